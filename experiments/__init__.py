@@ -1,0 +1,1 @@
+"""Demonstrations, applications and benchmarks. None of this is installed with the library."""

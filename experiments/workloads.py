@@ -1,0 +1,133 @@
+"""Seeded generators of the benchmark's problem families. docs/performance.md describes them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxsip
+
+Data = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    """A batch of problems.
+
+    Attributes:
+        name: The family.
+        x0: The starts, batch first.
+        shared: Arrays that all instances have in common.
+        per_instance: Arrays with a leading batch axis.
+        sets: Builds one instance's sets from `shared` and its slice of `per_instance`.
+    """
+
+    name: str
+    x0: np.ndarray
+    shared: Data
+    per_instance: Data
+    sets: Callable[[Data, Data], list[jaxsip.ConvexSet]]
+
+    def instance(self, index: int) -> Data:
+        return {key: value[index] for key, value in self.per_instance.items()}
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def lens(batch: int = 4096, seed: int = 0, size: int = 50, margin: float = 1e-3) -> Workload:
+    """Six unit balls around the origin, which lies `margin` inside each."""
+    rng = np.random.default_rng(seed)
+    spokes = rng.standard_normal((6, size))
+    centers = (1 - margin) * _unit(spokes - spokes.mean(axis=0))
+    x0 = 2 * rng.standard_normal((batch, size)) / np.sqrt(size)
+    return Workload("lens", x0, {"centers": centers}, {}, _lens_sets)
+
+
+def _lens_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.Ball(center, 1.0) for center in shared["centers"]]
+
+
+def dc3(batch: int = 1024, seed: int = 0, size: int = 100) -> Workload:
+    """A x = b and G x <= h, with size / 2 rows each. Only b varies, and pinv(A) b is feasible."""
+    rng = np.random.default_rng(seed)
+    equalities, inequalities = rng.standard_normal((2, size // 2, size))
+    limits = np.abs(inequalities @ np.linalg.pinv(equalities)).sum(axis=1)
+    targets = rng.uniform(-1, 1, (batch, size // 2))
+    shared = {"A": equalities, "G": inequalities, "h": limits}
+    return Workload("dc3", 3 * rng.standard_normal((batch, size)), shared, {"b": targets}, _dc3_sets)
+
+
+def _dc3_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.Affine(shared["A"], own["b"]), jaxsip.Halfspaces(shared["G"], shared["h"])]
+
+
+def safety(batch: int = 8192, seed: int = 0, size: int = 7, rows: int = 24) -> Workload:
+    """The box [-1, 1] and each instance's own halfspaces G x <= h."""
+    rng = np.random.default_rng(seed)
+    normals = _unit(rng.standard_normal((batch, rows, size)))
+    inside = rng.uniform(-0.5, 0.5, (batch, size))
+    limits = np.einsum("brn,bn->br", normals, inside) + rng.uniform(0.05, 1, (batch, rows))
+    x0 = rng.standard_normal((batch, size))
+    return Workload("safety", x0, {}, {"G": normals, "h": limits}, _safety_sets)
+
+
+def _safety_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.Box(-1.0, 1.0), jaxsip.Halfspaces(own["G"], own["h"])]
+
+
+def portfolio(
+    batch: int = 1024, seed: int = 0, size: int = 100, covariance: np.ndarray | None = None
+) -> Workload:
+    """Weights that sum to one, under limits on each asset, each of ten sectors and the variance."""
+    rng = np.random.default_rng(seed)
+    if covariance is None:
+        factors = 0.1 * rng.standard_normal((size, 5))
+        factors[:, 0] = rng.uniform(0.05, 0.2, size)
+        covariance = factors @ factors.T + np.diag(rng.uniform(0.1, 0.3, size) ** 2)
+    size = len(covariance)
+    shared = {
+        # Scaled so that the limit, 0.95 of the variance of equal weights, reads w' Q w <= 1.
+        "Q": covariance / (0.95 * covariance.mean()),
+        "sectors": (np.arange(size) % 10 == np.arange(10)[:, None]).astype(float),
+        "sector_limit": np.array(0.13),
+        "weight_limit": np.array(0.05),
+    }
+    x0 = 1 / size + 0.03 * rng.standard_normal((batch, size))
+    return Workload("portfolio", x0, shared, {}, _portfolio_sets)
+
+
+def _portfolio_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [
+        jaxsip.Affine(np.ones(len(shared["Q"])), 1.0),
+        jaxsip.Box(0.0, shared["weight_limit"]),
+        jaxsip.Halfspaces(shared["sectors"], shared["sector_limit"]),
+        jaxsip.Ellipsoid(0.0, shared["Q"]),
+    ]
+
+
+def correlation(batch: int = 256, seed: int = 0, size: int = 20) -> Workload:
+    """Positive semidefinite matrices with a unit diagonal, which is written as rows."""
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.uniform(-1, 1, (batch, size, size)), 1)
+    x0 = upper + upper.transpose(0, 2, 1) + np.eye(size)
+    diagonal = np.eye(size * size)[:: size + 1].copy()
+    return Workload("correlation", x0, {"diagonal": diagonal}, {}, _correlation_sets)
+
+
+def _correlation_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.PSDCone(), jaxsip.Affine(shared["diagonal"], 1.0)]
+
+
+WORKLOADS: dict[str, Callable[..., Workload]] = {
+    "lens": lens,
+    "lens-thin": functools.partial(lens, margin=1e-5),
+    "dc3": dc3,
+    "dc3-large": functools.partial(dc3, batch=256, size=1000),
+    "safety": safety,
+    "portfolio": portfolio,
+    "correlation": correlation,
+}

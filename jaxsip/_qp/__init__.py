@@ -1,0 +1,1 @@
+"""Projection onto polyhedra: the quadratic programs. They know no set."""

@@ -1,0 +1,280 @@
+"""The dual active-set method of Goldfarb and Idnani, for projection onto a polyhedron.
+
+The point is always the projection of the target onto the active constraints, held as equalities
+with multipliers of the right sign. Each iteration moves toward the most violated constraint,
+until that becomes active or an active one must go. The method ends after finitely many
+iterations, whatever the conditioning.
+
+The active normals N sit in fixed slots beside their dual basis W, with W N' = I. Adding or
+dropping a constraint is one rank-one change to W, so shapes are static and nothing is solved.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from jaxsip._numerics import divide, dot, epsilon
+from jaxsip._parts import Bounds, Rows
+from jaxsip._tracing.instances import any_instance, one_at_a_time, select
+
+# A normal counts as dependent on the active ones when what is left of it is below eps to this
+# power. Without refinement, drift in W leaves more behind.
+_DEPENDENT_POWER = 0.5
+_REFINED_DEPENDENT_POWER = 0.8
+
+
+class Phase(enum.IntEnum):
+    RUNNING = 0
+    SOLVED = 1
+    INCONSISTENT = 2
+
+
+class Pool(NamedTuple):
+    """The constraints, numbered rows first and then the entries of x."""
+
+    rows: Rows | None
+    box: Bounds | None
+
+    @property
+    def row_count(self) -> int:
+        return 0 if self.rows is None else len(self.rows.upper)
+
+    @property
+    def count(self) -> int:
+        return self.row_count + (0 if self.box is None else len(self.box.upper))
+
+    def values(self, x: Array) -> Array:
+        from_rows = [] if self.rows is None else [self.rows.matrix @ x]
+        return jnp.concatenate(from_rows + ([] if self.box is None else [x]))
+
+    def limits(self) -> tuple[Array, Array]:
+        parts = [part for part in self if part is not None]
+        lower = [jnp.full_like(p.upper, -jnp.inf) if p.lower is None else p.lower for p in parts]
+        return jnp.concatenate(lower), jnp.concatenate([part.upper for part in parts])
+
+    def constraint(self, index: Array, sign: Array, like: Array) -> "Constraint":
+        """Returns the upper (sign 1) or lower (sign -1) side of a constraint."""
+        normal = (jnp.arange(like.size) == index - self.row_count).astype(like.dtype)
+        if self.rows is not None:
+            row = lax.dynamic_index_in_dim(self.rows.matrix, index, keepdims=False)
+            normal = jnp.where(index < self.row_count, row, normal)
+        lower, upper = (lax.dynamic_index_in_dim(v, index, keepdims=False) for v in self.limits())
+        offset = jnp.where(sign > 0, upper, -lower)
+        return Constraint(sign * normal, offset, index, sign, lower == upper, jnp.zeros_like(sign))
+
+
+class Constraint(NamedTuple):
+    """normal . x <= offset, alone or stacked in slots. A free slot has sign zero."""
+
+    normal: Array
+    offset: Array
+    number: Array
+    sign: Array
+    equality: Array
+    multiplier: Array
+
+
+class State(NamedTuple):
+    """The active constraints, and the violated one that is on its way in."""
+
+    x: Array
+    active: Constraint
+    dual_basis: Array
+    entering: Constraint
+    # Violations up to this are ignored. It rises when rounding proves to be larger.
+    threshold: Array
+    phase: Array
+
+
+def start(pool: Pool, target: Array, threshold: Array) -> State:
+    """Returns the state with no active constraint."""
+    slots = min(target.size, pool.count)
+    blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target)
+    active = Constraint(*(jnp.zeros((slots, *field.shape), field.dtype) for field in blank))
+    state = State(target, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING))
+    return _choose(pool, state, jnp.array(True))
+
+
+def advance(pool: Pool, state: State, tolerance: Array, *, refine: bool) -> State:
+    """Adds or drops one constraint. Does nothing to a state that has finished.
+
+    Args:
+        pool: The constraints.
+        state: From `start`, `advance` or `rebuild`.
+        tolerance: A violation up to this may be left where rounding leaves no choice.
+        refine: Whether to spend three times the work on correcting the drift in W.
+    """
+    active, entering, basis = state.active, state.entering, state.dual_basis
+    weights, rest = _decompose(state, refine)
+    square = dot(rest, rest)
+    power = _REFINED_DEPENDENT_POWER if refine else _DEPENDENT_POWER
+    noise = epsilon(rest) ** power * jnp.sqrt(1 + dot(weights, weights))
+    free = active.sign == 0
+    dependent = (square <= noise**2) | ~jnp.any(free)
+
+    excess = dot(entering.normal, state.x) - entering.offset
+    to_enter = jnp.where(dependent, jnp.inf, divide(jnp.maximum(excess, 0), square))
+    blocking = (weights > noise) & ~active.equality
+    room = jnp.where(blocking, divide(jnp.maximum(active.multiplier, 0), weights), jnp.inf)
+    to_leave = jnp.min(room)
+    length = jnp.minimum(to_enter, to_leave)
+
+    running = state.phase == Phase.RUNNING.value
+    # A combination of active constraints can be violated only by their rounding.
+    rounding = running & dependent & (excess <= tolerance) & (entering.multiplier == 0)
+    inconsistent = running & ~rounding & ~(length < jnp.inf)
+    moving = running & ~rounding & ~inconsistent
+    adding = moving & (to_enter <= to_leave)
+    length = jnp.where(moving, length, 0)
+
+    slots = jnp.arange(len(free), dtype=jnp.int32)
+    slot = jnp.min(jnp.where(jnp.where(adding, free, room == to_leave), slots, len(free) - 1))
+    chosen = moving & (slots == slot)
+    leaving = lax.dynamic_index_in_dim(basis, slot, keepdims=False)
+    direction = jnp.where(adding, rest, leaving)
+    update = divide(jnp.where(moving, direction, 0), dot(direction, direction))
+    basis = basis - jnp.where(adding, weights, basis @ leaving)[:, None] * update[None]
+    basis = jnp.where(chosen[:, None], jnp.where(adding, update, 0)[None], basis)
+
+    entering = entering._replace(multiplier=entering.multiplier + length)
+    active = active._replace(multiplier=active.multiplier - length * weights)
+    active = _put(active, chosen, Constraint(*(jnp.where(adding, f, jnp.zeros_like(f)) for f in entering)))
+    state = State(
+        state.x - jnp.where(dependent, 0, length) * rest,
+        active,
+        basis,
+        entering,
+        jnp.where(rounding, jnp.maximum(2 * excess, state.threshold), state.threshold),
+        jnp.where(inconsistent, Phase.INCONSISTENT.value, state.phase),
+    )
+    return _choose(pool, _correct(state, moving) if refine else state, adding | rounding)
+
+
+def solve(pool: Pool, target: Array, threshold: Array, tolerance: Array, limit: int) -> State:
+    """Runs the method for at most `limit` iterations."""
+
+    def unfinished(carry: tuple[State, Array]) -> Array:
+        return any_instance(carry[0].phase == Phase.RUNNING.value) & (carry[1] < limit)
+
+    def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return advance(pool, carry[0], tolerance, refine=True), carry[1] + 1
+
+    return lax.while_loop(unfinished, iterate, (start(pool, target, threshold), jnp.int32(0)))[0]
+
+
+def multipliers(pool: Pool, state: State) -> Array:
+    """Returns a signed multiplier for every constraint of the pool."""
+    active = state.active
+    held = jnp.where(active.equality, active.multiplier, jnp.maximum(active.multiplier, 0))
+    return _scatter(pool, state, held, state.entering.multiplier)
+
+
+def ray(pool: Pool, state: State) -> Array:
+    """Returns signed weights under which the normals of an inconsistent state sum to zero."""
+    weights, _ = _decompose(state, refine=True)
+    # Weights that are only rounding would drag innocent constraints into the conflict.
+    noise = 4 * epsilon(weights) * (1 + jnp.sum(jnp.abs(weights)))
+    real = jnp.where(state.active.equality, jnp.abs(weights), -weights) > noise
+    return _scatter(pool, state, jnp.where(real, -weights, 0), jnp.ones_like(noise))
+
+
+def guess(pool: Pool, state: State, earlier: Array) -> State:
+    """Fills the slots with the constraints of the largest multipliers. Needs `rebuild` next."""
+    lower, upper = pool.limits()
+    possible = jnp.isfinite(jnp.where(earlier > 0, upper, lower))
+    sizes, numbers = lax.top_k(jnp.where(possible, jnp.abs(earlier), 0), len(state.dual_basis))
+    signs = jnp.where(sizes > 0, jnp.sign(earlier[numbers]), 0)
+    active = jax.vmap(pool.constraint, (0, 0, None))(numbers, signs, state.x)
+    return state._replace(active=_vacate(active, signs == 0))
+
+
+def rebuild(pool: Pool, state: State, target: Array) -> State:
+    """Computes W, x and the multipliers afresh, dropping what is dependent or pulls inward."""
+
+    def factor(carry: tuple[State, Array]) -> tuple[State, Array]:
+        old, again = carry
+        order = jnp.argsort(old.active.sign == 0, stable=True)
+        active = Constraint(*(field[order] for field in old.active))
+        basis, dependent = _dual_basis(active.normal)
+        dependent &= active.sign != 0
+        blank = old.entering._replace(multiplier=jnp.zeros_like(old.threshold))
+        active = active._replace(multiplier=jnp.zeros_like(active.multiplier))
+        new = old._replace(x=target, active=active, dual_basis=basis, entering=blank)
+        new = _correct(_correct(new, again), again)
+        held = new.active.multiplier
+        wrong = ~active.equality & (held < -(epsilon(held) ** 0.75) * jnp.max(jnp.abs(held)))
+        drop = jnp.where(jnp.any(dependent), dependent, wrong)
+        new = new._replace(active=_vacate(new.active, drop))
+        return select(again, new, old), again & jnp.any(drop)
+
+    state, _ = lax.while_loop(lambda c: any_instance(c[1]), factor, (state, jnp.array(True)))
+    return _choose(pool, state._replace(phase=jnp.int32(Phase.RUNNING)), jnp.array(True))
+
+
+@one_at_a_time
+def _dual_basis(normals: Array) -> tuple[Array, Array]:
+    orthogonal, triangle = jnp.linalg.qr(normals.T)
+    dependent = jnp.abs(jnp.diagonal(triangle)) <= epsilon(normals) ** _REFINED_DEPENDENT_POWER
+    identity = jnp.eye(len(triangle), dtype=normals.dtype)
+    triangle = jnp.where(dependent[:, None] | dependent[None], identity, triangle)
+    basis = jax.scipy.linalg.solve_triangular(triangle, orthogonal.T)
+    return jnp.where(dependent[:, None], 0, basis), dependent
+
+
+def _choose(pool: Pool, state: State, needed: Array) -> State:
+    """Where needed, makes the most violated constraint the entering one."""
+    values, (lower, upper) = pool.values(state.x), pool.limits()
+    excess = jnp.maximum(values - upper, lower - values)
+    worst = jnp.max(excess)
+    # One integer reduction finds both the constraint and its side; argmax is slow on a CPU.
+    codes = 2 * jnp.arange(pool.count, dtype=jnp.int32) + (values > upper).astype(jnp.int32)
+    code = jnp.max(jnp.where(excess == worst, codes, 0))
+    found = pool.constraint(code >> 1, (2 * (code & 1) - 1).astype(worst.dtype), state.x)
+    solved = needed & ~(worst > state.threshold)
+    return state._replace(
+        entering=select(needed, found, state.entering),
+        phase=jnp.where(solved, Phase.SOLVED.value, state.phase),
+    )
+
+
+def _decompose(state: State, refine: bool) -> tuple[Array, Array]:
+    """Splits the entering normal into a combination of the active ones and an orthogonal rest."""
+    normals, basis, normal = state.active.normal, state.dual_basis, state.entering.normal
+    weights = basis @ normal
+    rest = normal - weights @ normals
+    if refine:
+        # W can drift out of the span of N; going through N twice measures the rest against N.
+        weights = weights + basis @ ((normals @ rest) @ basis)
+        rest = normal - weights @ normals
+        rest = rest - (normals @ rest) @ basis
+    return weights, rest
+
+
+def _correct(state: State, needed: Array) -> State:
+    """Moves x back onto the active constraints."""
+    active = state.active
+    move = jnp.where(needed, active.normal @ state.x - active.offset, 0) @ state.dual_basis
+    active = active._replace(multiplier=active.multiplier + state.dual_basis @ move)
+    return state._replace(x=state.x - move, active=active)
+
+
+def _put(active: Constraint, where: Array, new: Constraint) -> Constraint:
+    return Constraint(
+        *(
+            jnp.where(where.reshape(-1, *[1] * value.ndim), value[None], field)
+            for field, value in zip(active, new, strict=True)
+        )
+    )
+
+
+def _vacate(active: Constraint, where: Array) -> Constraint:
+    return _put(active, where, Constraint(*(jnp.zeros_like(field[0]) for field in active)))
+
+
+def _scatter(pool: Pool, state: State, active: Array, entering: Array) -> Array:
+    numbers = jnp.arange(pool.count, dtype=jnp.int32)
+    result = jnp.where(numbers == state.entering.number, state.entering.sign * entering, 0)
+    return result.at[state.active.number].add(state.active.sign * active)

@@ -1,0 +1,129 @@
+"""Projected gradient on the dual of a projection onto a polyhedron.
+
+With unit normals A, the point is x = target - A' l, and the multipliers l maximise a concave
+quadratic whose gradient is the violation of each row at x. A multiplier is positive at an upper
+bound and negative at a lower one.
+
+The Gram matrix A A' is ill-conditioned on exactly the thin intersections where cuts pay, so the
+directions are made conjugate on the current face, and each step is exact up to the nearest
+bound. That is one product with the Gram matrix a step, and no step size to choose. The rule for
+leaving a face is Dostál's proportioning.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._numerics import divide, dot, epsilon
+from jaxsip._tracing.instances import any_instance
+
+# With more multipliers than this, stopping at each bound in turn takes too many steps, so a
+# direction is first bent around all the bounds that a step like the last one would cross.
+_BEND_FROM = 17
+# A direction whose curvature is within this many roundings of zero is a ray.
+_FLAT_ROUNDINGS = 4
+
+
+class Excess(NamedTuple):
+    """Row values minus their upper bounds, and minus their lower bounds if they have any."""
+
+    upper: Array
+    lower: Array | None
+
+    def minus(self, change: Array) -> "Excess":
+        return Excess(self.upper - change, None if self.lower is None else self.lower - change)
+
+    def slope(self, multipliers: Array) -> Array:
+        """Returns the projected gradient, which is zero at the solution."""
+        outside = jnp.maximum(self.upper, 0)
+        if self.lower is not None:
+            outside = jnp.where(multipliers < 0, self.lower, outside + jnp.minimum(self.lower, 0))
+        return jnp.where(multipliers > 0, self.upper, outside)
+
+    def weighted(self, multipliers: Array) -> Array:
+        """Returns each multiplier times the excess over the bound that it presses on."""
+        return multipliers * jnp.where(multipliers == 0, 0, self.slope(multipliers))
+
+
+class DualSolution(NamedTuple):
+    multipliers: Array
+    iterations: Array
+    inconsistent: Array
+
+
+class _State(NamedTuple):
+    multipliers: Array
+    excess: Excess
+    direction: Array
+    # The squared slope behind `direction`; zero when conjugacy was lost.
+    square: Array
+    length: Array
+    running: Array
+    inconsistent: Array
+    iterations: Array
+
+
+def solve_dual(
+    gram: Callable[[Array], Array], excess: Excess, start: Array, tolerance: Array, limit: Any
+) -> DualSolution:
+    """Improves multipliers until the slope is within `tolerance`. Every step is an ascent.
+
+    Args:
+        gram: Multiplies by A A'.
+        excess: At the point that belongs to `start`.
+        start: Multipliers with admissible signs.
+        tolerance: On the Euclidean norm of the slope; infinite to do nothing.
+        limit: The most iterations.
+    """
+    signless = False if excess.lower is None else excess.lower == excess.upper
+    bend = len(start) >= _BEND_FROM
+
+    def iterate(state: _State) -> _State:
+        multipliers = state.multipliers
+        slope = state.excess.slope(multipliers)
+        on_face = jnp.where((multipliers != 0) | signless, slope, 0)
+        face_square, square = dot(on_face, on_face), dot(slope, slope)
+        running = state.running & (square > tolerance**2)
+
+        leave_face = square > 2 * face_square
+        conjugate = on_face + divide(face_square, state.square) * state.direction
+        direction = jnp.where(leave_face, slope, conjugate)
+        square = jnp.where(leave_face, square, face_square)
+        shrinking = (multipliers * direction < 0) & jnp.logical_not(signless)
+        if bend:
+            crossing = shrinking & (jnp.abs(multipliers) < state.length * jnp.abs(direction))
+            direction = jnp.where(crossing, -divide(multipliers, state.length), direction)
+
+        change = gram(direction)
+        rise, curvature = dot(slope, direction), dot(direction, change)
+        flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * dot(direction, direction)
+        exact = jnp.where(flat, jnp.inf, divide(rise, curvature))
+        room = jnp.where(shrinking, divide(jnp.abs(multipliers), jnp.abs(direction)), jnp.inf)
+        length = jnp.minimum(exact, jnp.min(room))
+        ray = running & (rise > 0) & (length == jnp.inf)
+        length = jnp.where(running & (rise > 0) & ~ray, length, 0)
+
+        # Rounding must not leave a multiplier a hair short of its bound.
+        reached = room <= length * (1 + _FLAT_ROUNDINGS * epsilon(start))
+        intact = length == exact
+        if bend:
+            intact &= jnp.abs(rise - square) <= 0.01 * square
+        return _State(
+            jnp.where(reached, 0, multipliers + length * direction),
+            state.excess.minus(length * change),
+            direction,
+            jnp.where(intact, square, 0),
+            jnp.where(flat | (rise <= 0), 0, exact),
+            running & ~ray & (state.iterations + 1 < limit),
+            state.inconsistent | ray,
+            state.iterations + running.astype(jnp.int32),
+        )
+
+    slope = excess.slope(start)
+    running = dot(slope, slope) > tolerance**2
+    zero = jnp.zeros((), start.dtype)
+    state = _State(start, excess, 0 * start, zero, zero, running, jnp.array(False), jnp.int32(0))
+    state = lax.while_loop(lambda state: any_instance(state.running), iterate, state)
+    return DualSolution(state.multipliers, state.iterations, state.inconsistent)

@@ -1,0 +1,268 @@
+"""Projects a point onto a window of cuts together with the linear constraints, all exactly."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._numerics import divide, dot, epsilon, norm
+from jaxsip._parts import Bounds, Rows, clip, record
+from jaxsip._qp.gradient import DualSolution, Excess, solve_dual
+from jaxsip._qp.hull import Hull, factorise
+from jaxsip._tracing.instances import any_instance
+
+# A Gram matrix is formed while it is no larger than twice its factor, and has at most this
+# many rows. That of cuts serves one projection only, so its limit is lower.
+_MAX_GRAM_ROWS = 4000
+_MAX_GRAM_CUTS = 64
+# Newton steps on which bounds are active, for one projection. Five are typical from cold.
+_MAX_BOX_STEPS = 30
+_MAX_SEARCH_STEPS = 12
+# A clipped entry keeps up to this share of its freedom in the model, so that a wrong guess of
+# the active bounds cannot make the rows inconsistent.
+_CLIPPED_FREEDOM = 1e-2
+# While the active bounds are in doubt, each model is solved only to this share of its slope.
+_BOX_FORCING = 1e-3
+
+
+@record
+class Linear:
+    """The linear constraints, with everything that a batch of points can share.
+
+    Attributes:
+        rows: Unit rows that enter the QP.
+        box: Bounds, which stay a clip. Never present together with `hull`.
+        hull: The eliminated equalities.
+        origin: The shortest point that satisfies them.
+        reduced: The rows, within the equalities.
+        gram: reduced @ reduced.T, where that is cheaper than its factors.
+    """
+
+    rows: Rows | None = None
+    box: Bounds | None = None
+    hull: Hull | None = None
+    origin: Array | None = None
+    reduced: Array | None = None
+    gram: Array | None = None
+
+    @property
+    def row_count(self) -> int:
+        return 0 if self.rows is None else len(self.rows.upper)
+
+    def along(self, vectors: Array) -> Array:
+        return vectors if self.hull is None else self.hull.along(vectors)
+
+    def onto_equalities(self, x: Array) -> Array:
+        return x if self.origin is None else self.along(x) + self.origin
+
+
+def prepare(equalities: Rows | None, rows: Rows | None, box: Bounds | None) -> Linear:
+    """Does the work that does not depend on the point."""
+    hull = origin = reduced = gram = None
+    if equalities is not None:
+        hull = factorise(equalities.matrix)
+        origin = hull.solve(equalities.upper)
+    if rows is not None:
+        reduced = rows.matrix if hull is None else hull.along(rows.matrix)
+        count, size = reduced.shape
+        if box is None and count <= min(2 * size, _MAX_GRAM_ROWS):
+            gram = reduced @ reduced.T
+    return Linear(rows, box, hull, origin, reduced, gram)
+
+
+class Outcome(NamedTuple):
+    """The outcome of a projection.
+
+    Attributes:
+        step: From the anchor to the projection.
+        multipliers: Of the rows, then of the cuts.
+        clipped: The multipliers of the box.
+        safe_step: To the projection of the target onto the one cut that the multipliers
+            aggregate. It equals `step` when the QP was solved, and is Fejér monotone regardless.
+        slope: The projected gradient of the dual, which is zero when the QP was solved.
+        iterations: Of the dual method.
+        inconsistent: Whether the constraints seem to have no common point.
+    """
+
+    step: Array
+    multipliers: Array
+    clipped: Array | None
+    safe_step: Array
+    slope: Array
+    iterations: Array
+    inconsistent: Array
+
+
+def project(
+    linear: Linear,
+    anchor: Array,
+    normals: Array,
+    excess: Array,
+    *,
+    tolerance: Array,
+    limit: Any,
+    forcing: float = 0.0,
+    pull: Array | None = None,
+    start: Array | None = None,
+) -> Outcome:
+    """Projects anchor + pull onto the linear constraints and a window of cuts.
+
+    Everything is relative to the anchor, so that digits are not lost far from the origin.
+
+    Args:
+        linear: From `prepare`.
+        anchor: The current iterate.
+        normals: The cuts are normals @ (x - anchor) + excess <= 0, with unit or zero normals.
+        excess: See `normals`.
+        tolerance: On the norm of the violations; infinite to do nothing.
+        limit: The most iterations of the dual method.
+        forcing: Stop early once the violations are this share of those at `start`.
+        pull: From the anchor to the point to project; zero if None.
+        start: Earlier multipliers; zero if None.
+    """
+    pull = jnp.zeros_like(anchor) if pull is None else pull
+    if linear.hull is not None:
+        pull = linear.onto_equalities(anchor + pull) - anchor
+    system = _System(linear, anchor, normals, excess, pull)
+    zero = jnp.zeros(linear.row_count + len(excess), anchor.dtype)
+    point = system.point(zero, cold=True) if start is None else system.point(start)
+    dual = DualSolution(point.multipliers, jnp.int32(0), jnp.array(False))
+    if len(zero):
+        tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(point.multipliers)))
+        if linear.box is None:
+            dual = solve_dual(system.gram(), point.excess, point.multipliers, tolerance, limit)
+            point = system.point(dual.multipliers)
+        else:
+            point, dual = _with_box(system, point, dual, tolerance, limit)
+
+    move = point.step - pull
+    surplus = jnp.sum(point.excess.weighted(point.multipliers))
+    share = jnp.clip(1 + divide(surplus, dot(move, move)), 0, 1)
+    clipped = None if linear.box is None else point.unclipped - point.step
+    return Outcome(
+        point.step, dual.multipliers, clipped, pull + share * move, point.excess.slope(point.multipliers), dual.iterations, dual.inconsistent
+    )
+
+
+class _Point(NamedTuple):
+    multipliers: Array
+    unclipped: Array
+    step: Array
+    excess: Excess
+
+
+class _System:
+    """The rows and the cuts as one matrix A, which is never assembled."""
+
+    def __init__(
+        self, linear: Linear, anchor: Array, normals: Array, excess: Array, pull: Array
+    ) -> None:
+        self.linear, self.anchor, self.pull = linear, anchor, pull
+        self.normals, self.cut_excess = normals, excess
+        self.reduced_normals = linear.along(normals)
+
+    def clip(self, step: Array) -> Array:
+        box = self.linear.box
+        return step if box is None else clip(box.lower - self.anchor, box.upper - self.anchor, step)
+
+    def combine(self, multipliers: Array) -> Array:
+        """Multiplies by A'."""
+        count, reduced = self.linear.row_count, self.linear.reduced
+        from_cuts = multipliers[count:] @ self.reduced_normals
+        return from_cuts if reduced is None else from_cuts + multipliers[:count] @ reduced
+
+    def point(self, multipliers: Array, cold: bool = False) -> _Point:
+        return self.at(multipliers, self.pull if cold else self.pull - self.combine(multipliers))
+
+    def at(self, multipliers: Array, unclipped: Array) -> _Point:
+        step = self.clip(unclipped)
+        excess = Excess(self.cut_excess + self.normals @ step, None)
+        if (rows := self.linear.rows) is not None:
+            values = rows.matrix @ (self.anchor + step)
+            lower = None
+            if rows.lower is not None:
+                lower = jnp.concatenate([values - rows.lower, jnp.full_like(excess.upper, jnp.inf)])
+            excess = Excess(jnp.concatenate([values - rows.upper, excess.upper]), lower)
+        return _Point(multipliers, unclipped, step, excess)
+
+    def gram(self, freedom: Array | None = None) -> Callable[[Array], Array]:
+        """Returns the product with A diag(freedom) A', in its cheapest form."""
+        cuts, rows, shared = self.reduced_normals, self.linear.reduced, self.linear.gram
+        if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
+            dense = (cuts if freedom is None else cuts * freedom[None]) @ cuts.T
+            return lambda vector: dense @ vector
+        if shared is not None and not len(cuts):
+            return lambda vector: vector @ shared
+
+        def product(vector: Array) -> Array:
+            move = self.combine(vector) if freedom is None else freedom * self.combine(vector)
+            return cuts @ move if rows is None else jnp.concatenate([rows @ move, cuts @ move])
+
+        return product
+
+
+class _BoxState(NamedTuple):
+    point: _Point
+    dual: DualSolution
+    running: Array
+    count: Array
+
+
+def _with_box(
+    system: _System, point: _Point, dual: DualSolution, tolerance: Array, limit: Any
+) -> tuple[_Point, DualSolution]:
+    """Newton's method on the dual, in which a box is a clip and the clipped entries are fixed."""
+    size = norm(system.pull) + norm(system.anchor)
+
+    def error(point: _Point) -> Array:
+        return norm(point.excess.slope(point.multipliers))
+
+    def newton(state: _BoxState) -> _BoxState:
+        point, before = state.point, error(state.point)
+        slack = jnp.clip(divide(before, size, 1), epsilon(size) ** 0.5, _CLIPPED_FREEDOM)
+        model = solve_dual(
+            system.gram(jnp.where(point.step == point.unclipped, 1, slack)),
+            point.excess,
+            point.multipliers,
+            jnp.where(state.running, jnp.maximum(tolerance / 2, _BOX_FORCING * before), jnp.inf),
+            limit - state.dual.iterations,
+        )
+        change = model.multipliers - point.multipliers
+        move = system.combine(change)
+        rise = point.excess.weighted(model.multipliers) - point.excess.weighted(point.multipliers)
+        length = _search(system, point, move, jnp.sum(rise))
+        multipliers = jnp.where(length == 1, model.multipliers, point.multipliers + length * change)
+        point = system.at(multipliers, point.unclipped - length * move)
+        iterations = state.dual.iterations + model.iterations
+        dual = DualSolution(multipliers, iterations, state.dual.inconsistent | model.inconsistent)
+        running = state.running & (error(point) > tolerance) & ~dual.inconsistent
+        running &= (iterations < limit) & (state.count < _MAX_BOX_STEPS)
+        return _BoxState(point, dual, running, state.count + 1)
+
+    state = _BoxState(point, dual, error(point) > tolerance, jnp.int32(1))
+    state = lax.while_loop(lambda state: any_instance(state.running), newton, state)
+    return state.point, state.dual
+
+
+def _search(system: _System, point: _Point, move: Array, rise: Array) -> Array:
+    """Shortens a Newton step until the dual no longer falls steeply at its end."""
+
+    def slope(length: Array) -> Array:
+        return rise + dot(move, system.clip(point.unclipped - length * move) - point.step)
+
+    def overshoots(end: Array) -> Array:
+        return (rise > 0) & (end < -rise / 2)
+
+    def shorten(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length, end, count = state
+        secant = jnp.maximum(divide(rise, rise - end), 0.1)
+        length = jnp.where(overshoots(end), length * secant, length)
+        return length, slope(length), count + 1
+
+    one = jnp.ones_like(rise)
+    return lax.while_loop(
+        lambda state: any_instance(overshoots(state[1])) & (state[2] < _MAX_SEARCH_STEPS),
+        shorten,
+        (one, slope(one), jnp.int32(0)),
+    )[0]

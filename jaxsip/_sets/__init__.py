@@ -1,0 +1,1 @@
+"""The sets, one small family a file. They know no solver."""

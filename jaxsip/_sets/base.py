@@ -1,0 +1,101 @@
+"""The base class of all sets."""
+
+import abc
+import copy
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxsip._numerics import exact_products
+from jaxsip._parts import Bounds, Flaws, Part, Projected, clip
+from jaxsip._space import Space, as_point
+
+
+class ConvexSet(abc.ABC):
+    """A closed convex set, and a pytree whose leaves are the set's arrays.
+
+    Use it in annotations and `isinstance`. To make a set of your own, use `Projection` or
+    `Sublevel` rather than a subclass.
+    """
+
+    # Attribute names: those that hold arrays, and those that are known at trace time.
+    _dynamic: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+    # Whether the user wrote out this set's rows, and so can read multipliers for them.
+    _lists_rows: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        def flatten(instance: ConvexSet) -> tuple[list[Any], tuple[Any, ...]]:
+            key = jax.tree_util.GetAttrKey
+            children = [(key(name), getattr(instance, name)) for name in cls._dynamic]
+            return children, tuple(getattr(instance, name) for name in cls._static)
+
+        def unflatten(fixed: tuple[Any, ...], children: Any) -> ConvexSet:
+            # JAX unflattens with placeholders, which the constructor would reject.
+            instance = object.__new__(cls)
+            vars(instance).update(zip(cls._dynamic + cls._static, [*children, *fixed], strict=True))
+            return instance
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        fields = (name for name in self._dynamic + self._static if not name.startswith("_"))
+        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in fields)
+        return f"{type(self).__name__}({shown})"
+
+    def project(self, x: Any) -> Any:
+        """Returns the point of this set nearest to `x`, or NaN if none was found."""
+        point = as_point(x, "x")
+        space = Space.of(point)
+        with exact_products():
+            projected = _project_directly(self._bind(space.widened()), point)
+        if projected is not None:
+            return projected
+        # The one place where a set calls upward; hence the late import.
+        from jaxsip._solve import nearest_point
+
+        solution = nearest_point(point, self)
+        return jax.tree.map(lambda leaf: jnp.where(solution.converged, leaf, jnp.nan), solution.x)
+
+    def _bind(self, space: Space) -> "ConvexSet":
+        """Returns this set with its Python functions traced for points of `space`."""
+        return self
+
+    @abc.abstractmethod
+    def _parts(self, space: Space) -> list[Part]:
+        """Checks shapes, and describes the bound set as an intersection of parts."""
+
+    def _replace(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+
+def require_set(value: Any, name: str) -> ConvexSet:
+    """Returns `value` if it is a set."""
+    if not isinstance(value, ConvexSet):
+        raise TypeError(
+            f"{name} must be a jaxsip set, not {value!r}. Call a class to make its set, as in "
+            "Simplex(), and wrap a projection function in Projection(fn)."
+        )
+    return value
+
+
+@jax.jit
+def _project_directly(bound: ConvexSet, point: Any) -> Any:
+    """Returns None for a set without a direct projection."""
+    space = Space.of(point)
+    parts = bound._parts(space.widened())
+    vector = space.flatten(point)
+    match [part for part in parts if not isinstance(part, Flaws)]:
+        case [Bounds(lower, upper)]:
+            vector = clip(lower, upper, vector)
+        case [Projected(project, linear=None)]:
+            vector = project(vector)
+        case _:
+            return None
+    for part in parts:
+        if isinstance(part, Flaws):
+            vector = jnp.where(part.empty | part.invalid, jnp.nan, vector)
+    return space.unflatten(vector)

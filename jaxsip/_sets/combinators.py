@@ -1,0 +1,204 @@
+"""Sets made from other sets."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsip import _lifting
+from jaxsip._parts import Flaws, Part, not_finite
+from jaxsip._sets.base import ConvexSet, require_set
+from jaxsip._sets.linear import read_matrix
+from jaxsip._space import Space, as_array, as_tree
+from jaxsip._tracing.program import Staged, stage
+
+
+class Preimage(ConvexSet):
+    """linear(x) + offset lies in `set`.
+
+    `linear` is a (rows, x.size) matrix, or a linear function from x to an array or pytree. No
+    matrix is formed for a function.
+
+    Examples:
+        A bound on total variation:
+
+        >>> smooth = jaxsip.Preimage(jnp.diff, jaxsip.L1Ball(0.0, 1.0))
+        >>> print(smooth.project([0.0, 3.0]).round(3))
+        [1. 2.]
+    """
+
+    _dynamic = ("_matrix", "set", "offset", "_staged")
+    _static = ("_function", "_image")
+
+    def __init__(self, linear: Any, set: ConvexSet, offset: Any = 0.0) -> None:
+        self._function = linear if callable(linear) else None
+        self._matrix: Any = None if callable(linear) else as_array(linear, "Preimage: linear")
+        self.set = require_set(set, "Preimage: set")
+        self.offset = as_tree(offset, "Preimage: offset")
+        self._staged: Any = None
+        self._image: Any = None
+
+    @property
+    def linear(self) -> Any:
+        return self._function or self._matrix
+
+    def _bind(self, space: Space) -> ConvexSet:
+        if self._function is None:
+            image = space.with_shape((len(self._matrix) if self._matrix.ndim == 2 else 1,))
+            return self._replace(set=self.set._bind(image), _image=image)
+        function = self._function
+        vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
+        staged = stage(
+            lambda x: jax.tree.map(space.cast, function(space.unflatten(x))),
+            vector,
+            source=function,
+        )
+        image = Space.of(staged.program.outputs)
+        return self._replace(set=self.set._bind(image), _function=None, _staged=staged, _image=image)
+
+    def _parts(self, space: Space) -> list[Part]:
+        offset = self._image.spread(self.offset, "Preimage: offset", broadcast=True)
+        matrix, invalid = None, not_finite(offset)
+        if self._staged is None:
+            matrix = read_matrix(self._matrix, space, "Preimage: linear")
+            linear = Partial(jnp.matmul, matrix)
+            invalid |= not_finite(matrix)
+        else:
+            # A constant term in the function belongs with the offset.
+            zero = jnp.zeros(space.size, space.dtype)
+            _require_linear(self._staged, zero)
+            constant = _flat_image(self._staged, zero)
+            linear, offset = Partial(_linear_part, self._staged), offset + constant
+        parts = self.set._parts(self._image)
+        lifted = [_lifting.behind_map(part, linear, offset, matrix) for part in parts]
+        return [*(part for group in lifted for part in group), Flaws(invalid=invalid)]
+
+
+def _flat_image(staged: Staged, x: Array) -> Array:
+    image = staged(x)
+    return Space.of(image).flatten(image)
+
+
+def _linear_part(staged: Staged, x: Array) -> Array:
+    return jax.jvp(lambda z: _flat_image(staged, z), (jnp.zeros_like(x),), (x,))[1]
+
+
+def _require_linear(staged: Staged, zero: Array) -> None:
+    try:
+        transpose = jax.linear_transpose(lambda x: _flat_image(staged, x), zero)
+        jax.eval_shape(transpose, jax.eval_shape(_flat_image, staged, zero))
+    except (AssertionError, NotImplementedError, TypeError, ValueError) as error:
+        raise TypeError(
+            "Preimage: the function is not linear in x, or JAX cannot transpose it. For a convex "
+            "function use Sublevel."
+        ) from error
+
+
+class At(ConvexSet):
+    """where(x) lies in `set`, and the rest of x is free.
+
+    `where` picks a leaf, a subtree or a slice of x, and no entry twice.
+
+    Examples:
+        >>> head = jaxsip.At(lambda x: x[:2], jaxsip.Ball(0.0, 5.0))
+        >>> print(head.project([6.0, 8.0, 9.0]))
+        [3. 4. 9.]
+    """
+
+    _dynamic = ("set", "_indices")
+    _static = ("where", "_image")
+
+    def __init__(self, where: Callable[[Any], Any], set: ConvexSet) -> None:
+        if not callable(where):
+            raise TypeError(f"At: where must be a function such as lambda x: x[0], not {where!r}.")
+        self.where = where
+        self.set = require_set(set, "At: set")
+        self._indices: Any = None
+        self._image: Any = None
+
+    def _bind(self, space: Space) -> ConvexSet:
+        def pick(labels: np.ndarray) -> Any:
+            point = space.tree.unflatten(map(jnp.asarray, space.split(labels)))
+            return jax.tree.map(jnp.asarray, self.where(point))
+
+        labels = np.arange(space.size, dtype=np.int32)
+        with jax.ensure_compile_time_eval():
+            picked = pick(labels)
+            indices = _joined(picked)
+            mirrored = _joined(pick(~labels))
+        # Labels that run backward expose arithmetic, sorting and constants.
+        if isinstance(indices, np.ndarray) and not (
+            np.issubdtype(indices.dtype, np.integer)
+            and np.array_equal(mirrored, ~indices)
+            and np.all((indices >= 0) & (indices < space.size))
+            and 0 < len(indices) == np.count_nonzero(np.bincount(indices))
+        ):
+            raise ValueError(
+                "At: where must pick entries of x, at least one and none twice, without computing "
+                "on them. For other linear functions use Preimage."
+            )
+        image = Space.of(jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, space.dtype), picked))
+        return self._replace(set=self.set._bind(image), where=None, _indices=indices, _image=image)
+
+    def _parts(self, space: Space) -> list[Part]:
+        parts = self.set._parts(self._image)
+        # Indices that were traced could not be checked when the set was bound.
+        repeated = jnp.any(jnp.zeros(space.size, jnp.int32).at[self._indices].add(1) > 1)
+        lifted = [_lifting.on_entries(part, self._indices, space.size) for part in parts]
+        return [*lifted, Flaws(invalid=repeated)]
+
+
+def _joined(tree: Any) -> Any:
+    leaves = jax.tree.leaves(tree)
+    library: Any = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+    return library.concatenate([library.ravel(leaf) for leaf in leaves] or [np.zeros(0)])
+
+
+class Each(ConvexSet):
+    """Every `x.take(i, axis)` lies in `set`: with `axis=0`, each row of a matrix.
+
+    For a pytree, every leaf is sliced along that axis.
+
+    Examples:
+        Doubly stochastic matrices:
+
+        >>> sets = [jaxsip.Each(jaxsip.Simplex(), axis) for axis in (0, 1)]
+        >>> print(jaxsip.nearest_point([[1.0, 0.0], [0.5, 0.5]], sets).x.round(3))
+        [[0.75 0.25]
+         [0.25 0.75]]
+    """
+
+    _dynamic = ("set",)
+    _static = ("axis",)
+
+    def __init__(self, set: ConvexSet, axis: int = 0) -> None:
+        self.set = require_set(set, "Each: set")
+        try:
+            self.axis = operator.index(axis)
+        except TypeError:
+            raise TypeError(f"Each: axis must be an integer, not {axis!r}.") from None
+
+    def _slice(self, space: Space) -> Space:
+        lengths = {
+            shape[self.axis] if -len(shape) <= self.axis < len(shape) else None
+            for shape in space.shapes
+        }
+        if None in lengths or len(lengths) > 1:
+            raise ValueError(
+                f"Each: x has shape {space}; expected an axis {self.axis} of one length throughout."
+            )
+        shapes = tuple(tuple(map(int, np.delete(shape, self.axis))) for shape in space.shapes)
+        return Space(space.tree, shapes, space.dtypes)
+
+    def _bind(self, space: Space) -> ConvexSet:
+        return self._replace(set=self.set._bind(self._slice(space)))
+
+    def _parts(self, space: Space) -> list[Part]:
+        slices = _lifting.Slices(space, self.axis)
+        parts = self.set._parts(self._slice(space))
+        return [_lifting.on_slices(part, slices) for part in parts]

@@ -1,0 +1,115 @@
+"""The ellipsoid."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._numerics import divide, dot, epsilon, exact_products, norm, root
+from jaxsip._parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.spectral import Spectrum, spectrum
+from jaxsip._space import BATCH_HINT, Space, as_array, as_tree
+
+# Newton's method on the secular equation rises monotonically and needs about six steps.
+_MAX_SECULAR_STEPS = 100
+# An eigenvalue this many roundings below zero, relative to the largest, makes Q indefinite.
+_INDEFINITE_ROUNDINGS = 1000
+
+
+class Ellipsoid(ConvexSet):
+    """(x - center)' Q (x - center) <= 1.
+
+    Q is (x.size, x.size), positive semidefinite and possibly singular. Only its symmetric part
+    matters. An indefinite Q gives the status `INVALID_INPUT`.
+    """
+
+    _dynamic = ("center", "Q")
+
+    def __init__(self, center: Any, Q: Any) -> None:
+        self.center = as_tree(center, "Ellipsoid: center")
+        self.Q = as_array(Q, "Ellipsoid: Q")
+
+    def _parts(self, space: Space) -> list[Part]:
+        if self.Q.shape != (space.size, space.size):
+            raise ValueError(
+                f"Ellipsoid: Q has shape {self.Q.shape}; expected {(space.size, space.size)}, "
+                f"since x has shape {space}. {BATCH_HINT}"
+            )
+        center = space.spread(self.center, "Ellipsoid: center")
+        form = space.cast(self.Q)
+        form = (form + form.T) / 2
+        values, vectors = spectrum(form)
+        indefinite = values[0] < -_INDEFINITE_ROUNDINGS * epsilon(form) * values[-1]
+        shape = _Shape(center, form, Spectrum(jnp.maximum(values, 0), vectors))
+        part = Projected(Partial(_project, shape), space.size, tangents=Partial(_tangents, shape))
+        return [part, Flaws(invalid=indefinite | not_finite(center, form))]
+
+
+class _Shape(NamedTuple):
+    center: Array
+    form: Array
+    axes: Spectrum
+
+
+def _tangents(shape: _Shape, x: Array) -> Tangents:
+    """Linearises the gauge sqrt((x - center)' Q (x - center)), which is flat along rays."""
+    offset = x - shape.center
+    gradient = offset @ shape.form
+    gauge = root(dot(offset, gradient))
+    inverse_length = divide(1, norm(gradient))
+    excess = jnp.where(inverse_length == 0, -1, (gauge - 1) * gauge * inverse_length)
+    curvature = jnp.mean(shape.axes.values) * inverse_length
+    return Tangents((gradient * inverse_length)[None], excess[None], curvature[None])
+
+
+def _project(shape: _Shape, x: Array) -> Array:
+    """Returns center + p, where (I + t Q) p = x - center and t >= 0 makes p' Q p <= 1.
+
+    The eigenvectors of Q have no derivative at repeated eigenvalues. So they only find t and
+    solve linear systems, and the derivatives come from the two equations above.
+    """
+    values, vectors = shape.axes
+    offset = x - shape.center
+
+    def shrink(multiplier: Array) -> Array:
+        def solve(_: Any, right: Array) -> Array:
+            return vectors @ (right @ vectors / (1 + lax.stop_gradient(multiplier) * values))
+
+        return lax.custom_linear_solve(
+            lambda p: p + multiplier * (p @ shape.form), offset, solve, symmetric=True
+        )
+
+    def boundary(multiplier: Array) -> Array:
+        with exact_products():
+            point = shrink(multiplier)
+            # Inside, the equation is t = 0.
+            return jnp.where(found > 0, dot(point, point @ shape.form) - 1, multiplier)
+
+    found = _secular_root(values, lax.stop_gradient(offset) @ vectors)
+    multiplier = lax.custom_root(boundary, found, lambda _, t: t, _solve_scalar)
+    return jnp.where(found == 0, x, shape.center + shrink(multiplier))
+
+
+def _solve_scalar(linear: Any, right: Array) -> Array:
+    return right / linear(jnp.ones_like(right))
+
+
+def _secular_root(values: Array, coordinates: Array) -> Array:
+    """Solves 1 / gauge(t) = 1, a concave and nearly linear equation, by Newton's method."""
+    weights = values * coordinates**2
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        multiplier, _, count = state
+        factor = 1 / (1 + multiplier * values)
+        terms = weights * factor**2
+        square = jnp.sum(terms)
+        step = jnp.maximum(divide(square * (root(square) - 1), dot(terms, values * factor)), 0)
+        # Convergence is quadratic, so after a step this small only rounding is left.
+        moving = step > epsilon(values) ** 0.6 * (multiplier + step)
+        return multiplier + step, moving & (count < _MAX_SECULAR_STEPS), count + 1
+
+    total = jnp.sum(weights)
+    start = (jnp.zeros_like(total), total > 1, jnp.zeros_like(total, jnp.int32))
+    return lax.while_loop(lambda state: state[1], advance, start)[0]

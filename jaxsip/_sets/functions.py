@@ -1,0 +1,104 @@
+"""Sets given by the user's own functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsip._parts import Level, Part, Projected
+from jaxsip._sets.base import ConvexSet
+from jaxsip._space import Space, check_dense
+from jaxsip._tracing.program import Staged, stage
+
+
+class _FromFunction(ConvexSet):
+    _dynamic = ("params", "_staged")
+    _static = ("fn",)
+
+    def __init__(self, fn: Callable[..., Any], *params: Any) -> None:
+        if not callable(fn):
+            raise TypeError(f"{type(self).__name__}: fn must be a function, not {fn!r}.")
+        self.fn = fn
+        self.params = params
+        self._staged: Any = None
+
+    def _bind(self, space: Space) -> ConvexSet:
+        def call(vector: Array, params: tuple[Any, ...]) -> Array:
+            result = self.fn(space.unflatten(vector), *params)
+            self._check(jax.tree.map(jnp.asarray, result), space)
+            return space.flatten(result)
+
+        def cast(leaf: Any) -> Any:
+            return space.cast(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+        vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
+        staged = stage(
+            lambda x, params: call(x, jax.tree.map(cast, params)),
+            vector,
+            self.params,
+            source=self.fn,
+        )
+        return self._replace(fn=None, _staged=staged)
+
+    def _check(self, result: Any, space: Space) -> None:
+        raise NotImplementedError
+
+    def _function(self) -> Partial:
+        return Partial(_call, self._staged, self.params)
+
+
+def _call(staged: Staged, params: tuple[Any, ...], x: Array) -> Array:
+    return staged(x, params)
+
+
+class Projection(_FromFunction):
+    """The closed convex set onto which `fn(x, *params)` projects.
+
+    `fn` is a pure JAX function that returns a point like x. `params` are arrays or pytrees of
+    arrays; they, and arrays that `fn` captures, can be batched and differentiated.
+
+    Examples:
+        >>> floor = jaxsip.Projection(jnp.maximum, 1.0)
+        >>> print(floor.project([0.0, 2.0]))
+        [1. 2.]
+    """
+
+    def _check(self, result: Any, space: Space) -> None:
+        found = Space.of(result)
+        if (found.tree, found.shapes) != (space.tree, space.shapes):
+            raise ValueError(
+                f"Projection: fn returned shape {found}; it must return a point shaped like x, "
+                f"{space}."
+            )
+
+    def _parts(self, space: Space) -> list[Part]:
+        return [Projected(self._function(), space.size, trusted=False)]
+
+
+class Sublevel(_FromFunction):
+    """fn(x, *params) <= 0, for a convex JAX function with a scalar or array value.
+
+    The set is cut by the gradient of `fn`. Its violation is fn(x) / norm(gradient), the distance
+    to that cut: never more than the distance to the set, and equal to it in the limit.
+
+    Examples:
+        >>> disc = jaxsip.Sublevel(lambda x: x @ x - 25.0)
+        >>> print(disc.project([6.0, 8.0]).round(3))
+        [3. 4.]
+    """
+
+    def _check(self, result: Any, space: Space) -> None:
+        leaves = jax.tree.leaves(result)
+        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+            raise TypeError(
+                "Sublevel: fn must return real numbers that are at most 0 inside the set, such as "
+                f"x @ x - 1, not {result!r}."
+            )
+        remedy = "Sum the constraints' positive parts, or use Each or Preimage with a simple set."
+        check_dense(Space.of(result).size, space.size, "Sublevel: the Jacobian of fn", remedy)
+
+    def _parts(self, space: Space) -> list[Part]:
+        return [Level(self._function(), self._staged.program.outputs.size)]

@@ -1,0 +1,111 @@
+"""Sets given by bounds and linear rows."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._parts import Bounds, Flaws, Part, Rows, crossed, not_finite
+from jaxsip._sets.base import ConvexSet
+from jaxsip._space import BATCH_HINT, Space, as_array, as_tree
+
+
+class Box(ConvexSet):
+    """lower <= x <= upper, entry by entry.
+
+    Bounds may be infinite or equal. Each is a scalar, an array that broadcasts against x, or a
+    pytree like x.
+
+    Examples:
+        >>> print(jaxsip.Box(0.0, 1.0).project([3.0, -2.0, 0.5]))
+        [1.  0.  0.5]
+    """
+
+    _dynamic = ("lower", "upper")
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.lower = as_tree(lower, "Box: lower")
+        self.upper = as_tree(upper, "Box: upper")
+
+    def _parts(self, space: Space) -> list[Part]:
+        lower = space.spread(self.lower, "Box: lower", broadcast=True)
+        upper = space.spread(self.upper, "Box: upper", broadcast=True)
+        return [Bounds(lower, upper), Flaws(empty=crossed(lower, upper))]
+
+
+class Halfspaces(ConvexSet):
+    """A x <= b, where A is (rows, x.size) or a single row.
+
+    Examples:
+        >>> print(jaxsip.Halfspaces([1.0, 1.0], 1.0).project([2.0, 2.0]).round(4))
+        [0.5 0.5]
+    """
+
+    _dynamic = ("A", "b")
+    _lists_rows = True
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A = as_array(A, "Halfspaces: A")
+        self.b = as_array(b, "Halfspaces: b")
+
+    def _parts(self, space: Space) -> list[Part]:
+        matrix = read_matrix(self.A, space, "Halfspaces: A")
+        upper = _per_row(self.b, matrix, "Halfspaces: b")
+        return [Rows(matrix, None, upper), Flaws(jnp.any(upper == -jnp.inf), not_finite(matrix))]
+
+
+class Affine(ConvexSet):
+    """A x = b, where A is (rows, x.size) or a single row. Rows may be dependent."""
+
+    _dynamic = ("A", "b")
+    _lists_rows = True
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A = as_array(A, "Affine: A")
+        self.b = as_array(b, "Affine: b")
+
+    def _parts(self, space: Space) -> list[Part]:
+        matrix = read_matrix(self.A, space, "Affine: A")
+        target = _per_row(self.b, matrix, "Affine: b")
+        flaws = Flaws(jnp.any(jnp.isinf(target)), not_finite(matrix))
+        return [Rows(matrix, target, target, equality=True), flaws]
+
+
+class Polyhedron(ConvexSet):
+    """lower <= A x <= upper. Bounds may be infinite or equal."""
+
+    _dynamic = ("A", "lower", "upper")
+    _lists_rows = True
+
+    def __init__(self, A: Any, lower: Any, upper: Any) -> None:
+        self.A = as_array(A, "Polyhedron: A")
+        self.lower = as_array(lower, "Polyhedron: lower")
+        self.upper = as_array(upper, "Polyhedron: upper")
+
+    def _parts(self, space: Space) -> list[Part]:
+        matrix = read_matrix(self.A, space, "Polyhedron: A")
+        lower = _per_row(self.lower, matrix, "Polyhedron: lower")
+        upper = _per_row(self.upper, matrix, "Polyhedron: upper")
+        return [Rows(matrix, lower, upper), Flaws(crossed(lower, upper), not_finite(matrix))]
+
+
+def read_matrix(matrix: Any, space: Space, name: str) -> Array:
+    """Returns a (rows, x.size) matrix from one of that shape, or from a single row."""
+    if matrix.ndim == 2 and matrix.shape[1] == space.size:
+        return space.cast(matrix)
+    if matrix.shape == (space.size,) or matrix.size == space.size == 1:
+        return space.cast(matrix).reshape(1, space.size)
+    raise ValueError(
+        f"{name} has shape {matrix.shape}; expected (rows, {space.size}) or ({space.size},), "
+        f"since x has shape {space}. {BATCH_HINT}"
+    )
+
+
+def _per_row(value: Any, matrix: Array, name: str) -> Array:
+    rows = len(matrix)
+    if value.shape not in ((), (1,), (rows,), (rows, 1)):
+        raise ValueError(
+            f"{name} has shape {value.shape}; expected a scalar or ({rows},), one number for each "
+            f"row of A. {BATCH_HINT}"
+        )
+    return jnp.broadcast_to(jnp.asarray(value).astype(matrix.dtype).ravel(), (rows,))

@@ -1,0 +1,135 @@
+"""Sets of matrices, defined by eigenvalues or singular values."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._numerics import exact_products
+from jaxsip._parts import Flaws, Part, Projected, not_finite
+from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.simplex import project_simplex
+from jaxsip._sets.spectral import Spectrum, inverse_root, positive_part, spectrum
+from jaxsip._space import BATCH_HINT, Space, as_array
+from jaxsip._tracing.instances import one_at_a_time
+
+
+class PSDCone(ConvexSet):
+    """Symmetric matrices with no eigenvalue below `min_eigenvalue`.
+
+    A matrix that is not symmetric lies outside; it projects as its symmetric part does.
+    """
+
+    _dynamic = ("min_eigenvalue",)
+
+    def __init__(self, min_eigenvalue: Any = 0.0) -> None:
+        self.min_eigenvalue = as_array(min_eigenvalue, "PSDCone: min_eigenvalue")
+
+    def _parts(self, space: Space) -> list[Part]:
+        rows, columns = _matrix_shape(space, "PSDCone")
+        if rows != columns:
+            raise ValueError(f"PSDCone: x has shape {space}; expected a square matrix.")
+        floor = space.scalar(self.min_eigenvalue, "PSDCone: min_eigenvalue")
+        project = Partial(functools.partial(_project_psd, rows), floor)
+        return [Projected(project, space.size), Flaws(invalid=not_finite(floor))]
+
+
+class _SingularValueBall(ConvexSet):
+    _dynamic = ("radius",)
+    _summed: bool
+
+    def __init__(self, radius: Any) -> None:
+        self.radius = as_array(radius, f"{type(self).__name__}: radius")
+
+    def _parts(self, space: Space) -> list[Part]:
+        name = type(self).__name__
+        radius = space.scalar(self.radius, f"{name}: radius")
+        project = functools.partial(_project_ball, _matrix_shape(space, name), self._summed)
+        return [Projected(Partial(project, radius), space.size), Flaws(empty=radius < 0)]
+
+
+class SpectralBall(_SingularValueBall):
+    """Matrices whose largest singular value is at most `radius`."""
+
+    _summed = False
+
+
+class NuclearBall(_SingularValueBall):
+    """Matrices whose singular values sum to at most `radius`."""
+
+    _summed = True
+
+
+def _matrix_shape(space: Space, name: str) -> tuple[int, ...]:
+    if space.shape is None or len(space.shape) != 2:
+        raise ValueError(
+            f"{name}: x has shape {space}; expected a matrix. For a part of x use At, and for a "
+            f"stack of matrices Each. {BATCH_HINT}"
+        )
+    return space.shape
+
+
+def _project_psd(rows: int, floor: Array, x: Array) -> Array:
+    matrix = x.reshape(rows, rows)
+    shift = floor * jnp.eye(rows, dtype=x.dtype)
+    matrix = (matrix + matrix.T) / 2 - shift
+    matrix = positive_part(matrix, spectrum(matrix))
+    return ((matrix + matrix.T) / 2 + shift).ravel()
+
+
+@one_at_a_time
+def _svd(matrix: Array) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+def _project_ball(shape: tuple[int, int], summed: bool, radius: Array, x: Array) -> Array:
+    wide = shape[0] < shape[1]
+    matrix = x.reshape(shape).T if wide else x.reshape(shape)
+    left, values, right = _svd(lax.stop_gradient(matrix))
+    outside = (jnp.sum(values) if summed else values[0]) > radius
+    radius = jnp.where(outside, radius, values[0] / 2)
+    projected = _shrink(summed, matrix, radius, (left, values, right))
+    return jnp.where(outside, (projected.T if wide else projected).ravel(), x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _shrink(summed: bool, matrix: Array, radius: Array, factors: tuple[Array, ...]) -> Array:
+    """Projects a tall matrix that lies outside the ball, from its singular value decomposition."""
+    left, values, right = factors
+    values = project_simplex(radius, values) if summed else jnp.minimum(values, radius)
+    return (left * values[None]) @ right
+
+
+@_shrink.defjvp
+def _shrink_jvp(summed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Capping the singular values of X at c gives c X max(X'X, c^2)^(-1/2). That form squares the
+    # values, so it is too coarse for the projection itself, but it has smooth derivatives.
+    matrix, radius, factors = primals
+    _, values, right = lax.stop_gradient(factors)
+    identity = jnp.eye(len(values), dtype=values.dtype)
+
+    def floored(matrix: Array, cap: Array) -> tuple[Array, Array]:
+        square = jnp.where(cap > 0, cap**2, 1)
+        excess = Spectrum(values**2 - lax.stop_gradient(square), right.T)
+        gram = positive_part(matrix.T @ matrix - square * identity, excess) + square * identity
+        known = excess._replace(values=jnp.maximum(values**2, lax.stop_gradient(square)))
+        return gram, inverse_root(gram, known)
+
+    def smooth(matrix: Array, radius: Array) -> Array:
+        if not summed:
+            return radius * matrix @ floored(matrix, radius)[1]
+        # The nuclear ball removes the capped part. Its cap is linear in the sum of the values
+        # above it, so one Newton step from the known cap carries every derivative.
+        kept = project_simplex(lax.stop_gradient(radius), values)
+        cap = values[0] - kept[0]
+        gram, scaling = floored(matrix, cap)
+        surplus = jnp.sum(gram * scaling) - len(values) * cap - radius
+        count = jnp.maximum(jnp.sum(kept > 0, dtype=cap.dtype), 1)
+        cap = cap + (surplus - lax.stop_gradient(surplus)) / count
+        return matrix - cap * matrix @ floored(matrix, cap)[1]
+
+    with exact_products():
+        return _shrink(summed, *primals), jax.jvp(smooth, (matrix, radius), tangents[:2])[1]

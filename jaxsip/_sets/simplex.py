@@ -1,0 +1,86 @@
+"""The simplex and the 1-norm ball, which share a threshold."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._parts import Bounds, Flaws, Part, Projected, Rows, not_finite
+from jaxsip._sets.base import ConvexSet
+from jaxsip._space import Space, as_array, as_tree
+
+
+class Simplex(ConvexSet):
+    """x >= 0 and sum(x) = total, over all entries of x.
+
+    Examples:
+        >>> print(jaxsip.Simplex().project([1.0, 0.5, -1.0]))
+        [0.75 0.25 0.  ]
+    """
+
+    _dynamic = ("total",)
+
+    def __init__(self, total: Any = 1.0) -> None:
+        self.total = as_array(total, "Simplex: total")
+
+    def _parts(self, space: Space) -> list[Part]:
+        total = space.scalar(self.total, "Simplex: total")
+        ones = jnp.ones(space.size, space.dtype)
+        linear_form = (
+            Bounds(0 * ones, jnp.inf * ones),
+            Rows(ones[None], total[None], total[None], equality=True),
+        )
+        part = Projected(Partial(project_simplex, total), space.size, linear_form=linear_form)
+        return [part, Flaws(total < 0, not_finite(total))]
+
+
+class L1Ball(ConvexSet):
+    """sum(abs(x - center)) <= radius, over all entries of x."""
+
+    _dynamic = ("center", "radius")
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self.center = as_tree(center, "L1Ball: center")
+        self.radius = as_array(radius, "L1Ball: radius")
+
+    def _parts(self, space: Space) -> list[Part]:
+        center = space.spread(self.center, "L1Ball: center")
+        radius = space.scalar(self.radius, "L1Ball: radius")
+        part = Projected(Partial(_project_l1, center, radius), space.size)
+        return [part, Flaws(radius < 0, not_finite(center))]
+
+
+def project_simplex(total: Array, x: Array) -> Array:
+    """Returns max(x - threshold, 0), with the threshold that makes it sum to `total`."""
+    # A common shift changes nothing, and keeps `total` from vanishing beside huge entries.
+    shifted = x - lax.stop_gradient(jnp.max(x))
+    kept = _support(lax.stop_gradient(shifted), lax.stop_gradient(total))
+    threshold = (jnp.sum(jnp.where(kept, shifted, 0)) - total) / jnp.sum(kept, dtype=x.dtype)
+    return jnp.where(kept, shifted - threshold, 0)
+
+
+def _support(values: Array, total: Array) -> Array:
+    """Finds the entries that stay positive, given that the largest is zero.
+
+    Each pass drops the entries below the threshold of those that remain (Michelot's method).
+    A few passes cost less than one sort.
+    """
+
+    def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept, _ = state
+        threshold = (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=total.dtype)
+        remaining = kept & (values >= jnp.minimum(threshold, 0))
+        return remaining, jnp.any(remaining != kept)
+
+    kept = values >= -jnp.maximum(total, 0)
+    kept, _ = lax.while_loop(lambda state: state[1], drop, (kept, jnp.any(kept)))
+    return kept | jnp.isnan(values)
+
+
+def _project_l1(center: Array, radius: Array, x: Array) -> Array:
+    offset = x - center
+    sign = jnp.where(offset < 0, -1, 1).astype(x.dtype)
+    outside = jnp.sum(sign * offset) >= radius
+    shrunk = project_simplex(jnp.where(outside, radius, 0), sign * offset)
+    return jnp.where(outside, center + sign * shrunk, x)

@@ -1,0 +1,159 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsip._parts import record
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these.
+
+    Attributes:
+        CONVERGED: The violation, and for `nearest_point` the residual, is within the tolerance.
+        INFEASIBLE: The intersection is empty; `Solution.certificate` proves it.
+        DIVERGED: The iterates escape along `Solution.certificate.direction`.
+        STALLED: The solver can make no more progress toward the tolerance.
+        MAX_STEPS: The step limit came first.
+        INVALID_INPUT: x0 or a set holds a value that makes no sense, or a function returned one.
+    """
+
+    CONVERGED = 0
+    INFEASIBLE = 1
+    DIVERGED = 2
+    STALLED = 3
+    MAX_STEPS = 4
+    INVALID_INPUT = 5
+
+
+_ADVICE = {
+    Status.INFEASIBLE: "the sets have no common point; certificate.conflict says which to relax",
+    Status.DIVERGED: (
+        "the iterates escape along certificate.direction; the sets meet far away or not at all, "
+        "so add a bounded set or relax one"
+    ),
+    Status.STALLED: (
+        "no progress is left at this precision; use float64, loosen rtol, or use the default solver"
+    ),
+    Status.MAX_STEPS: "raise max_steps, loosen rtol, or use the default solver",
+    Status.INVALID_INPUT: (
+        "look for NaN, infinity or overflow in x0 or a set, a function that returns NaN, a "
+        "Projection that is not convex, an Ellipsoid with an indefinite Q, or a CircularCone with "
+        "a zero axis or an angle above pi / 2"
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.check` when an instance did not converge."""
+
+
+@record
+class Certificate:
+    """Evidence for a failure. All zero for any status but the two below.
+
+    For `INFEASIBLE`, set j lies in the halfspace normals[j] . x <= offsets[j], with x flattened.
+    The normals sum to zero and the offsets to less than zero, so no x is in them all.
+
+    Attributes:
+        conflict: For each set, whether it takes part in the proof.
+        normals: (sets, x.size).
+        offsets: (sets,).
+        multipliers: One for each row of each `Halfspaces`, `Affine` and `Polyhedron` in the list,
+            in order: positive for an upper bound and negative for a lower one. Such a set's
+            normal is its A' times its multipliers.
+        direction: For `DIVERGED`, the unit direction of escape, shaped like x.
+    """
+
+    conflict: Array
+    normals: Array
+    offsets: Array
+    multipliers: Array
+    direction: Any
+
+
+@record
+class History:
+    """The path of a solve. Entry 0 is x0, and entries past `steps` repeat the last iterate.
+
+    Attributes:
+        x: The iterates, with a leading axis of length max_steps + 1.
+        violation: The violation of each.
+    """
+
+    x: Any
+    violation: Array
+
+
+@record
+class Solution:
+    """The result of `find_point` or `nearest_point`: a pytree, with a batch axis under `vmap`.
+
+    Attributes:
+        x: The answer, shaped like x0. On failure, the last finite iterate.
+        status: An integer that compares with the members of `Status`.
+        steps: The steps taken.
+        violation: The largest distance from x to one set or one linear row.
+        residual: For `nearest_point`, how far the optimality conditions are from holding. For
+            `find_point` it is the violation.
+        certificate: Evidence for `INFEASIBLE` and `DIVERGED`.
+        history: The iterates, if they were asked for.
+        duals: What `warm_start` reads. Its layout is not part of the interface.
+    """
+
+    x: Any
+    status: Array
+    steps: Array
+    violation: Array
+    residual: Array
+    certificate: Certificate
+    history: History | None
+    duals: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+    def check(self) -> Self:
+        """Returns this solution if every instance converged.
+
+        Raises:
+            SolveError: With the number of failures of each kind, and what to try.
+        """
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "check() needs concrete values. Return the Solution from the transformed function "
+                "and check it outside, or mask with solution.converged inside."
+            )
+        failures = {s: count for s, count in self._counts().items() if s != Status.CONVERGED}
+        if failures:
+            lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
+            total = f"{sum(failures.values())} of {np.size(self.status)} instances did not converge:"
+            raise SolveError("\n".join([total, *lines]))
+        return self
+
+    def __str__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or not hasattr(self.status, "shape"):
+            return repr(self)
+        if not self.status.size:
+            return "Solution: an empty batch"
+        steps, violation, residual = map(np.asarray, (self.steps, self.violation, self.residual))
+        if not self.status.ndim:
+            return (
+                f"Solution: {Status(int(self.status)).name} after {steps} steps, "
+                f"violation {violation:.1e}, residual {residual:.1e}"
+            )
+        counts = ", ".join(f"{count} {status.name}" for status, count in self._counts().items())
+        return (
+            f"Solution: {steps.size} instances, {counts}\n"
+            f"  steps: median {np.median(steps):g}, most {steps.max()}\n"
+            f"  largest violation {violation.max():.1e}, largest residual {residual.max():.1e}"
+        )
+
+    def _counts(self) -> dict[Status, int]:
+        values, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return {Status(int(value)): int(count) for value, count in zip(values, counts, strict=True)}

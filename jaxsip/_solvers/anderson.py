@@ -1,0 +1,60 @@
+"""Anderson acceleration of a fixed-point iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._numerics import divide, dot, epsilon
+
+# Five differences took fewest steps for their cost on the benchmark's curved workloads.
+_MEMORY = 5
+# A change that grows this much, squared, means that the memory describes another face.
+_RESTART_GROWTH = 4.0
+
+
+class Anderson(NamedTuple):
+    """Recent differences of the map's outputs, and of its changes, which are output - input."""
+
+    outputs: Array
+    changes: Array
+    gram: Array
+    remembered: Array
+    output: Array
+    change: Array
+    count: Array
+
+    @classmethod
+    def start(cls, like: Array) -> "Anderson":
+        empty, zero = jnp.zeros((_MEMORY, like.size), like.dtype), jnp.zeros_like(like)
+        gram = jnp.zeros((_MEMORY, _MEMORY), like.dtype)
+        return cls(empty, empty, gram, jnp.zeros(_MEMORY, bool), zero, zero, jnp.int32(0))
+
+    def extrapolate(self, given: Array, output: Array) -> tuple["Anderson", Array]:
+        """Takes the map's latest input and output, and returns the next input."""
+        change, slot = output - given, self.count % _MEMORY
+        difference = change - self.change
+        outputs = self.outputs.at[slot].set(output - self.output)
+        changes = self.changes.at[slot].set(difference)
+        newest = jnp.arange(_MEMORY, dtype=jnp.int32) == slot
+        products = changes @ difference
+        gram = jnp.where(newest[:, None], products[None], jnp.where(newest[None], products[:, None], self.gram))
+        # At the first call the old change is zero, so this also discards the first difference.
+        sound = dot(change, change) < _RESTART_GROWTH * dot(self.change, self.change)
+        remembered = (self.remembered | newest) & sound
+        weights = _solve(
+            jnp.where(remembered[:, None] & remembered[None], gram, 0),
+            jnp.where(remembered, changes @ change, 0),
+        )
+        state = Anderson(outputs, changes, gram, remembered, output, change, self.count + 1)
+        return state, output - weights @ outputs
+
+
+def _solve(gram: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination, written out: a LAPACK call for each instance would cost more."""
+    identity = jnp.eye(len(right), dtype=right.dtype)
+    system = jnp.concatenate([gram * (1 + epsilon(right) ** 0.6 * identity), right[:, None]], axis=1)
+    for index in range(len(right)):
+        row = divide(system[index], system[index, index])
+        system = jnp.where(identity[:, index, None] == 1, row[None], system - system[:, index, None] * row[None])
+    return system[:, -1]

@@ -1,0 +1,37 @@
+"""The base class of all solvers."""
+
+import abc
+import operator
+from typing import Any, ClassVar
+
+from jaxsip._loop import Stage
+from jaxsip._task import Task
+
+
+class Solver(abc.ABC):
+    """An immutable choice of algorithm and options."""
+
+    # Whether it finds the nearest point, or any point.
+    _nearest: ClassVar[bool]
+    # Whether it visits the sets in the user's order, rather than with rows and bounds merged.
+    _in_order: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
+        """Returns the stages to run on a task."""
+
+
+def require_count(value: Any, name: str, least: int = 0) -> int:
+    """Returns `value` if it is a whole number, known at trace time, of at least `least`."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a Python integer, not {value!r}.") from None
+    if count < least or isinstance(value, bool):
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return count
+
+
+def require_choice(value: Any, name: str, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

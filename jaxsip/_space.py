@@ -1,0 +1,185 @@
+"""Reads the user's arrays and pytrees, and moves between them and flat vectors."""
+
+import dataclasses
+import math
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# No dense matrix of more entries is formed: 2 GB in float64.
+MAX_DENSE_ENTRIES = 250_000_000
+BATCH_HINT = "To solve a batch, map over it with jax.vmap or jaxsip.batch."
+
+
+def check_dense(rows: int, columns: int, name: str, remedy: str) -> None:
+    """Refuses a matrix too large to form."""
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} needs a dense {rows} x {columns} matrix, past the limit of "
+            f"{MAX_DENSE_ENTRIES:,} entries. {remedy}"
+        )
+
+
+def as_array(value: Any, name: str) -> Any:
+    """Reads one real array. NumPy input stays NumPy, so that no digit is lost before its use."""
+    if _is_sparse(value):
+        remedy = "Pass its product as a function: Preimage(lambda x: A @ x, Box(lower, upper))."
+        check_dense(math.prod(value.shape[:-1]), value.shape[-1], name, remedy)
+        value = value.todense()
+    if not isinstance(value, jax.Array):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if traced else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}") from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Stack its real and imaginary parts in a real array.")
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{name} must be an array of real numbers, but has dtype {value.dtype}.")
+    if isinstance(value, np.ndarray) and not jnp.issubdtype(value.dtype, jnp.floating):
+        # Without 64-bit types JAX would wrap large integers around.
+        return value.astype(float)
+    return value
+
+
+def as_tree(value: Any, name: str) -> Any:
+    """Reads a pytree of real arrays. A list or tuple of plain numbers is one array."""
+    if value is None:
+        raise TypeError(f"{name} must be an array or a pytree of arrays, not None.")
+    return jax.tree.map(
+        lambda leaf: as_array(leaf, name), value, is_leaf=lambda v: _is_numbers(v) or _is_sparse(v)
+    )
+
+
+def as_point(value: Any, name: str) -> Any:
+    """Reads a point: a pytree of float32 or float64 arrays."""
+
+    def leaf(array: Any) -> Any:
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return array.astype(float)
+        if array.dtype.itemsize < 4:
+            raise TypeError(
+                f"{name} has dtype {array.dtype}, too coarse to tell whether a point is in a set. "
+                "Convert it with .astype('float32')."
+            )
+        return array
+
+    point = jax.tree.map(leaf, as_tree(value, name))
+    if not sum(array.size for array in jax.tree.leaves(point)):
+        raise ValueError(f"{name} has no entries. {BATCH_HINT}")
+    return point
+
+
+def _is_sparse(value: Any) -> bool:
+    return hasattr(value, "todense") and hasattr(value, "shape")
+
+
+def _is_numbers(value: Any) -> bool:
+    if type(value) not in (list, tuple) or not value:
+        return False
+    return all(isinstance(item, Number) or _is_numbers(item) for item in value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The structure of a point. Solvers see it as one flat vector of its widest dtype."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, point: Any) -> "Space":
+        leaves, tree = jax.tree.flatten(point)
+        dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
+        return cls(tree, tuple(leaf.shape for leaf in leaves), dtypes)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*self.dtypes)
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of a point that is a single array, else None."""
+        return self.shapes[0] if self.tree == jax.tree.structure(0) else None
+
+    def __str__(self) -> str:
+        return str(self.tree.unflatten(self.shapes))
+
+    def example(self) -> Any:
+        """Returns a point without values, for tracing."""
+        return self.tree.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+
+    def widened(self) -> "Space":
+        return dataclasses.replace(self, dtypes=(self.dtype,) * len(self.dtypes))
+
+    def with_shape(self, shape: tuple[int, ...]) -> "Space":
+        return Space.of(jax.ShapeDtypeStruct(shape, self.dtype))
+
+    def cast(self, array: Any) -> Array:
+        return jnp.asarray(array).astype(self.dtype)
+
+    def flatten(self, point: Any) -> Array:
+        return jnp.concatenate([self.cast(leaf).ravel() for leaf in jax.tree.leaves(point)])
+
+    def unflatten(self, vector: Any) -> Any:
+        return self.tree.unflatten(
+            leaf.astype(dtype) for leaf, dtype in zip(self.split(vector), self.dtypes, strict=True)
+        )
+
+    def split(self, vector: Any) -> list[Any]:
+        """Cuts a flat vector into arrays shaped as the leaves."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        return [
+            vector[end - math.prod(shape) : end].reshape(shape)
+            for end, shape in zip(ends, self.shapes, strict=True)
+        ]
+
+    def spread(self, value: Any, name: str, *, broadcast: bool = False) -> Array:
+        """Flattens a parameter that has one number per entry of the point.
+
+        Args:
+            value: A scalar, a flat vector, or a pytree like the point or like its top levels.
+            name: What to call it in an error.
+            broadcast: Whether leaves broadcast as in NumPy. Otherwise only scalars do, so that a
+                batch passed by mistake is noticed.
+        """
+        single = self.shape is not None
+        if hasattr(value, "shape") and value.shape == (self.size,) and not (single and broadcast):
+            return self.cast(value)
+
+        def leaf(part: Any, like: Any) -> Array:
+            fits = hasattr(part, "shape") and part.ndim <= like.ndim
+            if fits and broadcast:
+                pairs = zip(part.shape[::-1], like.shape[::-1], strict=False)
+                fits = all(given in (1, wanted) for given, wanted in pairs)
+            if not fits or not (broadcast or part.shape in ((), like.shape)):
+                raise ValueError
+            return jnp.broadcast_to(self.cast(part), like.shape)
+
+        try:
+            return self.flatten(
+                jax.tree.map(
+                    lambda part, sub: jax.tree.map(lambda like: leaf(part, like), sub),
+                    value,
+                    self.example(),
+                )
+            )
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {Space.of(value)}; expected a scalar or the shape of x, "
+                f"{self}. {BATCH_HINT}"
+            ) from None
+
+    def scalar(self, value: Any, name: str) -> Array:
+        if value.size != 1:
+            raise ValueError(f"{name} has shape {value.shape}; expected a scalar. {BATCH_HINT}")
+        return self.cast(value).reshape(())

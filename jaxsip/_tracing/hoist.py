@@ -1,0 +1,107 @@
+"""Splits a program into the work that a batch shares and the work of each instance."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+
+class _Depends(enum.IntEnum):
+    NOTHING = 0
+    SHARED = 1
+    INSTANCE = 2
+
+
+class _Operation(NamedTuple):
+    eqn: JaxprEqn
+    inputs: list[int]
+    outputs: list[int]
+
+
+class Hoisted:
+    """A jaxpr in two halves, with the bodies of its jitted calls opened up.
+
+    XLA does not move a factorisation out of a loop over chunks, so we do it here.
+    Values are numbered slots.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, per_instance: Sequence[bool]) -> None:
+        self._depends: list[_Depends] = []
+        self._constants: dict[int, Any] = {}
+        self._operations: list[_Operation] = []
+        inputs = [self._slot(_Depends.INSTANCE if own else _Depends.SHARED) for own in per_instance]
+        self._shared_inputs = self._among(inputs, _Depends.SHARED)
+        self._own_inputs = self._among(inputs, _Depends.INSTANCE)
+        self._outputs = self._open(jaxpr, inputs)
+        self._second = self._needed(self._outputs, without=_Depends.SHARED)
+        used = {slot for operation in self._second for slot in operation.inputs}
+        self._handed_over = self._among(sorted(used.union(self._outputs)), _Depends.SHARED)
+        self._first = self._needed(self._handed_over, without=_Depends.INSTANCE)
+
+    def prepare(self, shared: Sequence[Any]) -> list[Any]:
+        """Does the work that depends on the shared inputs alone."""
+        known = dict(zip(self._shared_inputs, shared, strict=True))
+        return self._evaluate(self._first, known, self._handed_over)
+
+    def finish(self, prepared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
+        """Does the rest for one instance."""
+        known = dict(zip(self._handed_over + self._own_inputs, [*prepared, *own], strict=True))
+        return self._evaluate(self._second, known, self._outputs)
+
+    def _slot(self, depends: _Depends) -> int:
+        self._depends.append(depends)
+        return len(self._depends) - 1
+
+    def _constant(self, value: Any) -> int:
+        slot = self._slot(_Depends.NOTHING)
+        self._constants[slot] = value
+        return slot
+
+    def _among(self, slots: Sequence[int], depends: _Depends) -> list[int]:
+        return [slot for slot in slots if self._depends[slot] == depends]
+
+    def _open(self, jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
+        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[int]:
+            return [self._constant(a.val) if isinstance(a, Literal) else slots[a] for a in atoms]
+
+        for eqn in jaxpr.eqns:
+            operands = read(eqn.invars)
+            if eqn.primitive.name == "jit":
+                body = eqn.params["jaxpr"]
+                results = self._open(body.jaxpr, [*map(self._constant, body.consts), *operands])
+            else:
+                depends = max((self._depends[slot] for slot in operands), default=_Depends.NOTHING)
+                if eqn.effects:
+                    depends = _Depends.INSTANCE
+                results = [self._slot(depends) for _ in eqn.outvars]
+                self._operations.append(_Operation(eqn, operands, results))
+            slots.update(zip(eqn.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    def _needed(self, wanted: Sequence[int], without: _Depends) -> list[_Operation]:
+        """Lists what `wanted` needs. Constants go in both halves, for XLA to fold."""
+        live, needed = set(wanted), []
+        for operation in reversed(self._operations):
+            if operation.eqn.effects:
+                keep = without != _Depends.INSTANCE
+            else:
+                keep = any(s in live and self._depends[s] != without for s in operation.outputs)
+            if keep:
+                needed.append(operation)
+                live.update(operation.inputs)
+        return needed[::-1]
+
+    def _evaluate(
+        self, operations: list[_Operation], known: dict[int, Any], wanted: list[int]
+    ) -> list[Any]:
+        values = self._constants | known
+        for eqn, inputs, outputs in operations:
+            parameters = eqn.primitive.get_bind_params(eqn.params)
+            with eqn.ctx.manager:
+                results = eqn.primitive.bind(*(values[slot] for slot in inputs), **parameters)
+            results = results if eqn.primitive.multiple_results else [results]
+            values.update(zip(outputs, results, strict=True))
+        return [values[slot] for slot in wanted]

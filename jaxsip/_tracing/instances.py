@@ -1,0 +1,63 @@
+"""Control flow that knows about the other instances of a `jax.vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def any_instance(flag: Array) -> Array:
+    """Says whether `flag` holds for any instance, as a value without a batch axis.
+
+    A loop on such a value does not copy its whole state through a mask at every step, and a
+    `lax.cond` on it runs one branch. The caller masks what finished instances must keep.
+    """
+    return flag
+
+
+@any_instance.def_vmap
+def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_instance(jnp.any(flag)), False
+
+
+def select(flag: Array, chosen: T, other: T) -> T:
+    """Applies `jnp.where` to every leaf."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+
+
+def only_if(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """Returns `update(value)` where needed, at no cost when no instance needs it."""
+    return lax.cond(any_instance(needed), lambda: select(needed, update(value), value), lambda: value)
+
+
+def one_at_a_time(fn: Callable[..., T]) -> Callable[..., T]:
+    """Makes `jax.vmap` of `fn` a loop over instances on a CPU. `fn` must capture no tracer.
+
+    A CPU gains nothing from batching LAPACK calls, and jaxlib can deadlock when two batched
+    calls wait for the same thread pool. Other devices get the ordinary batched function.
+    """
+    wrapped = custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(args)
+        flags = jax.tree.leaves(batched)
+        mapped = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+
+        def instance(call: Callable[..., T], own: list[Any]) -> T:
+            pairs = zip(leaves, own, strict=True)
+            return call(*tree.unflatten([leaf if mine is None else mine for leaf, mine in pairs]))
+
+        results = lax.platform_dependent(
+            cpu=lambda: lax.map(lambda own: instance(wrapped, own), mapped),
+            default=lambda: jax.vmap(lambda own: instance(fn, own))(mapped),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
