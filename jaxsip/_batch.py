@@ -1,27 +1,26 @@
 """Maps a function over a large batch: in chunks, on all cores or devices."""
 
+import dataclasses
 import functools
 import os
-import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxsip._chunks import Chunked, default_chunk_size
+from jaxsip._chunks import Chunked, evenly, padded
 from jaxsip._solvers.base import require_count
-from jaxsip._tracing.program import stage
+from jaxsip._threads import in_threads
+from jaxsip._tracing.instances import transformed
+from jaxsip._tracing.staging import Staged, stage
 
-# Each thread takes about this many blocks of chunks, so that none waits long for the last.
-_BLOCKS_PER_THREAD = 4
-_BLOCKS_WITH_PROGRESS = 40
-# A block's inputs and outputs are copies, so their size bounds the extra memory.
-_MAX_BLOCK_BYTES = 32 << 20
+# Under a transformation, cores are used through copies of the loop that XLA runs side by side.
+# Each copy adds to the compile time.
+_MAX_LANES = 4
 
 
 def batch(
@@ -58,34 +57,51 @@ def batch(
 
     @functools.wraps(fn)
     def mapped(*args: Any) -> Any:
-        axes = _axes(in_axes, len(args))
-        own, tree = jax.tree.flatten([arg for arg, axis in zip(args, axes, strict=True) if axis == 0])
-        count = _batch_size(own)
-
-        def instance(*leaves: Any) -> Any:
-            given = iter(tree.unflatten(leaves))
-            return fn(*(arg if axis is None else next(given) for arg, axis in zip(args, axes, strict=True)))
-
-        examples = [jax.ShapeDtypeStruct(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in own]
-        staged = stage(instance, *examples, source=fn)
-        program, shared = staged.program, staged.captured
+        staged, shared, own = _traced(fn, args, _axes(in_axes, len(args)))
+        count, outputs = len(own[0]), staged.program.outputs
         if not count:
-            return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), program.outputs)
+            return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), outputs)
 
         mesh = _mesh(devices, own)
-        platform = _platform(mesh, own)
+        platform, traced = _platform(mesh, own), transformed(shared + own)
         workers = mesh.size if mesh is not None else _cores() if platform == "cpu" else 1
-        size = chunk_size or default_chunk_size(program, platform)
-        chunked = Chunked(program, _evenly(-(-count // workers), size))
+        workers = min(workers, _MAX_LANES) if traced and mesh is None else workers
+        chunked = Chunked(staged.program, len(own))
+        size = evenly(-(-count // workers), chunk_size or chunked.default_size(platform))
+        chunked = dataclasses.replace(chunked, size=size)
         if mesh is not None:
             results = _on_devices(chunked, mesh, shared, own)
-        elif _transformed(shared + own):
+        elif traced:
             results = _in_lanes(chunked, workers, shared, own)
         else:
-            results = _in_threads(chunked, workers, shared, own, progress)
-        return program.output_tree.unflatten(results)
+            results = in_threads(chunked, workers, platform == "cpu", shared, own, progress)
+        return staged.program.output_tree.unflatten(results)
 
     return mapped
+
+
+def _traced(
+    fn: Callable[..., Any], args: Sequence[Any], axes: Sequence[int | None]
+) -> tuple[Staged, list[Any], list[Any]]:
+    """Traces `fn` for one instance. Returns it with the shared arrays and the mapped ones."""
+    pairs = list(zip(args, axes, strict=True))
+    own, own_tree = jax.tree.flatten([arg for arg, axis in pairs if axis == 0])
+    _check_batch(own)
+    common, common_tree = jax.tree.flatten([arg for arg, axis in pairs if axis is None])
+    # Integers, strings and the like reach `fn` as they are, as they would through `jax.vmap`.
+    varies = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in common]
+    shared = [leaf for leaf, flag in zip(common, varies, strict=True) if flag]
+    fixed = tuple(None if flag else leaf for leaf, flag in zip(common, varies, strict=True))
+
+    def instance(shared: list[Any], own: list[Any]) -> Any:
+        values = iter(shared)
+        leaves = [next(values) if leaf is None else leaf for leaf in fixed]
+        given = {0: iter(own_tree.unflatten(own)), None: iter(common_tree.unflatten(leaves))}
+        return fn(*(next(given[axis]) for axis in axes))
+
+    examples = [jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype) for a in own]
+    staged = stage(fn, (tuple(axes), own_tree, common_tree, fixed), instance, shared, examples)
+    return staged, staged.captured + shared, own
 
 
 def _axes(in_axes: Any, count: int) -> Sequence[int | None]:
@@ -97,28 +113,17 @@ def _axes(in_axes: Any, count: int) -> Sequence[int | None]:
     return axes
 
 
-def _batch_size(leaves: list[Any]) -> int:
+def _check_batch(leaves: list[Any]) -> None:
     shapes = [np.shape(leaf) for leaf in leaves]
     if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
         raise ValueError(
             "batch: the mapped arguments must be arrays with one leading length, but their shapes "
             f"are {shapes}. Give shared arguments None in in_axes."
         )
-    return shapes[0][0]
-
-
-def _evenly(count: int, most: int) -> int:
-    """Returns the smallest size that cuts `count` into as few pieces as `most` does."""
-    return -(-count // -(-count // most))
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _transformed(arrays: list[Any]) -> bool:
-    # Under `jit` even concrete inputs give traced results, which a new array reveals.
-    return any(isinstance(array, jax.core.Tracer) for array in [*arrays, lax.iota(np.int32, 1)])
 
 
 def _mesh(devices: Sequence[Any] | None, own: list[Any]) -> Mesh | None:
@@ -143,78 +148,7 @@ def _platform(mesh: Any, own: list[Any]) -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
-def _padded(own: list[Any], count: int) -> list[Any]:
-    """Repeats the last instance up to `count`. Zeros could be a slow or invalid problem."""
-
-    def pad(array: Any) -> Any:
-        library: Any = np if isinstance(array, np.ndarray) else jnp
-        filler = library.broadcast_to(array[-1:], (count - len(array), *array.shape[1:]))
-        return library.concatenate([array, filler])
-
-    return [array if len(array) == count else pad(array) for array in own]
-
-
-_prepare = jax.jit(Chunked.prepare, static_argnums=0)
 _run = jax.jit(Chunked.run, static_argnums=0)
-
-
-def _in_threads(
-    chunked: Chunked, threads: int, shared: list[Any], own: list[Any], progress: bool
-) -> list[Array]:
-    """Runs blocks of chunks from host threads. One compiled loop would keep to one core."""
-    count, size = len(own[0]), chunked.size
-    chunks = -(-count // size)
-    blocks = _BLOCKS_WITH_PROGRESS if progress else _BLOCKS_PER_THREAD * threads
-    most = max(_MAX_BLOCK_BYTES // (size * chunked.bytes_per_instance), 1)
-    block = size * _evenly(chunks, min(-(-chunks // blocks), most))
-    prepared = _prepare(chunked, shared)
-    on_cpu = _platform(None, own) == "cpu"
-    # On a CPU these are views, and slicing them needs no dispatch.
-    sources = [np.asarray(array) for array in own] if on_cpu else own
-
-    def inputs(first: int) -> list[Any]:
-        return _padded([array[first : first + block] for array in sources], block)
-
-    # Compiled here, under the caller's settings, which other threads would not see.
-    compiled = _compiled(chunked, prepared, inputs(0))
-    outputs = [_aligned((count, *leaf.shape), leaf.dtype) for leaf in chunked.outputs] if on_cpu else []
-
-    def work(first: int) -> list[Array]:
-        results = jax.block_until_ready(compiled(prepared, inputs(first)))
-        for output, result in zip(outputs, results, strict=False):
-            output[first : first + block] = np.asarray(result)[: count - first]
-        return [] if on_cpu else results
-
-    finished = []
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            for results in pool.map(work, range(0, count, block)):
-                finished.append(results)
-                if progress:
-                    _show(min(len(finished) * block, count), count)
-        finally:
-            pool.shutdown(cancel_futures=True)
-    if on_cpu:
-        return jax.device_put(outputs, may_alias=True)
-    return [jnp.concatenate(parts)[:count] for parts in zip(*finished, strict=True)]
-
-
-def _compiled(chunked: Chunked, prepared: list[Array], own: list[Any]) -> Any:
-    return _run.lower(chunked, prepared, own).compile()
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Returns an empty array on a 64-byte boundary, which JAX can adopt without a copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def _show(done: int, count: int) -> None:
-    filled = 30 * done // count
-    bar = f"\r[{'#' * filled}{'.' * (30 - filled)}] {done:,}/{count:,}"
-    print(bar, end="\n" if done == count else "", file=sys.stderr, flush=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -222,11 +156,38 @@ def _in_lanes(chunked: Chunked, lanes: int, shared: list[Any], own: list[Any]) -
     count = len(own[0])
     chunks = -(-count // chunked.size)
     lanes = min(lanes, chunks)
-    lane = chunked.size * -(-chunks // lanes)
-    prepared, own = chunked.prepare(shared), _padded(own, lanes * lane)
-    results = [_run(chunked, prepared, [a[i * lane : (i + 1) * lane] for a in own]) for i in range(lanes)]
+    length = chunked.size * -(-chunks // lanes)
+    prepared, own = chunked.prepare(shared), padded(own, lanes * length)
+    results = [
+        _run(chunked, prepared, [array[lane * length : (lane + 1) * length] for array in own])
+        for lane in range(lanes)
+    ]
     return [jnp.concatenate(parts)[:count] for parts in zip(*results, strict=True)]
 
 
 def _on_devices(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
-    raise NotImplementedError
+    """Gives each device its share of the batch and its own loop, so that none waits for another."""
+    if isinstance(mesh, Mesh) and not transformed(shared + own) and not mesh.is_multi_process:
+        # The inputs may be committed to other devices than those asked for.
+        even = len(own[0]) % mesh.size == 0
+        split = PartitionSpec(mesh.axis_names) if even else PartitionSpec()
+        shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+        own = jax.device_put(own, NamedSharding(mesh, split))
+    return _sharded(chunked, mesh, shared, own)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _sharded(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
+    count, split = len(own[0]), PartitionSpec(mesh.axis_names)
+    share = -(-count // mesh.size)
+
+    def on_device(shared: list[Any], own: list[Any]) -> list[Array]:
+        return _in_lanes(chunked, 1, shared, own)
+
+    own = padded(own, share * mesh.size)
+    if AxisType.Explicit in mesh.axis_types:
+        own = jax.sharding.reshard(own, NamedSharding(mesh, split))
+    results = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(shared, own)
+    return results if len(own[0]) == count else [result[:count] for result in results]

@@ -7,22 +7,40 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsip._tracing.hoist import Hoisted
 from jaxsip._tracing.program import Program
 
-
-def default_chunk_size(program: Program, platform: str) -> int:
-    return 64
+# On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
+# enough to stay in the cache and not wait for a straggler. These were the best on the benchmark.
+_CPU_CHUNK_BYTES = 512 << 10
+_CPU_CHUNK_RANGE = (16, 128)
+# An accelerator wants as many instances at once as its memory takes. A solve's workspace is up to
+# about a hundred times its inputs and outputs.
+_ACCELERATOR_CHUNK_BYTES = 64 << 20
+# No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
+_LARGEST_CHUNK_BYTES = 64 << 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Chunked:
-    """A program whose captured arrays are shared by the batch, and whose arguments are not."""
+    """A program whose last inputs belong to one instance, and whose others are shared.
+
+    Attributes:
+        program: The function of one instance.
+        own: The number of its inputs that belong to the instance.
+        size: Instances in a chunk.
+        hopeful: Whether to leave out rare branches. The last output of `run` then says, for each
+            instance, whether it needed one, in which case the other outputs are not valid.
+    """
 
     program: Program
-    size: int
+    own: int
+    size: int = 1
+    hopeful: bool = False
 
     @property
     def outputs(self) -> list[Any]:
@@ -30,22 +48,44 @@ class Chunked:
 
     @property
     def bytes_per_instance(self) -> int:
-        arrays = [*self.program.inputs, *self.outputs]
+        arrays = [*self.program.inputs[-self.own :], *self.outputs]
         return max(sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays), 1)
 
+    def default_size(self, platform: str) -> int:
+        each = self.bytes_per_instance
+        if platform != "cpu":
+            return max(_ACCELERATOR_CHUNK_BYTES // each, 1)
+        size = int(np.clip(_CPU_CHUNK_BYTES // each, *_CPU_CHUNK_RANGE))
+        return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
+
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
-        return _hoisted(self.program).prepare(shared)
+        return _hoisted(self.program, self.own, self.hopeful).prepare(shared)
 
     def run(self, prepared: Sequence[Any], own: Sequence[Any]) -> list[Array]:
         """Maps over instances whose number is a multiple of the chunk size."""
         count = len(own[0])
+        finish = functools.partial(_hoisted(self.program, self.own, self.hopeful).finish, prepared)
         chunks = [array.reshape(count // self.size, self.size, *array.shape[1:]) for array in own]
-        results = lax.map(jax.vmap(functools.partial(_hoisted(self.program).finish, prepared)), chunks)
+        results = lax.map(jax.vmap(finish), chunks)
         return [result.reshape(count, *result.shape[2:]) for result in results]
 
 
-@functools.lru_cache(maxsize=64)
-def _hoisted(program: Program) -> Hoisted:
+@functools.lru_cache(maxsize=128)
+def _hoisted(program: Program, own: int, hopeful: bool) -> Hoisted:
     inputs = len(program.jaxpr.constvars) + len(program.jaxpr.invars)
-    own = len(program.inputs)
-    return Hoisted(program.jaxpr, [False] * (inputs - own) + [True] * own)
+    return Hoisted(program.jaxpr, [False] * (inputs - own) + [True] * own, hopeful)
+
+
+def evenly(count: int, most: int) -> int:
+    """Returns the smallest size that cuts `count` into as few pieces as `most` does."""
+    return -(-count // -(-count // most))
+
+
+def padded(own: Sequence[Any], count: int) -> list[Any]:
+    """Repeats the last instance up to `count`. Zeros could be a slow or invalid problem."""
+
+    def pad(array: Any) -> Any:
+        library: Any = np if isinstance(array, np.ndarray) else jnp
+        return library.pad(array, [(0, count - len(array))] + [(0, 0)] * (array.ndim - 1), "edge")
+
+    return [array if len(array) == count else pad(array) for array in own]

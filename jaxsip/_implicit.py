@@ -15,6 +15,7 @@ least-squares solution still gives the one derivative with respect to x0. The un
 reduces to the same one. Eliminated equalities restrict inv(H) to their null space.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxsip._krylov import least_squares
 from jaxsip._numerics import dot, epsilon, exact_products, norm, probe
@@ -84,12 +86,21 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             return _conditions(answer, *inputs, ignored)
 
         _, right = jax.jvp(of_parameters, [leaves[i] for i in moving], [changes[i] for i in moving])
-        _, linearised = jax.linearize(lambda a: _conditions(a, start, terms, ignored), answer)
+        # As one vector, because JAX transposes a solve only if all of its right side is a tangent.
+        flat, unravel = ravel_pytree(answer)
+
+        def on_vectors(fn: Callable[[Answer], Answer], vector: Array) -> Array:
+            return ravel_pytree(fn(unravel(vector)))[0]
+
+        conditions = functools.partial(_conditions, start=start, terms=terms, ignored=ignored)
         system = _System(frozen_answer, frozen_terms, ignored, lax.stop_gradient(context))
         change = lax.custom_linear_solve(
-            linearised, right, lambda _, b: system.solve(b), lambda _, b: system.solve_transposed(b)
+            jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
+            ravel_pytree(right)[0],
+            lambda _, vector: on_vectors(system.solve, vector),
+            lambda _, vector: on_vectors(system.solve_transposed, vector),
         )
-    return answer, jax.tree.map(jnp.negative, change)
+    return answer, unravel(-change)
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)

@@ -11,7 +11,8 @@ from jaxsip import _evidence
 from jaxsip._numerics import divide, dot, norm
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._task import Duals, Task
-from jaxsip._tracing.instances import any_instance, one_at_a_time, only_if, select
+from jaxsip._tracing.instances import any_instance, one_at_a_time, select
+from jaxsip._tracing.rare import rarely
 
 RUNNING = -1
 # A stalled solve counts as escaping if it went this many times the problem's size, in a direction
@@ -114,9 +115,7 @@ def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Pro
             lambda: progress,
         )
 
-    return lax.cond(
-        any_instance(needed), lambda: one_at_a_time(instance)(task, progress, needed), lambda: progress
-    )
+    return rarely(needed, lambda: one_at_a_time(instance)(task, progress, needed), progress)
 
 
 def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:
@@ -187,13 +186,14 @@ def _conclude(task: Task, progress: Progress) -> Progress:
     travelled = norm(x - task.start)
     direction = divide(x - task.start, travelled)
 
-    def along_recession(status: Array) -> Array:
+    def along_recession() -> Array:
         far = travelled / _RECESSION_SLOPE
         recedes = task.violation(x + far * direction) <= _RECESSION_SLOPE * far
-        return jnp.where(recedes, Status.DIVERGED.value, status)
+        return jnp.where(suspect & recedes, Status.DIVERGED.value, status)
 
     stalled = status == Status.STALLED.value
-    status = only_if(stalled & (travelled > _FAR * task.reach), along_recession, status)
+    suspect = stalled & (travelled > _FAR * task.reach)
+    status = rarely(suspect, along_recession, status)
     status = jnp.where(stalled & (progress.violation == jnp.inf), Status.INVALID_INPUT.value, status)
     if task.nearest:
         status = _evidence.unless_not_convex(task, status, Status.CONVERGED, x, progress.duals)

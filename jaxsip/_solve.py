@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxsip._solvers.mass_projection import MassProjection
 from jaxsip._space import Space, as_point, check_dense
 from jaxsip._task import Task, linear_part
 from jaxsip._terms import Term
-from jaxsip._tracing.instances import select
+from jaxsip._tracing.instances import select, transformed
 
 Sets = ConvexSet | Sequence[ConvexSet]
 
@@ -35,6 +35,14 @@ _MAX_COUNTED_ENTRIES = 2000
 # These two store something for every possible step.
 _MAX_STEPS_WITH_HISTORY = 1000
 _MAX_STEPS_UNROLLED = 100
+
+
+class _Options(NamedTuple):
+    solver: Solver
+    max_steps: int
+    history: bool
+    unroll: bool
+    first_stage_only: bool = False
 
 
 def find_point(
@@ -165,20 +173,25 @@ def _call(
     warm = None if warm_start is None else (warm_start.x, warm_start.duals, warm_start.status)
     with exact_products():
         groups = gather(sets, space.widened(), in_order=solver._in_order)
-    return _solve(point, groups, tolerances, warm, solver, max_steps, bool(history), bool(unroll))
+    inputs = (point, groups, tolerances, warm)
+    options = _Options(solver, max_steps, bool(history), bool(unroll))
+    if solver._has_fallback and not transformed(inputs):
+        # The fallback takes longest to compile and is seldom needed, so try without it first.
+        solution = _solve(*inputs, options._replace(first_stage_only=True))
+        if int(solution.status) in (Status.CONVERGED, Status.MAX_STEPS) or not int(solution.steps):
+            return solution
+    return _solve(*inputs, options)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=4)
 def _solve(
     point: Any,
     groups: tuple[Group, ...],
     tolerances: tuple[Any, Any],
     warm: Any,
-    solver: Solver,
-    max_steps: int,
-    history: bool,
-    unroll: bool,
+    options: _Options,
 ) -> Solution:
+    solver, unroll = options.solver, options.unroll
     with exact_products():
         space = Space.of(point)
         start = space.flatten(point)
@@ -193,17 +206,18 @@ def _solve(
         linear = Linear() if solver._in_order else linear_part(terms)
         task = Task(
             terms, restated, linear, frozen_start, rtol, atol, norm(frozen_start),
-            solver._nearest, len(lowered.empty), max_steps,
+            solver._nearest, len(lowered.empty), options.max_steps,
         )  # fmt: skip
         violation = task.violation(frozen_start)
         task = dataclasses.replace(task, reach=jnp.maximum(task.reach, violation))
         if unroll:
             task = dataclasses.replace(task, terms=lowered.terms, start=start)
 
-        progress = _loop.begin(task, violation, lowered.empty, invalid, history)
+        progress = _loop.begin(task, violation, lowered.empty, invalid, options.history)
         if warm is not None:
             progress = _warmed(task, progress, space, *lax.stop_gradient(warm))
         stages = solver._stages(task, warm=warm is not None, unroll=unroll) if terms else []
+        stages = stages[:1] if options.first_stage_only else stages
         progress = _loop.run(stages, task, progress, unroll=unroll)
 
         x = progress.x

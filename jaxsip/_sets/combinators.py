@@ -15,7 +15,7 @@ from jaxsip._parts import Flaws, Part, not_finite
 from jaxsip._sets.base import ConvexSet, require_set
 from jaxsip._sets.linear import read_matrix
 from jaxsip._space import Space, as_array, as_tree
-from jaxsip._tracing.program import Staged, stage
+from jaxsip._tracing.staging import Staged, stage
 
 
 class Preimage(ConvexSet):
@@ -54,9 +54,10 @@ class Preimage(ConvexSet):
         function = self._function
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
         staged = stage(
+            function,
+            (Preimage, space),
             lambda x: jax.tree.map(space.cast, function(space.unflatten(x))),
             vector,
-            source=function,
         )
         image = Space.of(staged.program.outputs)
         return self._replace(set=self.set._bind(image), _function=None, _staged=staged, _image=image)

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxsip._parts import Level, Part, Projected
 from jaxsip._sets.base import ConvexSet
 from jaxsip._space import Space, check_dense
-from jaxsip._tracing.program import Staged, stage
+from jaxsip._tracing.staging import Staged, stage
 
 
 class _FromFunction(ConvexSet):
@@ -26,21 +26,16 @@ class _FromFunction(ConvexSet):
         self._staged: Any = None
 
     def _bind(self, space: Space) -> ConvexSet:
-        def call(vector: Array, params: tuple[Any, ...]) -> Array:
-            result = self.fn(space.unflatten(vector), *params)
-            self._check(jax.tree.map(jnp.asarray, result), space)
-            return space.flatten(result)
-
         def cast(leaf: Any) -> Any:
             return space.cast(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
+        def call(vector: Array, params: tuple[Any, ...]) -> Array:
+            result = self.fn(space.unflatten(vector), *jax.tree.map(cast, params))
+            self._check(jax.tree.map(jnp.asarray, result), space)
+            return space.flatten(result)
+
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
-        staged = stage(
-            lambda x, params: call(x, jax.tree.map(cast, params)),
-            vector,
-            self.params,
-            source=self.fn,
-        )
+        staged = stage(self.fn, (type(self), space), call, vector, self.params)
         return self._replace(fn=None, _staged=staged)
 
     def _check(self, result: Any, space: Space) -> None:

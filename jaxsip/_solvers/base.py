@@ -15,6 +15,8 @@ class Solver(abc.ABC):
     _nearest: ClassVar[bool]
     # Whether it visits the sets in the user's order, rather than with rows and bounds merged.
     _in_order: ClassVar[bool] = True
+    # Whether stages after the first may take over an instance.
+    _has_fallback: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:

@@ -25,6 +25,7 @@ class Hybrid(Solver):
 
     _nearest = True
     _in_order = False
+    _has_fallback = True
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
         fallback, size = fallback_stages(task), task.start.size

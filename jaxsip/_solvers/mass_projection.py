@@ -44,6 +44,7 @@ class MassProjection(Solver):
 
     _nearest = False
     _in_order = False
+    _has_fallback = True
 
     def __post_init__(self) -> None:
         if self.window is not None:

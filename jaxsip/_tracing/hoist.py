@@ -1,10 +1,15 @@
 """Splits a program into the work that a batch shares and the work of each instance."""
 
 import enum
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxsip._tracing.rare import rare_flag
 
 
 class _Depends(enum.IntEnum):
@@ -19,6 +24,10 @@ class _Operation(NamedTuple):
     outputs: list[int]
 
 
+def _is_rare_flag(eqn: JaxprEqn) -> bool:
+    return eqn.params["name"] == rare_flag.__name__ and len(eqn.invars) == len(eqn.outvars) == 1
+
+
 class Hoisted:
     """A jaxpr in two halves, with the bodies of its jitted calls opened up.
 
@@ -26,14 +35,18 @@ class Hoisted:
     Values are numbered slots.
     """
 
-    def __init__(self, jaxpr: Jaxpr, per_instance: Sequence[bool]) -> None:
+    def __init__(self, jaxpr: Jaxpr, per_instance: Sequence[bool], hopeful: bool) -> None:
+        """With `hopeful`, rare branches are left out, and a last output says if one was needed."""
+        self._hopeful = hopeful
+        self._rare_flags: list[int] = []
+        self._assumed_false: set[int] = set()
         self._depends: list[_Depends] = []
         self._constants: dict[int, Any] = {}
         self._operations: list[_Operation] = []
         inputs = [self._slot(_Depends.INSTANCE if own else _Depends.SHARED) for own in per_instance]
         self._shared_inputs = self._among(inputs, _Depends.SHARED)
         self._own_inputs = self._among(inputs, _Depends.INSTANCE)
-        self._outputs = self._open(jaxpr, inputs)
+        self._outputs = self._open(jaxpr, inputs) + self._rare_flags
         self._second = self._needed(self._outputs, without=_Depends.SHARED)
         used = {slot for operation in self._second for slot in operation.inputs}
         self._handed_over = self._among(sorted(used.union(self._outputs)), _Depends.SHARED)
@@ -47,7 +60,11 @@ class Hoisted:
     def finish(self, prepared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
         """Does the rest for one instance."""
         known = dict(zip(self._handed_over + self._own_inputs, [*prepared, *own], strict=True))
-        return self._evaluate(self._second, known, self._outputs)
+        results = self._evaluate(self._second, known, self._outputs)
+        if not self._hopeful:
+            return results
+        count = len(results) - len(self._rare_flags)
+        return [*results[:count], functools.reduce(jnp.logical_or, results[count:], False)]
 
     def _slot(self, depends: _Depends) -> int:
         self._depends.append(depends)
@@ -61,6 +78,14 @@ class Hoisted:
     def _among(self, slots: Sequence[int], depends: _Depends) -> list[int]:
         return [slot for slot in slots if self._depends[slot] == depends]
 
+    def _false(self, dtype: Any) -> int:
+        slot = self._constant(np.zeros((), dtype))
+        self._assumed_false.add(slot)
+        return slot
+
+    def _open_closed(self, body: Any, inputs: list[int]) -> list[int]:
+        return self._open(body.jaxpr, [*map(self._constant, body.consts), *inputs])
+
     def _open(self, jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
         slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -69,9 +94,17 @@ class Hoisted:
 
         for eqn in jaxpr.eqns:
             operands = read(eqn.invars)
-            if eqn.primitive.name == "jit":
-                body = eqn.params["jaxpr"]
-                results = self._open(body.jaxpr, [*map(self._constant, body.consts), *operands])
+            name = eqn.primitive.name
+            assumed = bool(operands) and operands[0] in self._assumed_false
+            if self._hopeful and name == "jit" and _is_rare_flag(eqn):
+                self._rare_flags.append(operands[0])
+                results = [self._false(np.bool_)]
+            elif assumed and name == "convert_element_type":
+                results = [self._false(eqn.params["new_dtype"])]
+            elif assumed and name == "cond":
+                results = self._open_closed(eqn.params["branches"][0], operands[1:])
+            elif name == "jit":
+                results = self._open_closed(eqn.params["jaxpr"], operands)
             else:
                 depends = max((self._depends[slot] for slot in operands), default=_Depends.NOTHING)
                 if eqn.effects:

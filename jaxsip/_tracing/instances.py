@@ -5,10 +5,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
+_NOTHING = np.zeros(0, np.int32)
 
 
 @custom_vmap
@@ -24,6 +26,13 @@ def any_instance(flag: Array) -> Array:
 @any_instance.def_vmap
 def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return any_instance(jnp.any(flag)), False
+
+
+def transformed(tree: Any) -> bool:
+    """Says whether work on these arrays would be traced rather than run."""
+    # Under `jit` even concrete inputs give traced results, which a new array reveals.
+    leaves = [*jax.tree.leaves(tree), jnp.asarray(_NOTHING)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def select(flag: Array, chosen: T, other: T) -> T:

@@ -5,8 +5,7 @@ programs. That lets a fresh lambda reuse a compilation, and makes captured array
 pytree leaves that can be batched and differentiated.
 """
 
-import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -17,13 +16,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 class Program:
     """The operations of a traced function, compared by structure."""
 
-    def __init__(self, closed: ClosedJaxpr, outputs: Any, source: Callable[..., Any]) -> None:
+    def __init__(self, closed: ClosedJaxpr, outputs: Any, source: Hashable) -> None:
         # Detached from the captured values, which may be large or may be tracers.
         self.jaxpr = closed.jaxpr.replace(constvars=list(closed.jaxpr.constvars))
-        shapes, self.output_tree = jax.tree.flatten(outputs)
+        self.output_tree = jax.tree.structure(outputs)
         self.inputs, self.outputs = list(closed.in_avals), outputs
-        self._source = source
-        self._key = (_structure(self.jaxpr, id(source)), self.output_tree, len(shapes))
+        self._key = (_structure(self.jaxpr, source), self.output_tree)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -31,35 +29,6 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
-
-    def __repr__(self) -> str:
-        return getattr(self._source, "__name__", "function")
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Staged:
-    """A callable pytree whose leaves are the arrays that a function captured."""
-
-    captured: list[Any]
-    program: Program = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *jax.tree.leaves(args))
-        return self.program.output_tree.unflatten(results)
-
-
-def stage(fn: Callable[..., Any], *examples: Any, source: Any = None) -> Staged:
-    """Traces `fn` for arguments shaped like `examples`.
-
-    Args:
-        fn: The function to trace.
-        *examples: Pytrees of arrays or of `jax.ShapeDtypeStruct`.
-        source: The user's function, where `fn` only wraps it.
-    """
-    # JAX caches traces by function; a new wrapper makes it read the captured values again.
-    closed, outputs = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
-    return Staged(list(closed.consts), Program(closed, outputs, fn if source is None else source))
 
 
 def _structure(jaxpr: Jaxpr, opaque: Hashable) -> Hashable:

@@ -1,0 +1,212 @@
+"""Runs collections of public problems with default options, and counts right and false statuses.
+
+    python -m experiments.public_problems DIR [--collection NAME ...] [--float32]
+
+docs/reliability.md describes the files that DIR must hold.
+"""
+
+import argparse
+import collections
+import enum
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxsip
+from experiments import workloads
+from jaxsip import Status
+
+# The promised distance from the true answer, relative to max(1, norm(x0), norm(answer)).
+ACCURACY = {"float64": 1e-6, "float32": 1e-3}
+# Points checked on each published frontier, spread over its length.
+FRONTIER_POINTS = 8
+PORTFOLIO_STARTS = 4096
+PORTFOLIO_SAMPLE = 8
+
+
+class Outcome(enum.IntEnum):
+    """Ordered so that a problem's outcome is the worst among its starts."""
+
+    RIGHT = 0
+    FAILED = 1
+    FALSE = 2
+
+
+class Result(NamedTuple):
+    name: str
+    outcome: Outcome
+    detail: str
+
+
+def judge(name: str, solution: jaxsip.Solution, wanted: Status, accurate: np.ndarray) -> Result:
+    """Compares a batch with the verdict it should reach; `accurate` checks each claim of it."""
+    status = np.atleast_1d(solution.status)
+    claims = np.isin(status, (Status.CONVERGED, Status.INFEASIBLE))
+    right = (status == wanted) & accurate
+    outcome = Outcome.FALSE if np.any(claims & ~right) else Outcome(int(not np.all(right)))
+    counts = collections.Counter(Status(value).name for value in status)
+    detail = ", ".join(f"{count} {label}" for label, count in counts.items())
+    return Result(name, outcome, f"{detail}; at most {np.max(solution.steps)} steps")
+
+
+def near(solution: jaxsip.Solution, x0: np.ndarray, answer: np.ndarray) -> np.ndarray:
+    def size(batch: Any) -> np.ndarray:
+        return np.linalg.norm(np.reshape(batch, (len(x0), -1)), axis=1)
+
+    scale = np.maximum(1, np.maximum(size(x0), size(answer)))
+    return size(np.asarray(solution.x, float) - answer) <= ACCURACY[x0.dtype.name] * scale
+
+
+def proves_empty(solution: jaxsip.Solution, supports: Callable[[Any], np.ndarray]) -> np.ndarray:
+    """Checks certificates in NumPy. `supports` bounds each set along its normal, independently."""
+    verdicts = []
+    for index in range(len(solution.status)):
+        certificate = jax.tree.map(lambda a, i=index: np.asarray(a[i], float), solution.certificate)
+        leftover = np.linalg.norm(certificate.normals.sum(axis=0))
+        rounding = 100 * np.finfo(solution.violation.dtype).eps
+        verdicts.append(leftover <= rounding and supports(certificate).sum() < 0)
+    return np.array(verdicts)
+
+
+def _pressed(weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+    return weights @ np.where(weights > 0, upper, np.where(weights < 0, lower, 0))
+
+
+def polyhedron(path: Path, dtype: str) -> Iterator[Result]:
+    data = dict(np.load(path))
+    sets = [jaxsip.Polyhedron(data["A"], data["l"], data["u"]), jaxsip.Box(data["lb"], data["ub"])]
+    x0 = data["x0"].astype(dtype)
+    solution = jaxsip.batch(lambda x: jaxsip.nearest_point(x, sets))(x0)
+    if data["feasible"]:
+        yield judge(path.stem, solution, Status.CONVERGED, near(solution, x0, data["nearest"]))
+        return
+
+    def supports(certificate: Any) -> np.ndarray:
+        weights, (from_rows, from_box) = certificate.multipliers, certificate.normals
+        mismatch = np.linalg.norm(weights @ data["A"] - from_rows)
+        if mismatch > 100 * np.finfo(dtype).eps:
+            return np.array([np.inf])
+        return np.array(
+            [_pressed(weights, data["l"], data["u"]), _pressed(from_box, data["lb"], data["ub"])]
+        )
+
+    yield judge(path.stem, solution, Status.INFEASIBLE, proves_empty(solution, supports))
+
+
+def correlation(path: Path, dtype: str) -> Iterator[Result]:
+    data = dict(np.load(path))
+    matrix = data["matrix"]
+    cases = {path.stem: (np.eye(len(matrix), dtype=bool), data["nearest"])}
+    if "fixed" in data:
+        fixed = data["fixed"].astype(bool) | np.eye(len(matrix), dtype=bool)
+        cases[f"{path.stem}, fixed entries"] = (fixed, data["nearest_fixed"])
+    for name, (fixed, answer) in cases.items():
+        values = np.where(np.eye(len(matrix), dtype=bool), 1.0, matrix)
+        box = jaxsip.Box(np.where(fixed, values, -np.inf), np.where(fixed, values, np.inf))
+        x0 = matrix[None].astype(dtype)
+        solution = jaxsip.nearest_point(x0[0], [jaxsip.PSDCone(), box])
+        yield judge(name, solution, Status.CONVERGED, near(solution, x0, answer[None]))
+
+
+def frontier(path: Path, dtype: str) -> Iterator[Result]:
+    """Portfolios exist at 1.01 times the published least variance, and none at 0.99 times."""
+    data = dict(np.load(path))
+    if "frontier" not in data:
+        return
+    mean, covariance = data["mean"], data["cov"]
+    # The published highest return is rounded, and may lie just past the best single asset.
+    picks = np.linspace(1, len(data["frontier"]) - 2, FRONTIER_POINTS).astype(int)
+    returns, variances = data["frontier"][picks].T
+    x0 = np.full((len(picks), len(mean)), 1 / len(mean), dtype)
+
+    def solve(x: Any, least: Any, most: Any, function: Callable[..., Any]) -> jaxsip.Solution:
+        risk = jaxsip.Ellipsoid(0.0, covariance / most)
+        return function(x, [jaxsip.Simplex(), jaxsip.Halfspaces(-mean, -least), risk])
+
+    for function in (jaxsip.find_point, jaxsip.nearest_point):
+        mapped = jaxsip.batch(solve, (0, 0, 0, None))
+        name = f"{path.stem}, {function.__name__}"
+        solution = mapped(x0, returns, 1.01 * variances, function)
+        x, slack = np.asarray(solution.x, float), ACCURACY[dtype]
+        inside = (np.abs(x.sum(axis=1) - 1) <= slack) & (x.min(axis=1) >= -slack)
+        inside &= x @ mean >= returns - slack * np.linalg.norm(mean)
+        inside &= np.sum(x @ covariance * x, axis=1) <= 1.01 * variances * (1 + slack)
+        yield judge(f"{name} at 1.01", solution, Status.CONVERGED, inside)
+
+        solution = mapped(x0, returns, 0.99 * variances, function)
+        points = iter(zip(returns, 0.99 * variances, strict=True))
+
+        def supports(certificate: Any, points: Iterator[Any] = points) -> np.ndarray:
+            (least, most), (simplex, _, risk) = next(points), certificate.normals
+            spread = np.sqrt(most * risk @ np.linalg.solve(covariance, risk))
+            return np.array([simplex.max(), -least * certificate.multipliers[0], spread])
+
+        yield judge(f"{name} at 0.99", solution, Status.INFEASIBLE, proves_empty(solution, supports))
+
+
+def portfolio_batch(path: Path, dtype: str) -> Iterator[Result]:
+    """Many starts on a real covariance. A sample is checked against Dykstra's method."""
+    if path.stem != "port4":
+        return
+    work = workloads.portfolio(PORTFOLIO_STARTS, covariance=np.load(path)["cov"])
+    sets, x0 = work.sets(work.shared, {}), work.x0.astype(dtype)
+    solution = jaxsip.batch(lambda x: jaxsip.nearest_point(x, sets))(x0)
+    sample = work.x0[:PORTFOLIO_SAMPLE]
+    dykstra = jaxsip.batch(lambda x: jaxsip.nearest_point(x, sets, jaxsip.Dykstra(), rtol=1e-11))
+    first = jax.tree.map(lambda leaf: leaf[:PORTFOLIO_SAMPLE], solution)
+    agrees = near(first, x0[:PORTFOLIO_SAMPLE], np.asarray(dykstra(sample).check().x))
+    yield judge(f"{path.stem}, {len(x0):,} starts", solution, Status.CONVERGED, np.all(agrees))
+
+
+# Name: the folder, and what to do with each of its files.
+COLLECTIONS = {
+    "maros_meszaros": ("maros_meszaros", polyhedron),
+    "mpc": ("mpc", polyhedron),
+    "infeasible": ("infeasible", polyhedron),
+    "correlation": ("correlation", correlation),
+    "frontier": ("portfolio", frontier),
+    "portfolio": ("portfolio", portfolio_batch),
+}
+
+
+def run(directory: Path, collection: str, dtype: str, pattern: str = "*") -> Iterator[Result]:
+    folder, solve = COLLECTIONS[collection]
+    for path in sorted((directory / folder).glob(f"{pattern}.npz")):
+        yield from solve(path, dtype)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("directory", type=Path)
+    parser.add_argument("--collection", nargs="+", choices=COLLECTIONS, default=list(COLLECTIONS))
+    parser.add_argument("--match", default="*", help="a pattern for file names, such as 'Q*'")
+    parser.add_argument("--float32", action="store_true")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    dtype = "float32" if options.float32 else "float64"
+
+    totals = {}
+    for collection in options.collection:
+        started = time.perf_counter()
+        counts: collections.Counter[Outcome] = collections.Counter()
+        for name, outcome, detail in run(options.directory, collection, dtype, options.match):
+            counts[outcome] += 1
+            print(f"{collection}/{name}: {outcome.name.lower()} ({detail})", flush=True)
+        totals[collection] = (counts, time.perf_counter() - started)
+    if not any(counts for counts, _ in totals.values()):
+        parser.error(f"found no problems under {options.directory}")
+
+    print(f"\n{dtype:16}{'right':>8}{'failed honestly':>18}{'false status':>15}{'seconds':>10}")
+    for collection, (counts, seconds) in totals.items():
+        right, failed, false = (counts[outcome] for outcome in Outcome)
+        print(f"{collection:16}{right:8}{failed:18}{false:15}{seconds:10.0f}")
+    return int(any(counts[Outcome.FALSE] for counts, _ in totals.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
