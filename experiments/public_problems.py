@@ -146,7 +146,9 @@ def frontier(path: Path, dtype: str) -> Iterator[Result]:
             spread = np.sqrt(most * risk @ np.linalg.solve(covariance, risk))
             return np.array([simplex.max(), -least * certificate.multipliers[0], spread])
 
-        yield judge(f"{name} at 0.99", solution, Status.INFEASIBLE, proves_empty(solution, supports))
+        yield judge(
+            f"{name} at 0.99", solution, Status.INFEASIBLE, proves_empty(solution, supports)
+        )
 
 
 def portfolio_batch(path: Path, dtype: str) -> Iterator[Result]:

@@ -58,7 +58,9 @@ def dc3(batch: int = 1024, seed: int = 0, size: int = 100) -> Workload:
     limits = np.abs(inequalities @ np.linalg.pinv(equalities)).sum(axis=1)
     targets = rng.uniform(-1, 1, (batch, size // 2))
     shared = {"A": equalities, "G": inequalities, "h": limits}
-    return Workload("dc3", 3 * rng.standard_normal((batch, size)), shared, {"b": targets}, _dc3_sets)
+    return Workload(
+        "dc3", 3 * rng.standard_normal((batch, size)), shared, {"b": targets}, _dc3_sets
+    )
 
 
 def _dc3_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:

@@ -124,10 +124,22 @@ def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals:
         inside = term.project(values)
         outward = term.scaled(divide(size, term.lengths(dual)), dual)
         sideways = size * probe(term.size, x.dtype)
-        points = jnp.stack([inside + 4 * outward, values, inside + outward / 100, term.apply(task.start), inside + sideways, inside - sideways])
+        points = jnp.stack(
+            [
+                inside + 4 * outward,
+                values,
+                inside + outward / 100,
+                term.apply(task.start),
+                inside + sideways,
+                inside - sideways,
+            ]
+        )
         images = lax.map(term.project, points)
         # Every projection onto a convex set has <z - P(z), P(w) - P(z)> <= 0.
         removed = points - images
         overshoot = jnp.einsum("id,ijd->ij", removed, images[None] - images[:, None])
-        found |= jnp.any(overshoot > epsilon(x) ** _CONVEXITY_POWER * size * (size / 100 + norm(removed)[:, None]))
+        found |= jnp.any(
+            overshoot
+            > epsilon(x) ** _CONVEXITY_POWER * size * (size / 100 + norm(removed)[:, None])
+        )
     return jnp.where(found & (status == claim.value), Status.INVALID_INPUT.value, status)

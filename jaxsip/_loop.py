@@ -30,6 +30,8 @@ class Progress(NamedTuple):
     steps: Array
     violation: Array
     residual: Array
+    # Whether the last step gave NaN. The instance stalls, since the next stage may avoid it.
+    met_nan: Array
     certificate: Certificate
     history: History | None
 
@@ -55,6 +57,8 @@ class Stage:
     keeps_workspace: ClassVar[bool] = False
     # Whether to run instances in turn on a CPU, which suits rare and heavy stages.
     heavy: ClassVar[bool] = False
+    # Whether it is sure to end, so that it may go far out on the way.
+    finite: ClassVar[bool] = False
 
     def init(self, task: Task, progress: Progress) -> Any:
         raise NotImplementedError
@@ -80,7 +84,9 @@ def begin(task: Task, violation: Array, empty: Array, invalid: Array, history: b
     x = task.start
     infeasible, certificate = _evidence.at_outset(task, empty)
     # Next to a thin intersection a small violation can hide a long way to go.
-    inside = violation <= jnp.minimum(task.tolerance(x), task.rounding(x) if task.nearest else jnp.inf)
+    inside = violation <= jnp.minimum(
+        task.tolerance(x), task.rounding(x) if task.nearest else jnp.inf
+    )
     status = verdict(
         (invalid, Status.INVALID_INPUT),
         (infeasible, Status.INFEASIBLE),
@@ -92,13 +98,25 @@ def begin(task: Task, violation: Array, empty: Array, invalid: Array, history: b
     if history:
         violations = jnp.full(task.max_steps + 1, jnp.nan, x.dtype).at[0].set(violation)
         path = History(jnp.tile(x, (task.max_steps + 1, 1)), violations)
-    return Progress(x, task.zero_duals(), status, jnp.int32(0), violation, violation, certificate, path)
+    return Progress(
+        x,
+        task.zero_duals(),
+        status,
+        jnp.int32(0),
+        violation,
+        violation,
+        jnp.array(False),
+        certificate,
+        path,
+    )
 
 
 def run(stages: Sequence[Stage], task: Task, progress: Progress, *, unroll: bool) -> Progress:
     """Runs the stages in turn and returns the final state of the instance."""
     for index, stage in enumerate(stages):
-        stuck = (progress.status == Status.STALLED.value) | (progress.status == Status.DIVERGED.value)
+        stuck = (progress.status == Status.STALLED.value) | (
+            progress.status == Status.DIVERGED.value
+        )
         needed = stuck if index else progress.status == RUNNING
         if stage.heavy:
             progress = _in_turn(stage, task, progress, needed)
@@ -115,16 +133,20 @@ def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Pro
             lambda: progress,
         )
 
-    return rarely(needed, lambda: one_at_a_time(instance)(task, progress, needed), progress)
+    return rarely(
+        needed, lambda: one_at_a_time(instance, large=True)(task, progress, needed), progress
+    )
 
 
 def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:
     def step(carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
         work, progress = carry
         active = progress.status == RUNNING
-        advanced, report = stage.step(task, work, jnp.where(active, task.max_steps - progress.steps, 0))
+        advanced, report = stage.step(
+            task, work, jnp.where(active, task.max_steps - progress.steps, 0)
+        )
         work = select(active, advanced, work) if stage.keeps_workspace or unroll else advanced
-        return work, _record(task, progress, report, active)
+        return work, _record(stage, task, progress, report, active)
 
     def unfinished(carry: tuple[Any, Progress]) -> Array:
         return any_instance(carry[1].status == RUNNING)
@@ -141,18 +163,24 @@ def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll
     return select(needed, _verify(task, stage.finish(task, *carry)), before)
 
 
-def _record(task: Task, progress: Progress, report: Report, active: Array) -> Progress:
+def _record(
+    stage: Stage, task: Task, progress: Progress, report: Report, active: Array
+) -> Progress:
     finite = jnp.isfinite(dot(report.x, report.x))
     steps = progress.steps + jnp.where(active, report.steps, 0).astype(jnp.int32)
-    # Only a user's function is to blame for NaN; our own would be overflow.
-    broken = Status.STALLED if all(term.trusted for term in task.terms) else Status.INVALID_INPUT
-    limits = verdict((task.escaped(report.x), Status.DIVERGED), (steps >= task.max_steps, Status.MAX_STEPS))
+    escaped = task.escaped(report.x) & (not stage.finite)
+    limits = verdict((escaped, Status.DIVERGED), (steps >= task.max_steps, Status.MAX_STEPS))
     status = jnp.where(report.status == RUNNING, limits, report.status)
-    status = jnp.where(finite, status, jnp.int32(broken))
+    status = jnp.where(finite, status, Status.STALLED.value)
 
     accept = active & finite
     x = jnp.where(accept, report.x, progress.x)
-    progress = progress._replace(x=x, steps=steps, status=jnp.where(active, status, progress.status))
+    progress = progress._replace(
+        x=x,
+        steps=steps,
+        status=jnp.where(active, status, progress.status),
+        met_nan=jnp.where(active, ~finite, progress.met_nan),
+    )
     if report.residual is not None:
         progress = progress._replace(residual=select(accept, report.residual, progress.residual))
     if report.duals is not None:
@@ -177,7 +205,14 @@ def _verify(task: Task, progress: Progress) -> Progress:
     residual = jnp.maximum(progress.residual, violation) if task.nearest else violation
     unearned = (progress.status == Status.CONVERGED.value) & ~(residual <= task.tolerance(x))
     status = jnp.where(unearned, Status.STALLED.value, progress.status)
-    return progress._replace(status=status, violation=violation, residual=residual)
+    far = (status == Status.CONVERGED.value) & task.escaped(x)
+    status = jnp.where(far, Status.DIVERGED.value, status)
+    return progress._replace(
+        status=status,
+        violation=violation,
+        residual=residual,
+        met_nan=progress.met_nan | (violation == jnp.inf),
+    )
 
 
 def _conclude(task: Task, progress: Progress) -> Progress:
@@ -194,11 +229,15 @@ def _conclude(task: Task, progress: Progress) -> Progress:
     stalled = status == Status.STALLED.value
     suspect = stalled & (travelled > _FAR * task.reach)
     status = rarely(suspect, along_recession, status)
-    status = jnp.where(stalled & (progress.violation == jnp.inf), Status.INVALID_INPUT.value, status)
+    # Only a user's function is to blame for NaN; our own would be overflow.
+    if not all(term.trusted for term in task.terms):
+        status = jnp.where(stalled & progress.met_nan, Status.INVALID_INPUT.value, status)
     if task.nearest:
         status = _evidence.unless_not_convex(task, status, Status.CONVERGED, x, progress.duals)
 
-    certificate = select(status == Status.INFEASIBLE.value, progress.certificate, _evidence.blank(task))
+    certificate = select(
+        status == Status.INFEASIBLE.value, progress.certificate, _evidence.blank(task)
+    )
     direction = jnp.where(status == Status.DIVERGED.value, direction, 0)
     history = _written(task, progress)
     if history is not None:
@@ -206,5 +245,7 @@ def _conclude(task: Task, progress: Progress) -> Progress:
         latest = lax.cummax(jnp.where(jnp.isnan(history.violation), 0, steps))
         history = History(history.x[latest], history.violation[latest])
     return progress._replace(
-        status=status, certificate=dataclasses.replace(certificate, direction=direction), history=history
+        status=status,
+        certificate=dataclasses.replace(certificate, direction=direction),
+        history=history,
     )

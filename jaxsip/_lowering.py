@@ -173,7 +173,9 @@ def _unit_rows(rows: Rows) -> list[Any]:
     # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
     zero = inverse_peak == 0
     slack = Precision.of(matrix.dtype).atol
-    empty = rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
+    empty = (
+        rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
+    )
     lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
     upper = jnp.where(zero, 0, rows.upper * factors)
     unit = Rows(matrix * factors[:, None], lower, upper, rows.equality)
@@ -209,7 +211,9 @@ def _term(part: Any, group: Group, space: Space) -> Term:
             listed = (0 if group.sets._lists_rows else -1,) * len(row_owners)
             lower = None if lower is None else lower.ravel()
             matrix = matrix.reshape(-1, matrix.shape[-1])
-            return RowTerm(matrix, lower, upper.ravel(), factors.ravel(), row_owners, listed, equality)
+            return RowTerm(
+                matrix, lower, upper.ravel(), factors.ravel(), row_owners, listed, equality
+            )
         case Bounds(lower, upper):
             return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
         case Level(function, size):

@@ -44,7 +44,9 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
         [0.   0.75]
     """
     if unknown := sorted(set(options) - {"solver", "rtol", "atol", "max_steps"}):
-        raise TypeError(f"constrain takes solver, rtol, atol and max_steps, not {', '.join(unknown)}.")
+        raise TypeError(
+            f"constrain takes solver, rtol, atol and max_steps, not {', '.join(unknown)}."
+        )
 
     def init(params: Any) -> ConstrainState:
         shapes = jax.eval_shape(lambda p: nearest_point(p, sets, **options), params)
@@ -53,12 +55,16 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
         unsolved = dataclasses.replace(blank, status=jnp.int32(Status.MAX_STEPS))
         return ConstrainState(jnp.int32(Status.CONVERGED), unsolved)
 
-    def update(updates: Any, state: ConstrainState, params: Any = None) -> tuple[Any, ConstrainState]:
+    def update(
+        updates: Any, state: ConstrainState, params: Any = None
+    ) -> tuple[Any, ConstrainState]:
         if params is None:
             raise ValueError("constrain needs the parameters: call update(grads, state, params).")
         proposed = optax.apply_updates(params, updates)
         solution = nearest_point(proposed, sets, warm_start=state.solution, **options)
         reached = select(solution.converged, solution.x, params)
-        return jax.tree.map(jnp.subtract, reached, params), ConstrainState(solution.status, solution)
+        return jax.tree.map(jnp.subtract, reached, params), ConstrainState(
+            solution.status, solution
+        )
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

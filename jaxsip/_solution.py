@@ -132,7 +132,9 @@ class Solution:
         failures = {s: count for s, count in self._counts().items() if s != Status.CONVERGED}
         if failures:
             lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
-            total = f"{sum(failures.values())} of {np.size(self.status)} instances did not converge:"
+            total = (
+                f"{sum(failures.values())} of {np.size(self.status)} instances did not converge:"
+            )
             raise SolveError("\n".join([total, *lines]))
         return self
 

@@ -258,7 +258,9 @@ def _differentiable(
         # On a kink of a `Sublevel` function, one gradient does not describe the set.
         limit = jnp.maximum(task.precision.accuracy * task.scale(x), task.tolerance(x))
         reliable = task.residual(x, duals) <= 10 * limit
-    scaled = tuple(term.scaled_as(frozen) for term, frozen in zip(terms, task.terms_at(x), strict=True))
+    scaled = tuple(
+        term.scaled_as(frozen) for term, frozen in zip(terms, task.terms_at(x), strict=True)
+    )
     return attach(Answer(x, duals), start, scaled, Context(task.linear, solved, reliable)).x
 
 
@@ -287,7 +289,9 @@ def _wrapped(task: Task, progress: _loop.Progress, space: Space, x: Array) -> So
         steps=progress.steps,
         violation=progress.violation,
         residual=progress.residual,
-        certificate=dataclasses.replace(certificate, direction=space.unflatten(certificate.direction)),
+        certificate=dataclasses.replace(
+            certificate, direction=space.unflatten(certificate.direction)
+        ),
         history=history,
         duals=jnp.concatenate([progress.x[:0], *(progress.duals if task.nearest else ())]),
     )

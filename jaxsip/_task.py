@@ -78,11 +78,18 @@ class Task:
     def tolerance(self, x: Array) -> Array:
         """Returns the tolerance at x, which is never above the promised one."""
         scale = self.scale(x)
-        cap = jnp.maximum(self.rtol * _TRUSTED_GROWTH * self.reach, epsilon(x) ** _FAR_POWER * scale)
+        cap = jnp.maximum(
+            self.rtol * _TRUSTED_GROWTH * self.reach, epsilon(x) ** _FAR_POWER * scale
+        )
         return self.atol + jnp.minimum(self.rtol * scale, cap)
 
     def escaped(self, x: Array) -> Array:
         return norm(x - self.start) > epsilon(x) ** -_ESCAPE_POWER * self.reach
+
+    def clipped(self, x: Array) -> Array:
+        """Returns x within the bounds. Users test those with <=, so rounding must not break them."""
+        box = self.linear.box
+        return x if box is None else jnp.clip(x, box.lower, box.upper)
 
     def fallback_target(self, x: Array, violation: Array) -> Array:
         """Returns the point that a later stage projects, given where the last one stopped.
@@ -117,7 +124,9 @@ class Task:
         witnesses = witnesses or [None] * len(duals)
         for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
             values = term.apply(x)
-            misfit = term.lengths(values - (term.project(values + dual) if witness is None else witness))
+            misfit = term.lengths(
+                values - (term.project(values + dual) if witness is None else witness)
+            )
             imbalance += term.pull(x, dual)
             work += dot(term.lengths(dual), misfit)
             misfits.append(misfit)

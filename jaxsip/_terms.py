@@ -52,7 +52,9 @@ class Cuts(NamedTuple):
 def join(cuts: list[Cuts], like: Array) -> Cuts:
     if not cuts:
         return Cuts(jnp.zeros((0, like.size), like.dtype), jnp.zeros(0, like.dtype))
-    return Cuts(jnp.concatenate([c.normals for c in cuts]), jnp.concatenate([c.excess for c in cuts]))
+    return Cuts(
+        jnp.concatenate([c.normals for c in cuts]), jnp.concatenate([c.excess for c in cuts])
+    )
 
 
 class Term:
@@ -305,7 +307,7 @@ class LevelTerm(Term):
 
     def cuts(self, x: Array) -> Cuts:
         values, gradients = self._linearised(x)
-        return Cuts(gradients, jnp.maximum(values, -jnp.finfo(x.dtype).max ** 0.25)).unit()
+        return Cuts(gradients, jnp.maximum(values, -(jnp.finfo(x.dtype).max ** 0.25))).unit()
 
     def distances(self, x: Array) -> Array:
         return jnp.maximum(self.cuts(x).excess, 0)

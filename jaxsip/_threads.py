@@ -37,7 +37,9 @@ def in_threads(
     most = max(_MAX_BLOCK_BYTES // (size * chunked.bytes_per_instance), 1)
     block = size * evenly(chunks, min(-(-chunks // blocks), most))
     # On a CPU these are views, and slicing them needs no dispatch.
-    on_host = on_cpu and not any(jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in own + chunked.outputs)
+    on_host = on_cpu and not any(
+        jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in own + chunked.outputs
+    )
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
     done = 0
@@ -97,7 +99,9 @@ def _signature(array: Any) -> jax.ShapeDtypeStruct:
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compiled(chunked: Chunked, prepared: tuple[Any, ...], own: tuple[Any, ...]) -> Callable[..., Any]:
+def _compiled(
+    chunked: Chunked, prepared: tuple[Any, ...], own: tuple[Any, ...]
+) -> Callable[..., Any]:
     return jax.jit(chunked.run).lower(list(prepared), list(own)).compile()
 
 
@@ -110,7 +114,9 @@ class _HostStore:
             size = count * leaf.size * leaf.dtype.itemsize
             raw = np.empty(size + _ALIGNMENT, np.uint8)
             start = -raw.ctypes.data % _ALIGNMENT
-            self.outputs.append(raw[start : start + size].view(leaf.dtype).reshape(count, *leaf.shape))
+            self.outputs.append(
+                raw[start : start + size].view(leaf.dtype).reshape(count, *leaf.shape)
+            )
 
     def put(self, first: int, results: list[Array]) -> None:
         for output, result in zip(self.outputs, results, strict=True):

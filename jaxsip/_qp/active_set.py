@@ -141,7 +141,9 @@ def advance(pool: Pool, state: State, tolerance: Array, *, refine: bool) -> Stat
 
     entering = entering._replace(multiplier=entering.multiplier + length)
     active = active._replace(multiplier=active.multiplier - length * weights)
-    active = _put(active, chosen, Constraint(*(jnp.where(adding, f, jnp.zeros_like(f)) for f in entering)))
+    active = _put(
+        active, chosen, Constraint(*(jnp.where(adding, f, jnp.zeros_like(f)) for f in entering))
+    )
     state = State(
         state.x - jnp.where(dependent, 0, length) * rest,
         active,
@@ -175,10 +177,14 @@ def multipliers(pool: Pool, state: State) -> Array:
 def ray(pool: Pool, state: State) -> Array:
     """Returns signed weights under which the normals of an inconsistent state sum to zero."""
     weights, _ = _decompose(state, refine=True)
-    # Weights that are only rounding would drag innocent constraints into the conflict.
-    noise = 4 * epsilon(weights) * (1 + jnp.sum(jnp.abs(weights)))
+    # Weights that are only rounding would drag innocent constraints into the conflict, some with
+    # the wrong sign. Their errors offset those of the others, so those are computed again.
+    noise = epsilon(weights) ** _REFINED_DEPENDENT_POWER * jnp.sqrt(1 + dot(weights, weights))
     real = jnp.where(state.active.equality, jnp.abs(weights), -weights) > noise
-    return _scatter(pool, state, jnp.where(real, -weights, 0), jnp.ones_like(noise))
+    state, _ = _factorised(state._replace(active=_vacate(state.active, ~real)))
+    weights, _ = _decompose(state, refine=True)
+    weights = jnp.where(state.active.equality, -weights, jnp.maximum(-weights, 0))
+    return _scatter(pool, state, weights, jnp.ones_like(noise))
 
 
 def guess(pool: Pool, state: State, earlier: Array) -> State:
@@ -196,13 +202,10 @@ def rebuild(pool: Pool, state: State, target: Array) -> State:
 
     def factor(carry: tuple[State, Array]) -> tuple[State, Array]:
         old, again = carry
-        order = jnp.argsort(old.active.sign == 0, stable=True)
-        active = Constraint(*(field[order] for field in old.active))
-        basis, dependent = _dual_basis(active.normal)
-        dependent &= active.sign != 0
+        new, dependent = _factorised(old)
+        active = new.active._replace(multiplier=jnp.zeros_like(new.active.multiplier))
         blank = old.entering._replace(multiplier=jnp.zeros_like(old.threshold))
-        active = active._replace(multiplier=jnp.zeros_like(active.multiplier))
-        new = old._replace(x=target, active=active, dual_basis=basis, entering=blank)
+        new = new._replace(x=target, active=active, entering=blank)
         new = _correct(_correct(new, again), again)
         held = new.active.multiplier
         wrong = ~active.equality & (held < -(epsilon(held) ** 0.75) * jnp.max(jnp.abs(held)))
@@ -212,6 +215,14 @@ def rebuild(pool: Pool, state: State, target: Array) -> State:
 
     state, _ = lax.while_loop(lambda c: any_instance(c[1]), factor, (state, jnp.array(True)))
     return _choose(pool, state._replace(phase=jnp.int32(Phase.RUNNING)), jnp.array(True))
+
+
+def _factorised(state: State) -> tuple[State, Array]:
+    """Computes W from the normals, and says which of them depend on earlier ones."""
+    order = jnp.argsort(state.active.sign == 0, stable=True)
+    active = Constraint(*(field[order] for field in state.active))
+    basis, dependent = _dual_basis(active.normal)
+    return state._replace(active=active, dual_basis=basis), dependent & (active.sign != 0)
 
 
 @one_at_a_time

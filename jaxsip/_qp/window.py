@@ -141,7 +141,13 @@ def project(
     share = jnp.clip(1 + divide(surplus, dot(move, move)), 0, 1)
     clipped = None if linear.box is None else point.unclipped - point.step
     return Outcome(
-        point.step, dual.multipliers, clipped, pull + share * move, point.excess.slope(point.multipliers), dual.iterations, dual.inconsistent
+        point.step,
+        dual.multipliers,
+        clipped,
+        pull + share * move,
+        point.excess.slope(point.multipliers),
+        dual.iterations,
+        dual.inconsistent,
     )
 
 

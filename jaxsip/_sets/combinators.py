@@ -60,7 +60,9 @@ class Preimage(ConvexSet):
             vector,
         )
         image = Space.of(staged.program.outputs)
-        return self._replace(set=self.set._bind(image), _function=None, _staged=staged, _image=image)
+        return self._replace(
+            set=self.set._bind(image), _function=None, _staged=staged, _image=image
+        )
 
     def _parts(self, space: Space) -> list[Part]:
         offset = self._image.spread(self.offset, "Preimage: offset", broadcast=True)

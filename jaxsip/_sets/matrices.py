@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._numerics import exact_products
+from jaxsip._numerics import epsilon, exact_products
 from jaxsip._parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.simplex import project_simplex
-from jaxsip._sets.spectral import Spectrum, inverse_root, positive_part, spectrum
+from jaxsip._sets.spectral import Spectrum, positive_part, right_divide, spectrum, square_root
 from jaxsip._space import BATCH_HINT, Space, as_array
 from jaxsip._tracing.instances import one_at_a_time
 
@@ -105,31 +105,33 @@ def _shrink(summed: bool, matrix: Array, radius: Array, factors: tuple[Array, ..
 
 @_shrink.defjvp
 def _shrink_jvp(summed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Capping the singular values of X at c gives c X max(X'X, c^2)^(-1/2). That form squares the
-    # values, so it is too coarse for the projection itself, but it has smooth derivatives.
+    # With P the root of X'X, capping the singular values of X at c gives c X inv(max(P, c)).
+    # That form is less accurate than the decomposition, but it has smooth derivatives.
     matrix, radius, factors = primals
     _, values, right = lax.stop_gradient(factors)
     identity = jnp.eye(len(values), dtype=values.dtype)
 
-    def floored(matrix: Array, cap: Array) -> tuple[Array, Array]:
-        square = jnp.where(cap > 0, cap**2, 1)
-        excess = Spectrum(values**2 - lax.stop_gradient(square), right.T)
-        gram = positive_part(matrix.T @ matrix - square * identity, excess) + square * identity
-        known = excess._replace(values=jnp.maximum(values**2, lax.stop_gradient(square)))
-        return gram, inverse_root(gram, known)
-
     def smooth(matrix: Array, radius: Array) -> Array:
-        if not summed:
-            return radius * matrix @ floored(matrix, radius)[1]
-        # The nuclear ball removes the capped part. Its cap is linear in the sum of the values
-        # above it, so one Newton step from the known cap carries every derivative.
-        kept = project_simplex(lax.stop_gradient(radius), values)
-        cap = values[0] - kept[0]
-        gram, scaling = floored(matrix, cap)
-        surplus = jnp.sum(gram * scaling) - len(values) * cap - radius
-        count = jnp.maximum(jnp.sum(kept > 0, dtype=cap.dtype), 1)
-        cap = cap + (surplus - lax.stop_gradient(surplus)) / count
-        return matrix - cap * matrix @ floored(matrix, cap)[1]
+        root = square_root(matrix.T @ matrix, Spectrum(values, right.T))
+        known_cap = lax.stop_gradient(radius)
+        if summed:
+            kept = project_simplex(known_cap, values)
+            known_cap = values[0] - kept[0]
+        known_cap = jnp.maximum(known_cap, epsilon(values) * values[0])
+
+        def above(cap: Array) -> Array:
+            return positive_part(root - cap * identity, Spectrum(values - known_cap, right.T))
+
+        shift = radius
+        if summed:
+            # The values above the cap sum to the radius. That is linear in the cap, so one Newton
+            # step from the known cap carries every derivative.
+            count = jnp.maximum(jnp.sum(kept > 0, dtype=values.dtype), 1)
+            shift = (jnp.trace(above(known_cap)) - radius) / count
+        cap = known_cap + (shift - lax.stop_gradient(shift))
+        floored = Spectrum(jnp.maximum(values, known_cap), right.T)
+        capped = cap * right_divide(matrix, above(cap) + cap * identity, floored)
+        return matrix - capped if summed else capped
 
     with exact_products():
         return _shrink(summed, *primals), jax.jvp(smooth, (matrix, radius), tangents[:2])[1]

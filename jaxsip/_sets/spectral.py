@@ -35,42 +35,34 @@ def spectrum(matrix: Array) -> Spectrum:
 
 def positive_part(matrix: Array, known: Spectrum) -> Array:
     """Sets the negative eigenvalues of a symmetric matrix, whose spectrum is `known`, to zero."""
-    return (matrix + _magnitude(matrix, known)) / 2
+    # The product is there for its derivative; its value is never computed.
+    magnitude = square_root(matrix @ matrix, known._replace(values=jnp.abs(known.values)))
+    return (matrix + magnitude) / 2
 
 
 @jax.custom_jvp
-def _magnitude(matrix: Array, known: Spectrum) -> Array:
-    return known.matrix(jnp.abs(known.values))
+def square_root(matrix: Array, root: Spectrum) -> Array:
+    """Returns the square root of a positive semidefinite matrix, given the root's spectrum."""
+    return root.matrix(root.values)
 
 
-@_magnitude.defjvp
-def _magnitude_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # M = |X| has M M = X X, so M dM + dM M = X dX + dX X.
-    (matrix, known), (change, _) = primals, tangents
+@square_root.defjvp
+def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # S S = X, so S dS + dS S = dX.
+    (matrix, root), (change, _) = primals, tangents
     with exact_products():
-        magnitude = _magnitude(matrix, known)
-        half = matrix @ change
-        return magnitude, _sylvester(
-            magnitude, known._replace(values=jnp.abs(known.values)), half + half.T
-        )
+        result = square_root(matrix, root)
+        return result, _sylvester(result, root, change)
 
 
-@jax.custom_jvp
-def inverse_root(matrix: Array, known: Spectrum) -> Array:
-    """Returns the inverse square root of a positive definite matrix whose spectrum is `known`."""
-    return known.matrix(lax.rsqrt(known.values))
+def right_divide(top: Array, matrix: Array, known: Spectrum) -> Array:
+    """Returns top @ inv(matrix), for a positive definite matrix whose spectrum is `known`."""
+    values, vectors = lax.stop_gradient(known)
 
+    def solve(_: Any, right: Array) -> Array:
+        return (right @ vectors / values[None]) @ vectors.T
 
-@inverse_root.defjvp
-def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # S = X^(-1/2) has S S = inv(X), so S dS + dS S = -inv(X) dX inv(X).
-    (matrix, known), (change, _) = primals, tangents
-    with exact_products():
-        result = inverse_root(matrix, known)
-        inverse = result @ result
-        return result, _sylvester(
-            result, known._replace(values=lax.rsqrt(known.values)), -inverse @ change @ inverse
-        )
+    return lax.custom_linear_solve(lambda y: y @ matrix, top, solve, symmetric=True)
 
 
 def _sylvester(matrix: Array, known: Spectrum, right: Array) -> Array:

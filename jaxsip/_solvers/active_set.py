@@ -9,7 +9,8 @@ from jax import Array
 from jaxsip import _evidence
 from jaxsip._loop import Progress, Report, Stage, verdict
 from jaxsip._lowering import merge_rows
-from jaxsip._parts import Rows, clip
+from jaxsip._numerics import divide, norm
+from jaxsip._parts import Rows
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool, State
 from jaxsip._solution import Status
@@ -29,6 +30,8 @@ _MAX_RETRIES = 6
 # In a proof from exact rows, every entry of the summed normal must cancel at least this well.
 # Otherwise a tiny coefficient, which tilts a row for real, could pass for rounding.
 _ENTRY_CANCELLATION = 1e-3
+# A gap must exceed the tolerance at up to this many times the problem's size from x0.
+_PROOF_RADIUS = 1e4
 
 
 class _Work(NamedTuple):
@@ -50,16 +53,14 @@ class ActiveSet(Stage):
         merged = merge_rows(rows) if rows else None
         pool = Pool(merged and Rows(merged.matrix, merged.lower, merged.upper), task.linear.box)
         target = task.fallback_target(progress.x, progress.violation)
-        tolerance = task.tolerance(target)
-        threshold = jnp.clip(task.rounding(target) / 2, _THRESHOLD_SHARE * tolerance, tolerance / 2)
-        state = active_set.start(pool, target, threshold)
+        state = active_set.start(pool, target, _threshold(task, target))
         if self.warm and task.nearest:
             state = active_set.guess(pool, state, jnp.concatenate(progress.duals))
             state = active_set.rebuild(pool, state, target)
         return _Work(pool, state, target, jnp.int32(0), jnp.int32(0))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        state = active_set.advance(work.pool, work.state, task.tolerance(work.state.x), refine=False)
+        state = _advance(task, work, refine=False)
         work = work._replace(state=state, since_rebuild=work.since_rebuild + 1)
         cycling = work.since_rebuild > _STEPS_PER_SLOT * (len(state.dual_basis) + 1)
         status = verdict(
@@ -69,10 +70,7 @@ class ActiveSet(Stage):
         return work, Report(state.x, status)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        x, box = progress.x, work.pool.box
-        if box is not None:
-            # Users test bounds with <=, so rounding must not leave an entry outside.
-            x = select(progress.status == Status.CONVERGED.value, clip(box.lower, box.upper, x), x)
+        x = select(progress.status == Status.CONVERGED.value, task.clipped(progress.x), progress.x)
         if not task.nearest:
             return progress._replace(x=x)
         duals = _by_term(task, active_set.multipliers(work.pool, work.state))
@@ -86,11 +84,12 @@ class RefinedActiveSet(ActiveSet):
     warm: bool = True
 
     heavy = True
+    finite = True
     keeps_workspace = True
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         pool = work.pool
-        state = active_set.advance(pool, work.state, task.tolerance(work.state.x), refine=True)
+        state = _advance(task, work, refine=True)
         inconsistent = state.phase == Phase.INCONSISTENT.value
         proved = only_if(inconsistent, lambda _: _proves_empty(task, pool, state), jnp.array(False))
 
@@ -113,8 +112,20 @@ class RefinedActiveSet(ActiveSet):
         return work, Report(state.x, status)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        certificate = _evidence.from_cuts(task, work.state.x, *_ray(task, work.pool, work.state))
+        certificate = _evidence.from_cuts(task, *_ray(task, work.pool, work.state))
         return super().finish(task, work, progress)._replace(certificate=certificate)
+
+
+def _threshold(task: Task, x: Array) -> Array:
+    tolerance = task.tolerance(x)
+    return jnp.clip(task.rounding(x) / 2, _THRESHOLD_SHARE * tolerance, tolerance / 2)
+
+
+def _advance(task: Task, work: _Work, *, refine: bool) -> State:
+    # Rounding grows with x, and chasing less than rounding would cycle.
+    x = work.state.x
+    state = work.state._replace(threshold=jnp.maximum(work.state.threshold, _threshold(task, x)))
+    return active_set.advance(work.pool, state, task.tolerance(x), refine=refine)
 
 
 def _by_term(task: Task, multipliers: Array) -> Duals:
@@ -125,17 +136,21 @@ def _by_term(task: Task, multipliers: Array) -> Duals:
     return tuple(duals)
 
 
-def _ray(task: Task, pool: Pool, state: State) -> tuple[list[Cuts], Duals, Array]:
+def _ray(task: Task, pool: Pool, state: State) -> tuple[Array, list[Cuts], Duals, Array]:
+    """Returns a point, the ray's cuts relative to it, its duals and its total weight."""
+    # Before it finds the ray, x can be thrown so far that its rounding would hide the gap.
+    travelled = state.x - task.start
+    x = task.start + travelled * jnp.minimum(divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1)
     weights = active_set.ray(pool, state)
     duals = _by_term(task, weights)
     pairs = zip(task.terms, duals, strict=True)
-    cuts = [term.supported(state.x, dual, _evidence.pressed(term, dual)) for term, dual in pairs]
-    return cuts, duals, jnp.sum(jnp.abs(weights))
+    cuts = [term.supported(x, dual, _evidence.pressed(term, dual)) for term, dual in pairs]
+    return x, cuts, duals, jnp.sum(jnp.abs(weights))
 
 
 def _proves_empty(task: Task, pool: Pool, state: State) -> Array:
-    cuts, _, weight = _ray(task, pool, state)
+    x, cuts, _, weight = _ray(task, pool, state)
     total = sum(jnp.sum(cut.normals, axis=0) for cut in cuts)
     sizes = sum(jnp.sum(jnp.abs(cut.normals), axis=0) for cut in cuts)
     cancels = jnp.all(jnp.abs(total) <= _ENTRY_CANCELLATION * sizes)
-    return cancels & _evidence.proves_empty(task, state.x, cuts, weight)
+    return cancels & _evidence.proves_empty(task, x, cuts, weight)

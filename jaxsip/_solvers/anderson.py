@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._numerics import divide, dot, epsilon
+from jaxsip._numerics import divide, dot, epsilon, norm
 
 # Five differences took fewest steps for their cost on the benchmark's curved workloads.
 _MEMORY = 5
 # A change that grows this much, squared, means that the memory describes another face.
 _RESTART_GROWTH = 4.0
+# In multiples of the latest change; this suffices for a linear rate of 0.99.
+_LONGEST_JUMP = 100.0
 
 
 class Anderson(NamedTuple):
@@ -38,7 +40,9 @@ class Anderson(NamedTuple):
         changes = self.changes.at[slot].set(difference)
         newest = jnp.arange(_MEMORY, dtype=jnp.int32) == slot
         products = changes @ difference
-        gram = jnp.where(newest[:, None], products[None], jnp.where(newest[None], products[:, None], self.gram))
+        gram = jnp.where(
+            newest[:, None], products[None], jnp.where(newest[None], products[:, None], self.gram)
+        )
         # At the first call the old change is zero, so this also discards the first difference.
         sound = dot(change, change) < _RESTART_GROWTH * dot(self.change, self.change)
         remembered = (self.remembered | newest) & sound
@@ -47,14 +51,21 @@ class Anderson(NamedTuple):
             jnp.where(remembered, changes @ change, 0),
         )
         state = Anderson(outputs, changes, gram, remembered, output, change, self.count + 1)
-        return state, output - weights @ outputs
+        jump = weights @ outputs
+        # Changes that hardly differ, as on the way to infinity, would call for an endless jump.
+        share = jnp.minimum(divide(_LONGEST_JUMP * norm(change), norm(jump)), 1)
+        return state, output - share * jump
 
 
 def _solve(gram: Array, right: Array) -> Array:
     """Gauss-Jordan elimination, written out: a LAPACK call for each instance would cost more."""
     identity = jnp.eye(len(right), dtype=right.dtype)
-    system = jnp.concatenate([gram * (1 + epsilon(right) ** 0.6 * identity), right[:, None]], axis=1)
+    system = jnp.concatenate(
+        [gram * (1 + epsilon(right) ** 0.6 * identity), right[:, None]], axis=1
+    )
     for index in range(len(right)):
         row = divide(system[index], system[index, index])
-        system = jnp.where(identity[:, index, None] == 1, row[None], system - system[:, index, None] * row[None])
+        system = jnp.where(
+            identity[:, index, None] == 1, row[None], system - system[:, index, None] * row[None]
+        )
     return system[:, -1]

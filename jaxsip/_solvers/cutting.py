@@ -51,7 +51,13 @@ def linear_duals(linear: window.Linear, rows: Array, clipped: Array | None, rest
 
 
 def project_onto(
-    task: Task, terms: Sequence[Term], linear: window.Linear, x: Array, cuts: Cuts, active: Array, unroll: bool
+    task: Task,
+    terms: Sequence[Term],
+    linear: window.Linear,
+    x: Array,
+    cuts: Cuts,
+    active: Array,
+    unroll: bool,
 ) -> tuple[Array, Array]:
     """Moves x toward its projection onto cuts, rows and bounds, never away from any common point.
 

@@ -100,7 +100,9 @@ class _Corrected(Stage):
         residual = task.residual(x, tuple(duals), witnesses)
         # x may stand still for many sweeps while the corrections move, so only they can stall.
         still = jnp.all(jnp.concatenate(duals) == jnp.concatenate(work.duals))
-        status = verdict((residual <= task.tolerance(x) / 2, Status.CONVERGED), (still, Status.STALLED))
+        status = verdict(
+            (residual <= task.tolerance(x) / 2, Status.CONVERGED), (still, Status.STALLED)
+        )
         return work._replace(x=x, duals=tuple(duals)), Report(x, status, residual, tuple(duals))
 
 

@@ -93,7 +93,9 @@ class _Cutting(Stage):
         stuck = jnp.all(x == work.x) | (violation == jnp.inf)
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
-        status = verdict((violation <= task.tolerance(x), Status.CONVERGED), (stuck, Status.STALLED))
+        status = verdict(
+            (violation <= task.tolerance(x), Status.CONVERGED), (stuck, Status.STALLED)
+        )
         return _Work(x, join([fresh, older], x), patience), Report(x, status)
 
 

@@ -77,7 +77,9 @@ class _TwoCuts(Stage):
         still = jnp.all(x == work.x)
         inside = task.violation(x) <= task.tolerance(x)
         status = verdict((inside, Status.CONVERGED), (still & work.still, Status.STALLED))
-        return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(x, status)
+        return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(
+            x, status
+        )
 
     def _cut(self, task: Task, work: _Work, owner: int) -> Cuts:
         x = work.x

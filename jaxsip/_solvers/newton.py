@@ -101,7 +101,9 @@ class Newton(Stage):
         # What the fast stage left is a good start only if it was getting somewhere.
         promising = task.nearest & (progress.residual < task.reach / 100)
         x, duals = select(promising, (progress.x, progress.duals), (target, task.zero_duals()))
-        function = _Lagrangian(task.terms_at(x), target, duals, jnp.full((), _FIRST_PENALTY, x.dtype))
+        function = _Lagrangian(
+            task.terms_at(x), target, duals, jnp.full((), _FIRST_PENALTY, x.dtype)
+        )
         zero = jnp.zeros_like(function.penalty)
         return _Work(function, _Point(x, x, duals, duals), zero, jnp.int32(0), Patience.start(x))
 
@@ -110,7 +112,7 @@ class Newton(Stage):
         point = function.at(work.point.x)
         direction, predicted = _newton_step(function, point, task.tolerance(point.x))
         # The linearised duals are free of the rounding that the penalty magnifies.
-        candidate = point.x + direction
+        candidate = task.clipped(point.x + direction)
         predicted = _rescaled(function.terms, task.terms_at(candidate), predicted)
         residual = task.violation(candidate)
         if task.nearest:
@@ -119,7 +121,13 @@ class Newton(Stage):
 
         reached = _search(function, point, direction)
         cuts, weight = _evidence_at(function, reached)
-        far = largest((t.lengths(y) for t, y in zip(function.terms, reached.estimates, strict=True)), weight) / function.penalty
+        far = (
+            largest(
+                (t.lengths(y) for t, y in zip(function.terms, reached.estimates, strict=True)),
+                weight,
+            )
+            / function.penalty
+        )
         proved = _evidence.proves_empty(task, reached.x, cuts, weight, far)
 
         updated, minimised = _update(task, work, point, reached, cuts, weight)
@@ -133,20 +141,21 @@ class Newton(Stage):
         # `finish` reads the certificate from the function that produced it.
         updated = select(status == RUNNING, updated, work._replace(point=reached))
         x = select(converged, candidate, reached.x)
+        # The line search steps around NaN, so one that shows here is on all sides.
+        x = jnp.where(jnp.isnan(norm(point.gradient)), jnp.nan, x)
         if not task.nearest:
             # These iterates are not Fejér monotone, so only the last one is shown.
-            x = select(status == RUNNING, function.target, x)
+            x = select((status == RUNNING) & ~jnp.isnan(norm(x)), function.target, x)
         return updated._replace(patience=patience), Report(x, status, residual, predicted)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         point = work.point
         cuts, weight = _evidence_at(work.function, point)
-        status = _evidence.unless_not_convex(task, progress.status, Status.INFEASIBLE, point.x, point.estimates)
+        status = _evidence.unless_not_convex(
+            task, progress.status, Status.INFEASIBLE, point.x, point.estimates
+        )
         certificate = _evidence.from_cuts(task, point.x, cuts, point.estimates, weight)
-        x, box = progress.x, task.linear.box
-        if box is not None:
-            x = select(status == Status.CONVERGED.value, jnp.clip(x, box.lower, box.upper), x)
-        return progress._replace(x=x, status=status, certificate=certificate)
+        return progress._replace(status=status, certificate=certificate)
 
 
 def _evidence_at(function: _Lagrangian, point: _Point) -> tuple[list[Cuts], Array]:
@@ -156,7 +165,9 @@ def _evidence_at(function: _Lagrangian, point: _Point) -> tuple[list[Cuts], Arra
 
 
 def _rescaled(old: tuple[Term, ...], new: tuple[Term, ...], duals: Duals) -> Duals:
-    return tuple(after.dual_from(before, dual) for before, after, dual in zip(old, new, duals, strict=True))
+    return tuple(
+        after.dual_from(before, dual) for before, after, dual in zip(old, new, duals, strict=True)
+    )
 
 
 def _update(
@@ -190,7 +201,13 @@ def _update(
 
     terms = task.terms_at(x)
     duals = _rescaled(function.terms, terms, tuple(boost * dual for dual in point.estimates))
-    updated = _Work(_Lagrangian(terms, function.target, duals, penalty), point, misfit, jnp.int32(0), work.patience)
+    updated = _Work(
+        _Lagrangian(terms, function.target, duals, penalty),
+        point,
+        misfit,
+        jnp.int32(0),
+        work.patience,
+    )
     same = work._replace(point=point, inner_steps=work.inner_steps + 1)
     return select(minimised, updated, same), minimised
 
@@ -199,7 +216,9 @@ def _newton_step(function: _Lagrangian, point: _Point, tolerance: Array) -> tupl
     """Returns the step, and the duals that the linear model predicts at its end."""
     x, penalty = point.x, function.penalty
     parts = list(zip(function.terms, point.estimates, strict=True))
-    removals = [_removal(term, z, dual) for (term, dual), z in zip(parts, function.shifted(x), strict=True)]
+    removals = [
+        _removal(term, z, dual) for (term, dual), z in zip(parts, function.shifted(x), strict=True)
+    ]
     # Keeps the Hessian definite beside the rounding in its penalty part.
     diagonal = 1 + 10 * epsilon(x) * penalty
 
@@ -295,7 +314,9 @@ def _search(function: _Lagrangian, point: _Point, direction: Array) -> _Point:
         short = slope <= 0
         done = (jnp.abs(slope) <= -0.1 * first) | (short & (bracket.count == 0))
         low, low_slope = select(short, (bracket.length, slope), (bracket.low, bracket.low_slope))
-        high, high_slope = select(short, (bracket.high, bracket.high_slope), (bracket.length, slope))
+        high, high_slope = select(
+            short, (bracket.high, bracket.high_slope), (bracket.length, slope)
+        )
         # The secant alone creeps toward a kink, so every other trial is the midpoint.
         secant = jnp.clip(_finite(divide(-low_slope, high_slope - low_slope)), 1e-3, 0.9)
         length = low + jnp.where(bracket.count % 2 == 0, secant, 0.5) * (high - low)

@@ -19,6 +19,7 @@ from jaxsip._solvers.base import Solver, require_choice, require_count
 from jaxsip._space import check_dense
 from jaxsip._task import Duals, Task
 from jaxsip._terms import Cuts, RowTerm, Term
+from jaxsip._tracing.instances import only_if
 
 # Iterations of the QP for each of its rows; it seldom needs two.
 _QP_ITERATIONS_PER_ROW = 4
@@ -110,10 +111,11 @@ class Outer(Stage):
         scale = task.scale(work.x)
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * pool.count + 1
-        state = active_set.solve(pool, task.start, threshold, task.tolerance(work.x), limit)
+        state = active_set.solve(pool, task.start, threshold, task.rounding(work.x), limit)
 
         solved = state.phase == Phase.SOLVED.value
-        flat = jnp.where(solved, active_set.multipliers(pool, state), active_set.ray(pool, state))
+        flat = active_set.multipliers(pool, state)
+        flat = only_if(~solved, lambda _: active_set.ray(pool, state), flat)
         parts = jnp.split(flat, np.cumsum([weights.size for weights in work.weights])[:-1])
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
         x = jnp.where(solved, state.x, work.x)
@@ -132,7 +134,9 @@ class Outer(Stage):
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         cuts, duals, weight = _weighted(task, work)
-        status = _evidence.unless_not_convex(task, progress.status, Status.INFEASIBLE, work.x, duals)
+        status = _evidence.unless_not_convex(
+            task, progress.status, Status.INFEASIBLE, work.x, duals
+        )
         certificate = _evidence.from_cuts(task, work.x, cuts, duals, weight)
         return progress._replace(status=status, certificate=certificate)
 
@@ -143,7 +147,9 @@ class Outer(Stage):
         ]
         depths = [found[0].excess for found in fresh if found is not None]
         stores = []
-        for term, store, weights, found in zip(task.terms, work.stores, work.weights, fresh, strict=True):
+        for term, store, weights, found in zip(
+            task.terms, work.stores, work.weights, fresh, strict=True
+        ):
             if store is not None and found is not None:
                 cuts, directions = found
                 chosen = cuts.excess > 0
@@ -152,7 +158,14 @@ class Outer(Stage):
                 elif self.selection == "farthest":
                     chosen &= cuts.excess == jnp.max(jnp.concatenate(depths))
                 store = _aggregated(store, weights, work.count)
-                store = _inserted(store, cuts.normals, cuts.normals @ work.x - cuts.excess, directions, chosen, work.count)
+                store = _inserted(
+                    store,
+                    cuts.normals,
+                    cuts.normals @ work.x - cuts.excess,
+                    directions,
+                    chosen,
+                    work.count,
+                )
             stores.append(store)
         return tuple(stores)
 
@@ -179,11 +192,15 @@ def _aggregated(store: _Store, weights: Array, now: Array) -> _Store:
     normals = jnp.einsum("sp,spn->pn", weights, store.normals)
     length = norm(normals)
     # Cuts that cancel, such as the two sides of a plane, leave a normal that is all rounding.
-    share = jnp.where(length > epsilon(length) ** 0.25 * jnp.sum(weights, axis=0), divide(1, length), 0)
+    share = jnp.where(
+        length > epsilon(length) ** 0.25 * jnp.sum(weights, axis=0), divide(1, length), 0
+    )
     return _Store(
         store.normals.at[0].set(share[:, None] * normals),
         store.offsets.at[0].set(share * jnp.sum(weights * store.offsets, axis=0)),
-        store.directions.at[0].set(jnp.einsum("sp,spd->pd", weights * share[None], store.directions)),
+        store.directions.at[0].set(
+            jnp.einsum("sp,spd->pd", weights * share[None], store.directions)
+        ),
         jnp.where(weights > 0, 2 * now + 1, store.stamps),
     )
 
@@ -205,7 +222,9 @@ def _pool(task: Task, stores: tuple[_Store | None, ...]) -> Pool:
     rows = []
     for term, store in zip(task.terms, stores, strict=True):
         if store is not None:
-            term = RowTerm.of_halfspaces(store.normals.reshape(-1, task.start.size), store.offsets.ravel())
+            term = RowTerm.of_halfspaces(
+                store.normals.reshape(-1, task.start.size), store.offsets.ravel()
+            )
         rows.append(term)
     merged = merge_rows(rows)  # type: ignore[arg-type]
     return Pool(Rows(merged.matrix, merged.lower, merged.upper), None)
@@ -234,5 +253,7 @@ def _residual(task: Task, x: Array, duals: Duals, weight: Array) -> Array:
     """
     violation, scale, precision = task.violation(x), task.scale(x), task.precision
     square = 2 * weight * jnp.maximum(violation, epsilon(x) * scale)
-    allowance = _GAP_ALLOWANCE * precision.accuracy * jnp.minimum(scale, task.tolerance(x) / precision.rtol)
+    allowance = (
+        _GAP_ALLOWANCE * precision.accuracy * jnp.minimum(scale, task.tolerance(x) / precision.rtol)
+    )
     return jnp.maximum(violation, jnp.minimum(task.residual(x, duals), root(square - allowance**2)))

@@ -131,7 +131,14 @@ class Sweep(Stage):
         residual = task.combined(x, imbalance, misfits, work_done)
 
         patience = work.patience.after(residual)
-        stuck = patience.waited >= _PATIENCE if task.curved else found.inconsistent | (found.iterations == 0) | (found.iterations >= _POLYHEDRAL_ITERATIONS + rows) | (patience.waited > 0)
+        stuck = (
+            patience.waited >= _PATIENCE
+            if task.curved
+            else found.inconsistent
+            | (found.iterations == 0)
+            | (found.iterations >= _POLYHEDRAL_ITERATIONS + rows)
+            | (patience.waited > 0)
+        )
         status = verdict((residual <= tolerance, Status.CONVERGED), (stuck, Status.STALLED))
         report = Report(x, status, steps=1 if task.curved else jnp.maximum(found.iterations, 1))
 
@@ -140,20 +147,22 @@ class Sweep(Stage):
         following, anderson = (x, latest.corrections), work.anderson
         if anderson is not None:
             output, unravel = ravel_pytree(following)
-            anderson, mixed = anderson.extrapolate(ravel_pytree((work.x, work.corrections))[0], output)
+            anderson, mixed = anderson.extrapolate(
+                ravel_pytree((work.x, work.corrections))[0], output
+            )
             following = unravel(mixed)
         return _Work(*following, select(active, latest, work.latest), anderson, patience), report
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         smooth, rough = _split(task)
-        x, latest, rows = progress.x, work.latest, task.linear.row_count
-        if (box := task.linear.box) is not None:
-            # Users test bounds with <=, so rounding must not leave an entry outside.
-            x = select(progress.steps > 0, jnp.clip(x, box.lower, box.upper), x)
+        x, latest, rows = task.clipped(progress.x), work.latest, task.linear.row_count
+        x = select(progress.steps > 0, x, progress.x)
         dual = dict(zip(map(id, rough), latest.corrections, strict=True))
         witness = dict(zip(map(id, rough), latest.witnesses, strict=True))
         for term, weights in zip(smooth, _shares(latest.multipliers[rows:], smooth), strict=True):
-            dual[id(term)] = term.scaled(weights, term.tangents(x).normals) if term.linear else weights
+            dual[id(term)] = (
+                term.scaled(weights, term.tangents(x).normals) if term.linear else weights
+            )
         rest = task.start - x
         for term in task.curved:
             rest -= term.at(x, task.reach).pull(x, dual[id(term)])

@@ -42,15 +42,21 @@ def select(flag: Array, chosen: T, other: T) -> T:
 
 def only_if(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Returns `update(value)` where needed, at no cost when no instance needs it."""
-    return lax.cond(any_instance(needed), lambda: select(needed, update(value), value), lambda: value)
+    return lax.cond(
+        any_instance(needed), lambda: select(needed, update(value), value), lambda: value
+    )
 
 
-def one_at_a_time(fn: Callable[..., T]) -> Callable[..., T]:
+def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[..., T]:
     """Makes `jax.vmap` of `fn` a loop over instances on a CPU. `fn` must capture no tracer.
 
     A CPU gains nothing from batching LAPACK calls, and jaxlib can deadlock when two batched
     calls wait for the same thread pool. Other devices get the ordinary batched function.
+
+    Batching a `large` function takes seconds of tracing, so a process that has only a CPU does not
+    prepare it for other devices. A program exported from there loops on them too.
     """
+    fn = jax.jit(fn)
     wrapped = custom_vmap(fn)
 
     @wrapped.def_vmap
@@ -63,10 +69,16 @@ def one_at_a_time(fn: Callable[..., T]) -> Callable[..., T]:
             pairs = zip(leaves, own, strict=True)
             return call(*tree.unflatten([leaf if mine is None else mine for leaf, mine in pairs]))
 
-        results = lax.platform_dependent(
-            cpu=lambda: lax.map(lambda own: instance(wrapped, own), mapped),
-            default=lambda: jax.vmap(lambda own: instance(fn, own))(mapped),
-        )
+        def looped() -> T:
+            return lax.map(lambda own: instance(wrapped, own), mapped)
+
+        def together() -> T:
+            return jax.vmap(lambda own: instance(fn, own))(mapped)
+
+        if large and jax.default_backend() == "cpu":
+            results = looped()
+        else:
+            results = lax.platform_dependent(cpu=looped, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

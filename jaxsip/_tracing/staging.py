@@ -36,7 +36,9 @@ class _Entry(NamedTuple):
 _cache: weakref.WeakKeyDictionary[Any, dict[Hashable, _Entry]] = weakref.WeakKeyDictionary()
 
 
-def stage(source: Callable[..., Any], key: Hashable, wrapper: Callable[..., Any], *examples: Any) -> Staged:
+def stage(
+    source: Callable[..., Any], key: Hashable, wrapper: Callable[..., Any], *examples: Any
+) -> Staged:
     """Traces a wrapper of the user's function for arguments shaped like `examples`.
 
     As with `jax.jit`, a function is traced once. Unlike there, it is traced again when a variable
@@ -49,7 +51,9 @@ def stage(source: Callable[..., Any], key: Hashable, wrapper: Callable[..., Any]
         *examples: Pytrees of arrays or of `jax.ShapeDtypeStruct`.
     """
     leaves, tree = jax.tree.flatten(examples)
-    shapes = tuple(leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves)
+    shapes = tuple(
+        leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves
+    )
     key = (key, tree, shapes, jax.dtypes.canonicalize_dtype(float))
     try:
         entries = _cache.setdefault(source, {})
