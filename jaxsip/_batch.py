@@ -14,6 +14,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsip._chunks import Chunked, evenly, padded
 from jaxsip._solvers.base import require_count
+from jaxsip._space import is_numbers
 from jaxsip._threads import in_threads
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.staging import Staged, stage
@@ -85,7 +86,8 @@ def _traced(
 ) -> tuple[Staged, list[Any], list[Any]]:
     """Traces `fn` for one instance. Returns it with the shared arrays and the mapped ones."""
     pairs = list(zip(args, axes, strict=True))
-    own, own_tree = jax.tree.flatten([arg for arg, axis in pairs if axis == 0])
+    mapped = [np.asarray(arg) if is_numbers(arg) else arg for arg, axis in pairs if axis == 0]
+    own, own_tree = jax.tree.flatten(mapped)
     _check_batch(own)
     common, common_tree = jax.tree.flatten([arg for arg, axis in pairs if axis is None])
     # Integers, strings and the like reach `fn` as they are, as they would through `jax.vmap`.

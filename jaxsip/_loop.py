@@ -203,7 +203,7 @@ def _verify(task: Task, progress: Progress) -> Progress:
     task, x = lax.stop_gradient((task, progress.x))
     violation = task.violation(x)
     residual = jnp.maximum(progress.residual, violation) if task.nearest else violation
-    unearned = (progress.status == Status.CONVERGED.value) & ~(residual <= task.tolerance(x))
+    unearned = (progress.status == Status.CONVERGED.value) & ~task.accepts(x, violation, residual)
     status = jnp.where(unearned, Status.STALLED.value, progress.status)
     far = (status == Status.CONVERGED.value) & task.escaped(x)
     status = jnp.where(far, Status.DIVERGED.value, status)

@@ -51,7 +51,7 @@ def as_tree(value: Any, name: str) -> Any:
     if value is None:
         raise TypeError(f"{name} must be an array or a pytree of arrays, not None.")
     return jax.tree.map(
-        lambda leaf: as_array(leaf, name), value, is_leaf=lambda v: _is_numbers(v) or _is_sparse(v)
+        lambda leaf: as_array(leaf, name), value, is_leaf=lambda v: is_numbers(v) or _is_sparse(v)
     )
 
 
@@ -78,10 +78,11 @@ def _is_sparse(value: Any) -> bool:
     return hasattr(value, "todense") and hasattr(value, "shape")
 
 
-def _is_numbers(value: Any) -> bool:
+def is_numbers(value: Any) -> bool:
+    """Says whether this is a list or tuple, perhaps nested, of plain numbers."""
     if type(value) not in (list, tuple) or not value:
         return False
-    return all(isinstance(item, Number) or _is_numbers(item) for item in value)
+    return all(isinstance(item, Number) or is_numbers(item) for item in value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +154,8 @@ class Space:
                 batch passed by mistake is noticed.
         """
         single = self.shape is not None
+        if single and isinstance(value, list | tuple):
+            value = jnp.asarray(value)
         if hasattr(value, "shape") and value.shape == (self.size,) and not (single and broadcast):
             return self.cast(value)
 

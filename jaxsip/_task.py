@@ -83,6 +83,11 @@ class Task:
         )
         return self.atol + jnp.minimum(self.rtol * scale, cap)
 
+    def accepts(self, x: Array, violation: Array, residual: Array) -> Array:
+        """Says whether x has converged. Only the violation can hide a gap, so only it is capped."""
+        promised = self.atol + self.rtol * self.scale(x)
+        return (violation <= self.tolerance(x)) & (residual <= promised)
+
     def escaped(self, x: Array) -> Array:
         return norm(x - self.start) > epsilon(x) ** -_ESCAPE_POWER * self.reach
 
@@ -121,6 +126,7 @@ class Task:
                 solver has one. That saves a projection.
         """
         imbalance, misfits, work = x - self.start, [], jnp.zeros((), x.dtype)
+        force = jnp.zeros_like(work)
         witnesses = witnesses or [None] * len(duals)
         for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
             values = term.apply(x)
@@ -129,8 +135,12 @@ class Task:
             )
             imbalance += term.pull(x, dual)
             work += dot(term.lengths(dual), misfit)
+            force += jnp.sum(term.lengths(dual))
             misfits.append(misfit)
-        return self.combined(x, norm(imbalance), misfits, work)
+        # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
+        harmless = self.precision.accuracy * self.scale(x) / _ALLOWED_AMPLIFICATION
+        forgiven = jnp.minimum(epsilon(x) * force, harmless)
+        return self.combined(x, norm(imbalance) - forgiven, misfits, work)
 
     def combined(self, x: Array, imbalance: Array, misfits: list[Array], work: Array) -> Array:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""

@@ -102,7 +102,7 @@ def project(
     *,
     tolerance: Array,
     limit: Any,
-    forcing: float = 0.0,
+    forcing: Array | float = 0.0,
     pull: Array | None = None,
     start: Array | None = None,
 ) -> Outcome:

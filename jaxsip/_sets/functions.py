@@ -31,7 +31,10 @@ class _FromFunction(ConvexSet):
 
         def call(vector: Array, params: tuple[Any, ...]) -> Array:
             result = self.fn(space.unflatten(vector), *jax.tree.map(cast, params))
-            self._check(jax.tree.map(jnp.asarray, result), space)
+            result = jax.tree.map(jnp.asarray, result)
+            if any(map(jnp.iscomplexobj, jax.tree.leaves(result))):
+                raise TypeError(f"{type(self).__name__}: fn returned complex numbers.")
+            self._check(result, space)
             return space.flatten(result)
 
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)

@@ -117,7 +117,7 @@ def _shrink_jvp(summed: bool, primals: Any, tangents: Any) -> tuple[Array, Array
         if summed:
             kept = project_simplex(known_cap, values)
             known_cap = values[0] - kept[0]
-        known_cap = jnp.maximum(known_cap, epsilon(values) * values[0])
+        known_cap = jnp.where(values[0] > 0, jnp.maximum(known_cap, epsilon(values) * values[0]), 1)
 
         def above(cap: Array) -> Array:
             return positive_part(root - cap * identity, Spectrum(values - known_cap, right.T))

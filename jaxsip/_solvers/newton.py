@@ -41,7 +41,9 @@ _WANTED_RATE = 0.03
 _PENALTY_POWER = 0.65
 _REACH_POWER = 0.35
 # Duals are scaled up only by at least this much; less is within what updates do anyway.
-_LEAST_BOOST = 4.0
+_LEAST_BOOST = 1.1
+# Any common point is then at least this many times farther from x0 than x is.
+_HOPELESS_BOOST = 100.0
 # Newton steps before the duals are updated regardless, and updates without progress before
 # giving up. The latter covers the dozen that it takes the penalty to reach its limit.
 _MAX_INNER_STEPS = 40
@@ -114,10 +116,10 @@ class Newton(Stage):
         # The linearised duals are free of the rounding that the penalty magnifies.
         candidate = task.clipped(point.x + direction)
         predicted = _rescaled(function.terms, task.terms_at(candidate), predicted)
-        residual = task.violation(candidate)
+        residual = violation = task.violation(candidate)
         if task.nearest:
-            residual = jnp.maximum(residual, task.residual(candidate, predicted))
-        converged = residual <= task.tolerance(candidate)
+            residual = jnp.maximum(violation, task.residual(candidate, predicted))
+        converged = task.accepts(candidate, violation, residual)
 
         reached = _search(function, point, direction)
         cuts, weight = _evidence_at(function, reached)
@@ -141,8 +143,11 @@ class Newton(Stage):
         # `finish` reads the certificate from the function that produced it.
         updated = select(status == RUNNING, updated, work._replace(point=reached))
         x = select(converged, candidate, reached.x)
-        # The line search steps around NaN, so one that shows here is on all sides.
-        x = jnp.where(jnp.isnan(norm(point.gradient)), jnp.nan, x)
+        # The line search steps around NaN, as it should for a function with a domain. But a
+        # projection has none, and NaN at the point itself is on all sides.
+        projected = [t.distances(candidate) for t in task.terms if t.linear and not t.trusted]
+        broken = jnp.isnan(jnp.concatenate([point.gradient, *projected])).any()
+        x = jnp.where(broken, jnp.nan, x)
         if not task.nearest:
             # These iterates are not Fejér monotone, so only the last one is shown.
             x = select((status == RUNNING) & ~jnp.isnan(norm(x)), function.target, x)
@@ -199,10 +204,14 @@ def _update(
     boost = jnp.minimum(best, divide(penalty * farthest, weight))
     boost = jnp.where((best > _LEAST_BOOST) & (boost > 1), boost, 1)
 
+    # When the duals can grow no more, the pull toward x0 is all that keeps them from cancelling.
+    exhausted = (function.penalty == penalty) & (growth > 1) & (best > _HOPELESS_BOOST)
+    target = jnp.where(exhausted, x, function.target)
+
     terms = task.terms_at(x)
     duals = _rescaled(function.terms, terms, tuple(boost * dual for dual in point.estimates))
     updated = _Work(
-        _Lagrangian(terms, function.target, duals, penalty),
+        _Lagrangian(terms, target, duals, penalty),
         point,
         misfit,
         jnp.int32(0),

@@ -174,15 +174,17 @@ def _accurate_cuts(task: Task, term: Term, x: Array) -> tuple[Cuts, Array]:
     """Returns a term's cuts at x, and the dual vectors behind them.
 
     A normal computed from close by is mostly rounding, and these cuts are kept for long. So the
-    projection is repeated from far out along it, which changes nothing in exact arithmetic.
+    projection is repeated from farther out along it, which changes nothing in exact arithmetic.
+    Going far at once would move the cut along a curved boundary, by more than its depth.
     """
     if not term.linear:
         return term.cuts(x), jnp.ones((term.pieces, 1), x.dtype)
-    values = term.apply(x)
-    nearest = term.project(values)
     size = jnp.maximum(task.scale(x), task.reach)
-    far = nearest + term.scaled(divide(size, term.lengths(values - nearest)), values - nearest)
+    far = term.apply(x)
     witness = term.project(far)
+    for distance in (epsilon(x) ** 0.5 * size, size):
+        far = witness + term.scaled(divide(distance, term.lengths(far - witness)), far - witness)
+        witness = term.project(far)
     cuts = term.supported(x, far - witness, witness)
     directions = term.by_piece(far - witness) * divide(1, norm(cuts.normals), 1)[:, None]
     return cuts.unit().only(~(term.lengths(far - witness) < size / 100)), directions

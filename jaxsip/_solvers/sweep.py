@@ -12,12 +12,14 @@ is Newton's method. Anderson acceleration makes up for curvature that one number
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._loop import Progress, Report, Stage, verdict
 from jaxsip._numerics import divide, dot, norm
+from jaxsip._parts import Tangents
 from jaxsip._qp import window
 from jaxsip._solution import Status
 from jaxsip._solvers.anderson import Anderson
@@ -37,7 +39,7 @@ _FORCING = 1e-3
 _POLYHEDRAL_ITERATIONS = 200
 # The residual that a step can estimate for free must be this share of the tolerance, so that
 # the one measured at the end passes.
-_MARGIN = 0.5
+_MARGIN = 0.7
 
 
 class _Duals(NamedTuple):
@@ -52,6 +54,8 @@ class _Duals(NamedTuple):
 class _Work(NamedTuple):
     x: Array
     corrections: Duals
+    # At x, where no extrapolation moves it after they are computed.
+    tangents: Tangents | None
     latest: _Duals
     anderson: Anderson | None
     patience: Patience
@@ -69,89 +73,106 @@ def _shares(values: Array, terms: list[Term]) -> list[Array]:
     return shares
 
 
+def _tangents(smooth: list[Term], x: Array) -> Tangents:
+    none = Tangents(x[None][:0], x[:0], x[:0])
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
+
+
+def _dykstra(rough: list[Term], x: Array, corrections: Duals) -> tuple[Duals, Duals, Cuts]:
+    """Sweeps over the rough terms. Returns the corrections, their witnesses and their cuts at x."""
+    swept, renewed, witnesses, cuts = x, [], [], []
+    for term, earlier in zip(rough, corrections, strict=True):
+        swept, correction, witness = correct(term, swept, earlier)
+        renewed.append(correction)
+        witnesses.append(witness)
+        cuts.append(term.supported(x, correction, witness))
+    return tuple(renewed), tuple(witnesses), join(cuts, x)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sweep(Stage):
     def init(self, task: Task, progress: Progress) -> _Work:
         smooth, rough = _split(task)
+        x = progress.x
         dual = {id(term): y for term, y in zip(task.terms, progress.duals, strict=True)}
         linear = list(progress.duals[: len(task.terms) - len(task.curved)])
         clipped = None if task.linear.box is None else linear.pop()
-        rows = [progress.x[:0]] if task.linear.rows is None else linear[-1:]
+        rows = [x[:0]] if task.linear.rows is None else linear[-1:]
         multipliers = jnp.concatenate(rows + [t.lengths(dual[id(t)]) for t in smooth + rough])
         corrections = tuple(dual[id(term)] for term in rough)
-        anderson = None
-        if not all(term.spherical for term in task.curved):
-            anderson = Anderson.start(ravel_pytree((progress.x, corrections))[0])
         latest = _Duals(multipliers, clipped, corrections, corrections)
-        return _Work(progress.x, corrections, latest, anderson, Patience.start(progress.x))
+        if all(term.spherical for term in task.curved):
+            return _Work(x, corrections, _tangents(smooth, x), latest, None, Patience.start(x))
+        anderson = Anderson.start(ravel_pytree((x, corrections))[0])
+        return _Work(x, corrections, None, latest, anderson, Patience.start(x))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         smooth, rough = _split(task)
         x, active, rows = work.x, steps_left > 0, task.linear.row_count
-        tangents = [term.tangents(x) for term in smooth]
-        curvatures = jnp.concatenate([x[:0], *(tangent.curvature for tangent in tangents)])
-        known = rows + len(curvatures)
-        stiffness = 1 + dot(work.latest.multipliers[rows:known], jnp.maximum(curvatures, 0))
-
-        swept, corrections, witnesses, supported = x, [], [], []
-        for term, earlier in zip(rough, work.corrections, strict=True):
-            swept, correction, witness = correct(term, swept, earlier / stiffness)
-            corrections.append(correction)
-            witnesses.append(witness)
-            supported.append(term.supported(x, correction, witness))
-        rough_cuts = join(supported, x)
+        before = _tangents(smooth, x) if work.tangents is None else work.tangents
+        known = rows + len(before.excess)
+        earlier = work.latest.multipliers[:known]
+        stiffness = 1 + dot(earlier[rows:], jnp.maximum(before.curvature, 0))
+        corrections, witnesses, rough_cuts = _dykstra(
+            rough, x, tuple(correction / stiffness for correction in work.corrections)
+        )
         lengths = norm(rough_cuts.normals)
-        cuts = join([*(Cuts(t.normals, t.excess) for t in tangents), rough_cuts.unit()], x)
+        cuts = join([Cuts(before.normals, before.excess), rough_cuts.unit()], x)
+        start = jnp.concatenate([earlier / stiffness, lengths])
 
         tolerance = _MARGIN * task.tolerance(x)
-        limit = qp_limit(known + len(lengths))
+        cutting = jnp.any((cuts.excess > 0) | (start[rows:] > 0))
+        limit = qp_limit(len(start)) if task.curved else _POLYHEDRAL_ITERATIONS + rows
         found = window.project(
             task.linear,
             x,
             *cuts,
             pull=(task.start - x) / stiffness,
-            start=jnp.concatenate([work.latest.multipliers[:known] / stiffness, lengths]),
+            start=start,
             tolerance=jnp.where(active, tolerance / (4 * stiffness), jnp.inf),
-            forcing=_FORCING if task.curved else 0.0,
-            limit=limit if task.curved else jnp.minimum(_POLYHEDRAL_ITERATIONS + rows, steps_left),
+            forcing=jnp.where(cutting, _FORCING, 0).astype(x.dtype),
+            limit=limit if task.curved else jnp.minimum(limit, steps_left),
         )
-        x = x + found.step
-        multipliers = stiffness * found.multipliers
+        x, multipliers = x + found.step, stiffness * found.multipliers
 
-        misfits, work_done = [jnp.abs(found.slope)], jnp.sum(jnp.abs(multipliers * found.slope))
-        factors = _shares(divide(found.multipliers[known:], lengths), rough)
-        for index, (term, factor) in enumerate(zip(rough, factors, strict=True)):
-            length = term.lengths(corrections[index])
-            misfit = term.lengths(term.apply(x) - witnesses[index])
+        # The QP balanced the normals at the old point, so what is left is how they have turned.
+        after, weights = _tangents(smooth, x), multipliers[rows:known]
+        turned = weights @ (after.normals - before.normals) + (1 - stiffness) * found.step
+        imbalance = norm(task.linear.along(turned)) if smooth else jnp.zeros_like(stiffness)
+        excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
+        exact = jnp.abs(jnp.concatenate([found.slope[:rows], excess]))
+        misfits, effort = [exact], dot(jnp.abs(multipliers[:known]), exact)
+        factors, weighted = _shares(divide(found.multipliers[known:], lengths), rough), []
+        for term, factor, correction, witness in zip(
+            rough, factors, corrections, witnesses, strict=True
+        ):
+            length, misfit = term.lengths(correction), term.lengths(term.apply(x) - witness)
             # A correction that the QP had to magnify may be nothing but magnified rounding.
             misfits += [misfit, (factor - 2) * length]
-            work_done += stiffness * dot(factor * length, misfit)
-            corrections[index] = term.scaled(stiffness * factor, corrections[index])
-        imbalance = stiffness * norm(found.step) if smooth else jnp.zeros_like(stiffness)
-        residual = task.combined(x, imbalance, misfits, work_done)
+            effort += stiffness * dot(factor * length, misfit)
+            weighted.append(term.scaled(stiffness * factor, correction))
+        residual = task.combined(x, imbalance, misfits, effort)
 
         patience = work.patience.after(residual)
-        stuck = (
-            patience.waited >= _PATIENCE
-            if task.curved
-            else found.inconsistent
-            | (found.iterations == 0)
-            | (found.iterations >= _POLYHEDRAL_ITERATIONS + rows)
-            | (patience.waited > 0)
-        )
+        if task.curved:
+            steps, stuck = 1, patience.waited >= _PATIENCE
+        else:
+            steps = jnp.maximum(found.iterations, 1)
+            stuck = found.inconsistent | (found.iterations >= limit) | (patience.waited > 0)
+        stuck &= steps < steps_left
         status = verdict((residual <= tolerance, Status.CONVERGED), (stuck, Status.STALLED))
-        report = Report(x, status, steps=1 if task.curved else jnp.maximum(found.iterations, 1))
 
         clipped = None if found.clipped is None else stiffness * found.clipped
-        latest = _Duals(multipliers, clipped, tuple(corrections), tuple(witnesses))
-        following, anderson = (x, latest.corrections), work.anderson
-        if anderson is not None:
-            output, unravel = ravel_pytree(following)
-            anderson, mixed = anderson.extrapolate(
-                ravel_pytree((work.x, work.corrections))[0], output
-            )
-            following = unravel(mixed)
-        return _Work(*following, select(active, latest, work.latest), anderson, patience), report
+        latest = select(
+            active, _Duals(multipliers, clipped, tuple(weighted), witnesses), work.latest
+        )
+        following = _Work(x, tuple(weighted), after, latest, None, patience)
+        if work.anderson is not None:
+            given, _ = ravel_pytree((work.x, work.corrections))
+            output, unravel = ravel_pytree((x, following.corrections))
+            anderson, mixed = work.anderson.extrapolate(given, output)
+            following = _Work(*unravel(mixed), None, latest, anderson, patience)
+        return following, Report(x, status, steps=steps)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         smooth, rough = _split(task)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsip._numerics import exact_products
+
 T = TypeVar("T")
 _NOTHING = np.zeros(0, np.int32)
 
@@ -56,8 +58,14 @@ def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[...,
     Batching a `large` function takes seconds of tracing, so a process that has only a CPU does not
     prepare it for other devices. A program exported from there loops on them too.
     """
-    fn = jax.jit(fn)
-    wrapped = custom_vmap(fn)
+    jitted = jax.jit(fn)
+
+    def exact(*args: Any) -> T:
+        # The batching rule traces again, later and outside the caller's context.
+        with exact_products():
+            return jitted(*args)
+
+    wrapped = custom_vmap(exact)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
@@ -73,7 +81,7 @@ def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[...,
             return lax.map(lambda own: instance(wrapped, own), mapped)
 
         def together() -> T:
-            return jax.vmap(lambda own: instance(fn, own))(mapped)
+            return jax.vmap(lambda own: instance(exact, own))(mapped)
 
         if large and jax.default_backend() == "cpu":
             results = looped()

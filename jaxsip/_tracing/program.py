@@ -6,21 +6,40 @@ pytree leaves that can be batched and differentiated.
 """
 
 from collections.abc import Hashable
+from functools import partial
+from types import FunctionType
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+
+def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+    """Separates a trace from the values that it captured, which become its first inputs.
+
+    JAX writes captured scalars into the operations. Those passed to jitted functions, such as the
+    radius of a ball, are taken out again, so that a new value gives the same program.
+    """
+    variables, values, eqns = list(closed.jaxpr.constvars), list(closed.consts), []
+    for eqn in closed.jaxpr.eqns:
+        operands = list(eqn.invars)
+        for index, operand in enumerate(operands if eqn.primitive.name == "jit" else ()):
+            if isinstance(operand, Literal) and np.issubdtype(operand.aval.dtype, np.floating):
+                operands[index] = Var(operand.aval)
+                variables.append(operands[index])
+                values.append(np.asarray(operand.val, operand.aval.dtype))
+        eqns.append(eqn.replace(invars=operands))
+    return closed.jaxpr.replace(constvars=variables, eqns=eqns), values
 
 
 class Program:
     """The operations of a traced function, compared by structure."""
 
-    def __init__(self, closed: ClosedJaxpr, outputs: Any, source: Hashable) -> None:
-        # Detached from the captured values, which may be large or may be tracers.
-        self.jaxpr = closed.jaxpr.replace(constvars=list(closed.jaxpr.constvars))
+    def __init__(self, jaxpr: Jaxpr, inputs: Any, outputs: Any, source: Hashable) -> None:
+        self.jaxpr = jaxpr
         self.output_tree = jax.tree.structure(outputs)
-        self.inputs, self.outputs = list(closed.in_avals), outputs
+        self.inputs, self.outputs = list(inputs), outputs
         self._key = (_structure(self.jaxpr, source), self.output_tree)
         self._hash = hash(self._key)
 
@@ -46,7 +65,8 @@ def _structure(jaxpr: Jaxpr, opaque: Hashable) -> Hashable:
             return _structure(value, opaque)
         if isinstance(value, tuple | list):
             return tuple(map(parameter, value))
-        if callable(value) or hasattr(value, "call_wrapped") or not isinstance(value, Hashable):
+        is_rule = isinstance(value, FunctionType | partial) or hasattr(value, "call_wrapped")
+        if is_rule or not isinstance(value, Hashable):
             return opaque
         return value
 

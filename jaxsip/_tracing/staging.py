@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxsip._tracing.program import Program
+from jaxsip._tracing.program import Program, detached
 
 # How far to follow the functions that a function refers to, looking for changed variables.
 _CLOSURE_DEPTH = 3
@@ -64,10 +64,10 @@ def stage(
         return entry.staged
 
     closed, outputs = jax.make_jaxpr(wrapper, return_shape=True)(*examples)
-    staged = Staged(list(closed.consts), Program(closed, outputs, _Identity(source)))
-    variables = _variables(source)
-    if not any(isinstance(value, jax.core.Tracer) for value in staged.captured + variables):
-        entries[key] = _Entry(staged, variables)
+    jaxpr, captured = detached(closed)
+    staged = Staged(captured, Program(jaxpr, closed.in_avals, outputs, _Identity(source)))
+    if not any(isinstance(value, jax.core.Tracer) for value in captured):
+        entries[key] = _Entry(staged, _variables(source))
     return staged
 
 
@@ -108,6 +108,7 @@ def _variables(fn: Any, depth: int = _CLOSURE_DEPTH) -> list[Any]:
             # An empty cell, or a dictionary whose keys cannot be sorted.
             continue
         for leaf in leaves:
-            if leaf is not fn:
+            # A tracer that the trace did not capture does not matter, and must not be kept.
+            if leaf is not fn and not isinstance(leaf, jax.core.Tracer):
                 found += [leaf, *_variables(leaf, depth - 1)]
     return found

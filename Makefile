@@ -1,0 +1,40 @@
+# Every target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-long lint benchmark paper
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each optional extra, renewed when the dependencies change.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# pinet's own dependencies would bring in a CUDA build of PyTorch, which it does not need here.
+$(VENV)/.pinet: $(VENV)/.has-benchmark
+	$(BIN)/python -m pip install --quiet --no-deps pinet-hcnn
+	touch $@
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python -m experiments.demo
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+
+# 25 pairs of property and family at 400 cases each: 10,000 cases.
+test-long: $(VENV)/.has-test
+	JAXSIP_EXAMPLES=400 $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup tests/test_properties.py
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.pinet
+	$(BIN)/python -m experiments.benchmark --sweep
+
+paper: $(VENV)/.has-plot
+	$(BIN)/python -m experiments.paper

@@ -1,0 +1,80 @@
+"""`warm_start` changes the work, not the answer; and `constrain`, which relies on it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsip
+from experiments import workloads
+from jaxsip import At, Ball, Box, Status, nearest_point
+
+
+@pytest.mark.parametrize("name", ["lens", "safety", "dc3", "portfolio"])
+def test_it_halves_the_steps_on_a_drifting_problem_and_never_harms(name):
+    work = workloads.WORKLOADS[name](batch=2, seed=1)
+    sets = work.sets(work.shared, work.instance(0))
+    start, other = work.x0
+    starts = start + 1e-4 * np.arange(1, 21)[:, None] * (other - start)
+
+    @jax.jit
+    def track(first, starts):
+        def step(previous, x):
+            solution = nearest_point(x, sets, warm_start=previous)
+            return solution, solution
+
+        return jax.lax.scan(step, first, starts)[1]
+
+    cold = jaxsip.batch(lambda x: nearest_point(x, sets))(np.vstack([starts, other])).check()
+    first, stale = (jax.tree.map(lambda leaf, i=i: leaf[i], cold) for i in (0, -1))
+    warm = track(first, starts).check()
+    assert_allclose(warm.x, cold.x[:-1], atol=1e-6)
+    assert 2 * warm.steps.sum() <= cold.steps[:-1].sum()
+
+    failed = dataclasses.replace(first, x=first.x * np.nan, status=jnp.int32(Status.INVALID_INPUT))
+    wild = dataclasses.replace(first, duals=1e6 * first.duals[::-1])
+    for bad in (stale, failed, wild):
+        found = track(bad, starts).check()
+        assert_allclose(found.x, cold.x[:-1], atol=1e-6)
+        assert found.steps[0] <= 1.5 * cold.steps[0] + 1
+
+
+def test_a_warm_start_of_another_shape_is_refused():
+    earlier = nearest_point([3.0, 4.0], Box(0, 1))
+    with pytest.raises(ValueError, match=r"warm_start\.x"):
+        nearest_point([3.0], Box(0, 1), warm_start=earlier)
+    with pytest.raises(ValueError, match="same kinds"):
+        nearest_point([3.0, 4.0], [Box(0, 1), Ball(0, 1)], warm_start=earlier)
+
+
+def test_constrained_training_reaches_the_constrained_minimum():
+    target = {"w": jnp.array([[3.0, 0.0], [0.0, 4.0]]), "b": jnp.array([2.0, -2.0])}
+    sets = [At(lambda p: p["w"], Ball(0, 1)), At(lambda p: p["b"], jaxsip.Simplex())]
+    optimizer = optax.chain(optax.sgd(0.2), jaxsip.constrain(sets))
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = optimizer.update(jax.tree.map(jnp.subtract, params, target), state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state), (params, state[-1].status)
+
+    params = jax.tree.map(jnp.ones_like, target)
+    _, (path, statuses) = jax.lax.scan(step, (params, optimizer.init(params)), length=100)
+    assert np.all(statuses == Status.CONVERGED)
+    assert np.linalg.norm(path["w"], axis=(1, 2)).max() <= 1 + 1e-8
+    assert_allclose(path["w"][-1], target["w"] / 5, atol=1e-7)
+    assert_allclose(path["b"][-1], [1, 0], atol=1e-7)
+
+
+def test_a_failed_update_leaves_the_parameters_alone():
+    constrain, params = jaxsip.constrain(Box(0, 1)), jnp.array([0.5])
+    updates, state = constrain.update(jnp.array([jnp.nan]), constrain.init(params), params)
+    assert (updates.tolist(), state.status) == ([0], Status.INVALID_INPUT)
+    with pytest.raises(ValueError, match="params"):
+        constrain.update(params, state)
+    with pytest.raises(TypeError, match="tolerance"):
+        jaxsip.constrain([], tolerance=1)
