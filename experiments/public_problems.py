@@ -43,7 +43,7 @@ class Result(NamedTuple):
     detail: str
 
 
-def judge(name: str, solution: jaxsip.Solution, wanted: Status, accurate: np.ndarray) -> Result:
+def judge(name: str, solution: jaxsip.Solution, wanted: Status, accurate: Any) -> Result:
     """Compares a batch with the verdict it should reach; `accurate` checks each claim of it."""
     status = np.atleast_1d(solution.status)
     claims = np.isin(status, (Status.CONVERGED, Status.INFEASIBLE))
@@ -74,7 +74,7 @@ def proves_empty(solution: jaxsip.Solution, supports: Callable[[Any], np.ndarray
 
 
 def _pressed(weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
-    return weights @ np.where(weights > 0, upper, np.where(weights < 0, lower, 0))
+    return float(weights @ np.where(weights > 0, upper, np.where(weights < 0, lower, 0)))
 
 
 def polyhedron(path: Path, dtype: str) -> Iterator[Result]:

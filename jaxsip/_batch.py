@@ -98,7 +98,10 @@ def _traced(
     def instance(shared: list[Any], own: list[Any]) -> Any:
         values = iter(shared)
         leaves = [next(values) if leaf is None else leaf for leaf in fixed]
-        given = {0: iter(own_tree.unflatten(own)), None: iter(common_tree.unflatten(leaves))}
+        given = {
+            0: iter(jax.tree.unflatten(own_tree, own)),
+            None: iter(jax.tree.unflatten(common_tree, leaves)),
+        }
         return fn(*(next(given[axis]) for axis in axes))
 
     examples = [jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype) for a in own]
@@ -128,7 +131,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _mesh(devices: Sequence[Any] | None, own: list[Any]) -> Mesh | None:
+def _mesh(devices: Sequence[Any] | None, own: list[Any]) -> Any:
     """Returns the devices asked for, or those that the batch is already spread over."""
     if devices is not None:
         return Mesh(np.array(devices), ("batch",))

@@ -111,10 +111,10 @@ def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
 
 
 def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals: Duals) -> Array:
-    """Turns a claim into `INVALID_INPUT` if a user's projection behind it shows itself not convex.
+    """Turns a claim into `INVALID_INPUT` if a user's projection shows itself not convex.
 
-    It projects a few points around x and along the duals, and compares every pair.
-    Finding no fault proves nothing, but it catches the usual mistakes, such as a sphere in place of a ball.
+    It projects a few points around x and along the duals, and compares every pair. Finding no
+    fault proves nothing, but it catches the usual mistakes, such as a sphere in place of a ball.
     """
     size, found = jnp.maximum(task.reach, task.scale(x)), jnp.array(False)
     for term, dual in zip(task.terms, duals, strict=True):

@@ -82,8 +82,10 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 
         def of_parameters(*values: Array) -> Answer:
             replaced = dict(zip(moving, values, strict=True))
-            inputs = tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return _conditions(answer, *inputs, ignored)
+            moved_start, moved_terms = jax.tree.unflatten(
+                tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
+            return _conditions(answer, moved_start, moved_terms, ignored)
 
         _, right = jax.jvp(of_parameters, [leaves[i] for i in moving], [changes[i] for i in moving])
         # As one vector, because JAX transposes a solve only if all of its right side is a tangent.

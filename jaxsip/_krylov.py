@@ -20,7 +20,7 @@ class _State(NamedTuple):
     image: Array
     energy: Array
     done: Array
-    count: Array
+    iterations: Array
 
 
 def least_squares(
@@ -50,11 +50,11 @@ def least_squares(
             image,
             jnp.where(done, 0, energy),
             done,
-            state.count + 1,
+            state.iterations + 1,
         )
 
     def unfinished(state: _State) -> Array:
-        return any_instance(~state.done & ~jnp.isnan(state.energy)) & (state.count < limit)
+        return any_instance(~state.done & ~jnp.isnan(state.energy)) & (state.iterations < limit)
 
     zero = jnp.zeros_like(right)
     done = dot(right, right) <= tolerance**2
@@ -80,9 +80,9 @@ def conjugate_gradients(
             state.image,
             energy,
             ~(energy > tolerance**2) | (length == 0),
-            state.count + 1,
+            state.iterations + 1,
         )
 
     energy, zero = dot(right, right), jnp.zeros_like(right)
     state = _State(zero, right, right, zero[:0], energy, ~(energy > tolerance**2), jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.done & (s.count < limit), iterate, state).solution
+    return lax.while_loop(lambda s: ~s.done & (s.iterations < limit), iterate, state).solution

@@ -199,7 +199,7 @@ def _written(task: Task, progress: Progress) -> History | None:
 
 
 def _verify(task: Task, progress: Progress) -> Progress:
-    """Measures the violation at the point itself, and withdraws a claim that it does not bear out."""
+    """Measures the violation at the point itself, and withdraws a claim that it refutes."""
     task, x = lax.stop_gradient((task, progress.x))
     violation = task.violation(x)
     residual = jnp.maximum(progress.residual, violation) if task.nearest else violation

@@ -124,7 +124,7 @@ def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
         if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             found |= jnp.any(jnp.isnan(leaf))
             leaves[index] = jnp.where(jnp.isnan(leaf), 0, leaf)
-    return tree.unflatten(leaves), found
+    return jax.tree.unflatten(tree, leaves), found
 
 
 @record

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._numerics import divide, dot, epsilon, largest, norm
-from jaxsip._parts import Bounds, Rows, record, static
+from jaxsip._parts import Bounds, record, static
 from jaxsip._precision import Precision
 from jaxsip._qp.window import Linear, prepare
 from jaxsip._terms import NOISE_ROUNDINGS, BoundTerm, RowTerm, Term
@@ -116,8 +116,8 @@ class Task:
     ) -> Array:
         """Returns how far x and the duals are from the optimality conditions.
 
-        This is a backward error: x is the exact answer once x0 and each set are moved by at most
-        this distance. It is raised where the multipliers show that such moves matter more.
+        This is a backward error: x is the exact answer once x0 and each set are moved by at
+        most this distance. It is raised where the multipliers show that such moves matter more.
 
         Args:
             x: The point.
@@ -152,8 +152,6 @@ def linear_part(terms: Sequence[Term]) -> Linear:
     """Prepares the rows and bounds among merged terms for the QP."""
     box = next((Bounds(t.lower, t.upper) for t in terms if isinstance(t, BoundTerm)), None)
     rows = {
-        term.equality and box is None: Rows(term.matrix, term.lower, term.upper)
-        for term in terms
-        if isinstance(term, RowTerm)
+        term.equality and box is None: term.as_rows() for term in terms if isinstance(term, RowTerm)
     }
     return prepare(rows.get(True), rows.get(False), box)

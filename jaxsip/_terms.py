@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._numerics import adjoint, divide, dot, epsilon, norm, probe
-from jaxsip._parts import Tangents, clip, record, static
+from jaxsip._parts import Rows, Tangents, clip, record, static
 from jaxsip._tracing.instances import only_if
 
 # A computed distance below this many roundings of the point has no direction.
@@ -164,6 +164,9 @@ class RowTerm(Term):
         """Returns rows that belong to none of the user's sets."""
         nobody = (-1,) * len(offsets)
         return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, False)
+
+    def as_rows(self) -> Rows:
+        return Rows(self.matrix, self.lower, self.upper)
 
     def apply(self, x: Array) -> Array:
         return self.matrix @ x

@@ -43,7 +43,7 @@ class Pool(NamedTuple):
         return 0 if self.rows is None else len(self.rows.upper)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.row_count + (0 if self.box is None else len(self.box.upper))
 
     def values(self, x: Array) -> Array:
@@ -91,7 +91,7 @@ class State(NamedTuple):
 
 def start(pool: Pool, target: Array, threshold: Array) -> State:
     """Returns the state with no active constraint."""
-    slots = min(target.size, pool.count)
+    slots = min(target.size, pool.size)
     blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target)
     active = Constraint(*(jnp.zeros((slots, *field.shape), field.dtype) for field in blank))
     state = State(target, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING))
@@ -241,7 +241,7 @@ def _choose(pool: Pool, state: State, needed: Array) -> State:
     excess = jnp.maximum(values - upper, lower - values)
     worst = jnp.max(excess)
     # One integer reduction finds both the constraint and its side; argmax is slow on a CPU.
-    codes = 2 * jnp.arange(pool.count, dtype=jnp.int32) + (values > upper).astype(jnp.int32)
+    codes = 2 * jnp.arange(pool.size, dtype=jnp.int32) + (values > upper).astype(jnp.int32)
     code = jnp.max(jnp.where(excess == worst, codes, 0))
     found = pool.constraint(code >> 1, (2 * (code & 1) - 1).astype(worst.dtype), state.x)
     solved = needed & ~(worst > state.threshold)
@@ -286,6 +286,6 @@ def _vacate(active: Constraint, where: Array) -> Constraint:
 
 
 def _scatter(pool: Pool, state: State, active: Array, entering: Array) -> Array:
-    numbers = jnp.arange(pool.count, dtype=jnp.int32)
+    numbers = jnp.arange(pool.size, dtype=jnp.int32)
     result = jnp.where(numbers == state.entering.number, state.entering.sign * entering, 0)
     return result.at[state.active.number].add(state.active.sign * active)

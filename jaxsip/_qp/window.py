@@ -212,7 +212,7 @@ class _BoxState(NamedTuple):
     point: _Point
     dual: DualSolution
     running: Array
-    count: Array
+    steps: Array
 
 
 def _with_box(
@@ -243,8 +243,8 @@ def _with_box(
         iterations = state.dual.iterations + model.iterations
         dual = DualSolution(multipliers, iterations, state.dual.inconsistent | model.inconsistent)
         running = state.running & (error(point) > tolerance) & ~dual.inconsistent
-        running &= (iterations < limit) & (state.count < _MAX_BOX_STEPS)
-        return _BoxState(point, dual, running, state.count + 1)
+        running &= (iterations < limit) & (state.steps < _MAX_BOX_STEPS)
+        return _BoxState(point, dual, running, state.steps + 1)
 
     state = _BoxState(point, dual, error(point) > tolerance, jnp.int32(1))
     state = lax.while_loop(lambda state: any_instance(state.running), newton, state)

@@ -85,7 +85,7 @@ def _svd(matrix: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
 
-def _project_ball(shape: tuple[int, int], summed: bool, radius: Array, x: Array) -> Array:
+def _project_ball(shape: tuple[int, ...], summed: bool, radius: Array, x: Array) -> Array:
     wide = shape[0] < shape[1]
     matrix = x.reshape(shape).T if wide else x.reshape(shape)
     left, values, right = _svd(lax.stop_gradient(matrix))

@@ -10,7 +10,6 @@ from jaxsip import _evidence
 from jaxsip._loop import Progress, Report, Stage, verdict
 from jaxsip._lowering import merge_rows
 from jaxsip._numerics import divide, norm
-from jaxsip._parts import Rows
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool, State
 from jaxsip._solution import Status
@@ -50,8 +49,7 @@ class ActiveSet(Stage):
 
     def init(self, task: Task, progress: Progress) -> _Work:
         rows = [term for term in task.terms if isinstance(term, RowTerm)]
-        merged = merge_rows(rows) if rows else None
-        pool = Pool(merged and Rows(merged.matrix, merged.lower, merged.upper), task.linear.box)
+        pool = Pool(merge_rows(rows).as_rows() if rows else None, task.linear.box)
         target = task.fallback_target(progress.x, progress.violation)
         state = active_set.start(pool, target, _threshold(task, target))
         if self.warm and task.nearest:

@@ -24,7 +24,7 @@ class Anderson(NamedTuple):
     remembered: Array
     output: Array
     change: Array
-    count: Array
+    calls: Array
 
     @classmethod
     def start(cls, like: Array) -> "Anderson":
@@ -34,7 +34,7 @@ class Anderson(NamedTuple):
 
     def extrapolate(self, given: Array, output: Array) -> tuple["Anderson", Array]:
         """Takes the map's latest input and output, and returns the next input."""
-        change, slot = output - given, self.count % _MEMORY
+        change, slot = output - given, self.calls % _MEMORY
         difference = change - self.change
         outputs = self.outputs.at[slot].set(output - self.output)
         changes = self.changes.at[slot].set(difference)
@@ -50,7 +50,7 @@ class Anderson(NamedTuple):
             jnp.where(remembered[:, None] & remembered[None], gram, 0),
             jnp.where(remembered, changes @ change, 0),
         )
-        state = Anderson(outputs, changes, gram, remembered, output, change, self.count + 1)
+        state = Anderson(outputs, changes, gram, remembered, output, change, self.calls + 1)
         jump = weights @ outputs
         # Changes that hardly differ, as on the way to infinity, would call for an endless jump.
         share = jnp.minimum(divide(_LONGEST_JUMP * norm(change), norm(jump)), 1)

@@ -185,8 +185,10 @@ def _update(
     misfit = norm(jnp.concatenate(changes)) / penalty
     size = jnp.maximum(task.scale(x), task.reach)
     noise = 4 * eps * (penalty * task.scale(x) + weight)
+    # Duals this large are on their way to a certificate, which needs the exact minimum.
+    enough = jnp.where(weight > penalty * size, 0, 0.1 * jnp.sqrt(penalty) * misfit)
     minimised = (
-        (norm(point.gradient) <= jnp.maximum(0.1 * jnp.sqrt(penalty) * misfit, noise))
+        (norm(point.gradient) <= jnp.maximum(enough, noise))
         | (norm(x - before.x) <= task.rounding(x))
         | (work.inner_steps >= _MAX_INNER_STEPS)
     )
@@ -306,7 +308,7 @@ class _Bracket(NamedTuple):
     length: Array
     point: _Point
     done: Array
-    count: Array
+    trials: Array
 
 
 def _search(function: _Lagrangian, point: _Point, direction: Array) -> _Point:
@@ -321,17 +323,17 @@ def _search(function: _Lagrangian, point: _Point, direction: Array) -> _Point:
         slope = dot(trial.gradient, direction)
         # NaN, as outside a function's domain, counts as too far.
         short = slope <= 0
-        done = (jnp.abs(slope) <= -0.1 * first) | (short & (bracket.count == 0))
+        done = (jnp.abs(slope) <= -0.1 * first) | (short & (bracket.trials == 0))
         low, low_slope = select(short, (bracket.length, slope), (bracket.low, bracket.low_slope))
         high, high_slope = select(
             short, (bracket.high, bracket.high_slope), (bracket.length, slope)
         )
         # The secant alone creeps toward a kink, so every other trial is the midpoint.
         secant = jnp.clip(_finite(divide(-low_slope, high_slope - low_slope)), 1e-3, 0.9)
-        length = low + jnp.where(bracket.count % 2 == 0, secant, 0.5) * (high - low)
+        length = low + jnp.where(bracket.trials % 2 == 0, secant, 0.5) * (high - low)
         best = select(short | done, trial, bracket.point)
-        return _Bracket(low, high, low_slope, high_slope, length, best, done, bracket.count + 1)
+        return _Bracket(low, high, low_slope, high_slope, length, best, done, bracket.trials + 1)
 
     one = jnp.ones_like(first)
     bracket = _Bracket(0 * one, one, first, first, one, point, ~(first < 0), jnp.int32(0))
-    return lax.while_loop(lambda b: ~b.done & (b.count < _MAX_SEARCH_STEPS), narrow, bracket).point
+    return lax.while_loop(lambda b: ~b.done & (b.trials < _MAX_SEARCH_STEPS), narrow, bracket).point

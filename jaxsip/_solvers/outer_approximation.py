@@ -11,7 +11,6 @@ from jaxsip import _evidence
 from jaxsip._loop import Progress, Report, Stage, verdict
 from jaxsip._lowering import merge_rows
 from jaxsip._numerics import divide, epsilon, norm, root
-from jaxsip._parts import Rows
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool
 from jaxsip._solution import Status
@@ -72,7 +71,7 @@ class _Work(NamedTuple):
     stores: tuple[_Store | None, ...]
     # For each term, its share of the latest QP's multipliers, or of the ray that refutes it.
     weights: tuple[Array, ...]
-    count: Array
+    steps: Array
     still: Array
 
 
@@ -110,7 +109,7 @@ class Outer(Stage):
         pool = _pool(task, stores)
         scale = task.scale(work.x)
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
-        limit = _QP_ITERATIONS_PER_ROW * pool.count + 1
+        limit = _QP_ITERATIONS_PER_ROW * pool.size + 1
         state = active_set.solve(pool, task.start, threshold, task.rounding(work.x), limit)
 
         solved = state.phase == Phase.SOLVED.value
@@ -120,7 +119,7 @@ class Outer(Stage):
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
         x = jnp.where(solved, state.x, work.x)
         still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
-        work = _Work(x, stores, weights, work.count + 1, still)
+        work = _Work(x, stores, weights, work.steps + 1, still)
 
         cuts, duals, weight = _weighted(task, work)
         proved = ~solved & _evidence.proves_empty(task, x, cuts, weight)
@@ -154,17 +153,17 @@ class Outer(Stage):
                 cuts, directions = found
                 chosen = cuts.excess > 0
                 if self.selection == "cyclic":
-                    chosen &= np.array(term.owners, np.int32) == work.count % task.set_count
+                    chosen &= np.array(term.owners, np.int32) == work.steps % task.set_count
                 elif self.selection == "farthest":
                     chosen &= cuts.excess == jnp.max(jnp.concatenate(depths))
-                store = _aggregated(store, weights, work.count)
+                store = _aggregated(store, weights, work.steps)
                 store = _inserted(
                     store,
                     cuts.normals,
                     cuts.normals @ work.x - cuts.excess,
                     directions,
                     chosen,
-                    work.count,
+                    work.steps,
                 )
             stores.append(store)
         return tuple(stores)
@@ -228,8 +227,7 @@ def _pool(task: Task, stores: tuple[_Store | None, ...]) -> Pool:
                 store.normals.reshape(-1, task.start.size), store.offsets.ravel()
             )
         rows.append(term)
-    merged = merge_rows(rows)  # type: ignore[arg-type]
-    return Pool(Rows(merged.matrix, merged.lower, merged.upper), None)
+    return Pool(merge_rows(rows).as_rows(), None)  # type: ignore[arg-type]
 
 
 def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:

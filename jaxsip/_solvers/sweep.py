@@ -155,7 +155,7 @@ class Sweep(Stage):
 
         patience = work.patience.after(residual)
         if task.curved:
-            steps, stuck = 1, patience.waited >= _PATIENCE
+            steps, stuck = jnp.int32(1), patience.waited >= _PATIENCE
         else:
             steps = jnp.maximum(found.iterations, 1)
             stuck = found.inconsistent | (found.iterations >= limit) | (patience.waited > 0)
@@ -171,7 +171,8 @@ class Sweep(Stage):
             given, _ = ravel_pytree((work.x, work.corrections))
             output, unravel = ravel_pytree((x, following.corrections))
             anderson, mixed = work.anderson.extrapolate(given, output)
-            following = _Work(*unravel(mixed), None, latest, anderson, patience)
+            mixed_x, mixed_corrections = unravel(mixed)
+            following = _Work(mixed_x, mixed_corrections, None, latest, anderson, patience)
         return following, Report(x, status, steps=steps)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:

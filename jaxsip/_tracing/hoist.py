@@ -1,7 +1,6 @@
 """Splits a program into the work that a batch shares and the work of each instance."""
 
 import enum
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxsip._tracing.rare import rare_flag
+from jaxsip._tracing.rare import RARE_FLAG
 
 
 class _Depends(enum.IntEnum):
@@ -25,7 +24,7 @@ class _Operation(NamedTuple):
 
 
 def _is_rare_flag(eqn: JaxprEqn) -> bool:
-    return eqn.params["name"] == rare_flag.__name__ and len(eqn.invars) == len(eqn.outvars) == 1
+    return eqn.params["name"] == RARE_FLAG and len(eqn.invars) == len(eqn.outvars) == 1
 
 
 class Hoisted:
@@ -64,7 +63,7 @@ class Hoisted:
         if not self._hopeful:
             return results
         count = len(results) - len(self._rare_flags)
-        return [*results[:count], functools.reduce(jnp.logical_or, results[count:], False)]
+        return [*results[:count], jnp.any(jnp.array(results[count:], bool))]
 
     def _slot(self, depends: _Depends) -> int:
         self._depends.append(depends)

@@ -75,7 +75,9 @@ def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[...,
 
         def instance(call: Callable[..., T], own: list[Any]) -> T:
             pairs = zip(leaves, own, strict=True)
-            return call(*tree.unflatten([leaf if mine is None else mine for leaf, mine in pairs]))
+            return call(
+                *jax.tree.unflatten(tree, [leaf if mine is None else mine for leaf, mine in pairs])
+            )
 
         def looped() -> T:
             return lax.map(lambda own: instance(wrapped, own), mapped)

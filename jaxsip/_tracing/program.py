@@ -23,12 +23,13 @@ def detached(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
     """
     variables, values, eqns = list(closed.jaxpr.constvars), list(closed.consts), []
     for eqn in closed.jaxpr.eqns:
-        operands = list(eqn.invars)
+        operands: list[Any] = list(eqn.invars)
         for index, operand in enumerate(operands if eqn.primitive.name == "jit" else ()):
-            if isinstance(operand, Literal) and np.issubdtype(operand.aval.dtype, np.floating):
+            dtype = getattr(operand.aval, "dtype", None)
+            if isinstance(operand, Literal) and dtype in (np.float32, np.float64):
                 operands[index] = Var(operand.aval)
                 variables.append(operands[index])
-                values.append(np.asarray(operand.val, operand.aval.dtype))
+                values.append(np.asarray(operand.val, dtype))
         eqns.append(eqn.replace(invars=operands))
     return closed.jaxpr.replace(constvars=variables, eqns=eqns), values
 
@@ -38,7 +39,7 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, inputs: Any, outputs: Any, source: Hashable) -> None:
         self.jaxpr = jaxpr
-        self.output_tree = jax.tree.structure(outputs)
+        self.output_tree: Any = jax.tree.structure(outputs)
         self.inputs, self.outputs = list(inputs), outputs
         self._key = (_structure(self.jaxpr, source), self.output_tree)
         self._hash = hash(self._key)

@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxsip._tracing.instances import any_instance
 
 T = TypeVar("T")
+RARE_FLAG = "_jaxsip_rare_flag"
 
 
 @jax.jit
-def rare_flag(flag: Array) -> Array:
+def _jaxsip_rare_flag(flag: Array) -> Array:
     """Marks the condition of a rare branch, by its name, for `Hoisted` to find."""
     return any_instance(flag)
 
@@ -22,4 +23,4 @@ def rarely(needed: Array, branch: Callable[[], T], usual: T) -> T:
 
     Outside `jit`, `batch` compiles the branch only once an instance turns out to need it.
     """
-    return lax.cond(rare_flag(needed), branch, lambda: usual)
+    return lax.cond(_jaxsip_rare_flag(needed), branch, lambda: usual)

@@ -94,7 +94,8 @@ def _variables(fn: Any, depth: int = _CLOSURE_DEPTH) -> list[Any]:
     """Lists the leaves of the closure and the globals that a Python function refers to."""
     if not isinstance(fn, FunctionType) or not depth:
         return []
-    names, codes = set(), [fn.__code__]
+    names: set[str] = set()
+    codes = [fn.__code__]
     while codes:
         code = codes.pop()
         names.update(code.co_names)
