@@ -16,11 +16,14 @@ from jax import Array, lax
 from jaxsip._numerics import divide, epsilon, norm, probe
 from jaxsip._solution import Certificate, Status
 from jaxsip._task import Duals, Task
-from jaxsip._terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm
+from jaxsip._terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm, join
 
 # A projection must break convexity by eps to this power, relatively, to be blamed. Less could be
 # the inexactness of a projection that is itself computed by iteration.
 _CONVEXITY_POWER = 0.3
+# Recession is tested at the distance travelled over this slope, after this many projections.
+_RECESSION_SLOPE = 0.01
+_RECESSION_STEPS = 8
 
 
 def blank(task: Task) -> Certificate:
@@ -108,6 +111,21 @@ def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
     tightest = jnp.where(dual > 0, jnp.argmin(term.uppers, axis=0), jnp.argmax(term.lowers, axis=0))
     normals = jnp.where(jnp.arange(len(term.box_owners))[:, None] == tightest[None], dual[None], 0)
     return normals, normals @ pressed(term, dual)
+
+
+def recession(task: Task, x: Array) -> tuple[Array, Array]:
+    """Looks ahead of the iterates for a direction in which every set recedes (Theorem 6.2)."""
+    ahead = (x - task.start) / _RECESSION_SLOPE
+
+    def toward_the_sets(_: Array, far: Array) -> Array:
+        cut = join([term.cuts(far) for term in task.terms], far).deepest()
+        return far - jnp.maximum(cut.excess, 0) @ cut.normals
+
+    # The way from x0 has a part that is only the approach to the sets; this removes it.
+    far = lax.fori_loop(0, _RECESSION_STEPS, toward_the_sets, x + ahead)
+    length = norm(far - x)
+    recedes = (length >= norm(ahead) / 2) & (task.violation(far) <= _RECESSION_SLOPE**2 * length)
+    return recedes, divide(far - x, length)
 
 
 def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals: Duals) -> Array:

@@ -15,10 +15,8 @@ from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 from jaxsip._tracing.rare import rarely
 
 RUNNING = -1
-# A stalled solve counts as escaping if it went this many times the problem's size, in a direction
-# that leaves no set faster than at the slope below (Theorem 6.2).
-_FAR = 8
-_RECESSION_SLOPE = 0.01
+# A stalled solve may be escaping if it went this many times the problem's size.
+_FAR = 2
 
 
 class Progress(NamedTuple):
@@ -221,14 +219,15 @@ def _conclude(task: Task, progress: Progress) -> Progress:
     travelled = norm(x - task.start)
     direction = divide(x - task.start, travelled)
 
-    def along_recession() -> Array:
-        far = travelled / _RECESSION_SLOPE
-        recedes = task.violation(x + far * direction) <= _RECESSION_SLOPE * far
-        return jnp.where(suspect & recedes, Status.DIVERGED.value, status)
-
     stalled = status == Status.STALLED.value
     suspect = stalled & (travelled > _FAR * task.reach)
-    status = rarely(suspect, along_recession, status)
+
+    def escape() -> tuple[Array, Array]:
+        recedes, found = _evidence.recession(task, x)
+        return select(suspect & recedes, (jnp.int32(Status.DIVERGED), found), (status, direction))
+
+    if task.terms:
+        status, direction = rarely(suspect, escape, (status, direction))
     # Only a user's function is to blame for NaN; our own would be overflow.
     if not all(term.trusted for term in task.terms):
         status = jnp.where(stalled & progress.met_nan, Status.INVALID_INPUT.value, status)

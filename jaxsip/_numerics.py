@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_FOLD = 16
+
 
 def epsilon(like: Any) -> float:
     """Returns the spacing of floats at one, for an array or a dtype."""
@@ -26,8 +28,14 @@ def root(square: Array) -> Array:
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Returns inner products along the last axis. On a CPU this beats a product and a sum."""
-    return jnp.einsum("...i,...i->...", left, right)
+    """Returns inner products along the last axis."""
+    size = left.shape[-1]
+    if left.ndim > 1 or not 2 * _FOLD < size <= 8 * _FOLD:
+        return jnp.einsum("...i,...i->...", left, right)
+    # On a CPU, XLA splits a sum of this length into three kernels. Folded first, it is one.
+    product, whole = left * right, size - size % _FOLD
+    folded = sum((product[i : i + _FOLD] for i in range(_FOLD, whole, _FOLD)), product[:_FOLD])
+    return jnp.sum(folded) + jnp.sum(product[whole:])
 
 
 def norm(vectors: Array) -> Array:

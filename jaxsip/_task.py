@@ -92,7 +92,7 @@ class Task:
         return norm(x - self.start) > epsilon(x) ** -_ESCAPE_POWER * self.reach
 
     def clipped(self, x: Array) -> Array:
-        """Returns x within the bounds. Users test those with <=, so rounding must not break them."""
+        """Returns x within the bounds, which users test exactly."""
         box = self.linear.box
         return x if box is None else jnp.clip(x, box.lower, box.upper)
 

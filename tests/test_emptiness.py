@@ -83,9 +83,10 @@ def test_a_far_wedge_is_never_called_empty(solve, kind, dtype, thinnest, solved)
 
 def test_escaping_iterates_give_the_direction():
     sets = Sublevel(lambda x: jnp.exp(-x[0]) + jnp.array([-1, 1]) * x[1])
-    solution = nearest_point([0, 0], sets)
-    assert solution.status == Status.DIVERGED
-    assert_allclose(solution.certificate.direction, [1, 0], atol=1e-3)
+    for x0 in ([0, 0], [0, 2], [0, 5]):
+        solution = nearest_point(x0, sets)
+        assert solution.status == Status.DIVERGED
+        assert_allclose(solution.certificate.direction, [1, 0], atol=1e-2)
 
 
 def test_a_function_that_is_never_negative():

@@ -11,6 +11,8 @@ from jaxsip._tracing.instances import one_at_a_time
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16
+# BLAS wakes its own threads even for a small triangle, and they then spin on the batch's cores.
+_SUBSTITUTE_UP_TO = 128
 
 
 class Hull(NamedTuple):
@@ -50,9 +52,20 @@ def by_pivoted_qr(matrix: Array) -> Hull:
     kept = jnp.abs(jnp.diagonal(triangle)) > _smallest(matrix)
     identity = jnp.eye(rank, dtype=matrix.dtype)
     leading = jnp.where(kept[:, None] & kept[None], triangle[:, :rank], identity)
-    inverse = jax.scipy.linalg.solve_triangular(leading, identity, trans="T")
+    inverse = _invert_lower(leading.T)
     transform = jnp.zeros((rank, len(matrix)), matrix.dtype).at[:, order[:rank]].set(inverse)
     return Hull(jnp.where(kept[:, None], orthogonal.T, 0), jnp.where(kept[:, None], transform, 0))
+
+
+def _invert_lower(triangle: Array) -> Array:
+    identity = jnp.eye(len(triangle), dtype=triangle.dtype)
+    if len(triangle) > _SUBSTITUTE_UP_TO:
+        return jax.scipy.linalg.solve_triangular(triangle, identity, lower=True)
+
+    def substitute(row: Array, inverse: Array) -> Array:
+        return inverse.at[row].set((identity[row] - triangle[row] @ inverse) / triangle[row, row])
+
+    return lax.fori_loop(0, len(triangle), substitute, jnp.zeros_like(identity))
 
 
 def by_svd(matrix: Array) -> Hull:

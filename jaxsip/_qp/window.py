@@ -16,6 +16,8 @@ from jaxsip._tracing.instances import any_instance
 # many rows. That of cuts serves one projection only, so its limit is lower.
 _MAX_GRAM_ROWS = 4000
 _MAX_GRAM_CUTS = 64
+# For this few, a product for each row beats a batch of tiny matrix products.
+_FEW_CUTS = 8
 # Newton steps on which bounds are active, for one projection. Five are typical from cold.
 _MAX_BOX_STEPS = 30
 _MAX_SEARCH_STEPS = 12
@@ -196,7 +198,9 @@ class _System:
         """Returns the product with A diag(freedom) A', in its cheapest form."""
         cuts, rows, shared = self.reduced_normals, self.linear.reduced, self.linear.gram
         if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
-            dense = (cuts if freedom is None else cuts * freedom[None]) @ cuts.T
+            scaled = cuts if freedom is None else cuts * freedom[None]
+            few = len(cuts) <= _FEW_CUTS
+            dense = jnp.stack([cuts @ row for row in scaled]) if few else scaled @ cuts.T
             return lambda vector: dense @ vector
         if shared is not None and not len(cuts):
             return lambda vector: vector @ shared

@@ -20,6 +20,8 @@ _MAX_QP_ITERATIONS = 500
 _UNROLLED_EFFORT = 10
 # Solving beyond this share of the violation changes the next cuts too little to pay.
 _FORCING = 1e-7
+# A cut from this many roundings away is tilted by a hundredth at most.
+_SLIGHT_TILT = 100
 
 
 def qp_limit(size: int) -> int:
@@ -30,10 +32,13 @@ def sharp(cuts: Cuts, x: Array) -> Cuts:
     """Drops the cuts whose tilt could exclude a solution.
 
     A cut from a distance d is tilted by about eps |x| / d. Over the length D of the coming step
-    that must stay below d.
+    that must stay below d, or be slight and stay below the default tolerance.
     """
-    deepest = jnp.max(cuts.excess, initial=0)
-    return cuts.only(~(cuts.excess**2 < epsilon(x) * norm(x) * deepest) | (cuts.excess < 0))
+    eps, deepest = epsilon(x), jnp.max(cuts.excess, initial=0)
+    noise = eps * norm(x)
+    slight = jnp.maximum(_SLIGHT_TILT * noise, 10 * eps**0.5 * deepest)
+    tilted = (cuts.excess**2 < noise * deepest) & (cuts.excess < slight)
+    return cuts.only(~tilted | (cuts.excess < 0))
 
 
 def linear_duals(linear: window.Linear, rows: Array, clipped: Array | None, rest: Array) -> Duals:

@@ -202,13 +202,7 @@ def test_example_4_7_with_windows():
     assert_same(short[3:], 4 / 85 * short[:-3], atol=1e-14)
 
 
-DROPS_SHALLOW_CUTS = pytest.mark.xfail(
-    strict=True,
-    reason="MassProjection drops the ball's shallow cuts from step 13 on, and turns linear",
-)
-
-
-@pytest.mark.parametrize("window", [0, pytest.param(1, marks=DROPS_SHALLOW_CUTS), 2, 4])
+@pytest.mark.parametrize("window", [0, 1, 2, 4])
 def test_theorem_5_11(window):
     errors = mass_projection.errors(algorithm_5_1(window))[:61]
     expected = loop_5_1(mass_projection.START, CHORD, len(errors) - 1, window)
