@@ -137,8 +137,10 @@ def _mesh(devices: Sequence[Any] | None, own: list[Any]) -> Any:
         return Mesh(np.array(devices), ("batch",))
     for array in own:
         traced = isinstance(array, jax.core.Tracer)
-        sharding = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
-        if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
+        sharding: Any = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
+        spread = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
+        # Inside the user's own `shard_map` there is just one device to see.
+        if spread and AxisType.Manual not in sharding.mesh.axis_types:
             return sharding.mesh
     return None
 

@@ -1,7 +1,7 @@
 """Turns the user's list of sets into terms."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,29 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsip._gathering import Group, named
 from jaxsip._lifting import as_projected
 from jaxsip._numerics import adjoint, divide, norm, probe
-from jaxsip._parts import Bounds, Flaws, Level, Part, Projected, Rows, record, static
+from jaxsip._parts import Bounds, Flaws, Level, Part, Projected, Rows, record
 from jaxsip._precision import Precision
-from jaxsip._sets.base import ConvexSet, require_set
+from jaxsip._sets.base import ConvexSet
 from jaxsip._space import Space
 from jaxsip._terms import BoundTerm, LevelTerm, RowTerm, SetTerm, Term
 
-# From this many sets of one kind and shape, they are stacked and traced once. Solvers that
-# visit sets in order treat a stack as one simultaneous step, so they stack later.
-_STACK_FROM = 5
-_STACK_IN_ORDER_FROM = 17
 # Power iterations for the norm of a linear map. Only its order of magnitude matters, except to
 # Dykstra's step, which tolerates an estimate that is 30% low.
 _NORM_ITERATIONS = 12
-
-
-@record
-class Group:
-    """One bound set, or several of one kind with their leaves stacked."""
-
-    sets: ConvexSet
-    owners: tuple[int, ...] = static()
 
 
 class Lowered(NamedTuple):
@@ -49,27 +38,6 @@ class Lowered(NamedTuple):
     restated: tuple[Term, ...]
     empty: Array
     invalid: Array
-
-
-def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
-    """Checks the list, traces the user's functions and stacks like sets. Runs outside `jit`."""
-    if isinstance(sets, ConvexSet):
-        sets = [sets]
-    if not isinstance(sets, Sequence | Iterator) or isinstance(sets, str):
-        raise TypeError(f"sets must be a jaxsip set or a sequence of them, not {sets!r}.")
-    kinds: dict[Any, list[tuple[int, ConvexSet]]] = {}
-    for index, given in enumerate(sets):
-        bound = _named(index, require_set(given, f"sets[{index}]")._bind, space)
-        leaves, tree = jax.tree.flatten(bound)
-        kinds.setdefault((tree, tuple(map(np.shape, leaves))), []).append((index, bound))
-    groups = []
-    for members in kinds.values():
-        owners, alike = zip(*members, strict=True)
-        if len(members) >= (_STACK_IN_ORDER_FROM if in_order else _STACK_FROM):
-            groups.append(Group(jax.tree.map(_stack, *alike), owners))
-        else:
-            groups.extend(Group(bound, (index,)) for index, bound in members)
-    return tuple(sorted(groups, key=lambda group: group.owners[0]))
 
 
 def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered:
@@ -101,21 +69,6 @@ def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered
     return Lowered(tuple(terms if in_order else _merged(terms)), tuple(restated), empty, invalid)
 
 
-def _named(index: int, method: Any, space: Space) -> Any:
-    """Calls a set's method, adding the set's place in the list to its complaints."""
-    try:
-        return method(space)
-    except (TypeError, ValueError) as error:
-        if type(error) not in (TypeError, ValueError):
-            raise
-        raise type(error)(f"In sets[{index}], {error}") from error
-
-
-def _stack(*leaves: Any) -> Any:
-    on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
-    return np.stack(leaves) if on_host else jnp.stack(leaves)
-
-
 def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
     """Replaces NaN, which would reach the gradient of whatever the batch shares."""
     leaves, tree = jax.tree.flatten(sets)
@@ -135,7 +88,7 @@ class _UnitRows:
 
 def _parts(sets: ConvexSet, owners: tuple[int, ...], space: Space, in_order: bool) -> list[Any]:
     def describe(one: ConvexSet) -> list[Any]:
-        parts = _named(owners[0], one._parts, space)
+        parts = named(owners[0], one._parts, space)
         return [scaled for part in parts for scaled in _scaled(part, space, in_order)]
 
     return describe(sets) if len(owners) == 1 else jax.vmap(describe, axis_size=len(owners))(sets)

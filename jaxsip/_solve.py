@@ -1,30 +1,22 @@
-"""The entry points: check, flatten, run, wrap."""
+"""The entry points, which check their arguments and call the compiled solve."""
 
-import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxsip import _loop
-from jaxsip._implicit import Answer, Context, attach
-from jaxsip._lowering import Group, gather, lower
-from jaxsip._numerics import exact_products, norm
+from jaxsip._gathering import gather
+from jaxsip._numerics import exact_products
+from jaxsip._pipeline import Options, solve
 from jaxsip._precision import Precision
-from jaxsip._qp.window import Linear
 from jaxsip._sets.base import ConvexSet
-from jaxsip._solution import History, Solution, Status
+from jaxsip._solution import Solution, Status
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
 from jaxsip._space import Space, as_point, check_dense
-from jaxsip._task import Task, linear_part
-from jaxsip._terms import Term
-from jaxsip._tracing.instances import select, transformed
+from jaxsip._tracing.instances import transformed
 
 Sets = ConvexSet | Sequence[ConvexSet]
 
@@ -35,14 +27,6 @@ _MAX_COUNTED_ENTRIES = 2000
 # These two store something for every possible step.
 _MAX_STEPS_WITH_HISTORY = 1000
 _MAX_STEPS_UNROLLED = 100
-
-
-class _Options(NamedTuple):
-    solver: Solver
-    max_steps: int
-    history: bool
-    unroll: bool
-    first_stage_only: bool = False
 
 
 def find_point(
@@ -174,124 +158,10 @@ def _call(
     with exact_products():
         groups = gather(sets, space.widened(), in_order=solver._in_order)
     inputs = (point, groups, tolerances, warm)
-    options = _Options(solver, max_steps, bool(history), bool(unroll))
+    options = Options(solver, max_steps, bool(history), bool(unroll))
     if solver._has_fallback and not transformed(inputs):
         # The fallback takes longest to compile and is seldom needed, so try without it first.
-        solution = _solve(*inputs, options._replace(first_stage_only=True))
+        solution = solve(*inputs, options._replace(first_stage_only=True))
         if int(solution.status) in (Status.CONVERGED, Status.MAX_STEPS) or not int(solution.steps):
             return solution
-    return _solve(*inputs, options)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _solve(
-    point: Any,
-    groups: tuple[Group, ...],
-    tolerances: tuple[Any, Any],
-    warm: Any,
-    options: _Options,
-) -> Solution:
-    solver, unroll = options.solver, options.unroll
-    with exact_products():
-        space = Space.of(point)
-        start = space.flatten(point)
-        lowered = lower(groups, space.widened(), in_order=solver._in_order)
-        check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
-        # Overflow in the norm would make every tolerance infinite.
-        invalid = lowered.invalid | ~jnp.isfinite(norm(start))
-        start = jnp.where(jnp.isfinite(start), start, 0)
-
-        terms, restated, frozen_start = lax.stop_gradient((lowered.terms, lowered.restated, start))
-        rtol, atol = lax.stop_gradient(tuple(map(space.cast, tolerances)))
-        linear = Linear() if solver._in_order else linear_part(terms)
-        task = Task(
-            terms, restated, linear, frozen_start, rtol, atol, norm(frozen_start),
-            solver._nearest, len(lowered.empty), options.max_steps,
-        )  # fmt: skip
-        violation = task.violation(frozen_start)
-        task = dataclasses.replace(task, reach=jnp.maximum(task.reach, violation))
-        if unroll:
-            task = dataclasses.replace(task, terms=lowered.terms, start=start)
-
-        progress = _loop.begin(task, violation, lowered.empty, invalid, options.history)
-        if warm is not None:
-            progress = _warmed(task, progress, space, *lax.stop_gradient(warm))
-        stages = solver._stages(task, warm=warm is not None, unroll=unroll) if terms else []
-        stages = stages[:1] if options.first_stage_only else stages
-        progress = _loop.run(stages, task, progress, unroll=unroll)
-
-        x = progress.x
-        if solver._nearest:
-            x = _differentiable(task, progress, start, lowered.terms)
-        elif not unroll:
-            x = _not_differentiable(x, start, lowered.terms)
-        return _wrapped(task, progress, space, x)
-
-
-def _warmed(
-    task: Task, progress: _loop.Progress, space: Space, x: Any, flat: Array, status: Array
-) -> _loop.Progress:
-    given = Space.of(x)
-    if (given.tree, given.shapes) != (space.tree, space.shapes):
-        raise ValueError(f"warm_start.x has shape {given}; expected that of x0, {space}.")
-    if not flat.size:
-        # A solution of find_point has no duals to offer.
-        return progress
-    sizes = [term.size for term in task.terms]
-    if flat.shape != (sum(sizes),):
-        raise ValueError(
-            "warm_start must come from the same solver, on the same kinds and shapes of sets."
-        )
-    x, duals = space.flatten(x), tuple(jnp.split(space.cast(flat), np.cumsum(sizes)[:-1]))
-    useful = (status == Status.CONVERGED.value) & (progress.status == _loop.RUNNING)
-    useful &= task.residual(x, duals) < progress.violation
-    return select(useful, progress._replace(x=x, duals=duals), progress)
-
-
-def _differentiable(
-    task: Task, progress: _loop.Progress, start: Array, terms: tuple[Term, ...]
-) -> Array:
-    x, solved = progress.x, progress.status == Status.CONVERGED.value
-    duals = select(solved, progress.duals, task.zero_duals())
-    reliable = jnp.array(True)
-    if not all(term.linear for term in terms):
-        # On a kink of a `Sublevel` function, one gradient does not describe the set.
-        limit = jnp.maximum(task.precision.accuracy * task.scale(x), task.tolerance(x))
-        reliable = task.residual(x, duals) <= 10 * limit
-    scaled = tuple(
-        term.scaled_as(frozen) for term, frozen in zip(terms, task.terms_at(x), strict=True)
-    )
-    return attach(Answer(x, duals), start, scaled, Context(task.linear, solved, reliable)).x
-
-
-@jax.custom_jvp
-def _not_differentiable(x: Array, *inputs: Any) -> Array:
-    return x
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "find_point's answer depends on its path, so it has no implicit derivative. Pass "
-        "unroll=True to differentiate its steps, or use nearest_point."
-    )
-
-
-def _wrapped(task: Task, progress: _loop.Progress, space: Space, x: Array) -> Solution:
-    history = progress.history
-    if history is not None:
-        history = History(jax.vmap(space.unflatten)(history.x), history.violation)
-    progress = lax.stop_gradient(progress)
-    certificate = progress.certificate
-    return Solution(
-        x=space.unflatten(x),
-        status=progress.status,
-        steps=progress.steps,
-        violation=progress.violation,
-        residual=progress.residual,
-        certificate=dataclasses.replace(
-            certificate, direction=space.unflatten(certificate.direction)
-        ),
-        history=history,
-        duals=jnp.concatenate([progress.x[:0], *(progress.duals if task.nearest else ())]),
-    )
+    return solve(*inputs, options)

@@ -64,6 +64,10 @@ def test_sets_built_inside_and_outside_jit():
     assert_solved(outside(x0, At(lambda z: z[1], Ball(0, 5))), [[6, 8], [3, 4]])
 
 
+def test_a_list_as_a_parameter():
+    assert_solved(nearest_point([5, 5], Projection(jnp.minimum, [1, 2])), [1, 2])
+
+
 def test_a_matrix_that_is_not_symmetric():
     assert_solved(nearest_point([[1, 2], [0, 1]], jaxsip.PSDCone()), np.ones((2, 2)))
     assert_solved(nearest_point([3, 0], jaxsip.Ellipsoid(0, [[1, 5], [-5, 1]])), [1, 0])

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxsip._parts import Level, Part, Projected
 from jaxsip._sets.base import ConvexSet
-from jaxsip._space import Space, check_dense
+from jaxsip._space import Space, check_dense, is_numbers
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -22,7 +23,7 @@ class _FromFunction(ConvexSet):
         if not callable(fn):
             raise TypeError(f"{type(self).__name__}: fn must be a function, not {fn!r}.")
         self.fn = fn
-        self.params = params
+        self.params = tuple(np.asarray(param) if is_numbers(param) else param for param in params)
         self._staged: Any = None
 
     def _bind(self, space: Space) -> ConvexSet:
