@@ -1,0 +1,1 @@
+"""Applications, each short enough to read as a tutorial."""
