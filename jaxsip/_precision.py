@@ -25,5 +25,5 @@ class Precision(NamedTuple):
         return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE
 
 
-_DOUBLE = Precision(rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=5e-14)
+_DOUBLE = Precision(rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=2e-14)
 _SINGLE = Precision(rtol=1e-5, atol=2e-7, accuracy=1e-3, cancellation=4e-7)

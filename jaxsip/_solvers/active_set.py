@@ -53,8 +53,11 @@ class ActiveSet(Stage):
         target = task.fallback_target(progress.x, progress.violation)
         state = active_set.start(pool, target, _threshold(task, target))
         if self.warm and task.nearest:
-            state = active_set.guess(pool, state, jnp.concatenate(progress.duals))
-            state = active_set.rebuild(pool, state, target)
+            guessed = active_set.guess(pool, state, jnp.concatenate(progress.duals))
+            guessed = active_set.rebuild(pool, guessed, target)
+            # Nearly dependent guesses can throw x anywhere.
+            sound = jnp.isfinite(norm(guessed.x)) & ~task.escaped(guessed.x)
+            state = select(sound, guessed, state)
         return _Work(pool, state, target, jnp.int32(0), jnp.int32(0))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:

@@ -34,7 +34,7 @@ _PENALTY_GROWTH = 10.0
 _WANTED_RATE = 0.03
 # The penalty stays below eps to minus the first power, so that the Hessian can be factorised.
 # y / s stays below eps to minus the second, times the problem's size, so that projections keep
-# their digits. Together they let the normals of a certificate cancel to rounding.
+# their digits.
 _PENALTY_POWER = 0.65
 _REACH_POWER = 0.35
 # Duals are scaled up only by at least this much; less is within what updates do anyway.
@@ -168,9 +168,9 @@ def _update(
     boost = jnp.minimum(best, divide(penalty * farthest, weight))
     boost = jnp.where((best > _LEAST_BOOST) & (boost > 1), boost, 1)
 
-    # When the duals can grow no more, the pull toward x0 is all that keeps them from cancelling.
+    # With any common point out of reach, the pull toward x0 only keeps the duals from cancelling.
     exhausted = (function.penalty == penalty) & (growth > 1) & (best > _HOPELESS_BOOST)
-    target = jnp.where(exhausted, x, function.target)
+    target = jnp.where(exhausted | (best > eps**-0.5), x, function.target)
 
     terms = task.terms_at(x)
     duals = _rescaled(function.terms, terms, tuple(boost * dual for dual in point.estimates))
