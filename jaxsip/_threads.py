@@ -1,11 +1,11 @@
 """Feeds a batch to one device from host threads, for calls outside any transformation."""
 
+import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,8 @@ def in_threads(
         nonlocal done
         prepared, example = _prepare(variant, shared), inputs(firsts[0])
         # Compiled here, under the caller's settings, which other threads would not see.
-        compiled = _compiled(variant, *(tuple(map(_signature, a)) for a in (prepared, example)))
+        crowded = on_cpu and chunks >= threads
+        compiled = _compiled(variant, crowded, _signatures(prepared), _signatures(example))
         wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def work(first: int) -> bool:
@@ -92,17 +93,32 @@ def _as_numpy(array: Any) -> np.ndarray:
     return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _signature(array: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(array)
-    placed = array.sharding if getattr(array, "committed", False) else None
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=placed, weak_type=kind.weak_type)
+class _Signature(NamedTuple):
+    kind: Any
+    placement: Any
+
+
+def _signatures(arrays: list[Any]) -> tuple[_Signature, ...]:
+    return tuple(
+        _Signature(jax.typeof(a), a.sharding if getattr(a, "committed", False) else None)
+        for a in arrays
+    )
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compiled(
-    chunked: Chunked, prepared: tuple[Any, ...], own: tuple[Any, ...]
-) -> Callable[..., Any]:
-    return jax.jit(chunked.run).lower(list(prepared), list(own)).compile()
+def _compiled(chunked: Chunked, crowded: bool, *inputs: tuple[_Signature, ...]) -> Any:
+    def example(kind: Any, placement: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, sharding=placement, weak_type=kind.weak_type
+        )
+
+    lowered = jax.jit(chunked.run).lower(*([example(*s) for s in group] for group in inputs))
+    if crowded:
+        # With a block on every core, XLA's own threads only get in the way. XLA does not promise
+        # to keep its options, and this one affects speed alone.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile({"xla_cpu_multi_thread_eigen": False})
+    return lowered.compile()
 
 
 class _HostStore:
