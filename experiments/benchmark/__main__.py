@@ -1,0 +1,94 @@
+"""Times jaxsip and its peers to a common accuracy, and writes a table, JSON and a plot."""
+
+import argparse
+import importlib.util
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from experiments.benchmark import report, runner
+from experiments.benchmark.cases import ACCURACY, CASES, FLOOR, JOBS, LIBRARY, PEERS, Case
+from experiments.benchmark.problem import Problem, Task
+from experiments.workloads import WORKLOADS
+
+_QUICK_BATCH = 256
+
+
+def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[Case]]:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    add = parser.add_argument
+    add("--workload", nargs="+", choices=list(WORKLOADS), help="default: all")
+    add("--job", nargs="+", choices=JOBS, default=JOBS, help="default: all")
+    add("--batch", nargs="+", type=_positive, help="batch sizes; default: each workload's own")
+    add("--precision", choices=list(ACCURACY), default="float64")
+    add("--device", choices=["cpu", "gpu", "tpu"], default="cpu")
+    add("--peers", nargs="+", choices=[*PEERS, "none"], default=list(PEERS), help="default: all")
+    add("--seed", type=int, default=0)
+    add("--output", type=Path, default=Path("results"), help="directory; default: results")
+    add("--timeout", type=_positive, default=180, help="seconds for each contestant; default: 180")
+    add("--sweep", action="store_true", help="also measure the curves of the plot")
+    add("--quick", action="store_true", help="only the first row, on a small batch, less tuned")
+    args = parser.parse_args(argv)
+    cases = [c for c in CASES if c.job in args.job and c.workload in (args.workload or WORKLOADS)]
+    if not cases:
+        known = ", ".join(f"{case.job} on {case.workload}" for case in CASES)
+        parser.error(f"no row has that job and workload. There are: {known}")
+    if args.seed < 0:
+        parser.error("the seed must not be negative")
+    args.batch = args.batch or [_QUICK_BATCH if args.quick else None]
+    return args, cases[:1] if args.quick else cases
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 1 if jaxsip failed or missed the accuracy. Speed never decides the exit status."""
+    args, cases = parse(argv)
+    common = {key: getattr(args, key) for key in ("precision", "device", "seed", "sweep", "quick")}
+    settings = common | {"accuracy": ACCURACY[args.precision]}
+    plan = [(case, batch) for case in cases for batch in args.batch]
+    args.output.mkdir(parents=True, exist_ok=True)
+    records: list[report.Record] = []
+    floors: dict[tuple[str, int], report.Record] = {}
+    for number, (case, batch) in enumerate(plan, 1):
+        _say(f"[{number}/{len(plan)}] {case.job}, {case.workload}")
+        problem = Problem(Task(case.job, case.workload, batch, **common))
+        names = [LIBRARY, *(peer for peer in case.peers if peer in args.peers)]
+        rows = [_contest(name, problem, args.timeout) for name in names]
+        key = case.workload, problem.batch
+        if not args.quick:
+            floors[key] = floors.get(key) or _contest(FLOOR, problem, args.timeout)
+            rows.append(floors[key])
+        sizes = {"batch": problem.batch, "sample": problem.sample}
+        records.append(case._asdict() | sizes | report.compare(rows) | {"rows": rows})
+        # After every row, so that an interrupted run keeps what it has measured.
+        text = report.write(args.output, settings, records)
+
+    print(text)
+    if importlib.util.find_spec("matplotlib"):
+        from experiments.benchmark import plot
+
+        plot.draw(args.output / "benchmark.png", records, settings["accuracy"])
+    else:
+        _say("No plot: matplotlib is not installed.")
+    _say(f"The results are in {args.output}.")
+    return int(any(record["rows"][0]["outcome"] != "ok" for record in records))
+
+
+def _contest(name: str, problem: Problem, timeout: float) -> report.Record:
+    _say(f"  {name:<17}", end="")
+    row = runner.run(name, problem, timeout)
+    _say(f"{report.headline(row)} [{row.get('process_seconds', 0):.0f} s]")
+    return row
+
+
+def _say(text: str, end: str = "\n") -> None:
+    print(text, end=end, file=sys.stderr, flush=True)
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,69 @@
+"""Times jaxsip as a user would call it: on its defaults, through `batch`, outside `jit`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsip
+from experiments.benchmark import mapping, timing, tuning
+from experiments.benchmark.cases import FIND, GRADIENT
+from experiments.benchmark.problem import Answer, Problem
+
+_SWEPT_TOLERANCES = {"float64": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), "float32": (1e-2, 1e-3, 1e-4)}
+_SECONDS_PER_EXTRA = 0.5
+
+
+def measure(problem: Problem) -> Iterator[dict[str, Any]]:
+    """Yields the fields of jaxsip's row as they become known, the main ones first."""
+    task, workload = problem.task, problem.workload
+    solver = jaxsip.find_point if task.job == FIND else jaxsip.nearest_point
+
+    def solve(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
+        solution = solver(x0, workload.sets(workload.shared, own), rtol=rtol)
+        return solution.x, solution.status
+
+    def loss(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
+        x, status = solve(x0, own, rtol)
+        return problem.loss(x), (x, status)
+
+    def answer(result: Any) -> Answer:
+        gradient = None
+        if task.job == GRADIENT:
+            (_, result), gradient = result
+        x, status = result
+        return Answer(x, np.asarray(status) == jaxsip.Status.CONVERGED, gradient)
+
+    def call(mapped: Callable[..., Any], count: int, *shared: Any) -> Callable[[], Any]:
+        own = mapping.leading((workload.x0, workload.per_instance), count, task.precision)
+        own = jax.block_until_ready(jax.device_put(own))
+        return lambda: mapped(*own, *shared)
+
+    def warm_seconds(run: Callable[[], Any]) -> float:
+        timing.once(run)
+        return timing.repeated(run, _SECONDS_PER_EXTRA).median
+
+    fn = jax.value_and_grad(loss, has_aux=True) if task.job == GRADIENT else solve
+    run = call(jaxsip.batch(fn), problem.batch)
+    first, result = timing.once(run)
+    clock = timing.repeated(run)
+    yield tuning.summary(problem, answer(result), clock, max(first - clock.median, 0.0)) | {
+        "instances_per_second": problem.batch / clock.median,
+        "peak_memory": timing.peak_memory(jax.devices(task.device)[0]),
+    }
+
+    if not task.quick:
+        if task.job == GRADIENT:
+            forward = warm_seconds(call(jaxsip.batch(solve), problem.batch))
+            yield {"gradient_over_solve": clock.median / forward}
+        for name, mapped in ("jit_over_batch", jaxsip.batch(fn)), ("vmap_over_batch", jax.vmap(fn)):
+            yield {name: warm_seconds(call(jax.jit(mapped), problem.batch)) / clock.median}
+    if task.sweep:
+        sizes = tuning.curve_sizes(problem.batch)
+        yield {"by_batch": [(n, warm_seconds(call(jaxsip.batch(fn), n))) for n in sizes]}
+        with_tolerance, curve = jaxsip.batch(fn, (0, 0, None)), []
+        for rtol in _SWEPT_TOLERANCES[task.precision]:
+            run = call(with_tolerance, problem.batch, rtol)
+            curve.append((warm_seconds(run) / problem.batch, problem.error(answer(run()))))
+        yield {"by_effort": curve}

@@ -1,0 +1,152 @@
+"""The classical methods, as the loops that a JAX user would write by hand."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from experiments.benchmark import mapping
+from experiments.benchmark.cases import FIND
+from experiments.benchmark.problem import Answer, Problem
+from experiments.benchmark.projections import Projection, projections_of, sweep
+from experiments.benchmark.tuning import Contestant, Options, Run, Setting, tolerances
+
+_MAX_STEPS = 200_000
+# Steps between tests for convergence: many where a test costs as much as a step.
+_PERIOD = {"lens": 16, "portfolio": 4, "correlation": 1}
+_CHUNKS = {"lens": (64, 8, 256), "portfolio": (16, 1, 64), "correlation": (1, 8)}
+# Over-relaxation within the range usually advised for ADMM.
+_RELAXATION = 1.8
+_PENALTIES = (100.0, 60.0, 160.0)
+
+
+class Method(NamedTuple):
+    """An iteration on one instance. `check` takes two successive states, for a point and a gap."""
+
+    start: Any
+    step: Callable[[Any], Any]
+    check: Callable[[Any, Any], tuple[Array, Array]]
+
+
+class Corrected(NamedTuple):
+    x: Array
+    corrections: list[Array]
+
+
+def alternating_method(sets: list[Projection], x0: Array) -> Method:
+    return Method(x0, functools.partial(sweep, sets), lambda _, x: (x, _violation(sets, x)))
+
+
+def douglas_rachford_method(sets: list[Projection], x0: Array) -> Method:
+    """Reflects in the product of the sets and in the diagonal, which outruns the cyclic form."""
+
+    def step(copies: list[Array]) -> list[Array]:
+        mean = _mean(copies)
+        return [z + project(2 * mean - z) - mean for project, z in zip(sets, copies, strict=True)]
+
+    return Method([x0] * len(sets), step, lambda _, z: (_mean(z), _violation(sets, _mean(z))))
+
+
+def dykstra_method(sets: list[Projection], x0: Array) -> Method:
+    def step(state: Corrected) -> Corrected:
+        x, corrections = state.x, []
+        for project, correction in zip(sets, state.corrections, strict=True):
+            shifted = x + correction
+            x = project(shifted)
+            corrections.append(shifted - x)
+        return Corrected(x, corrections)
+
+    # The point can stand still long before the end; the corrections cannot.
+    start = Corrected(x0, [jnp.zeros_like(x0)] * len(sets))
+    return Method(start, step, lambda old, new: (new.x, _change(old.corrections, new.corrections)))
+
+
+def admm_method(sets: list[Projection], x0: Array, penalty: Array | float) -> Method:
+    """Consensus ADMM, with each set's copy and multiplier folded into one vector."""
+
+    def consensus(copies: list[Array]) -> Array:
+        return (x0 + penalty * len(sets) * _mean(copies)) / (1 + penalty * len(sets))
+
+    def step(copies: list[Array]) -> list[Array]:
+        x, pairs = consensus(copies), zip(sets, copies, strict=True)
+        return [z + _RELAXATION * (project(2 * x - z) - x) for project, z in pairs]
+
+    return Method([x0] * len(sets), step, lambda old, new: (consensus(new), _change(old, new)))
+
+
+def iterate(method: Callable[[Array], Method], x0: Array, tolerance: Any, period: int) -> Answer:
+    """Runs a chunk until all of it has converged. Early finishers go on, which needs no masks."""
+
+    def advance(instance: tuple[Array, Any]) -> tuple[Any, Array, Array]:
+        start, state = instance
+        _, step, check = method(start)
+        state = lax.fori_loop(1, period, lambda _, state: step(state), state)
+        following = step(state)
+        return following, *check(state, following)
+
+    def body(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
+        state, _, _, steps = carry
+        state, x, gap = mapping.each(advance, (x0, state))
+        return state, x, gap, steps + period
+
+    def unfinished(carry: tuple[Any, Array, Array, Array]) -> Array:
+        _, _, gap, steps = carry
+        return jnp.any(gap > tolerance) & (steps < _MAX_STEPS)
+
+    state = jax.vmap(lambda start: method(start).start)(x0)
+    carry = state, x0, jnp.full(len(x0), jnp.inf, x0.dtype), jnp.array(0)
+    _, x, gap, _ = lax.while_loop(unfinished, body, carry)
+    return Answer(x, gap <= tolerance)
+
+
+def alternating(problem: Problem) -> Contestant:
+    return _contestant(problem, alternating_method)
+
+
+def douglas_rachford(problem: Problem) -> Contestant:
+    return _contestant(problem, douglas_rachford_method)
+
+
+def dykstra(problem: Problem) -> Contestant:
+    return _contestant(problem, dykstra_method)
+
+
+def admm(problem: Problem) -> Contestant:
+    return _contestant(problem, admm_method, [{"penalty": penalty} for penalty in _PENALTIES])
+
+
+def _contestant(
+    problem: Problem, method: Callable[..., Method], variants: Sequence[Options] = ({},)
+) -> Contestant:
+    workload, precision = problem.workload, problem.task.precision
+    sets = projections_of(workload, precision)
+
+    def solve(x0: Array, tolerance: Array, options: Options) -> Answer:
+        of_instance = functools.partial(method, sets, **options)
+        return iterate(of_instance, x0, tolerance, _PERIOD[workload.name])
+
+    def build(setting: Setting, count: int) -> Run:
+        x0 = mapping.leading(workload.x0, count, precision)
+        return mapping.compile_chunked(solve, setting.chunk, x0, setting.effort, setting.options)
+
+    efforts = tolerances(2, 13 if precision == "float64" else 7, per_decade=3)
+    if problem.task.job == FIND:
+        # The gap is then the very violation that is judged, so a looser tolerance is mere luck.
+        efforts = efforts[efforts.index(problem.accuracy) :]
+    guess = problem.accuracy if problem.task.job == FIND else problem.accuracy / 4
+    return Contestant(build, "tolerance", efforts, guess, variants, _CHUNKS[workload.name])
+
+
+def _mean(arrays: list[Array]) -> Array:
+    return functools.reduce(jnp.add, arrays) / len(arrays)
+
+
+def _violation(sets: list[Projection], x: Array) -> Array:
+    return jnp.sqrt(jnp.stack([jnp.sum((project(x) - x) ** 2) for project in sets]).max())
+
+
+def _change(old: list[Array], new: list[Array]) -> Array:
+    return jnp.sqrt(sum(jnp.sum((a - b) ** 2) for a, b in zip(old, new, strict=True)))

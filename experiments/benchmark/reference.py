@@ -1,0 +1,90 @@
+"""Answers exact to rounding, from NumPy and SciPy alone: no contestant is judged by itself."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from experiments.benchmark.constraints import Constraints, constraints_of
+from experiments.workloads import Workload
+
+# Five digits beyond the tightest accuracy asked of a contestant, and well above rounding.
+_TOLERANCE = 1e-11
+_MAX_STEPS = 1000
+
+
+def nearest_points(workload: Workload, count: int) -> np.ndarray:
+    """Projects the leading `count` starts."""
+    if workload.name == "correlation":
+        return np.stack([_nearest_correlation(start) for start in workload.x0[:count]])
+    project = _projector(constraints_of(workload).without_bounds())
+    return np.stack([project(index, start) for index, start in enumerate(workload.x0[:count])])
+
+
+def pull_back(workload: Workload, points: np.ndarray, cotangents: np.ndarray) -> np.ndarray:
+    """Applies the Jacobian of the projection on a polyhedron, which projects on the active face."""
+    form = constraints_of(workload).without_bounds()
+    if form.quadrics:
+        raise ValueError(f"The workload {workload.name} is not a polyhedron.")
+    gradients = []
+    for index, (x, cotangent) in enumerate(zip(points, cotangents, strict=True)):
+        rows = form.G[index] if form.varying else form.G
+        active = np.vstack([form.A, rows[rows @ x - form.h[index] > -100 * _TOLERANCE]])
+        gradients.append(cotangent - active.T @ np.linalg.lstsq(active.T, cotangent)[0])
+    return np.stack(gradients)
+
+
+def _projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
+    """Sequential quadratic programming within the equalities. A polyhedron takes one step."""
+    size = form.A.shape[1]
+    basis = scipy.linalg.null_space(form.A) if len(form.A) else np.eye(size)
+    inverse = np.linalg.pinv(form.A)
+    reduced = form.G @ basis
+    factors = [factor @ basis for factor, _ in form.quadrics]
+    curvatures = [factor.T @ factor for factor in factors]
+
+    def project(index: int, start: np.ndarray) -> np.ndarray:
+        rows, free = (form.G[index], reduced[index]) if form.varying else (form.G, reduced)
+        x = start - inverse @ (form.A @ start - form.b[index])
+        if not form.quadrics:
+            return x + basis @ _shortest(free, form.h[index] - rows @ x)[0]
+        weights = np.zeros(len(form.quadrics))
+        for _ in range(_MAX_STEPS):
+            images = [factor @ (x - center) for factor, center in form.quadrics]
+            tangents = [image @ factor for image, factor in zip(images, factors, strict=True)]
+            normals = np.vstack([*tangents, free])
+            room = np.hstack([*((1 - y @ y) / 2 for y in images), form.h[index] - rows @ x])
+            # In these coordinates the Hessian of the Lagrangian is the identity.
+            hessian = np.eye(basis.shape[1]) + np.tensordot(weights, curvatures, 1)
+            whiten = np.linalg.inv(np.linalg.cholesky(hessian)).T
+            normals, descent = normals @ whiten, (start - x) @ basis @ whiten
+            correction, multipliers = _shortest(normals, room - normals @ descent)
+            step = basis @ (whiten @ (descent + correction))
+            x, weights = x + step, multipliers[: len(weights)]
+            # A null step is the optimality condition, and on a convex problem it is sufficient.
+            if np.abs(step).max() < _TOLERANCE:
+                return x
+        raise RuntimeError(f"The reference did not converge on instance {index}.")
+
+    return project
+
+
+def _shortest(normals: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest z with normals @ z <= limits, and its multipliers, by Lawson and Hanson."""
+    system = np.vstack([normals.T, -limits])
+    weights, _ = scipy.optimize.nnls(system, np.eye(1, len(system), len(system) - 1)[0])
+    multipliers = weights / (1 + limits @ weights)
+    return -normals.T @ multipliers, multipliers
+
+
+def _nearest_correlation(start: np.ndarray) -> np.ndarray:
+    """Ascends the dual. Every iterate is optimal for its own diagonal, so that is the only test."""
+    shift = np.zeros(len(start))
+    for _ in range(_MAX_STEPS):
+        values, vectors = np.linalg.eigh(start + np.diag(shift))
+        x = (vectors * np.maximum(values, 0)) @ vectors.T
+        shift += 1 - np.diag(x)
+        if np.abs(1 - np.diag(x)).max() < _TOLERANCE:
+            return x
+    raise RuntimeError("The reference did not converge on a correlation matrix.")

@@ -1,0 +1,203 @@
+"""The benchmark's problems, references, baselines and reports. Nothing here depends on speed."""
+
+import functools
+import json
+
+import clarabel
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from experiments import workloads
+from experiments.benchmark import __main__ as command
+from experiments.benchmark import cases, mapping, reference, report, runner, tuning
+from experiments.benchmark.cases import FIND, GRADIENT, NEAREST
+from experiments.benchmark.constraints import constraints_of
+from experiments.benchmark.peers import baselines
+from experiments.benchmark.problem import Answer, Problem, Task
+from experiments.benchmark.projections import projections_of
+
+
+def arrays(workload):
+    return {"x0": workload.x0} | workload.shared | workload.per_instance
+
+
+@pytest.mark.parametrize(
+    ("name", "shapes"),
+    [
+        ("lens", {"x0": (4096, 50), "centers": (6, 50)}),
+        ("lens-thin", {"x0": (4096, 50), "centers": (6, 50)}),
+        ("dc3", {"x0": (1024, 100), "A": (50, 100), "G": (50, 100), "b": (1024, 50)}),
+        ("dc3-large", {"x0": (256, 1000), "A": (500, 1000), "G": (500, 1000)}),
+        ("safety", {"x0": (8192, 7), "G": (8192, 24, 7), "h": (8192, 24)}),
+        ("portfolio", {"x0": (1024, 100), "Q": (100, 100), "sectors": (10, 100)}),
+        ("correlation", {"x0": (256, 20, 20)}),
+    ],
+)
+def test_workloads_have_their_sizes(name, shapes):
+    data = arrays(workloads.WORKLOADS[name]())
+    assert {key: data[key].shape for key in shapes} == shapes
+
+
+@pytest.mark.parametrize("name", workloads.WORKLOADS)
+def test_workloads_are_seeded(name):
+    first, again, other = (workloads.WORKLOADS[name](batch=3, size=20, seed=s) for s in (1, 1, 2))
+    np.testing.assert_equal(arrays(first), arrays(again))
+    assert not np.allclose(first.x0, other.x0)
+
+
+def test_workloads_have_their_geometry():
+    for name, margin in ("lens", 1e-3), ("lens-thin", 1e-5):
+        centers = workloads.WORKLOADS[name](batch=1).shared["centers"]
+        np.testing.assert_allclose(np.linalg.norm(centers, axis=1), 1 - margin, rtol=1e-12)
+
+    dc3 = workloads.dc3(batch=8)
+    inside = dc3.per_instance["b"] @ np.linalg.pinv(dc3.shared["A"]).T
+    assert constraints_of(dc3).violation(inside).max() < 1e-12
+
+    normals = workloads.safety(batch=8).per_instance["G"]
+    np.testing.assert_allclose(np.linalg.norm(normals, axis=-1), 1)
+
+    portfolio, equal = workloads.portfolio(batch=1).shared, np.full(100, 0.01)
+    assert equal @ portfolio["Q"] @ equal == pytest.approx(1 / 0.95)
+    np.testing.assert_array_equal(portfolio["sectors"].argmax(axis=0), np.arange(100) % 10)
+
+    matrices = workloads.correlation(batch=4).x0
+    np.testing.assert_array_equal(matrices, matrices.transpose(0, 2, 1))
+    np.testing.assert_array_equal(np.einsum("bii->bi", matrices), 1)
+
+
+@pytest.mark.parametrize("name", ["lens", "dc3", "safety", "portfolio"])
+def test_reference_agrees_with_clarabel(name):
+    workload = workloads.WORKLOADS[name](batch=1)
+    form, x0 = constraints_of(workload).without_bounds(), workload.x0[0]
+    rows, limits = [form.A, form.G.reshape(-1, x0.size)], [form.b[0], form.h[0]]
+    cones = [clarabel.ZeroConeT(len(form.A)), clarabel.NonnegativeConeT(form.h.shape[1])]
+    for factor, center in form.quadrics:
+        rows += [np.zeros(x0.size), factor]
+        limits += [1.0, factor @ center]
+        cones.append(clarabel.SecondOrderConeT(x0.size + 1))
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    hessian, matrix = map(scipy.sparse.csc_matrix, (np.eye(x0.size), np.vstack(rows)))
+    solved = clarabel.DefaultSolver(
+        hessian, -x0, matrix, np.hstack(limits), cones, settings
+    ).solve()
+    np.testing.assert_allclose(reference.nearest_points(workload, 1)[0], solved.x, atol=1e-6)
+
+
+def test_reference_gradient_agrees_with_differences():
+    problem, step = Problem(Task(GRADIENT, "safety", 4)), 1e-6
+    direction, losses = np.random.default_rng(0).standard_normal((4, 7)), []
+    for sign in 1, -1:
+        moved = workloads.safety(batch=4)
+        moved.x0[:] += sign * step * direction
+        losses.append(np.array([problem.loss(x) for x in reference.nearest_points(moved, 4)]))
+    slopes = (problem.expected["gradient"] * direction).sum(axis=1)
+    np.testing.assert_allclose(slopes, (losses[0] - losses[1]) / (2 * step), atol=1e-7)
+
+
+def on_two_discs(method):
+    """The discs meet in a lens with tips at (0, 0.8) and (0, -0.8), and sides at 0.4 and -0.4."""
+    x0 = np.array([[0.1, 3.0], [-2.0, 0.0], [0.1, 0.1]])
+    centers = np.array([[0.6, 0.0], [-0.6, 0.0]])
+    discs = workloads.Workload("lens", x0, {"centers": centers}, {}, None)
+    method = functools.partial(method, projections_of(discs, "float64"))
+    # Chunks of two leave one instance over.
+    answer = mapping.compile_chunked(lambda x: baselines.iterate(method, x, 1e-10, 4), 2, x0)()
+    assert np.all(answer.converged)
+    return discs, np.asarray(answer.x)
+
+
+@pytest.mark.parametrize(
+    "method", [baselines.dykstra_method, functools.partial(baselines.admm_method, penalty=2.0)]
+)
+def test_baselines_reach_the_nearest_point(method):
+    _, x = on_two_discs(method)
+    np.testing.assert_allclose(x, [[0.0, 0.8], [-0.4, 0.0], [0.1, 0.1]], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "method", [baselines.alternating_method, baselines.douglas_rachford_method]
+)
+def test_baselines_reach_the_intersection(method):
+    discs, x = on_two_discs(method)
+    assert constraints_of(discs).violation(x).max() < 1e-9
+
+
+@pytest.mark.parametrize("name", ["portfolio", "correlation"])
+def test_dykstra_and_the_reference_agree(name):
+    problem = Problem(Task(NEAREST, name, 1))
+    answer = baselines.dykstra(problem).build(tuning.Setting({}, 1e-10, 1), 1)()
+    assert problem.error(jax.device_get(answer)) < 1e-8
+
+
+@pytest.mark.parametrize("guess", [1e-1, 1e-6, 1e-12])
+@pytest.mark.parametrize(("bias", "error"), [(0.0, 3e-7), (2e-3, 2e-3), (np.nan, np.inf)])
+def test_tuning_stops_as_early_as_accuracy_allows(monkeypatch, guess, bias, error):
+    problem = Problem(Task(NEAREST, "safety", 2))
+
+    def build(setting, count):
+        wrong = problem.expected["x"] + np.maximum(bias, 3 * setting.effort)
+        return lambda: (1 / setting.effort, Answer(wrong))
+
+    # The peer states its own time, so that no clock is involved.
+    monkeypatch.setattr(tuning, "_fastest", lambda run: run())
+    peer = tuning.Contestant(build, "tolerance", tuning.tolerances(1, 12), guess)
+    assert tuning.tune(peer, problem, 1).error == pytest.approx(error, rel=0.6)
+
+
+def test_only_accurate_peers_set_the_ratio():
+    times = {"jaxsip": 2.0, "daqp": 6.0, "qpax": 1.0, "moreau": 8.0, "floor": 0.1}
+    rows = [
+        {
+            "name": name,
+            "outcome": "inaccurate" if name == "qpax" else "ok",
+            "seconds_per_instance": t,
+        }
+        for name, t in times.items()
+    ]
+    assert report.compare(rows) == {"fastest_peer": "daqp", "ratio": 3.0}
+    rows[0]["outcome"] = "inaccurate"
+    assert report.compare(rows)["ratio"] is None
+
+
+def test_a_worker_that_overruns_is_a_row():
+    row = runner.run("alternating", Problem(Task(FIND, "lens", 2)), timeout=0.01)
+    assert (row["outcome"], row["note"]) == ("timeout", "stopped after 0.01 s")
+
+
+def test_a_worker_that_fails_is_a_row():
+    row = runner.run("dykstra", Problem(Task(NEAREST, "safety", 2)), timeout=60)
+    assert row["outcome"] == "failed"
+    assert "no direct projections" in row["note"]
+
+
+def test_the_command_reports_a_missing_peer(monkeypatch, tmp_path, capsys):
+    absent = cases.Peer("with_daqp", package="no_such_package", distribution="daqp")
+    monkeypatch.setitem(cases.PEERS, "daqp", absent)
+    flags = ["--quick", "--workload", "safety", "--batch", "4", "--peers", "daqp"]
+    assert command.main([*flags, "--output", str(tmp_path)]) == 0
+
+    results = json.loads((tmp_path / "benchmark.json").read_text())
+    assert results["version"] == report.VERSION
+    assert results["environment"]["versions"]["jax"] == jax.__version__
+    (case,) = results["cases"]
+    assert {row["name"]: row["outcome"] for row in case["rows"]} == {
+        "jaxsip": "ok",
+        "daqp": "missing",
+    }
+    assert case["ratio"] is None
+    assert "daqp is not installed" in (tmp_path / "benchmark.md").read_text(encoding="utf-8")
+    assert "daqp is not installed" in capsys.readouterr().out
+    assert (tmp_path / "benchmark.png").stat().st_size
+
+
+@pytest.mark.parametrize(
+    "flags", [["--batch", "0"], ["--seed", "-1"], ["--job", FIND, "--workload", "dc3"]]
+)
+def test_bad_flags_are_refused(flags):
+    with pytest.raises(SystemExit, match="2"):
+        command.parse(flags)
