@@ -19,10 +19,6 @@ from jaxsip._threads import in_threads
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.staging import Staged, stage
 
-# Under a transformation, cores are used through copies of the loop that XLA runs side by side.
-# Each copy adds to the compile time.
-_MAX_LANES = 4
-
 
 def batch(
     fn: Callable[..., Any],
@@ -65,15 +61,15 @@ def batch(
 
         mesh = _mesh(devices, own)
         platform, traced = _platform(mesh, own), transformed(shared + own)
-        workers = mesh.size if mesh is not None else _cores() if platform == "cpu" else 1
-        workers = min(workers, _MAX_LANES) if traced and mesh is None else workers
+        threads = _cores() if platform == "cpu" and not traced else 1
+        workers = threads if mesh is None else mesh.size
         chunked = Chunked(staged.program, len(own))
         size = evenly(-(-count // workers), chunk_size or chunked.default_size(platform))
         chunked = dataclasses.replace(chunked, size=size)
         if mesh is not None:
             results = _on_devices(chunked, mesh, shared, own)
         elif traced:
-            results = _in_lanes(chunked, workers, shared, own)
+            results = _in_one_loop(chunked, shared, own)
         else:
             results = in_threads(chunked, workers, platform == "cpu", shared, own, progress)
         return staged.program.output_tree.unflatten(results)
@@ -155,21 +151,11 @@ def _platform(mesh: Any, own: list[Any]) -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
-_run = jax.jit(Chunked.run, static_argnums=0)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _in_lanes(chunked: Chunked, lanes: int, shared: list[Any], own: list[Any]) -> list[Array]:
+@functools.partial(jax.jit, static_argnums=0)
+def _in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Array]:
     count = len(own[0])
-    chunks = -(-count // chunked.size)
-    lanes = min(lanes, chunks)
-    length = chunked.size * -(-chunks // lanes)
-    prepared, own = chunked.prepare(shared), padded(own, lanes * length)
-    results = [
-        _run(chunked, prepared, [array[lane * length : (lane + 1) * length] for array in own])
-        for lane in range(lanes)
-    ]
-    return [jnp.concatenate(parts)[:count] for parts in zip(*results, strict=True)]
+    own = padded(own, chunked.size * -(-count // chunked.size))
+    return [result[:count] for result in chunked.run(chunked.prepare(shared), own)]
 
 
 def _on_devices(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
@@ -189,7 +175,7 @@ def _sharded(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> 
     share = -(-count // mesh.size)
 
     def on_device(shared: list[Any], own: list[Any]) -> list[Array]:
-        return _in_lanes(chunked, 1, shared, own)
+        return _in_one_loop(chunked, shared, own)
 
     own = padded(own, share * mesh.size)
     if AxisType.Explicit in mesh.axis_types:

@@ -48,14 +48,16 @@ class Chunked:
 
     @property
     def bytes_per_instance(self) -> int:
-        arrays = [*self.program.inputs[-self.own :], *self.outputs]
-        return max(sum(math.prod(a.shape) * a.dtype.itemsize for a in arrays), 1)
+        return max(_bytes([*self.program.inputs[-self.own :], *self.outputs]), 1)
 
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
         if platform != "cpu":
             return max(_ACCELERATOR_CHUNK_BYTES // each, 1)
-        size = int(np.clip(_CPU_CHUNK_BYTES // each, *_CPU_CHUNK_RANGE))
+        # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
+        inputs = [*self.program.jaxpr.constvars, *self.program.jaxpr.invars]
+        shared = _bytes([var.aval for var in inputs[: -self.own]])
+        size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // each, *_CPU_CHUNK_RANGE))
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
@@ -74,6 +76,10 @@ class Chunked:
 def _hoisted(program: Program, own: int, hopeful: bool) -> Hoisted:
     inputs = len(program.jaxpr.constvars) + len(program.jaxpr.invars)
     return Hoisted(program.jaxpr, [False] * (inputs - own) + [True] * own, hopeful)
+
+
+def _bytes(arrays: Sequence[Any]) -> int:
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
 def evenly(count: int, most: int) -> int:

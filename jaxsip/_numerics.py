@@ -30,7 +30,10 @@ def root(square: Array) -> Array:
 def dot(left: Array, right: Array) -> Array:
     """Returns inner products along the last axis."""
     size = left.shape[-1]
-    if left.ndim > 1 or not 2 * _FOLD < size <= 8 * _FOLD:
+    if left.ndim > 1:
+        # On a CPU a product with a vector is twice as fast as a sum over many short rows.
+        return (left * right) @ jnp.ones(size, left.dtype)
+    if not 2 * _FOLD < size <= 8 * _FOLD:
         return jnp.einsum("...i,...i->...", left, right)
     # On a CPU, XLA splits a sum of this length into three kernels. Folded first, it is one.
     product, whole = left * right, size - size % _FOLD

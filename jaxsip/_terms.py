@@ -255,7 +255,9 @@ class SetTerm(Term):
         if not self.spherical:
             return super().cuts(x)
         normals, excess, _ = self.tangents(x)
-        return Cuts(normals, excess).only(~(excess <= 0))
+        # These normals are accurate however shallow the cut, so one at the boundary is kept.
+        inside = excess <= -NOISE_ROUNDINGS * epsilon(x) * norm(x)
+        return Cuts(normals, excess).only(~inside)
 
     def distances(self, x: Array) -> Array:
         """Behind a linear map, this is the distance to the cut, which is a lower bound."""

@@ -15,7 +15,7 @@ from jax import Array
 from jaxsip._chunks import Chunked, evenly, padded
 
 # Each thread takes about this many blocks of chunks, so that none waits long for the last.
-_BLOCKS_PER_THREAD = 4
+_BLOCKS_PER_THREAD = 2
 _BLOCKS_WITH_PROGRESS = 40
 # A block's inputs and outputs are copies, so their size bounds the extra memory.
 _MAX_BLOCK_BYTES = 32 << 20

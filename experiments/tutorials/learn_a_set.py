@@ -14,7 +14,8 @@ from experiments.tutorials import plotting
 Params = dict[str, Any]
 
 HIDDEN: Params = {"center": np.array([0.3, -0.2]), "radius": 1.2, "angle": 0.7, "offset": 0.5}
-GUESS: Params = {"center": np.zeros(2), "radius": 0.7, "angle": 0.0, "offset": 0.3}
+# The disc starts large. A halfplane that slips off it gets no gradient, and never comes back.
+GUESS: Params = {"center": np.zeros(2), "radius": 2.0, "angle": 0.0, "offset": 0.3}
 
 
 def project(params: Params, points: Any) -> jaxsip.Solution:

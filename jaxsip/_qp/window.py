@@ -200,7 +200,7 @@ class _System:
         if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
             scaled = cuts if freedom is None else cuts * freedom[None]
             few = len(cuts) <= _FEW_CUTS
-            dense = jnp.stack([cuts @ row for row in scaled]) if few else scaled @ cuts.T
+            dense = jnp.stack([cuts @ row for row in scaled], 1) if few else scaled @ cuts.T
             return lambda vector: dense @ vector
         if shared is not None and not len(cuts):
             return lambda vector: vector @ shared

@@ -47,7 +47,7 @@ def _project(center: Array, radius: Array, x: Array) -> Array:
 
 
 def _tangents(center: Array, radius: Array, x: Array) -> Tangents:
-    offset = x - center
+    offset = (x - center)[None]
     distance = norm(offset)
     curvature = divide(1, distance)
-    return Tangents((offset * curvature)[None], (distance - radius)[None], curvature[None])
+    return Tangents(offset * curvature[:, None], distance - radius, curvature)

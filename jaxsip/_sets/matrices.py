@@ -76,8 +76,7 @@ def _project_psd(rows: int, floor: Array, x: Array) -> Array:
     matrix = x.reshape(rows, rows)
     shift = floor * jnp.eye(rows, dtype=x.dtype)
     matrix = (matrix + matrix.T) / 2 - shift
-    matrix = positive_part(matrix, spectrum(matrix))
-    return ((matrix + matrix.T) / 2 + shift).ravel()
+    return (positive_part(matrix, spectrum(matrix)) + shift).ravel()
 
 
 @one_at_a_time

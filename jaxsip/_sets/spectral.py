@@ -33,11 +33,25 @@ def spectrum(matrix: Array) -> Spectrum:
     return _eigh(lax.stop_gradient(matrix))
 
 
+@jax.custom_jvp
 def positive_part(matrix: Array, known: Spectrum) -> Array:
     """Sets the negative eigenvalues of a symmetric matrix, whose spectrum is `known`, to zero."""
-    # The product is there for its derivative; its value is never computed.
-    magnitude = square_root(matrix @ matrix, known._replace(values=jnp.abs(known.values)))
-    return (matrix + magnitude) / 2
+    # A factor times its transpose is symmetric as it stands.
+    factor = known.vectors * jnp.sqrt(jnp.maximum(known.values, 0))[None]
+    return factor @ factor.T
+
+
+@positive_part.defjvp
+def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The positive part is (X + sqrt(X X)) / 2.
+    matrix, known = primals
+
+    def by_root(matrix: Array) -> Array:
+        twice = matrix + square_root(matrix @ matrix, known._replace(values=jnp.abs(known.values)))
+        return (twice + twice.T) / 4
+
+    with exact_products():
+        return positive_part(matrix, known), jax.jvp(by_root, (matrix,), tangents[:1])[1]
 
 
 @jax.custom_jvp

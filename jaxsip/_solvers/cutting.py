@@ -28,13 +28,13 @@ def qp_limit(size: int) -> int:
     return min(_QP_ITERATIONS + _QP_ITERATIONS_PER_ROW * size, _MAX_QP_ITERATIONS)
 
 
-def sharp(cuts: Cuts, x: Array) -> Cuts:
-    """Drops the cuts whose tilt could exclude a solution.
+def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
+    """Drops the cuts whose tilt could exclude a solution, given the deepest of all cuts at x.
 
     A cut from a distance d is tilted by about eps |x| / d. Over the length D of the coming step
     that must stay below d, or be slight and stay below the default tolerance.
     """
-    eps, deepest = epsilon(x), jnp.max(cuts.excess, initial=0)
+    eps = epsilon(x)
     noise = eps * norm(x)
     slight = jnp.maximum(_SLIGHT_TILT * noise, 10 * eps**0.5 * deepest)
     tilted = (cuts.excess**2 < noise * deepest) & (cuts.excess < slight)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._loop import Progress, Report, Stage, verdict
-from jaxsip._numerics import largest
+from jaxsip._numerics import largest, norm
 from jaxsip._solution import Status
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.cutting import project_onto, sharp
@@ -90,7 +90,7 @@ class _Cutting(Stage):
         older = Cuts(*(field[:kept] for field in work.cuts)).moved(x - work.x)
 
         patience = work.patience.after(violation)
-        stuck = jnp.all(x == work.x) | (violation == jnp.inf)
+        stuck = (norm(x - work.x) == 0) | (violation == jnp.inf)
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
         status = verdict(
@@ -104,4 +104,7 @@ def _cut(task: Task, x: Array) -> tuple[Cuts, Array]:
     cuts = [term.cuts(x) for term in task.curved]
     exact = task.terms[: len(task.terms) - len(cuts)] + task.restated
     distances = [cut.excess for cut in cuts] + [term.distances(x) for term in exact]
-    return sharp(join(cuts, x), x), lax.stop_gradient(largest(distances, x))
+    violation = lax.stop_gradient(largest(distances, x))
+    deepest = largest((cut.excess for cut in cuts), x)
+    pairs = zip(task.curved, cuts, strict=True)
+    return join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x), violation

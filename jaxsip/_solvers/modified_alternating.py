@@ -62,7 +62,8 @@ class _TwoCuts(Stage):
         return _Work(x, cuts, prepare_equalities(task), jnp.int32(0), jnp.array(False))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        fresh = sharp(join([self._cut(task, work, owner) for owner in (0, 1)], work.x), work.x)
+        fresh = join([self._cut(task, work, owner) for owner in (0, 1)], work.x)
+        fresh = sharp(fresh, work.x, jnp.max(fresh.excess, initial=0))
         its_turn = jnp.arange(2, dtype=jnp.int32) == work.turn
         renew = (fresh.excess > 0) & (its_turn if self.cyclic else True)
         cuts = Cuts(

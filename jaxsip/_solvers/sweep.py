@@ -113,8 +113,10 @@ class Sweep(Stage):
         known = rows + len(before.excess)
         earlier = work.latest.multipliers[:known]
         stiffness = 1 + dot(earlier[rows:], jnp.maximum(before.curvature, 0))
+        # A finished instance projects zero, which an eigendecomposition does at once.
+        live = active.astype(x.dtype)
         corrections, witnesses, rough_cuts = _dykstra(
-            rough, x, tuple(correction / stiffness for correction in work.corrections)
+            rough, live * x, tuple(live / stiffness * y for y in work.corrections)
         )
         lengths = norm(rough_cuts.normals)
         cuts = join([Cuts(before.normals, before.excess), rough_cuts.unit()], x)
