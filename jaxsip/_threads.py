@@ -1,11 +1,9 @@
 """Feeds a batch to one device from host threads, for calls outside any transformation."""
 
-import contextlib
 import dataclasses
-import functools
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsip._chunks import Chunked, evenly, padded
+from jaxsip._compiling import compiled
 
 # Each thread takes about this many blocks of chunks, so that none waits long for the last.
 _BLOCKS_PER_THREAD = 2
@@ -24,7 +23,6 @@ _CACHE_SIZE = 128
 
 # Programs whose rare branches are compiled already, so that hoping has nothing more to save.
 _needed_rare: dict[Chunked, None] = {}
-_prepare = jax.jit(Chunked.prepare, static_argnums=0)
 
 
 def in_threads(
@@ -50,15 +48,14 @@ def in_threads(
     def attempt(variant: Chunked, firsts: list[int]) -> list[int]:
         """Returns the blocks that it could not finish."""
         nonlocal done
-        prepared, example = _prepare(variant, shared), inputs(firsts[0])
         # Compiled here, under the caller's settings, which other threads would not see.
-        crowded = on_cpu and chunks >= threads
-        compiled = _compiled(variant, crowded, _signatures(prepared), _signatures(example))
+        prepare, run = compiled(variant, shared, inputs(firsts[0]), on_cpu and chunks >= threads)
+        prepared = prepare(shared)
         wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def work(first: int) -> bool:
             with jax.enable_x64(wide):
-                results = compiled(prepared, inputs(first))
+                results = run(prepared, inputs(first))
             if variant.hopeful and np.any(np.asarray(results.pop())):
                 return False
             store.put(first, results)
@@ -91,34 +88,6 @@ def in_threads(
 
 def _as_numpy(array: Any) -> np.ndarray:
     return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
-
-
-class _Signature(NamedTuple):
-    kind: Any
-    placement: Any
-
-
-def _signatures(arrays: list[Any]) -> tuple[_Signature, ...]:
-    return tuple(
-        _Signature(jax.typeof(a), a.sharding if getattr(a, "committed", False) else None)
-        for a in arrays
-    )
-
-
-@functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compiled(chunked: Chunked, crowded: bool, *inputs: tuple[_Signature, ...]) -> Any:
-    def example(kind: Any, placement: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, sharding=placement, weak_type=kind.weak_type
-        )
-
-    lowered = jax.jit(chunked.run).lower(*([example(*s) for s in group] for group in inputs))
-    if crowded:
-        # With a block on every core, XLA's own threads only get in the way. XLA does not promise
-        # to keep its options, and this one affects speed alone.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile({"xla_cpu_multi_thread_eigen": False})
-    return lowered.compile()
 
 
 class _HostStore:

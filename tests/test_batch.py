@@ -83,10 +83,11 @@ def test_shared_work_stays_outside_the_loop_over_chunks():
     work = workloads.dc3(8, size=6)
     solve = batch(lambda x, own: nearest_point(x, work.sets(work.shared, own), max_steps=5).x)
     (call,) = jax.make_jaxpr(solve)(work.x0, work.per_instance).eqns[-1:]
-    outside = [eqn for eqn in call.params["jaxpr"].eqns if eqn.params.get("name") != "run"]
-    inside = [eqn for eqn in call.params["jaxpr"].eqns if eqn.params.get("name") == "run"]
-    assert "pivoting=True" in "".join(map(str, outside))
-    assert inside and "pivoting=True" not in "".join(map(str, inside))
+    eqns = call.params["jaxpr"].eqns
+    loop = [eqn for eqn in eqns if eqn.primitive.name == "scan"][-1]
+    outside, loop = [str(eqn) for eqn in eqns if eqn is not loop], str(loop)
+    assert "pivoting=True" in "".join(outside)
+    assert "while" in loop and "pivoting=True" not in loop
 
 
 def test_progress(capsys):

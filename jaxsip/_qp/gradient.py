@@ -22,6 +22,8 @@ from jaxsip._tracing.instances import any_instance
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross.
 _BEND_FROM = 17
+# A bend that changes the rise by less than this share leaves the directions conjugate enough.
+_SLIGHT_BEND = 0.2
 # A direction whose curvature is within this many roundings of zero is a ray.
 _FLAT_ROUNDINGS = 4
 
@@ -109,7 +111,7 @@ def solve_dual(
         reached = room <= length * (1 + _FLAT_ROUNDINGS * epsilon(start))
         intact = length == exact
         if bend:
-            intact &= jnp.abs(rise - square) <= 0.01 * square
+            intact &= jnp.abs(rise - square) <= _SLIGHT_BEND * square
         return _State(
             jnp.where(reached, 0, multipliers + length * direction),
             state.excess.minus(length * change),

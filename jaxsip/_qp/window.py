@@ -36,7 +36,7 @@ class Linear:
         rows: Unit rows that enter the QP.
         box: Bounds, which stay a clip. Never present together with `hull`.
         hull: The eliminated equalities.
-        origin: The shortest point that satisfies them.
+        coordinates: Those, in the hull's basis, of every point that satisfies them.
         reduced: The rows, within the equalities.
         gram: reduced @ reduced.T, where that is cheaper than its factors.
     """
@@ -44,7 +44,7 @@ class Linear:
     rows: Rows | None = None
     box: Bounds | None = None
     hull: Hull | None = None
-    origin: Array | None = None
+    coordinates: Array | None = None
     reduced: Array | None = None
     gram: Array | None = None
 
@@ -55,22 +55,25 @@ class Linear:
     def along(self, vectors: Array) -> Array:
         return vectors if self.hull is None else self.hull.along(vectors)
 
-    def onto_equalities(self, x: Array) -> Array:
-        return x if self.origin is None else self.along(x) + self.origin
+    def to_equalities(self, x: Array) -> Array | float:
+        """Returns the step from x to its projection onto the eliminated equalities."""
+        if self.hull is None:
+            return 0.0
+        return (self.coordinates - self.hull.basis @ x) @ self.hull.basis
 
 
 def prepare(equalities: Rows | None, rows: Rows | None, box: Bounds | None) -> Linear:
     """Does the work that does not depend on the point."""
-    hull = origin = reduced = gram = None
+    hull = coordinates = reduced = gram = None
     if equalities is not None:
         hull = factorise(equalities.matrix)
-        origin = hull.solve(equalities.upper)
+        coordinates = hull.transform @ equalities.upper
     if rows is not None:
         reduced = rows.matrix if hull is None else hull.along(rows.matrix)
         count, size = reduced.shape
         if box is None and count <= min(2 * size, _MAX_GRAM_ROWS):
             gram = reduced @ reduced.T
-    return Linear(rows, box, hull, origin, reduced, gram)
+    return Linear(rows, box, hull, coordinates, reduced, gram)
 
 
 class Outcome(NamedTuple):
@@ -124,8 +127,7 @@ def project(
         start: Earlier multipliers; zero if None.
     """
     pull = jnp.zeros_like(anchor) if pull is None else pull
-    if linear.hull is not None:
-        pull = linear.onto_equalities(anchor + pull) - anchor
+    pull += linear.to_equalities(anchor + pull)
     system = _System(linear, anchor, normals, excess, pull)
     zero = jnp.zeros(linear.row_count + len(excess), anchor.dtype)
     point = system.point(zero, cold=True) if start is None else system.point(start)

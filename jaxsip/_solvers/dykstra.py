@@ -89,7 +89,7 @@ class _Corrected(Stage):
         for term, dual, linear in zip(task.terms, work.duals, work.equalities, strict=True):
             witness = None
             if linear is not None and linear.hull is not None:
-                x, before = linear.onto_equalities(x), x
+                x, before = x + linear.to_equalities(x), x
                 dual = dual + linear.hull.multipliers(before - x)
             elif isinstance(term, RowTerm):
                 x, dual = _row_by_row(term, x, dual)

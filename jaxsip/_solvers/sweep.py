@@ -125,13 +125,15 @@ class Sweep(Stage):
         tolerance = _MARGIN * task.tolerance(x)
         cutting = jnp.any((cuts.excess > 0) | (start[rows:] > 0))
         limit = qp_limit(len(start)) if task.curved else _POLYHEDRAL_ITERATIONS + rows
+        # Curved sets must share the tolerance with the QP.
+        slack = 4 if task.curved else 2
         found = window.project(
             task.linear,
             x,
             *cuts,
             pull=(task.start - x) / stiffness,
             start=start,
-            tolerance=jnp.where(active, tolerance / (4 * stiffness), jnp.inf),
+            tolerance=jnp.where(active, tolerance / (slack * stiffness), jnp.inf),
             forcing=jnp.where(cutting, _FORCING, 0).astype(x.dtype),
             limit=limit if task.curved else jnp.minimum(limit, steps_left),
         )

@@ -39,6 +39,7 @@ class Hoisted:
         self._hopeful = hopeful
         self._rare_flags: list[int] = []
         self._assumed_false: set[int] = set()
+        self._stopped: set[int] = set()
         self._depends: list[_Depends] = []
         self._constants: dict[int, Any] = {}
         self._operations: list[_Operation] = []
@@ -102,6 +103,9 @@ class Hoisted:
                 results = [self._false(eqn.params["new_dtype"])]
             elif assumed and name == "cond":
                 results = self._open_closed(eqn.params["branches"][0], operands[1:])
+            elif name == "stop_gradient" and operands[0] in self._stopped:
+                # A second copy of a shared matrix would hide equal products from XLA.
+                results = operands
             elif name == "jit":
                 results = self._open_closed(eqn.params["jaxpr"], operands)
             else:
@@ -110,6 +114,8 @@ class Hoisted:
                     depends = _Depends.INSTANCE
                 results = [self._slot(depends) for _ in eqn.outvars]
                 self._operations.append(_Operation(eqn, operands, results))
+                if name == "stop_gradient":
+                    self._stopped.update(results)
             slots.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
