@@ -57,7 +57,7 @@ class Linear:
 
     def to_equalities(self, x: Array) -> Array | float:
         """Returns the step from x to its projection onto the eliminated equalities."""
-        if self.hull is None:
+        if self.hull is None or self.coordinates is None:
             return 0.0
         return (self.coordinates - self.hull.basis @ x) @ self.hull.basis
 
