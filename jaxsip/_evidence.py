@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._numerics import divide, epsilon, norm, probe
+from jaxsip._numerics import divide, dot, epsilon, norm, probe
 from jaxsip._solution import Certificate, Status
 from jaxsip._task import Duals, Task
 from jaxsip._terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm, join
@@ -21,6 +21,8 @@ from jaxsip._terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm, join
 # A projection must break convexity by eps to this power, relatively, to be blamed. Less could be
 # the inexactness of a projection that is itself computed by iteration.
 _CONVEXITY_POWER = 0.3
+# A cut is turned by at most eps to this power to make the normals cancel.
+_BALANCE_POWER = 0.4
 # Recession is tested at the distance travelled over this slope, after this many projections.
 _RECESSION_SLOPE = 0.01
 _RECESSION_STEPS = 8
@@ -37,6 +39,29 @@ def summed(cuts: Sequence[Cuts]) -> tuple[Array, Array]:
     """Returns the sum of all the normals and the sum of all the excesses."""
     total = jnp.sum(jnp.stack([jnp.sum(cut.normals, axis=0) for cut in cuts]), axis=0)
     return total, jnp.sum(jnp.concatenate([cut.excess for cut in cuts]))
+
+
+def balanced(task: Task, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
+    """Makes normals that nearly cancel do so exactly, where a bounded set is among them.
+
+    A set within a distance D of the origin still lies in its cut when the normal changes by r,
+    if the cut also retreats by D norm(r).
+    """
+    total, _ = summed(cuts)
+    result = []
+    for term, cut in zip(task.terms, cuts, strict=True):
+        if term.extent is not None:
+            lengths = norm(cut.normals)
+            # A set that plays no part must not be drawn into the conflict.
+            takes = (jnp.arange(len(lengths)) == jnp.argmax(lengths)) & jnp.isfinite(term.extent)
+            takes &= norm(total) <= epsilon(x) ** _BALANCE_POWER * lengths
+            retreat = jnp.where(takes, dot(total, x) + norm(total) * term.extent, 0)
+            cut = Cuts(
+                cut.normals - jnp.where(takes[:, None], total[None], 0), cut.excess - retreat
+            )
+            total = jnp.where(jnp.any(takes), 0, total)
+        result.append(cut)
+    return result
 
 
 def proves_empty(

@@ -174,7 +174,14 @@ def _term(part: Any, group: Group, space: Space) -> Term:
             factors = jnp.ones(len(output_owners), space.dtype)
             return LevelTerm(function, factors, len(owners), output_owners)
     return SetTerm(
-        part.project, part.linear, part.tangents, part.size, owners, part.spherical, part.trusted
+        part.project,
+        part.linear,
+        part.tangents,
+        part.extent if part.linear is None else None,
+        part.size,
+        owners,
+        part.spherical,
+        part.trusted,
     )
 
 

@@ -59,6 +59,7 @@ class Projected:
         linear_form: The same set as bounds and rows, which the QP takes exactly.
         spherical: Whether the curvature is the same in every direction.
         trusted: False for a user's projection, which may turn out not to be convex.
+        extent: A bound on the norms of the set's members, where one is known.
     """
 
     project: Partial
@@ -68,6 +69,7 @@ class Projected:
     linear_form: tuple[Bounds | Rows, ...] = ()
     spherical: bool = static(False)
     trusted: bool = static(True)
+    extent: Array | None = None
 
 
 @record

@@ -65,6 +65,8 @@ class Term:
     trusted = True
     smooth = False
     spherical = False
+    # A bound on the norm of every x that satisfies a piece.
+    extent: Array | None = None
 
     @property
     def pieces(self) -> int:
@@ -219,6 +221,7 @@ class SetTerm(Term):
     projection: Partial
     linear_map: Partial | None
     linearise: Partial | None
+    extent: Array | None = dataclasses.field()
     width: int = static()
     owners: tuple[int, ...] = static()
     spherical: bool = static()

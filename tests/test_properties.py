@@ -88,6 +88,19 @@ def test_every_gap_gets_a_certificate_that_holds(family, seed, scale, digits):
         assert solution.certificate.multipliers[-1] * last.b <= offsets[-1] + 1e-8 * scale
 
 
+@pytest.mark.xdist_group("matrix")
+def test_a_gap_along_a_flat_valley_is_proved_promptly():
+    problem = planted("matrix", 29809834, 100.0, gap=10**-2.625)
+    solution = find_point(problem.x0, problem.sets)
+    assert solution.status == Status.INFEASIBLE and solution.steps <= 200
+    normals, offsets = np.asarray(solution.certificate.normals), solution.certificate.offsets
+    assert norm(normals.sum(axis=0)) <= 1e-13 and offsets.sum() < 0
+    # Over a ball of one norm, an inner product peaks at the radius times the dual norm.
+    for index, dual in (1, "nuc"), (2, 2):
+        peak = problem.sets[index].radius * norm(normals[index].reshape(4, 4), dual)
+        assert peak <= offsets[index] + 1e-6
+
+
 @pytest.mark.parametrize("family", ["small polyhedron", "wide polyhedron", "smooth"])
 @thorough
 @given(seed=seeds)

@@ -47,8 +47,10 @@ class _SingularValueBall(ConvexSet):
     def _parts(self, space: Space) -> list[Part]:
         name = type(self).__name__
         radius = space.scalar(self.radius, f"{name}: radius")
-        project = functools.partial(_project_ball, _matrix_shape(space, name), self._summed)
-        return [Projected(Partial(project, radius), space.size), Flaws(empty=radius < 0)]
+        shape = _matrix_shape(space, name)
+        project = Partial(functools.partial(_project_ball, shape, self._summed), radius)
+        extent = radius if self._summed else radius * min(shape) ** 0.5
+        return [Projected(project, space.size, extent=extent), Flaws(empty=radius < 0)]
 
 
 class SpectralBall(_SingularValueBall):

@@ -92,7 +92,8 @@ class Newton(Stage):
             )
             / function.penalty
         )
-        proved = _evidence.proves_empty(task, reached.x, cuts, weight, far)
+        balanced = _evidence.balanced(task, reached.x, cuts)
+        proved = _evidence.proves_empty(task, reached.x, balanced, weight, far)
 
         updated, minimised = _update(task, work, point, reached, cuts, weight)
         patience = work.patience.after(residual, minimised)
@@ -118,6 +119,7 @@ class Newton(Stage):
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         point = work.point
         cuts, weight = _evidence_at(work.function, point)
+        cuts = _evidence.balanced(task, point.x, cuts)
         status = _evidence.unless_not_convex(
             task, progress.status, Status.INFEASIBLE, point.x, point.estimates
         )
