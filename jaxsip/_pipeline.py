@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxsip import _loop
+from jaxsip import _kinks, _loop, _warm
 from jaxsip._gathering import Group
 from jaxsip._implicit import Answer, Context, attach
 from jaxsip._lowering import lower
@@ -18,9 +17,10 @@ from jaxsip._qp.window import Linear
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers.base import Solver
 from jaxsip._space import Space, check_dense
-from jaxsip._task import Task, linear_part
+from jaxsip._task import Duals, Task, linear_part
 from jaxsip._terms import Term
 from jaxsip._tracing.instances import select
+from jaxsip._tracing.rare import rarely
 
 
 class Options(NamedTuple):
@@ -63,7 +63,9 @@ def solve(
 
         progress = _loop.begin(task, violation, lowered.empty, invalid, options.history)
         if warm is not None:
-            progress = _warmed(task, progress, space, *lax.stop_gradient(warm))
+            warm = _warm.read(task, space, lax.stop_gradient(warm))
+        if warm is not None:
+            progress = _warm.resume(task, progress, warm)
         stages = solver._stages(task, warm=warm is not None, unroll=unroll) if terms else []
         stages = stages[:1] if options.first_stage_only else stages
         progress = _loop.run(stages, task, progress, unroll=unroll)
@@ -73,27 +75,7 @@ def solve(
             x = _differentiable(task, progress, start, lowered.terms)
         elif not unroll:
             x = _not_differentiable(x, start, lowered.terms)
-        return _wrapped(task, progress, space, x)
-
-
-def _warmed(
-    task: Task, progress: _loop.Progress, space: Space, x: Any, flat: Array, status: Array
-) -> _loop.Progress:
-    given = Space.of(x)
-    if (given.tree, given.shapes) != (space.tree, space.shapes):
-        raise ValueError(f"warm_start.x has shape {given}; expected that of x0, {space}.")
-    if not flat.size:
-        # A solution of find_point has no duals to offer.
-        return progress
-    sizes = [term.size for term in task.terms]
-    if flat.shape != (sum(sizes),):
-        raise ValueError(
-            "warm_start must come from the same solver, on the same kinds and shapes of sets."
-        )
-    x, duals = space.flatten(x), tuple(jnp.split(space.cast(flat), np.cumsum(sizes)[:-1]))
-    useful = (status == Status.CONVERGED.value) & (progress.status == _loop.RUNNING)
-    useful &= task.residual(x, duals) < progress.violation
-    return select(useful, progress._replace(x=x, duals=duals), progress)
+        return _wrapped(task, progress, space, x, warm)
 
 
 def _differentiable(
@@ -101,15 +83,26 @@ def _differentiable(
 ) -> Array:
     x, solved = progress.x, progress.status == Status.CONVERGED.value
     duals = select(solved, progress.duals, task.zero_duals())
-    reliable = jnp.array(True)
-    if not all(term.linear for term in terms):
-        # On a kink of a `Sublevel` function, one gradient does not describe the set.
-        limit = jnp.maximum(task.precision.accuracy * task.scale(x), task.tolerance(x))
-        reliable = task.residual(x, duals) <= 10 * limit
     scaled = tuple(
         term.scaled_as(frozen) for term, frozen in zip(terms, task.terms_at(x), strict=True)
     )
-    return attach(Answer(x, duals), start, scaled, Context(task.linear, solved, reliable)).x
+
+    def attached(terms: tuple[Term, ...], duals: Duals, reliable: Array) -> Array:
+        return attach(Answer(x, duals), start, terms, Context(task.linear, solved, reliable)).x
+
+    usual = attached(scaled, duals, jnp.array(True))
+    if all(term.linear for term in terms):
+        return usual
+    kinked = solved & _kinks.on_kink(task, x, duals)
+
+    def by_sides() -> Array:
+        sides, complete = _kinks.find_sides(task, x, duals, kinked)
+        pairs = zip(terms, duals, strict=True)
+        others = tuple(y if term.linear else jnp.where(kinked, 0, y) for term, y in pairs)
+        extra = _kinks.as_term(sides, scaled, x, task.reach)
+        return attached((*scaled, extra), (*others, sides.multipliers), complete)
+
+    return rarely(kinked, by_sides, usual)
 
 
 @jax.custom_jvp
@@ -125,7 +118,9 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _wrapped(task: Task, progress: _loop.Progress, space: Space, x: Array) -> Solution:
+def _wrapped(
+    task: Task, progress: _loop.Progress, space: Space, x: Array, warm: _warm.Earlier | None
+) -> Solution:
     history = progress.history
     if history is not None:
         history = History(jax.vmap(space.unflatten)(history.x), history.violation)
@@ -141,5 +136,5 @@ def _wrapped(task: Task, progress: _loop.Progress, space: Space, x: Array) -> So
             certificate, direction=space.unflatten(certificate.direction)
         ),
         history=history,
-        duals=jnp.concatenate([progress.x[:0], *(progress.duals if task.nearest else ())]),
+        memory=_warm.memory(task, progress, warm),
     )

@@ -102,7 +102,7 @@ class Solution:
             `find_point` it is the violation.
         certificate: Evidence for `INFEASIBLE` and `DIVERGED`.
         history: The iterates, if they were asked for.
-        duals: What `warm_start` reads. Its layout is not part of the interface.
+        memory: What `warm_start` reads. Its layout is not part of the interface.
     """
 
     x: Any
@@ -112,7 +112,7 @@ class Solution:
     residual: Array
     certificate: Certificate
     history: History | None
-    duals: Array
+    memory: Array
 
     @property
     def converged(self) -> Array:

@@ -154,7 +154,7 @@ def _call(
     max_steps = min(require_count(max_steps, "max_steps"), np.iinfo(np.int32).max - 1)
     if history:
         check_dense(max_steps + 1, space.size, "history=True", "Lower max_steps.")
-    warm = None if warm_start is None else (warm_start.x, warm_start.duals, warm_start.status)
+    warm = None if warm_start is None else (warm_start.x, warm_start.memory, warm_start.status)
     with exact_products():
         groups = gather(sets, space.widened(), in_order=solver._in_order)
     inputs = (point, groups, tolerances, warm)

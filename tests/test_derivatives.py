@@ -8,7 +8,18 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxsip
-from jaxsip import At, Ball, Box, Each, Halfspaces, Preimage, Sublevel, find_point, nearest_point
+from jaxsip import (
+    At,
+    Ball,
+    Box,
+    Each,
+    Halfspaces,
+    Preimage,
+    Sublevel,
+    _implicit,
+    find_point,
+    nearest_point,
+)
 from tests.planted import onto_ball
 
 RNG = np.random.default_rng(0)
@@ -153,12 +164,40 @@ def test_a_users_function_may_have_no_derivative_inside_its_set():
     assert_allclose(by_radius, 0)
 
 
-def test_a_derivative_that_cannot_be_trusted_is_nan():
-    # One gradient cannot describe the corner of a diamond.
-    diamond = Sublevel(lambda x: jnp.abs(x).sum() - 1)
-    jacobian = jax.jit(jax.jacfwd(lambda x: nearest_point(x, diamond).x))
-    assert_allclose(jacobian(jnp.array([2.0, 1.5])), [[0.5, -0.5], [-0.5, 0.5]], atol=1e-8)
-    assert np.isnan(jacobian(jnp.array([3.0, 0.1]))).all()
+@pytest.mark.parametrize("dtype, atol", [("float64", 1e-8), ("float32", 1e-3)])
+def test_kinks_of_a_function_get_the_derivative_of_their_face(dtype, atol):
+    def project(x, radius):
+        return nearest_point(x, Sublevel(lambda z: jnp.abs(z).sum() - radius)).x
+
+    # Onto a facet, an edge and a corner of an octahedron, and a corner from straight ahead.
+    starts = np.array([[2, 2.2, -2.1], [2, -1.5, 0.1], [3, 0.1, -0.2], [0, 0, 3]], dtype)
+    faces = np.array([[1, 1, -1], [1, -1, 0], [1, 0, 0], [0, 0, 1]])
+    jacobians = jax.jit(jax.vmap(jax.jacrev(project, (0, 1)), (0, None)))(
+        starts, np.ones((), dtype)
+    )
+    for signs, by_start, by_radius in zip(faces, *jacobians, strict=True):
+        count = signs @ signs
+        assert_allclose(by_start, np.diag(signs**2) - np.outer(signs, signs) / count, atol=atol)
+        assert_allclose(by_radius, signs / count, atol=atol)
+
+
+def test_second_derivative_on_a_curved_kink():
+    # The surfaces of two balls meet in a circle, of radius sqrt(r^2 - 0.36), in the plane x = 0.
+    centers = np.array([[0.6, 0, 0], [-0.6, 0, 0]])
+
+    def height(radius):
+        lens = Sublevel(lambda z: jnp.max(jnp.sum((z[None] - centers) ** 2, axis=1)) - radius**2)
+        return nearest_point([0.1, 3.0, 4.0], lens).x[2]
+
+    slope, bend = jax.jit(lambda r: jax.jvp(jax.grad(height), (r,), (1.0,)))(1.0)
+    assert_allclose([slope, bend], [0.8 / 0.8, -0.8 * 0.36 / 0.8**3], atol=1e-5)
+
+
+def test_a_linear_solve_that_does_not_converge_gives_nan(monkeypatch):
+    monkeypatch.setattr(_implicit, "_MAX_ITERATIONS", 2)
+    rows = np.random.default_rng(0).standard_normal((9, 11))
+    solve = jax.jacfwd(lambda x: nearest_point(x, Halfspaces(rows, -1.0)).x)
+    assert np.isnan(solve(jnp.zeros(11))).all()
 
 
 def test_transformations_compose():

@@ -90,7 +90,7 @@ def test_every_gap_gets_a_certificate_that_holds(family, seed, scale, digits):
 
 @pytest.mark.xdist_group("matrix")
 def test_a_gap_along_a_flat_valley_is_proved_promptly():
-    problem = planted("matrix", 29809834, 100.0, gap=10**-2.625)
+    problem = cut_off(plant("matrix", 29809834, 100.0), 100 * 10**-2.625)
     solution = find_point(problem.x0, problem.sets)
     assert solution.status == Status.INFEASIBLE and solution.steps <= 200
     normals, offsets = np.asarray(solution.certificate.normals), solution.certificate.offsets

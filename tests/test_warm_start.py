@@ -14,11 +14,8 @@ from experiments import workloads
 from jaxsip import At, Ball, Box, Status, nearest_point
 
 
-# With an ellipsoid, convergence is linear and what is saved lies mostly inside the first QP.
-@pytest.mark.parametrize(
-    ("name", "saving"), [("lens", 2), ("safety", 2), ("dc3", 2), ("portfolio", 1.2)]
-)
-def test_it_saves_steps_on_a_drifting_problem_and_never_harms(name, saving):
+@pytest.mark.parametrize("name", ["lens", "safety", "dc3", "portfolio"])
+def test_it_halves_the_steps_on_a_drifting_problem_and_never_harms(name):
     work = workloads.WORKLOADS[name](batch=2, seed=1)
     sets = work.sets(work.shared, work.instance(0))
     start, other = work.x0
@@ -36,10 +33,10 @@ def test_it_saves_steps_on_a_drifting_problem_and_never_harms(name, saving):
     first, stale = (jax.tree.map(lambda leaf, i=i: leaf[i], cold) for i in (0, -1))
     warm = track(first, starts).check()
     assert_allclose(warm.x, cold.x[:-1], atol=1e-6)
-    assert saving * warm.steps.sum() <= cold.steps[:-1].sum()
+    assert 2 * warm.steps.sum() <= cold.steps[:-1].sum()
 
     failed = dataclasses.replace(first, x=first.x * np.nan, status=jnp.int32(Status.INVALID_INPUT))
-    wild = dataclasses.replace(first, duals=1e6 * first.duals[::-1])
+    wild = dataclasses.replace(first, memory=1e6 * first.memory[::-1])
     for bad in (stale, failed, wild):
         found = track(bad, starts).check()
         assert_allclose(found.x, cold.x[:-1], atol=1e-6)

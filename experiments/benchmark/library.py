@@ -57,8 +57,16 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
         if task.job == GRADIENT:
             forward = warm_seconds(call(jaxsip.batch(solve), problem.batch))
             yield {"gradient_over_solve": clock.median / forward}
-        for name, mapped in ("jit_over_batch", jaxsip.batch(fn)), ("vmap_over_batch", jax.vmap(fn)):
-            yield {name: warm_seconds(call(jax.jit(mapped), problem.batch)) / clock.median}
+        for name, mapped in ("jit", jaxsip.batch(fn)), ("vmap", jax.vmap(fn)):
+            # Or the traces of the last call would shorten this one's compilation.
+            jax.clear_caches()
+            jitted = call(jax.jit(mapped), problem.batch)
+            first, _ = timing.once(jitted)
+            seconds = timing.repeated(jitted, _SECONDS_PER_EXTRA).median
+            yield {
+                f"{name}_over_batch": seconds / clock.median,
+                f"{name}_compile_seconds": max(first - seconds, 0.0),
+            }
     if task.sweep:
         sizes = tuning.curve_sizes(problem.batch)
         yield {"by_batch": [(n, warm_seconds(call(jaxsip.batch(fn), n))) for n in sizes]}

@@ -123,6 +123,7 @@ def _library_line(case: Record) -> dict[str, str]:
     return _label(case) | {
         "Instances/s": _number(ours.get("instances_per_second")),
         "Compile (s)": _number(ours.get("compile_seconds")),
+        "jit(vmap) compile (s)": _number(ours.get("vmap_compile_seconds")),
         "jit(vmap) / batch": _number(ours.get("vmap_over_batch")),
         "jit(batch) / batch": _number(ours.get("jit_over_batch")),
         "Gradient / solve": _number(ours.get("gradient_over_solve")),
