@@ -87,7 +87,7 @@ def find_sides(task: Task, x: Array, duals: Duals, needed: Array) -> tuple[Sides
         sides, running, rounds = carry
         direction = _unit(sides.rest)
         step = shift * (direction + _SLANT * jnp.roll(generic, rounds))
-        normals = jnp.concatenate([t.normals(x + step, jnp.ones_like(t.factors)) for t in levels])
+        normals = jnp.concatenate([t.normals(x + step, jnp.ones(t.size, x.dtype)) for t in levels])
         slopes = jnp.where(touching & jnp.isfinite(norm(normals)), _unit(normals) @ direction, 0)
         output, slot = jnp.argmax(slopes), jnp.argmin(sides.multipliers)
         # A gradient that is merely turned by curvature belongs to a side that is known already.
@@ -117,7 +117,7 @@ def as_term(sides: Sides, terms: tuple[Term, ...], x: Array, size: Array) -> Lev
     used = sides.multipliers > 0
     slots = jnp.where(used, jnp.arange(len(used)), jnp.argmax(sides.multipliers))
     where = sides.shifts[slots], sides.outputs[slots]
-    at_x = lax.stop_gradient(_on_sides(levels, *where, 0.0, x))
+    at_x = lax.stop_gradient(_on_sides(levels, *where, jnp.zeros_like(size), x))
     function = Partial(_on_sides, levels, *where, at_x + jnp.where(used, 0, size))
     return LevelTerm(function, jnp.ones_like(at_x), 1, (-1,) * len(used))
 
