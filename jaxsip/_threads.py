@@ -2,6 +2,9 @@
 
 import dataclasses
 import sys
+import threading
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,8 +16,10 @@ from jax import Array
 from jaxsip._chunks import Chunked, evenly, padded
 from jaxsip._compiling import compiled
 
-# Each thread takes about this many blocks of chunks, so that none waits long for the last.
-_BLOCKS_PER_THREAD = 2
+# Each thread takes a few blocks of chunks, so that none waits long for the last. But handing over
+# a block can take as long as a chunk does, so a short batch gets one block for each thread.
+_MAX_BLOCKS_PER_THREAD = 4
+_CHUNKS_PER_BLOCK = 8
 _BLOCKS_WITH_PROGRESS = 40
 # A block's inputs and outputs are copies, so their size bounds the extra memory.
 _MAX_BLOCK_BYTES = 32 << 20
@@ -31,7 +36,8 @@ def in_threads(
     """Runs blocks of chunks without the rare branches, then again with them where needed."""
     count, size = len(own[0]), chunked.size
     chunks = -(-count // size)
-    blocks = _BLOCKS_WITH_PROGRESS if progress else _BLOCKS_PER_THREAD * threads if on_cpu else 1
+    turns = min(max(chunks // (threads * _CHUNKS_PER_BLOCK), 1), _MAX_BLOCKS_PER_THREAD)
+    blocks = _BLOCKS_WITH_PROGRESS if progress else turns * threads if on_cpu else 1
     most = max(_MAX_BLOCK_BYTES // (size * chunked.bytes_per_instance), 1)
     block = size * evenly(chunks, min(-(-chunks // blocks), most))
     # On a CPU these are views, and slicing them needs no dispatch.
@@ -40,39 +46,32 @@ def in_threads(
     )
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
-    done = 0
+    done: list[int] = []
+    lock = threading.Lock()
 
     def inputs(first: int) -> list[Any]:
         return padded([array[first : first + block] for array in sources], block)
 
     def attempt(variant: Chunked, firsts: list[int]) -> list[int]:
         """Returns the blocks that it could not finish."""
-        nonlocal done
         # Compiled here, under the caller's settings, which other threads would not see.
         prepare, run = compiled(variant, shared, inputs(firsts[0]), on_cpu and chunks >= threads)
         prepared = prepare(shared)
         wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def work(first: int) -> bool:
+        def work(first: int) -> None:
             with jax.enable_x64(wide):
                 results = run(prepared, inputs(first))
             if variant.hopeful and np.any(np.asarray(results.pop())):
-                return False
+                return
             store.put(first, results)
-            return True
+            with lock:
+                done.append(first)
+                if progress:
+                    _show(sum(min(block, count - first) for first in done), count)
 
-        left = []
-        pool = ThreadPoolExecutor(threads)
-        try:
-            for first, finished in zip(firsts, pool.map(work, firsts), strict=True):
-                if not finished:
-                    left.append(first)
-                elif progress:
-                    done += min(block, count - first)
-                    _show(done, count)
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return left
+        _share_out(work, firsts, threads)
+        return sorted(set(firsts).difference(done))
 
     left = list(range(0, count, block))
     # A hopeful run that has to be repeated would repeat the function's effects too.
@@ -84,6 +83,24 @@ def in_threads(
             del _needed_rare[next(iter(_needed_rare))]
         attempt(chunked, left)
     return store.arrays()
+
+
+def _share_out(work: Callable[[int], None], items: list[int], threads: int) -> None:
+    """Works through the items on this thread and on others, until all are done or one fails."""
+    pending = iter(items)
+
+    def drain() -> None:
+        try:
+            for item in pending:
+                work(item)
+        finally:
+            deque(pending, maxlen=0)
+
+    with ThreadPoolExecutor(threads) as pool:
+        helpers = [pool.submit(drain) for _ in range(min(threads, len(items)) - 1)]
+        drain()
+    for helper in helpers:
+        helper.result()
 
 
 def _as_numpy(array: Any) -> np.ndarray:

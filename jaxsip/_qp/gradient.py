@@ -93,10 +93,11 @@ def solve_dual(
         conjugate = on_face + divide(face_square, state.square) * state.direction
         direction = jnp.where(leave_face, slope, conjugate)
         square = jnp.where(leave_face, square, face_square)
-        shrinking = (multipliers * direction < 0) & jnp.logical_not(signless)
         if bend:
-            crossing = shrinking & (jnp.abs(multipliers) < state.length * jnp.abs(direction))
-            direction = jnp.where(crossing, -divide(multipliers, state.length), direction)
+            inside = multipliers * (multipliers + state.length * direction) >= 0
+            to_bound = -multipliers * divide(1, state.length)
+            direction = jnp.where(inside | signless, direction, to_bound)
+        shrinking = (multipliers * direction < 0) & jnp.logical_not(signless)
 
         change = gram(direction)
         rise, curvature = dot(slope, direction), dot(direction, change)
