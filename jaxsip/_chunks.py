@@ -16,7 +16,7 @@ from jaxsip._tracing.program import Program
 
 # On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
 # enough to stay in the cache and not wait for a straggler. These were the best on the benchmark.
-_CPU_CHUNK_BYTES = 512 << 10
+_CPU_CHUNK_BYTES = 128 << 10
 _CPU_CHUNK_RANGE = (16, 128)
 # An accelerator wants as many instances at once as its memory takes. A solve's workspace is up to
 # about a hundred times its inputs and outputs.

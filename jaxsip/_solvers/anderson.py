@@ -21,6 +21,8 @@ class Anderson(NamedTuple):
     outputs: Array
     changes: Array
     gram: Array
+    # changes @ change
+    overlaps: Array
     remembered: Array
     output: Array
     change: Array
@@ -30,7 +32,7 @@ class Anderson(NamedTuple):
     def start(cls, like: Array) -> "Anderson":
         empty, zero = jnp.zeros((_MEMORY, like.size), like.dtype), jnp.zeros_like(like)
         gram = jnp.zeros((_MEMORY, _MEMORY), like.dtype)
-        return cls(empty, empty, gram, jnp.zeros(_MEMORY, bool), zero, zero, jnp.int32(0))
+        return cls(empty, empty, gram, gram[0], jnp.zeros(_MEMORY, bool), zero, zero, jnp.int32(0))
 
     def extrapolate(self, given: Array, output: Array) -> tuple["Anderson", Array]:
         """Takes the map's latest input and output, and returns the next input."""
@@ -39,7 +41,8 @@ class Anderson(NamedTuple):
         outputs = self.outputs.at[slot].set(output - self.output)
         changes = self.changes.at[slot].set(difference)
         newest = jnp.arange(_MEMORY, dtype=jnp.int32) == slot
-        products = changes @ difference
+        overlaps = changes @ change
+        products = jnp.where(newest, dot(difference, difference), overlaps - self.overlaps)
         gram = jnp.where(
             newest[:, None], products[None], jnp.where(newest[None], products[:, None], self.gram)
         )
@@ -48,9 +51,11 @@ class Anderson(NamedTuple):
         remembered = (self.remembered | newest) & sound
         weights = _solve(
             jnp.where(remembered[:, None] & remembered[None], gram, 0),
-            jnp.where(remembered, changes @ change, 0),
+            jnp.where(remembered, overlaps, 0),
         )
-        state = Anderson(outputs, changes, gram, remembered, output, change, self.calls + 1)
+        state = Anderson(
+            outputs, changes, gram, overlaps, remembered, output, change, self.calls + 1
+        )
         jump = weights @ outputs
         # Changes that hardly differ, as on the way to infinity, would call for an endless jump.
         share = jnp.minimum(divide(_LONGEST_JUMP * norm(change), norm(jump)), 1)
