@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from experiments.benchmark.cases import LIBRARY, PEERS
 from experiments.benchmark.report import Record
@@ -32,6 +33,8 @@ def draw(path: Path, cases: list[Record], accuracy: float) -> None:
             _contestant(sizes, errors, name, [row for row in rows if "timing" in row])
         if sizes.lines:
             sizes.legend(fontsize="small")
+            errors.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
+            errors.xaxis.set_minor_formatter(NullFormatter())
     figure.savefig(path, dpi=110)
 
 

@@ -18,8 +18,8 @@ from jaxsip._task import Task
 from jaxsip._terms import Cuts, join
 
 # The default window is the longest that keeps this many cuts. A few sets need the memory, to
-# stand in for the normals that each has at a corner. Many sets already fill the QP, and there a
-# window was measured to cost time and save no steps.
+# stand in for the normals that each has at a corner. Many sets already fill the QP, whose cost
+# grows as the square of the cuts.
 _DEFAULT_CUTS = 8
 # Steps without halving the violation before the fallback takes over. Rows are already exact, so
 # with nothing but rows a second try at the QP is all that can help.

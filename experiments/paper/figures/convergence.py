@@ -39,7 +39,7 @@ def _draw_windows(axes: Axes) -> None:
         errors = mass_projection.errors(algorithm_5_1(window))
         draw_errors(axes, errors, f"cuts, window {window}", color)
     axes.set(xlim=(0, _STEPS_SHOWN), title="A line through a ball: error by window")
-    axes.legend(loc="lower right", fontsize=10)
+    axes.legend(loc="center right", bbox_to_anchor=(1, 0.58), fontsize=10)
 
 
 def _draw_thinness(axes: Axes) -> None:
