@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
-from jaxsip._chunks import Chunked, evenly, padded
+from jaxsip._batching.chunks import Chunked, evenly, in_one_loop
+from jaxsip._batching.devices import mesh_of, on_devices
+from jaxsip._batching.threads import in_threads
+from jaxsip._sets.space import is_numbers
 from jaxsip._solvers.base import require_count
-from jaxsip._space import is_numbers
-from jaxsip._threads import in_threads
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.staging import Staged, stage
 
@@ -59,7 +59,7 @@ def batch(
         if not count:
             return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), outputs)
 
-        mesh = _mesh(devices, own)
+        mesh = mesh_of(devices, own)
         platform, traced = _platform(mesh, own), transformed(shared + own)
         threads = _cores() if platform == "cpu" and not traced else 1
         workers = threads if mesh is None else mesh.size
@@ -67,9 +67,9 @@ def batch(
         size = evenly(-(-count // workers), chunk_size or chunked.default_size(platform))
         chunked = dataclasses.replace(chunked, size=size)
         if mesh is not None:
-            results = _on_devices(chunked, mesh, shared, own)
+            results = on_devices(chunked, mesh, shared, own)
         elif traced:
-            results = _in_one_loop(chunked, shared, own)
+            results = in_one_loop(chunked, shared, own)
         else:
             results = in_threads(chunked, workers, platform == "cpu", shared, own, progress)
         return staged.program.output_tree.unflatten(results)
@@ -127,20 +127,6 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _mesh(devices: Sequence[Any] | None, own: list[Any]) -> Any:
-    """Returns the devices asked for, or those that the batch is already spread over."""
-    if devices is not None:
-        return Mesh(np.array(devices), ("batch",))
-    for array in own:
-        traced = isinstance(array, jax.core.Tracer)
-        sharding: Any = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
-        spread = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
-        # Inside the user's own `shard_map` there is just one device to see.
-        if spread and AxisType.Manual not in sharding.mesh.axis_types:
-            return sharding.mesh
-    return None
-
-
 def _platform(mesh: Any, own: list[Any]) -> str:
     if isinstance(mesh, Mesh):
         return mesh.devices.flat[0].platform
@@ -149,38 +135,3 @@ def _platform(mesh: Any, own: list[Any]) -> str:
             return next(iter(array.devices())).platform
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(default, "platform", default) or jax.default_backend()
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Array]:
-    count = len(own[0])
-    own = padded(own, chunked.size * -(-count // chunked.size))
-    return [result[:count] for result in chunked.run(chunked.prepare(shared), own)]
-
-
-def _on_devices(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
-    """Gives each device its share of the batch and its own loop, so that none waits for another."""
-    if isinstance(mesh, Mesh) and not transformed(shared + own) and not mesh.is_multi_process:
-        # The inputs may be committed to other devices than those asked for.
-        even = len(own[0]) % mesh.size == 0
-        split = PartitionSpec(mesh.axis_names) if even else PartitionSpec()
-        shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-        own = jax.device_put(own, NamedSharding(mesh, split))
-    return _sharded(chunked, mesh, shared, own)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _sharded(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
-    count, split = len(own[0]), PartitionSpec(mesh.axis_names)
-    share = -(-count // mesh.size)
-
-    def on_device(shared: list[Any], own: list[Any]) -> list[Array]:
-        return _in_one_loop(chunked, shared, own)
-
-    own = padded(own, share * mesh.size)
-    if AxisType.Explicit in mesh.axis_types:
-        own = jax.sharding.reshard(own, NamedSharding(mesh, split))
-    results = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(shared, own)
-    return results if len(own[0]) == count else [result[:count] for result in results]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsip._parts import record
+from jaxsip._tracing.records import record
 
 
 class Status(enum.IntEnum):

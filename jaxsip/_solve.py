@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsip._gathering import gather
-from jaxsip._numerics import exact_products
-from jaxsip._pipeline import Options, solve
-from jaxsip._precision import Precision
+from jaxsip._problem.gathering import gather
+from jaxsip._problem.precision import Precision
 from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.space import Space, as_point, check_dense
 from jaxsip._solution import Solution, Status
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
-from jaxsip._space import Space, as_point, check_dense
+from jaxsip._solvers.pipeline import Options, solve
 from jaxsip._tracing.instances import transformed
+from jaxsip._tracing.products import exact_products
 
 Sets = ConvexSet | Sequence[ConvexSet]
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._numerics import divide, dot, epsilon
-from jaxsip._parts import Bounds, Rows
+from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 
 # A normal counts as dependent on the active ones when what is left of it is below eps to this

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._numerics import divide, dot, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._tracing.instances import any_instance
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a

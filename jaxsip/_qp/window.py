@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._numerics import divide, dot, epsilon, norm
-from jaxsip._parts import Bounds, Rows, clip, record
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.hull import Hull, factorise
+from jaxsip._qp.constraints import Bounds, Rows, clip
 from jaxsip._qp.gradient import DualSolution, Excess, solve_dual
-from jaxsip._qp.hull import Hull, factorise
 from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.records import record
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has at most this
 # many rows. That of cuts serves one projection only, so its limit is lower.

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._numerics import divide, norm
-from jaxsip._parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._linalg.arithmetic import divide, norm
 from jaxsip._sets.base import ConvexSet
-from jaxsip._space import Space, as_array, as_tree
+from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._sets.space import Space, as_array, as_tree
 
 
 class Ball(ConvexSet):

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from jaxsip._numerics import exact_products
-from jaxsip._parts import Bounds, Flaws, Part, Projected, clip
-from jaxsip._space import Space, as_point
+from jaxsip._qp.constraints import Bounds, clip
+from jaxsip._sets.parts import Flaws, Part, Projected
+from jaxsip._sets.space import Space, as_point
+from jaxsip._tracing.products import exact_products
 
 
 class ConvexSet(abc.ABC):

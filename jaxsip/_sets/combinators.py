@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip import _lifting
-from jaxsip._parts import Flaws, Part, not_finite
+from jaxsip._sets import lifting
 from jaxsip._sets.base import ConvexSet, require_set
 from jaxsip._sets.linear import read_matrix
-from jaxsip._space import Space, as_array, as_tree
+from jaxsip._sets.parts import Flaws, Part, not_finite
+from jaxsip._sets.space import Space, as_array, as_tree
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -78,7 +78,7 @@ class Preimage(ConvexSet):
             constant = _flat_image(self._staged, zero)
             linear, offset = Partial(_linear_part, self._staged), offset + constant
         parts = self.set._parts(self._image)
-        lifted = [_lifting.behind_map(part, linear, offset, matrix) for part in parts]
+        lifted = [lifting.behind_map(part, linear, offset, matrix) for part in parts]
         return [*(part for group in lifted for part in group), Flaws(invalid=invalid)]
 
 
@@ -152,7 +152,7 @@ class At(ConvexSet):
         parts = self.set._parts(self._image)
         # Indices that were traced could not be checked when the set was bound.
         repeated = jnp.any(jnp.zeros(space.size, jnp.int32).at[self._indices].add(1) > 1)
-        lifted = [_lifting.on_entries(part, self._indices, space.size) for part in parts]
+        lifted = [lifting.on_entries(part, self._indices, space.size) for part in parts]
         return [*lifted, Flaws(invalid=repeated)]
 
 
@@ -202,6 +202,6 @@ class Each(ConvexSet):
         return self._replace(set=self.set._bind(self._slice(space)))
 
     def _parts(self, space: Space) -> list[Part]:
-        slices = _lifting.Slices(space, self.axis)
+        slices = lifting.Slices(space, self.axis)
         parts = self.set._parts(self._slice(space))
-        return [_lifting.on_slices(part, slices) for part in parts]
+        return [lifting.on_slices(part, slices) for part in parts]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._numerics import divide, dot, epsilon, norm
-from jaxsip._parts import Flaws, Part, Projected, not_finite
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._sets.base import ConvexSet
-from jaxsip._space import BATCH_HINT, Space, as_array, as_tree
+from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
 
 
 class SecondOrderCone(ConvexSet):

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._numerics import divide, dot, epsilon, exact_products, norm, root
-from jaxsip._parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
 from jaxsip._sets.spectral import Spectrum, spectrum
-from jaxsip._space import BATCH_HINT, Space, as_array, as_tree
+from jaxsip._tracing.products import exact_products
 
 # Newton's method on the secular equation rises monotonically and needs about six steps.
 _MAX_SECULAR_STEPS = 100

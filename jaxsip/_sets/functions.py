@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._parts import Level, Part, Projected
 from jaxsip._sets.base import ConvexSet
-from jaxsip._space import Space, check_dense, is_numbers
+from jaxsip._sets.parts import Level, Part, Projected
+from jaxsip._sets.space import Space, check_dense, is_numbers
 from jaxsip._tracing.staging import Staged, stage
 
 

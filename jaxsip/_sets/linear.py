@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._parts import Bounds, Flaws, Part, Rows, crossed, not_finite
+from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
-from jaxsip._space import BATCH_HINT, Space, as_array, as_tree
+from jaxsip._sets.parts import Flaws, Part, crossed, not_finite
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
 
 
 class Box(ConvexSet):

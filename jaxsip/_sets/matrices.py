@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._numerics import epsilon, exact_products
-from jaxsip._parts import Flaws, Part, Projected, not_finite
+from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.simplex import project_simplex
+from jaxsip._sets.space import BATCH_HINT, Space, as_array
 from jaxsip._sets.spectral import Spectrum, positive_part, right_divide, spectrum, square_root
-from jaxsip._space import BATCH_HINT, Space, as_array
 from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._tracing.products import exact_products
 
 
 class PSDCone(ConvexSet):

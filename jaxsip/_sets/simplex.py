@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._parts import Bounds, Flaws, Part, Projected, Rows, not_finite
+from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
-from jaxsip._space import Space, as_array, as_tree
+from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
+from jaxsip._sets.space import Space, as_array, as_tree
 
 
 class Simplex(ConvexSet):

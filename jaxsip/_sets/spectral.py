@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._numerics import epsilon, exact_products
+from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._tracing.products import exact_products
 
 
 class Spectrum(NamedTuple):

@@ -1,1 +1,1 @@
-"""The algorithms, one a file. Each is a `Stage` of the loop: an init and a step."""
+"""The public solvers, and which stages each runs."""

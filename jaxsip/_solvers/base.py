@@ -4,8 +4,8 @@ import abc
 import operator
 from typing import Any, ClassVar
 
-from jaxsip._loop import Stage
-from jaxsip._task import Task
+from jaxsip._problem.task import Task
+from jaxsip._stages.loop import Stage
 
 
 class Solver(abc.ABC):

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-from jaxsip._loop import Stage
-from jaxsip._solvers.active_set import ActiveSet, RefinedActiveSet
+from jaxsip._problem.task import Task
 from jaxsip._solvers.base import Solver
 from jaxsip._solvers.fallback import fallback_stages, fits_active_set
-from jaxsip._solvers.sweep import Sweep
-from jaxsip._task import Task
+from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
+from jaxsip._stages.loop import Stage
+from jaxsip._stages.sweep import Sweep
 
 # An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
 # dimensions, or when most of many rows are irrelevant.

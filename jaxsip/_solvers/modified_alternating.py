@@ -1,19 +1,11 @@
-"""Algorithm 4.1: alternating projections that keep one cut from each of two sets."""
+"""The paper's solver for two sets."""
 
 import dataclasses
-from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxsip._loop import Progress, Report, Stage, verdict
-from jaxsip._numerics import dot, epsilon, norm
-from jaxsip._qp.window import Linear
-from jaxsip._solution import Status
+from jaxsip._problem.task import Task
 from jaxsip._solvers.base import Solver, require_choice
-from jaxsip._solvers.cutting import onto_equalities, prepare_equalities, project_onto, sharp
-from jaxsip._task import Task
-from jaxsip._terms import NOISE_ROUNDINGS, Cuts, join
+from jaxsip._stages.loop import Stage
+from jaxsip._stages.two_cuts import TwoCuts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,58 +32,4 @@ class ModifiedAlternating(Solver):
                 f"ModifiedAlternating is for two sets, and was given {task.set_count}. "
                 "MassProjection is its form for any number."
             )
-        return [_TwoCuts(self.selection == "cyclic", unroll)]
-
-
-class _Work(NamedTuple):
-    x: Array
-    cuts: Cuts
-    equalities: tuple[Linear | None, ...]
-    turn: Array
-    still: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class _TwoCuts(Stage):
-    cyclic: bool
-    unroll: bool
-
-    def init(self, task: Task, progress: Progress) -> _Work:
-        x = progress.x
-        cuts = Cuts(jnp.zeros((2, x.size), x.dtype), jnp.zeros(2, x.dtype))
-        return _Work(x, cuts, prepare_equalities(task), jnp.int32(0), jnp.array(False))
-
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        fresh = join([self._cut(task, work, owner) for owner in (0, 1)], work.x)
-        fresh = sharp(fresh, work.x, jnp.max(fresh.excess, initial=0))
-        its_turn = jnp.arange(2, dtype=jnp.int32) == work.turn
-        renew = (fresh.excess > 0) & (its_turn if self.cyclic else True)
-        cuts = Cuts(
-            jnp.where(renew[:, None], fresh.normals, work.cuts.normals),
-            jnp.where(renew, fresh.excess, work.cuts.excess),
-        )
-        # The paper projects from the iterate's projection onto the set whose turn it is.
-        first = -jnp.where(its_turn & renew, fresh.excess, 0) @ fresh.normals
-        x, _ = project_onto(
-            task, (), Linear(), work.x + first, cuts.moved(first), steps_left > 0, self.unroll
-        )
-        still = jnp.all(x == work.x)
-        inside = task.violation(x) <= task.tolerance(x)
-        status = verdict((inside, Status.CONVERGED), (still & work.still, Status.STALLED))
-        return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(
-            x, status
-        )
-
-    def _cut(self, task: Task, work: _Work, owner: int) -> Cuts:
-        x = work.x
-        cuts = [Cuts(jnp.zeros_like(x)[None], jnp.zeros(1, x.dtype))]
-        for term, linear in zip(task.terms, work.equalities, strict=True):
-            if term.owners[0] != owner:
-                continue
-            if linear is None:
-                cuts.append(term.cuts(x))
-            else:
-                removed = (x - onto_equalities(task, term, linear, x, self.unroll))[None]
-                cut = Cuts(removed, dot(removed, removed)).unit()
-                cuts.append(cut.only(cut.excess > NOISE_ROUNDINGS * epsilon(x) * norm(x)))
-        return join(cuts, x).deepest()
+        return [TwoCuts(self.selection == "cyclic", unroll)]

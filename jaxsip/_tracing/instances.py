@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsip._numerics import exact_products
+from jaxsip._tracing.products import exact_products
 
 T = TypeVar("T")
 _NOTHING = np.zeros(0, np.int32)

@@ -7,8 +7,9 @@ import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from jaxsip._parts import Bounds, Rows
-from jaxsip._qp import active_set, hull, window
+from jaxsip._linalg import hull
+from jaxsip._qp import active_set, window
+from jaxsip._qp.constraints import Bounds, Rows
 from tests.planted import unit
 from tests.reference import polyhedral_projection
 

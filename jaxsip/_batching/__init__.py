@@ -1,0 +1,1 @@
+"""Chunks, cores and devices."""

@@ -1,0 +1,104 @@
+"""Runs a traced function over a batch, one chunk at a time, on one device."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsip._tracing.hoist import Hoisted
+from jaxsip._tracing.program import Program
+
+# On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
+# enough to stay in the cache and not wait for a straggler. These were the best on the benchmark.
+_CPU_CHUNK_BYTES = 128 << 10
+_CPU_CHUNK_RANGE = (16, 128)
+# An accelerator wants as many instances at once as its memory takes. A solve's workspace is up to
+# about a hundred times its inputs and outputs.
+_ACCELERATOR_CHUNK_BYTES = 64 << 20
+# No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
+_LARGEST_CHUNK_BYTES = 64 << 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunked:
+    """A program whose last inputs belong to one instance, and whose others are shared.
+
+    Attributes:
+        program: The function of one instance.
+        own: The number of its inputs that belong to the instance.
+        size: Instances in a chunk.
+        hopeful: Whether to leave out rare branches. The last output of `run` then says, for each
+            instance, whether it needed one, in which case the other outputs are not valid.
+    """
+
+    program: Program
+    own: int
+    size: int = 1
+    hopeful: bool = False
+
+    @property
+    def outputs(self) -> list[Any]:
+        return jax.tree.leaves(self.program.outputs)
+
+    @property
+    def bytes_per_instance(self) -> int:
+        return max(_bytes([*self.program.inputs[-self.own :], *self.outputs]), 1)
+
+    def default_size(self, platform: str) -> int:
+        each = self.bytes_per_instance
+        if platform != "cpu":
+            return max(_ACCELERATOR_CHUNK_BYTES // each, 1)
+        # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
+        inputs = [*self.program.jaxpr.constvars, *self.program.jaxpr.invars]
+        shared = _bytes([var.aval for var in inputs[: -self.own]])
+        size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // each, *_CPU_CHUNK_RANGE))
+        return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
+
+    def prepare(self, shared: Sequence[Any]) -> list[Any]:
+        return _hoisted(self.program, self.own, self.hopeful).prepare(shared)
+
+    def run(self, prepared: Sequence[Any], own: Sequence[Any]) -> list[Array]:
+        """Maps over instances whose number is a multiple of the chunk size."""
+        count = len(own[0])
+        finish = functools.partial(_hoisted(self.program, self.own, self.hopeful).finish, prepared)
+        chunks = [array.reshape(count // self.size, self.size, *array.shape[1:]) for array in own]
+        results = lax.map(jax.vmap(finish), chunks)
+        return [result.reshape(count, *result.shape[2:]) for result in results]
+
+
+@functools.lru_cache(maxsize=128)
+def _hoisted(program: Program, own: int, hopeful: bool) -> Hoisted:
+    inputs = len(program.jaxpr.constvars) + len(program.jaxpr.invars)
+    return Hoisted(program.jaxpr, [False] * (inputs - own) + [True] * own, hopeful)
+
+
+def _bytes(arrays: Sequence[Any]) -> int:
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+
+
+def evenly(count: int, most: int) -> int:
+    """Returns the smallest size that cuts `count` into as few pieces as `most` does."""
+    return -(-count // -(-count // most))
+
+
+def padded(own: Sequence[Any], count: int) -> list[Any]:
+    """Repeats the last instance up to `count`. Zeros could be a slow or invalid problem."""
+
+    def pad(array: Any) -> Any:
+        library: Any = np if isinstance(array, np.ndarray) else jnp
+        return library.pad(array, [(0, count - len(array))] + [(0, 0)] * (array.ndim - 1), "edge")
+
+    return [array if len(array) == count else pad(array) for array in own]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Array]:
+    count = len(own[0])
+    own = padded(own, chunked.size * -(-count // chunked.size))
+    return [result[:count] for result in chunked.run(chunked.prepare(shared), own)]

@@ -1,0 +1,60 @@
+"""Compiles the two halves of a chunked program ahead of time, for threads to call."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsip._batching.chunks import Chunked
+
+_CACHE_SIZE = 128
+
+
+class Halves(NamedTuple):
+    prepare: Callable[..., Any]
+    run: Callable[..., Any]
+
+
+class _Signature(NamedTuple):
+    kind: Any
+    placement: Any
+
+    @classmethod
+    def of(cls, array: Any) -> "_Signature":
+        committed = getattr(array, "committed", False)
+        return cls(jax.typeof(array), array.sharding if committed else None)
+
+    def example(self) -> jax.ShapeDtypeStruct:
+        kind = self.kind
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, sharding=self.placement, weak_type=kind.weak_type
+        )
+
+
+def compiled(chunked: Chunked, shared: list[Any], block: list[Any], crowded: bool) -> Halves:
+    """Returns the halves for inputs like these. `crowded` says that every core gets a block."""
+    signatures = (tuple(map(_Signature.of, arrays)) for arrays in (shared, block))
+    return _compile(chunked, crowded, *signatures)
+
+
+@functools.lru_cache(maxsize=_CACHE_SIZE)
+def _compile(
+    chunked: Chunked, crowded: bool, shared: tuple[_Signature, ...], block: tuple[_Signature, ...]
+) -> Halves:
+    first = jax.jit(chunked.prepare).lower([signature.example() for signature in shared])
+    # XLA compiles the first half while Python traces the second.
+    with ThreadPoolExecutor(1) as pool:
+        preparing = pool.submit(first.compile)
+        # Only the compiler knows where the results of placed inputs will lie.
+        placed = any(signature.placement is not None for signature in shared)
+        prepared = preparing.result().out_info if placed else first.out_info
+        second = jax.jit(chunked.run).lower(prepared, [signature.example() for signature in block])
+    if crowded:
+        # With a block on every core, XLA's own threads only get in the way. XLA does not promise
+        # to keep its options, and this one affects speed alone.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return Halves(preparing.result(), second.compile({"xla_cpu_multi_thread_eigen": False}))
+    return Halves(preparing.result(), second.compile())

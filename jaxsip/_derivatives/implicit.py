@@ -1,0 +1,254 @@
+"""The one derivative rule, for the nearest point of any terms found by any solver.
+
+With L the derivative of the terms' `apply` and P their projection, the answer and its duals solve
+
+    x - x0 + L' y = 0,    apply(x) - P(apply(x) + y) = 0.
+
+Let N = I - DP, which is symmetric with eigenvalues in [0, 1], and let H be the identity plus the
+curvature of any `Sublevel` functions. The transposed linearisation of the two equations is
+
+    H a + L' N c = s,    L a - (I - N) c = t.
+
+Eliminating a leaves T c = L inv(H) s - t, with T = I - N + L inv(H) L' N. Multiplied by N this
+is symmetric positive semidefinite. It is singular under redundant constraints, where a
+least-squares solution still gives the one derivative with respect to x0. The untransposed system
+reduces to the same one. Eliminated equalities restrict inv(H) to their null space.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe
+from jaxsip._linalg.krylov import least_squares
+from jaxsip._problem.task import Duals
+from jaxsip._problem.terms import Term
+from jaxsip._qp.window import Linear
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.products import exact_products
+
+# The linear solve aims at eps to this power: 1e-11 in float64 and 1e-5 in float32.
+_TOLERANCE_POWER = 0.7
+# In exact arithmetic it needs as many iterations as unknowns; rounding can delay it this much.
+_ITERATIONS_PER_UNKNOWN = 20
+_MAX_ITERATIONS = 50_000
+# Parameters up to this many times the size of x are masked instance by instance. Masking a
+# larger one would give every instance its own copy of a shared matrix.
+_MASKED_SIZE = 4
+
+
+class Answer(NamedTuple):
+    x: Array
+    duals: Duals
+
+
+class Context(NamedTuple):
+    """What the rule needs and does not differentiate.
+
+    Attributes:
+        linear: The solver's factorisations.
+        solved: Where False, the derivative is zero.
+        reliable: Where False, the derivative of a solved instance is NaN.
+    """
+
+    linear: Linear
+    solved: Array
+    reliable: Array
+
+
+@jax.custom_jvp
+def attach(answer: Answer, start: Array, terms: tuple[Term, ...], context: Context) -> Answer:
+    """Returns `answer`, as a differentiable function of `start` and of `terms` scaled at it."""
+    return answer
+
+
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+    _, start, terms, context = primals
+    answer = attach(*primals)
+    leaves, tree = jax.tree.flatten((start, terms))
+    changes = jax.tree.leaves(tangents[1:3], is_leaf=lambda t: isinstance(t, SymbolicZero))
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    with exact_products():
+        frozen_answer, frozen_terms = lax.stop_gradient((answer, terms))
+        pairs = zip(frozen_terms, frozen_answer.duals, strict=True)
+        ignored = [~context.solved | _idle(term, frozen_answer.x, dual) for term, dual in pairs]
+
+        def of_parameters(*values: Array) -> Answer:
+            replaced = dict(zip(moving, values, strict=True))
+            moved_start, moved_terms = jax.tree.unflatten(
+                tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
+            return _conditions(answer, moved_start, moved_terms, ignored)
+
+        _, right = jax.jvp(of_parameters, [leaves[i] for i in moving], [changes[i] for i in moving])
+        # As one vector, because JAX transposes a solve only if all of its right side is a tangent.
+        flat, unravel = ravel_pytree(answer)
+
+        def on_vectors(fn: Callable[[Answer], Answer], vector: Array) -> Array:
+            return ravel_pytree(fn(unravel(vector)))[0]
+
+        conditions = functools.partial(_conditions, start=start, terms=terms, ignored=ignored)
+        system = _System(frozen_answer, frozen_terms, ignored, lax.stop_gradient(context))
+        change = lax.custom_linear_solve(
+            jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
+            ravel_pytree(right)[0],
+            lambda _, vector: on_vectors(system.solve, vector),
+            lambda _, vector: on_vectors(system.solve_transposed, vector),
+        )
+    return answer, unravel(-change)
+
+
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _idle(term: Term, x: Array, dual: Array) -> Array:
+    """Says whether x is inside a user's set, where autodiff of their function may give NaN."""
+    if term.trusted:
+        return jnp.array(False)
+    idle = jnp.all(dual == 0)
+    if not term.linear:
+        return idle
+    values = term.apply(x)
+    nudge = epsilon(x) ** 0.5 * (1 + norm(values)) * probe(term.size, x.dtype)
+    return idle & jnp.all(term.project(values + nudge) == values + nudge)
+
+
+def _conditions(
+    answer: Answer, start: Array, terms: Sequence[Term], ignored: Sequence[Array]
+) -> Answer:
+    """Returns the optimality conditions. An ignored term contributes y = 0 and no derivative."""
+    imbalance, misfits = answer.x - start, []
+    for term, dual, ignore in zip(terms, answer.duals, ignored, strict=True):
+
+        def mask(leaf: Any, ignore: Array = ignore) -> Any:
+            small = np.size(leaf) <= _MASKED_SIZE * start.size
+            inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return jnp.where(ignore, lax.stop_gradient(leaf), leaf) if small and inexact else leaf
+
+        masked, x = jax.tree.map(mask, (term, answer.x))
+        values = masked.apply(x)
+        imbalance += jnp.where(ignore, 0, Term.pull(masked, x, dual))
+        misfit = values - masked.project(values + jnp.where(ignore, 0, dual))
+        misfits.append(jnp.where(ignore, -dual, misfit))
+    return Answer(imbalance, tuple(misfits))
+
+
+class _System:
+    """Solves the linearised conditions, as derived at the top of this file."""
+
+    def __init__(
+        self, answer: Answer, terms: Sequence[Term], ignored: Sequence[Array], context: Context
+    ) -> None:
+        self.x, self.context, self.hull = answer.x, context, context.linear.hull
+        # Eliminated equalities are the first term.
+        self.first = 0 if self.hull is None else 1
+        self.terms, self.duals = terms[self.first :], answer.duals[self.first :]
+        self.ignored = ignored[self.first :]
+        self.ends = np.cumsum([term.size for term in self.terms], dtype=int)
+        self.derivatives = [
+            jax.linearize(term.project, term.apply(self.x) + dual)[1]
+            for term, dual in zip(self.terms, self.duals, strict=True)
+        ]
+
+    def solve(self, right: Answer) -> Answer:
+        misfit = self._join(right.duals[self.first :])
+        found = self.solve_transposed(right._replace(x=right.x + self._pull(misfit)))
+        duals = self._normal(self._join(found.duals[self.first :])) - misfit
+        duals = jnp.where(self.context.solved, duals, 0)
+        return Answer(found.x, (*found.duals[: self.first], *self._split(duals)))
+
+    def solve_transposed(self, right: Answer) -> Answer:
+        solved = self.context.solved
+        right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
+        if self.hull is None:
+            free = self._inverse_hessian(right.x)
+        else:
+            onto = self.hull.solve(right.duals[0])
+            free = onto + self._inverse_hessian(right.x - self._hessian(onto))
+        target = self._push(free) - self._join(right.duals[self.first :])
+
+        def reduced(weights: Array) -> Array:
+            normal = self._normal(weights)
+            return weights - normal + self._coupling(normal)
+
+        weights, done = self._least_squares(
+            lambda weights: self._normal(reduced(weights)), self._normal(target), norm(target)
+        )
+        pulled = self._pull(self._normal(weights))
+        x = free - self._inverse_hessian(pulled)
+        # What N maps to zero was left undetermined, and there T is the identity.
+        duals = self._split(weights + target - reduced(weights))
+        if self.hull is not None:
+            duals.insert(0, self.hull.multipliers(right.x - self._hessian(x) - pulled))
+        sound = (done & self.context.reliable) | (dot(right.x, right.x) + dot(target, target) == 0)
+        return jax.tree.map(
+            lambda leaf: jnp.where(solved, jnp.where(sound, leaf, jnp.nan), 0),
+            Answer(x, tuple(duals)),
+        )
+
+    def _least_squares(
+        self, apply: Callable[[Array], Array], right: Array, size: Array
+    ) -> tuple[Array, Array]:
+        limit = min(_ITERATIONS_PER_UNKNOWN * (len(right) + 5), _MAX_ITERATIONS)
+        return least_squares(apply, right, epsilon(right) ** _TOLERANCE_POWER * size, limit)
+
+    def _join(self, vectors: Sequence[Array]) -> Array:
+        return jnp.concatenate([self.x[:0], *vectors])
+
+    def _split(self, vector: Array) -> list[Array]:
+        return [vector[end - t.size : end] for end, t in zip(self.ends, self.terms, strict=True)]
+
+    def _masked(self, vectors: Sequence[Array]) -> list[Array]:
+        """Zeroes what ignored terms give. The library's own are ignored only on failure."""
+        return [
+            vector if term.trusted else jnp.where(ignore, 0, vector)
+            for term, vector, ignore in zip(self.terms, vectors, self.ignored, strict=True)
+        ]
+
+    def _normal(self, weights: Array) -> Array:
+        """Multiplies by N."""
+        pairs = zip(self.derivatives, self._split(weights), strict=True)
+        return self._join(self._masked([part - derivative(part) for derivative, part in pairs]))
+
+    def _push(self, vector: Array) -> Array:
+        """Multiplies by L."""
+        pushed = [jax.jvp(term.apply, (self.x,), (vector,))[1] for term in self.terms]
+        return self._join(self._masked(pushed))
+
+    def _pull(self, weights: Array) -> Array:
+        """Multiplies by L'."""
+        pairs = zip(self.terms, self._split(weights), strict=True)
+        pulled = self._masked([Term.pull(term, self.x, part) for term, part in pairs])
+        return sum(pulled, jnp.zeros_like(self.x))
+
+    def _coupling(self, weights: Array) -> Array:
+        """Multiplies by L inv(H) L'."""
+        gram = self.context.linear.gram
+        if gram is not None and len(self.terms) == 1:
+            return weights @ gram
+        return self._push(self._inverse_hessian(self._pull(weights)))
+
+    def _hessian(self, vector: Array) -> Array:
+        bends = [
+            jnp.zeros_like(vector) if term.linear else term.bend(self.x, dual, vector)
+            for term, dual in zip(self.terms, self.duals, strict=True)
+        ]
+        return sum(self._masked(bends), vector)
+
+    def _inverse_hessian(self, vector: Array) -> Array:
+        along = self.context.linear.along
+        if all(term.linear for term in self.terms):
+            return along(vector)
+        # Ten times tighter than the solve around it, which takes this one to be exact.
+        found, done = self._least_squares(
+            lambda v: along(self._hessian(along(v))), along(vector), norm(vector) / 10
+        )
+        return jnp.where(done, along(found), jnp.nan)

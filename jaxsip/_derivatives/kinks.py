@@ -1,0 +1,151 @@
+"""Restates `Sublevel` functions, at a kink, as the smooth pieces that meet there.
+
+One gradient does not describe a set at a kink, so the derivative rule cannot use the function
+itself. But a tiny shift d puts x on one side of the kink, where f(x + d) is smooth in x and in the
+parameters. Wolfe's method collects sides until their gradients account for the pull on x: each
+round looks in the direction of what is left of that pull.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
+from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.terms import LevelTerm, Term
+from jaxsip._qp import active_set
+from jaxsip._qp.constraints import Rows
+from jaxsip._tracing.instances import any_instance, select
+
+# At most n sides can be needed. Every instance holds them, kink or no kink, so they get only this
+# many numbers: all n up to 140 dimensions, which is beyond where the solver settles on such kinks.
+_MAX_ENTRIES = 20_000
+_ROUNDS_PER_SIDE = 10
+# The shift in tolerances: enough to cross a kink that the solver has settled on.
+_SHIFT = 10
+# The pull is turned by eps to this power. A symmetric one could be made of too few sides.
+_TURN_POWER = 0.35
+# Keeps a shift off the kinks that its direction runs along.
+_SLANT = 1e-2
+
+
+class Sides(NamedTuple):
+    """Slots, of which those with a positive multiplier are in use.
+
+    Attributes:
+        shifts: Where each side lies, relative to x.
+        outputs: Which value of the functions, counted over all of them, each side belongs to.
+        normals: The gradients there.
+        multipliers: Their shares of the pull.
+        rest: What they leave of it.
+    """
+
+    shifts: Array
+    outputs: Array
+    normals: Array
+    multipliers: Array
+    rest: Array
+
+
+def _allowance(task: Task, x: Array) -> Array:
+    """Returns how much of the pull on x may stay unexplained."""
+    return 10 * jnp.maximum(task.precision.accuracy * task.scale(x), task.tolerance(x))
+
+
+def on_kink(task: Task, x: Array, duals: Duals) -> Array:
+    """Says whether the gradients at x fail to explain the answer, or jump there."""
+    shift, least_turn = _resolution(task, x)
+    levels = [(t, y) for t, y in zip(task.terms_at(x), duals, strict=True) if not t.linear]
+
+    def pull(side: Array) -> Array:
+        point = x + side * shift * _unit(probe(x.size, x.dtype))
+        return sum((term.pull(point, dual) for term, dual in levels), jnp.zeros_like(x))
+
+    pulls = lax.map(pull, jnp.array([-4, -1, 1, 4], x.dtype))
+    near, far = norm(pulls[2] - pulls[1]), norm(pulls[3] - pulls[0])
+    # Curvature, unlike a kink, turns the gradient in proportion to the shift.
+    jumps = (near > least_turn * norm(pulls[1])) & (near > far / 2)
+    return jumps | (task.residual(x, duals) > _allowance(task, x))
+
+
+def find_sides(task: Task, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:
+    """Returns the sides, and whether they account for the pull."""
+    terms, pull = task.terms_at(x), task.start - x
+    levels = [term for term in terms if not term.linear]
+    for term, dual in zip(terms, duals, strict=True):
+        pull -= term.pull(x, dual) if term.linear else 0
+    generic, (shift, least_turn) = _unit(probe(x.size, x.dtype)), _resolution(task, x)
+    turn = epsilon(x) ** _TURN_POWER * norm(pull)
+    pull += turn * generic
+    touching = _values(levels, x) >= -shift
+    count = min(x.size + 1, max(_MAX_ENTRIES // x.size, 3))
+
+    def add(carry: tuple[Sides, Array, Array]) -> tuple[Sides, Array, Array]:
+        sides, running, rounds = carry
+        direction = _unit(sides.rest)
+        step = shift * (direction + _SLANT * jnp.roll(generic, rounds))
+        normals = jnp.concatenate([t.normals(x + step, jnp.ones(t.size, x.dtype)) for t in levels])
+        slopes = jnp.where(touching & jnp.isfinite(norm(normals)), _unit(normals) @ direction, 0)
+        output, slot = jnp.argmax(slopes), jnp.argmin(sides.multipliers)
+        # A gradient that is merely turned by curvature belongs to a side that is known already.
+        running &= (slopes[output] > least_turn) & (norm(sides.rest) > least_turn * turn)
+        rows = sides.normals.at[slot].set(normals[output])
+        grown = Sides(
+            sides.shifts.at[slot].set(step),
+            sides.outputs.at[slot].set(output.astype(jnp.int32)),
+            rows,
+            *_share(rows, pull),
+        )
+        return select(running, grown, sides), running, rounds + 1
+
+    def unfinished(carry: tuple[Sides, Array, Array]) -> Array:
+        return any_instance(carry[1]) & (carry[2] < _ROUNDS_PER_SIDE * count)
+
+    blank = jnp.zeros((count, x.size), x.dtype)
+    sides = Sides(blank, jnp.zeros(count, jnp.int32), blank, blank[:, 0], pull)
+    sides, running, _ = lax.while_loop(unfinished, add, (sides, needed, jnp.int32(0)))
+    return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(task, x))
+
+
+def as_term(sides: Sides, terms: tuple[Term, ...], x: Array, size: Array) -> LevelTerm:
+    """Returns the sides as constraints: those in use are active at x, the others `size` away."""
+    levels = [term for term in terms if not term.linear]
+    # An unused slot looks where a used one does, so that it meets no NaN of its own.
+    used = sides.multipliers > 0
+    slots = jnp.where(used, jnp.arange(len(used)), jnp.argmax(sides.multipliers))
+    where = sides.shifts[slots], sides.outputs[slots]
+    at_x = lax.stop_gradient(_on_sides(levels, *where, jnp.zeros_like(size), x))
+    function = Partial(_on_sides, levels, *where, at_x + jnp.where(used, 0, size))
+    return LevelTerm(function, jnp.ones_like(at_x), 1, (-1,) * len(used))
+
+
+def _on_sides(levels: list[Term], shifts: Array, outputs: Array, offsets: Array, x: Array) -> Array:
+    values = jax.vmap(lambda shift, output: _values(levels, x + shift)[output])(shifts, outputs)
+    return values - offsets
+
+
+def _values(levels: list[Term], x: Array) -> Array:
+    return jnp.concatenate([term.apply(x) for term in levels])
+
+
+def _resolution(task: Task, x: Array) -> tuple[Array, Array]:
+    """Returns the shift, and an angle well above what ordinary curvature makes of it."""
+    size = jnp.maximum(task.scale(x), task.reach)
+    shift = _SHIFT * jnp.maximum(task.tolerance(x), task.precision.rtol * size)
+    return shift, 3 * jnp.sqrt(divide(shift, size))
+
+
+def _share(normals: Array, pull: Array) -> tuple[Array, Array]:
+    """Splits a vector into a non-negative combination of the normals and the shortest rest."""
+    lengths = norm(normals)
+    pool = active_set.Pool(Rows(_unit(normals), None, jnp.zeros_like(lengths)), None)
+    noise = 10 * epsilon(pull) * jnp.sqrt(dot(pull, pull))
+    state = active_set.solve(pool, pull, noise, noise, _ROUNDS_PER_SIDE * len(normals))
+    return divide(active_set.multipliers(pool, state), lengths), state.x
+
+
+def _unit(vectors: Array) -> Array:
+    return divide(vectors, norm(vectors)[..., None])

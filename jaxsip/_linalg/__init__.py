@@ -1,0 +1,1 @@
+"""Factorisations, iterative methods and safe arithmetic. They know no constraint."""

@@ -1,0 +1,76 @@
+"""Anderson acceleration of a fixed-point iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+
+# Five differences took fewest steps for their cost on the benchmark's curved workloads.
+_MEMORY = 5
+# A change that grows this much, squared, means that the memory describes another face.
+_RESTART_GROWTH = 4.0
+# In multiples of the latest change; this suffices for a linear rate of 0.99.
+_LONGEST_JUMP = 100.0
+
+
+class Anderson(NamedTuple):
+    """Recent differences of the map's outputs, and of its changes, which are output - input."""
+
+    outputs: Array
+    changes: Array
+    gram: Array
+    # changes @ change
+    overlaps: Array
+    remembered: Array
+    output: Array
+    change: Array
+    calls: Array
+
+    @classmethod
+    def start(cls, like: Array) -> "Anderson":
+        empty, zero = jnp.zeros((_MEMORY, like.size), like.dtype), jnp.zeros_like(like)
+        gram = jnp.zeros((_MEMORY, _MEMORY), like.dtype)
+        return cls(empty, empty, gram, gram[0], jnp.zeros(_MEMORY, bool), zero, zero, jnp.int32(0))
+
+    def extrapolate(self, given: Array, output: Array) -> tuple["Anderson", Array]:
+        """Takes the map's latest input and output, and returns the next input."""
+        change, slot = output - given, self.calls % _MEMORY
+        difference = change - self.change
+        outputs = self.outputs.at[slot].set(output - self.output)
+        changes = self.changes.at[slot].set(difference)
+        newest = jnp.arange(_MEMORY, dtype=jnp.int32) == slot
+        overlaps = changes @ change
+        products = jnp.where(newest, dot(difference, difference), overlaps - self.overlaps)
+        gram = jnp.where(
+            newest[:, None], products[None], jnp.where(newest[None], products[:, None], self.gram)
+        )
+        # At the first call the old change is zero, so this also discards the first difference.
+        sound = dot(change, change) < _RESTART_GROWTH * dot(self.change, self.change)
+        remembered = (self.remembered | newest) & sound
+        weights = _solve(
+            jnp.where(remembered[:, None] & remembered[None], gram, 0),
+            jnp.where(remembered, overlaps, 0),
+        )
+        state = Anderson(
+            outputs, changes, gram, overlaps, remembered, output, change, self.calls + 1
+        )
+        jump = weights @ outputs
+        # Changes that hardly differ, as on the way to infinity, would call for an endless jump.
+        share = jnp.minimum(divide(_LONGEST_JUMP * norm(change), norm(jump)), 1)
+        return state, output - share * jump
+
+
+def _solve(gram: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination, written out: a LAPACK call for each instance would cost more."""
+    identity = jnp.eye(len(right), dtype=right.dtype)
+    system = jnp.concatenate(
+        [gram * (1 + epsilon(right) ** 0.6 * identity), right[:, None]], axis=1
+    )
+    for index in range(len(right)):
+        row = divide(system[index], system[index, index])
+        system = jnp.where(
+            identity[:, index, None] == 1, row[None], system - system[:, index, None] * row[None]
+        )
+    return system[:, -1]

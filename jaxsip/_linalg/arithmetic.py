@@ -1,0 +1,67 @@
+"""Small numerical helpers that stay finite, in their derivatives too."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_FOLD = 16
+
+
+def epsilon(like: Any) -> float:
+    """Returns the spacing of floats at one, for an array or a dtype."""
+    return float(jnp.finfo(jnp.result_type(like)).eps)
+
+
+def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
+    """Returns top / bottom where bottom is positive or NaN, else `otherwise`."""
+    absent = bottom <= 0
+    return jnp.where(absent, otherwise, top / jnp.where(absent, 1, bottom))
+
+
+def root(square: Array) -> Array:
+    """Returns the square root, with value and derivative zero at and below zero."""
+    zero = square <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Returns inner products along the last axis."""
+    size = left.shape[-1]
+    if left.ndim > 1:
+        # On a CPU a product with a vector is twice as fast as a sum over many short rows.
+        return (left * right) @ jnp.ones(size, left.dtype)
+    if not 2 * _FOLD < size <= 8 * _FOLD:
+        return jnp.einsum("...i,...i->...", left, right)
+    # On a CPU, XLA splits a sum of this length into three kernels. Folded first, it is one.
+    product, whole = left * right, size - size % _FOLD
+    folded = sum((product[i : i + _FOLD] for i in range(_FOLD, whole, _FOLD)), product[:_FOLD])
+    return jnp.sum(folded) + jnp.sum(product[whole:])
+
+
+def norm(vectors: Array) -> Array:
+    """Returns Euclidean norms along the last axis, with derivative zero at zero."""
+    return root(dot(vectors, vectors))
+
+
+def largest(values: Iterable[Array], like: Array) -> Array:
+    """Returns the largest entry of several arrays, at least zero; NaN counts as infinity."""
+    result = jnp.zeros((), like.dtype)
+    for value in values:
+        # XLA's vectorised maximum may drop a NaN, so count it as infinite.
+        finite = jnp.where(jnp.isnan(value), jnp.inf, value)
+        result = jnp.maximum(result, jnp.max(finite, initial=0))
+    return result
+
+
+def probe(size: int, dtype: Any) -> Array:
+    """Returns a fixed vector with no pattern that a problem is likely to share."""
+    return jnp.sin(jnp.arange(1, size + 1, dtype=dtype) ** 1.5 * 12.9898)
+
+
+def adjoint(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
+    """Returns the transpose of a linear function of vectors shaped as `like`."""
+    pullback = jax.vjp(linear, jnp.zeros_like(like))[1]
+    return lambda cotangent: pullback(cotangent)[0]

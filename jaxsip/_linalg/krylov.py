@@ -1,0 +1,88 @@
+"""Iterative solvers for symmetric systems given as functions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._tracing.instances import any_instance
+
+# A residual whose Rayleigh quotient is within this many roundings of zero is in the null space.
+_NULL_ROUNDINGS = 16
+
+
+class _State(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    image: Array
+    energy: Array
+    done: Array
+    iterations: Array
+
+
+def least_squares(
+    apply: Callable[[Array], Array], right: Array, tolerance: Array, limit: int
+) -> tuple[Array, Array]:
+    """Solves a positive semidefinite system of norm about one, by conjugate residuals.
+
+    Unlike conjugate gradients, the method finds a least-squares solution of a singular system
+    with no exact one, which is what redundant constraints give.
+
+    Returns:
+        The solution, and whether the residual came within `tolerance` or into the null space.
+    """
+
+    def iterate(state: _State) -> _State:
+        applied = apply(state.residual)
+        energy, square = dot(state.residual, applied), dot(state.residual, state.residual)
+        null = jnp.abs(energy) <= _NULL_ROUNDINGS * epsilon(right) * square
+        done = state.done | (square <= tolerance**2) | null
+        keep = divide(energy, state.energy)
+        direction, image = state.residual + keep * state.direction, applied + keep * state.image
+        length = jnp.where(done, 0, divide(energy, dot(image, image)))
+        return _State(
+            state.solution + length * direction,
+            state.residual - length * image,
+            direction,
+            image,
+            jnp.where(done, 0, energy),
+            done,
+            state.iterations + 1,
+        )
+
+    def unfinished(state: _State) -> Array:
+        return any_instance(~state.done & ~jnp.isnan(state.energy)) & (state.iterations < limit)
+
+    zero = jnp.zeros_like(right)
+    done = dot(right, right) <= tolerance**2
+    state = _State(zero, right, zero, zero, jnp.zeros((), right.dtype), done, jnp.int32(0))
+    state = lax.while_loop(unfinished, iterate, state)
+    return state.solution, state.done
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array], right: Array, tolerance: Array, limit: int
+) -> Array:
+    """Solves a positive definite system. Stopped early, it still gives a descent direction."""
+
+    def iterate(state: _State) -> _State:
+        image = apply(state.direction)
+        length = divide(state.energy, dot(state.direction, image))
+        residual = state.residual - length * image
+        energy = dot(residual, residual)
+        return _State(
+            state.solution + length * state.direction,
+            residual,
+            residual + divide(energy, state.energy) * state.direction,
+            state.image,
+            energy,
+            ~(energy > tolerance**2) | (length == 0),
+            state.iterations + 1,
+        )
+
+    energy, zero = dot(right, right), jnp.zeros_like(right)
+    state = _State(zero, right, right, zero[:0], energy, ~(energy > tolerance**2), jnp.int32(0))
+    return lax.while_loop(lambda s: ~s.done & (s.iterations < limit), iterate, state).solution

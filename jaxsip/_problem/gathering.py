@@ -1,0 +1,61 @@
+"""Reads the user's list of sets. This runs at every call, outside `jit`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsip._sets.base import ConvexSet, require_set
+from jaxsip._sets.space import Space
+from jaxsip._tracing.records import record, static
+
+# From this many sets of one kind and shape, they are stacked and traced once. Solvers that
+# visit sets in order treat a stack as one simultaneous step, so they stack later.
+_STACK_FROM = 5
+_STACK_IN_ORDER_FROM = 17
+
+
+@record
+class Group:
+    """One bound set, or several of one kind with their leaves stacked."""
+
+    sets: ConvexSet
+    owners: tuple[int, ...] = static()
+
+
+def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
+    """Checks the list, traces the user's functions and stacks like sets."""
+    if isinstance(sets, ConvexSet):
+        sets = [sets]
+    if not isinstance(sets, Sequence | Iterator) or isinstance(sets, str):
+        raise TypeError(f"sets must be a jaxsip set or a sequence of them, not {sets!r}.")
+    kinds: dict[Any, list[tuple[int, ConvexSet]]] = {}
+    for index, given in enumerate(sets):
+        bound = named(index, require_set(given, f"sets[{index}]")._bind, space)
+        leaves, tree = jax.tree.flatten(bound)
+        kinds.setdefault((tree, tuple(map(np.shape, leaves))), []).append((index, bound))
+    groups = []
+    for members in kinds.values():
+        owners, alike = zip(*members, strict=True)
+        if len(members) >= (_STACK_IN_ORDER_FROM if in_order else _STACK_FROM):
+            groups.append(Group(jax.tree.map(_stack, *alike), owners))
+        else:
+            groups.extend(Group(bound, (index,)) for index, bound in members)
+    return tuple(sorted(groups, key=lambda group: group.owners[0]))
+
+
+def named(index: int, method: Any, space: Space) -> Any:
+    """Calls a set's method, adding the set's place in the list to its complaints."""
+    try:
+        return method(space)
+    except (TypeError, ValueError) as error:
+        if type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(f"In sets[{index}], {error}") from error
+
+
+def _stack(*leaves: Any) -> Any:
+    on_host = not any(isinstance(leaf, jax.Array) for leaf in leaves)
+    return np.stack(leaves) if on_host else jnp.stack(leaves)

@@ -1,0 +1,233 @@
+"""Turns the user's list of sets into terms."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._linalg.arithmetic import adjoint, divide, norm, probe
+from jaxsip._problem.gathering import Group, named
+from jaxsip._problem.precision import Precision
+from jaxsip._problem.terms import BoundTerm, LevelTerm, RowTerm, SetTerm, Term
+from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.lifting import as_projected
+from jaxsip._sets.parts import Flaws, Level, Part, Projected
+from jaxsip._sets.space import Space
+from jaxsip._tracing.records import record
+
+# Power iterations for the norm of a linear map. Only its order of magnitude matters, except to
+# Dykstra's step, which tolerates an estimate that is 30% low.
+_NORM_ITERATIONS = 12
+
+
+class Lowered(NamedTuple):
+    """The terms of a problem, and what is wrong with it from the outset.
+
+    Attributes:
+        terms: What the solver works on.
+        restated: Sets that `terms` holds as bounds and rows, for measuring distances to them.
+        empty: For each set, whether it is empty by itself.
+        invalid: Whether any set holds a value that makes no sense.
+    """
+
+    terms: tuple[Term, ...]
+    restated: tuple[Term, ...]
+    empty: Array
+    invalid: Array
+
+
+def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered:
+    """Returns the terms.
+
+    Args:
+        groups: From `gather`.
+        space: Where the sets live.
+        in_order: Whether to keep one term per part, in the user's order. Otherwise the terms are
+            the equalities, the other rows, the bounds, each merged into one, and then the rest.
+    """
+    empty = jnp.zeros(sum(len(group.owners) for group in groups), bool)
+    invalid = jnp.array(False)
+    terms: list[Term] = []
+    restated: list[Term] = []
+    for group in groups:
+        sets, has_nan = _without_nan(group.sets)
+        invalid |= has_nan
+        for part in _parts(sets, group.owners, space, in_order):
+            if isinstance(part, Flaws):
+                invalid |= jnp.any(part.invalid)
+                flags = jnp.zeros_like(empty).at[np.array(group.owners)].set(part.empty)
+                empty |= flags
+            elif isinstance(part, Projected) and part.linear_form:
+                restated.append(_term(part, group, space))
+            else:
+                terms.append(_term(part, group, space))
+    terms = _with_positions(terms)
+    return Lowered(tuple(terms if in_order else _merged(terms)), tuple(restated), empty, invalid)
+
+
+def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
+    """Replaces NaN, which would reach the gradient of whatever the batch shares."""
+    leaves, tree = jax.tree.flatten(sets)
+    found = jnp.array(False)
+    for index, leaf in enumerate(leaves):
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            found |= jnp.any(jnp.isnan(leaf))
+            leaves[index] = jnp.where(jnp.isnan(leaf), 0, leaf)
+    return jax.tree.unflatten(tree, leaves), found
+
+
+@record
+class _UnitRows:
+    rows: Rows
+    factors: Array
+
+
+def _parts(sets: ConvexSet, owners: tuple[int, ...], space: Space, in_order: bool) -> list[Any]:
+    def describe(one: ConvexSet) -> list[Any]:
+        parts = named(owners[0], one._parts, space)
+        return [scaled for part in parts for scaled in _scaled(part, space, in_order)]
+
+    return describe(sets) if len(owners) == 1 else jax.vmap(describe, axis_size=len(owners))(sets)
+
+
+def _scaled(part: Part, space: Space, in_order: bool) -> list[Any]:
+    match part:
+        case Rows(matrix) if not len(matrix):
+            return []
+        case Level(size=0) | Projected(size=0):
+            return []
+        case Rows():
+            return _unit_rows(part)
+        case Bounds() if in_order:
+            return [as_projected(part)]
+        case Projected(linear_form=(_, *_)) if in_order:
+            return [dataclasses.replace(part, linear_form=())]
+        case Projected(linear_form=(_, *_)):
+            return [part, *(p for row in part.linear_form for p in _scaled(row, space, in_order))]
+        case Projected(linear=Partial() as linear):
+            factor = divide(1, _operator_norm(linear, space), 1)
+            project = Partial(_project_scaled, factor, part.project)
+            linear = Partial(_apply_scaled, factor, linear)
+            return [dataclasses.replace(part, project=project, linear=linear)]
+    return [part]
+
+
+def _unit_rows(rows: Rows) -> list[Any]:
+    """Scales rows to length one. The answer does not depend on the factors; they are constants."""
+    matrix = jnp.where(jnp.isinf(rows.matrix), 0, rows.matrix)
+    frozen = lax.stop_gradient(matrix)
+    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
+    inverse_peak = divide(1, jnp.max(jnp.abs(frozen), axis=1))
+    factors = divide(inverse_peak, norm(frozen * inverse_peak[:, None]), 1)
+    # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
+    zero = inverse_peak == 0
+    slack = Precision.of(matrix.dtype).atol
+    empty = (
+        rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
+    )
+    lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
+    upper = jnp.where(zero, 0, rows.upper * factors)
+    unit = Rows(matrix * factors[:, None], lower, upper, rows.equality)
+    return [_UnitRows(unit, factors), Flaws(empty=jnp.any(zero & empty))]
+
+
+def _operator_norm(linear: Partial, space: Space) -> Array:
+    linear = lax.stop_gradient(linear)
+    start = probe(space.size, space.dtype)
+
+    def iterate(_: Any, vector: Array) -> Array:
+        image = linear(vector)
+        back = adjoint(linear, start)(divide(image, norm(image)))
+        return divide(back, norm(back))
+
+    return norm(linear(lax.fori_loop(0, _NORM_ITERATIONS, iterate, start)))
+
+
+def _apply_scaled(factor: Array, linear: Partial, x: Array) -> Array:
+    return factor * linear(x)
+
+
+def _project_scaled(factor: Array, project: Partial, values: Array) -> Array:
+    original = values / factor
+    return values + factor * (project(original) - original)
+
+
+def _term(part: Any, group: Group, space: Space) -> Term:
+    owners = group.owners
+    match part:
+        case _UnitRows(Rows(matrix, lower, upper, equality), factors):
+            row_owners = tuple(np.repeat(owners, matrix.shape[-2]).tolist())
+            listed = (0 if group.sets._lists_rows else -1,) * len(row_owners)
+            lower = None if lower is None else lower.ravel()
+            matrix = matrix.reshape(-1, matrix.shape[-1])
+            return RowTerm(
+                matrix, lower, upper.ravel(), factors.ravel(), row_owners, listed, equality
+            )
+        case Bounds(lower, upper):
+            return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
+        case Level(function, size):
+            output_owners = tuple(np.repeat(owners, size).tolist())
+            factors = jnp.ones(len(output_owners), space.dtype)
+            return LevelTerm(function, factors, len(owners), output_owners)
+    return SetTerm(
+        part.project,
+        part.linear,
+        part.tangents,
+        part.extent if part.linear is None else None,
+        part.size,
+        owners,
+        part.spherical,
+        part.trusted,
+    )
+
+
+def _box(lowers: Array, uppers: Array, owners: tuple[int, ...]) -> BoundTerm:
+    lower, upper = lowers[0], uppers[0]
+    if len(owners) > 1:
+        lower, upper = jnp.max(lowers, axis=0), jnp.min(uppers, axis=0)
+    return BoundTerm(lower, upper, lowers, uppers, owners)
+
+
+def _with_positions(terms: list[Term]) -> list[Term]:
+    """Numbers the listed rows in the order of their sets."""
+    listed = [t for t in terms if isinstance(t, RowTerm) and t.positions[0] >= 0]
+    order = np.argsort([owner for term in listed for owner in term.owners], kind="stable")
+    places = iter(np.argsort(order).tolist())
+    numbered = {
+        id(term): dataclasses.replace(term, positions=tuple(next(places) for _ in term.owners))
+        for term in listed
+    }
+    return [numbered.get(id(term), term) for term in terms]
+
+
+def _merged(terms: list[Term]) -> list[Term]:
+    rows = [term for term in terms if isinstance(term, RowTerm)]
+    boxes = [term for term in terms if isinstance(term, BoundTerm)]
+    # Eliminating equalities would turn a box into dense rows, so beside a box they stay rows.
+    kinds = [rows] if boxes else [[r for r in rows if r.equality == kind] for kind in (True, False)]
+    merged: list[Term] = [merge_rows(kind) for kind in kinds if kind]
+    if boxes:
+        lowers = jnp.concatenate([box.lowers for box in boxes])
+        uppers = jnp.concatenate([box.uppers for box in boxes])
+        merged.append(_box(lowers, uppers, sum((box.box_owners for box in boxes), ())))
+    return merged + [term for term in terms if not isinstance(term, RowTerm | BoundTerm)]
+
+
+def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
+    """Returns one term with all the rows, in order."""
+    lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
+    return RowTerm(
+        jnp.concatenate([term.matrix for term in terms]),
+        None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
+        jnp.concatenate([term.upper for term in terms]),
+        jnp.concatenate([term.factors for term in terms]),
+        tuple(owner for term in terms for owner in term.owners),
+        tuple(position for term in terms for position in term.positions),
+        all(term.equality for term in terms),
+    )

@@ -1,0 +1,73 @@
+"""What a set offers a solver. Every part is a pytree and speaks of flat vectors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._tracing.records import record, static
+
+
+class Tangents(NamedTuple):
+    """Halfspaces normal . (z - x) + excess <= 0 that contain a set, taken at a point x."""
+
+    normals: Array  # (cuts, n); unit or zero
+    excess: Array  # (cuts,); negative inside
+    curvature: Array  # (cuts,); typical for the level surface through x
+
+
+@record
+class Projected:
+    """linear(x) lies in a set known by its projection.
+
+    Attributes:
+        project: The projection, on vectors of length `size`.
+        size: The length of linear(x).
+        linear: A linear function; None is the identity.
+        tangents: For a smooth boundary, x -> `Tangents`. Cheaper than projecting, and it knows
+            the curvature.
+        linear_form: The same set as bounds and rows, which the QP takes exactly.
+        spherical: Whether the curvature is the same in every direction.
+        trusted: False for a user's projection, which may turn out not to be convex.
+        extent: A bound on the norms of the set's members, where one is known.
+    """
+
+    project: Partial
+    size: int = static()
+    linear: Partial | None = None
+    tangents: Partial | None = None
+    linear_form: tuple[Bounds | Rows, ...] = ()
+    spherical: bool = static(False)
+    trusted: bool = static(True)
+    extent: Array | None = None
+
+
+@record
+class Level:
+    """function(x) <= 0, for a convex function with `size` outputs."""
+
+    function: Partial
+    size: int = static()
+
+
+@record
+class Flaws:
+    """What the values of a set's parameters say before any solving."""
+
+    empty: Array | bool = False
+    invalid: Array | bool = False
+
+
+Part = Bounds | Rows | Projected | Level | Flaws
+
+
+def not_finite(*arrays: Array) -> Array:
+    """Says whether any entry is infinite or NaN."""
+    return jnp.any(jnp.stack([jnp.any(~jnp.isfinite(array)) for array in arrays]))
+
+
+def crossed(lower: Array, upper: Array) -> Array:
+    """Says whether any interval is empty."""
+    return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))

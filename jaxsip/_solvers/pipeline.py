@@ -1,0 +1,142 @@
+"""The compiled part of a solve: flatten, lower, run, attach the derivative, wrap."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._derivatives import kinks
+from jaxsip._derivatives.implicit import Answer, Context, attach
+from jaxsip._linalg.arithmetic import norm
+from jaxsip._problem.gathering import Group
+from jaxsip._problem.lowering import lower
+from jaxsip._problem.task import Duals, Task, linear_part
+from jaxsip._problem.terms import Term
+from jaxsip._qp.window import Linear
+from jaxsip._sets.space import Space, check_dense
+from jaxsip._solution import History, Solution, Status
+from jaxsip._solvers.base import Solver
+from jaxsip._stages import loop, warm_start
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.rare import rarely
+
+
+class Options(NamedTuple):
+    solver: Solver
+    max_steps: int
+    history: bool
+    unroll: bool
+    first_stage_only: bool = False
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def solve(
+    point: Any,
+    groups: tuple[Group, ...],
+    tolerances: tuple[Any, Any],
+    warm: Any,
+    options: Options,
+) -> Solution:
+    solver, unroll = options.solver, options.unroll
+    with exact_products():
+        space = Space.of(point)
+        start = space.flatten(point)
+        lowered = lower(groups, space.widened(), in_order=solver._in_order)
+        check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
+        # Overflow in the norm would make every tolerance infinite.
+        invalid = lowered.invalid | ~jnp.isfinite(norm(start))
+        start = jnp.where(jnp.isfinite(start), start, 0)
+
+        terms, restated, frozen_start = lax.stop_gradient((lowered.terms, lowered.restated, start))
+        rtol, atol = lax.stop_gradient(tuple(map(space.cast, tolerances)))
+        linear = Linear() if solver._in_order else linear_part(terms)
+        task = Task(
+            terms, restated, linear, frozen_start, rtol, atol, norm(frozen_start),
+            solver._nearest, len(lowered.empty), options.max_steps,
+        )  # fmt: skip
+        violation = task.violation(frozen_start)
+        task = dataclasses.replace(task, reach=jnp.maximum(task.reach, violation))
+        if unroll:
+            task = dataclasses.replace(task, terms=lowered.terms, start=start)
+
+        progress = loop.begin(task, violation, lowered.empty, invalid, options.history)
+        if warm is not None:
+            warm = warm_start.read(task, space, lax.stop_gradient(warm))
+        if warm is not None:
+            progress = warm_start.resume(task, progress, warm)
+        stages = solver._stages(task, warm=warm is not None, unroll=unroll) if terms else []
+        stages = stages[:1] if options.first_stage_only else stages
+        progress = loop.run(stages, task, progress, unroll=unroll)
+
+        x = progress.x
+        if solver._nearest:
+            x = _differentiable(task, progress, start, lowered.terms)
+        elif not unroll:
+            x = _not_differentiable(x, start, lowered.terms)
+        return _wrapped(task, progress, space, x, warm)
+
+
+def _differentiable(
+    task: Task, progress: loop.Progress, start: Array, terms: tuple[Term, ...]
+) -> Array:
+    x, solved = progress.x, progress.status == Status.CONVERGED.value
+    duals = select(solved, progress.duals, task.zero_duals())
+    scaled = tuple(
+        term.scaled_as(frozen) for term, frozen in zip(terms, task.terms_at(x), strict=True)
+    )
+
+    def attached(terms: tuple[Term, ...], duals: Duals, reliable: Array) -> Array:
+        return attach(Answer(x, duals), start, terms, Context(task.linear, solved, reliable)).x
+
+    usual = attached(scaled, duals, jnp.array(True))
+    if all(term.linear for term in terms):
+        return usual
+    kinked = solved & kinks.on_kink(task, x, duals)
+
+    def by_sides() -> Array:
+        sides, complete = kinks.find_sides(task, x, duals, kinked)
+        pairs = zip(terms, duals, strict=True)
+        others = tuple(y if term.linear else jnp.where(kinked, 0, y) for term, y in pairs)
+        extra = kinks.as_term(sides, scaled, x, task.reach)
+        return attached((*scaled, extra), (*others, sides.multipliers), complete)
+
+    return rarely(kinked, by_sides, usual)
+
+
+@jax.custom_jvp
+def _not_differentiable(x: Array, *inputs: Any) -> Array:
+    return x
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "find_point's answer depends on its path, so it has no implicit derivative. Pass "
+        "unroll=True to differentiate its steps, or use nearest_point."
+    )
+
+
+def _wrapped(
+    task: Task, progress: loop.Progress, space: Space, x: Array, warm: warm_start.Earlier | None
+) -> Solution:
+    history = progress.history
+    if history is not None:
+        history = History(jax.vmap(space.unflatten)(history.x), history.violation)
+    progress = lax.stop_gradient(progress)
+    certificate = progress.certificate
+    return Solution(
+        x=space.unflatten(x),
+        status=progress.status,
+        steps=progress.steps,
+        violation=progress.violation,
+        residual=progress.residual,
+        certificate=dataclasses.replace(
+            certificate, direction=space.unflatten(certificate.direction)
+        ),
+        history=history,
+        memory=warm_start.memory(task, progress, warm),
+    )

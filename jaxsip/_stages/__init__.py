@@ -1,0 +1,1 @@
+"""The loop, and one algorithm a file, each an init and a step."""

@@ -1,0 +1,114 @@
+"""Steps that the cutting solvers share."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._derivatives.implicit import Answer, Context, attach
+from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._problem.task import Duals, Task, linear_part
+from jaxsip._problem.terms import BoundTerm, Cuts, RowTerm, Term, join
+from jaxsip._qp import window
+
+# The dual method needs about one iteration for each active constraint, and a few for each
+# change of face. A QP that needs more is left inexact, which is safe.
+_QP_ITERATIONS = 12
+_QP_ITERATIONS_PER_ROW = 2
+_MAX_QP_ITERATIONS = 500
+# A QP that will be differentiated is taken to be solved, so it gets this many times more.
+_UNROLLED_EFFORT = 10
+# Solving beyond this share of the violation changes the next cuts too little to pay.
+_FORCING = 1e-7
+# A cut from this many roundings away is tilted by a hundredth at most.
+_SLIGHT_TILT = 100
+
+
+def qp_limit(size: int) -> int:
+    return min(_QP_ITERATIONS + _QP_ITERATIONS_PER_ROW * size, _MAX_QP_ITERATIONS)
+
+
+def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
+    """Drops the cuts whose tilt could exclude a solution, given the deepest of all cuts at x.
+
+    A cut from a distance d is tilted by about eps |x| / d. Over the length D of the coming step
+    that must stay below d, or be slight and stay below the default tolerance.
+    """
+    eps = epsilon(x)
+    noise = eps * norm(x)
+    slight = jnp.maximum(_SLIGHT_TILT * noise, 10 * eps**0.5 * deepest)
+    tilted = (cuts.excess**2 < noise * deepest) & (cuts.excess < slight)
+    return cuts.only(~tilted | (cuts.excess < 0))
+
+
+def linear_duals(linear: window.Linear, rows: Array, clipped: Array | None, rest: Array) -> Duals:
+    """Returns the duals of the merged rows and bounds, given the QP's multipliers.
+
+    `rest` is x0 - x less what all other terms pull; the eliminated equalities make it up.
+    """
+    duals = [] if linear.rows is None else [rows]
+    if clipped is not None:
+        duals.append(clipped)
+    if linear.hull is not None:
+        pulled = 0 if linear.rows is None else rows @ linear.rows.matrix
+        duals.insert(0, linear.hull.multipliers(rest - pulled))
+    return tuple(duals)
+
+
+def project_onto(
+    task: Task,
+    terms: Sequence[Term],
+    linear: window.Linear,
+    x: Array,
+    cuts: Cuts,
+    active: Array,
+    unroll: bool,
+) -> tuple[Array, Array]:
+    """Moves x toward its projection onto cuts, rows and bounds, never away from any common point.
+
+    Args:
+        task: For the tolerance.
+        terms: Those whose rows and bounds `linear` was prepared from.
+        linear: The linear constraints.
+        x: The point.
+        cuts: Relative to x.
+        active: False for an instance that has finished, so that it does not hold up its batch.
+        unroll: Whether to attach the derivative of the projection.
+
+    Returns:
+        The new point, and whether the constraints seem inconsistent.
+    """
+    anchor, (normals, excess), task = lax.stop_gradient((x, cuts, task))
+    count = linear.row_count
+    found = window.project(
+        linear,
+        anchor,
+        normals,
+        excess,
+        tolerance=jnp.where(active, task.rounding(anchor) / 4, jnp.inf),
+        limit=qp_limit(count + len(excess)) * (_UNROLLED_EFFORT if unroll else 1),
+        forcing=0.0 if unroll or not len(excess) else _FORCING,
+    )
+    moved = anchor + found.safe_step
+    if unroll:
+        rows, weights = found.multipliers[:count], found.multipliers[count:]
+        duals = linear_duals(linear, rows, found.clipped, -found.step - weights @ normals)
+        polyhedron = tuple(term for term in terms if isinstance(term, RowTerm | BoundTerm))
+        if len(excess):
+            polyhedron += (RowTerm.of_halfspaces(cuts.normals, cuts.normals @ x - cuts.excess),)
+            duals += (weights,)
+        context = Context(linear, active & jnp.isfinite(norm(moved)), jnp.array(True))
+        moved = attach(Answer(moved, duals), x, polyhedron, context).x
+    return moved, found.inconsistent
+
+
+def prepare_equalities(task: Task) -> tuple[window.Linear | None, ...]:
+    """Factorises each term of equalities, for solvers that visit the terms in order."""
+    return tuple(
+        linear_part([term]) if isinstance(term, RowTerm) and term.equality else None
+        for term in lax.stop_gradient(task.terms)
+    )
+
+
+def onto_equalities(task: Task, term: Term, linear: window.Linear, x: Array, unroll: bool) -> Array:
+    return project_onto(task, [term], linear, x, join([], x), jnp.array(True), unroll)[0]

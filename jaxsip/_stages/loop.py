@@ -1,0 +1,250 @@
+"""The one loop: step limit, finiteness, escape, status and history."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import divide, dot, norm
+from jaxsip._problem.task import Duals, Task
+from jaxsip._solution import Certificate, History, Status
+from jaxsip._stages import evidence
+from jaxsip._tracing.instances import any_instance, one_at_a_time, select
+from jaxsip._tracing.rare import rarely
+
+RUNNING = -1
+# A stalled solve may be escaping if it went this many times the problem's size.
+_FAR = 2
+
+
+class Progress(NamedTuple):
+    """What is known of an instance between stages. In the history, NaN marks unwritten steps."""
+
+    x: Array
+    duals: Duals
+    status: Array
+    steps: Array
+    violation: Array
+    residual: Array
+    # Whether the last step gave NaN. The instance stalls, since the next stage may avoid it.
+    met_nan: Array
+    certificate: Certificate
+    history: History | None
+
+
+class Report(NamedTuple):
+    """What a step tells the loop. A `CONVERGED` here is a claim, which the loop checks."""
+
+    x: Array
+    status: Array
+    residual: Array | None = None
+    duals: Duals | None = None
+    steps: Array | int = 1
+
+
+class Stage:
+    """An algorithm as an init and a step. A solver is one stage or a few in a row.
+
+    Each stage takes over the instances that the one before left stalled or diverging.
+    """
+
+    # Whether `finish` needs the workspace as it was at an instance's last step. Otherwise the
+    # workspace runs on unmasked, which saves copying it.
+    keeps_workspace: ClassVar[bool] = False
+    # Whether to run instances in turn on a CPU, which suits rare and heavy stages.
+    heavy: ClassVar[bool] = False
+    # Whether it is sure to end, so that it may go far out on the way.
+    finite: ClassVar[bool] = False
+
+    def init(self, task: Task, progress: Progress) -> Any:
+        raise NotImplementedError
+
+    def step(self, task: Task, work: Any, steps_left: Array) -> tuple[Any, Report]:
+        """Takes a step. `steps_left` is zero for an instance that has finished."""
+        raise NotImplementedError
+
+    def finish(self, task: Task, work: Any, progress: Progress) -> Progress:
+        return progress
+
+
+def verdict(*cases: tuple[Any, Status]) -> Array:
+    """Returns the status of the first case that holds, or `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(value), status)
+    return status
+
+
+def begin(task: Task, violation: Array, empty: Array, invalid: Array, history: bool) -> Progress:
+    """Settles the instances that need no step."""
+    x = task.start
+    infeasible, certificate = evidence.at_outset(task, empty)
+    # Next to a thin intersection a small violation can hide a long way to go.
+    inside = violation <= jnp.minimum(
+        task.tolerance(x), task.rounding(x) if task.nearest else jnp.inf
+    )
+    status = verdict(
+        (invalid, Status.INVALID_INPUT),
+        (infeasible, Status.INFEASIBLE),
+        (~jnp.isfinite(violation), Status.INVALID_INPUT),
+        (inside, Status.CONVERGED),
+    )
+    violation = jnp.where(invalid, jnp.inf, violation)
+    path = None
+    if history:
+        violations = jnp.full(task.max_steps + 1, jnp.nan, x.dtype).at[0].set(violation)
+        path = History(jnp.tile(x, (task.max_steps + 1, 1)), violations)
+    return Progress(
+        x,
+        task.zero_duals(),
+        status,
+        jnp.int32(0),
+        violation,
+        violation,
+        jnp.array(False),
+        certificate,
+        path,
+    )
+
+
+def run(stages: Sequence[Stage], task: Task, progress: Progress, *, unroll: bool) -> Progress:
+    """Runs the stages in turn and returns the final state of the instance."""
+    for index, stage in enumerate(stages):
+        stuck = (progress.status == Status.STALLED.value) | (
+            progress.status == Status.DIVERGED.value
+        )
+        needed = stuck if index else progress.status == RUNNING
+        if stage.heavy:
+            progress = _in_turn(stage, task, progress, needed)
+        else:
+            progress = _run_stage(stage, task, progress, needed, unroll)
+    return _conclude(task, progress)
+
+
+def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Progress:
+    def instance(task: Task, progress: Progress, needed: Array) -> Progress:
+        return lax.cond(
+            any_instance(needed),
+            lambda: _run_stage(stage, task, progress, needed, unroll=False),
+            lambda: progress,
+        )
+
+    return rarely(
+        needed, lambda: one_at_a_time(instance, large=True)(task, progress, needed), progress
+    )
+
+
+def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:
+    def step(carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
+        work, progress = carry
+        active = progress.status == RUNNING
+        advanced, report = stage.step(
+            task, work, jnp.where(active, task.max_steps - progress.steps, 0)
+        )
+        work = select(active, advanced, work) if stage.keeps_workspace or unroll else advanced
+        return work, _record(stage, task, progress, report, active)
+
+    def unfinished(carry: tuple[Any, Progress]) -> Array:
+        return any_instance(carry[1].status == RUNNING)
+
+    out_of_steps = verdict((before.steps >= task.max_steps, Status.MAX_STEPS))
+    progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
+    carry = (stage.init(task, progress), progress)
+    if unroll:
+        carry = lax.fori_loop(
+            0, task.max_steps, lambda _, c: lax.cond(unfinished(c), step, lambda c: c, c), carry
+        )
+    else:
+        carry = lax.while_loop(unfinished, step, carry)
+    return select(needed, _verify(task, stage.finish(task, *carry)), before)
+
+
+def _record(
+    stage: Stage, task: Task, progress: Progress, report: Report, active: Array
+) -> Progress:
+    finite = jnp.isfinite(dot(report.x, report.x))
+    steps = progress.steps + jnp.where(active, report.steps, 0).astype(jnp.int32)
+    escaped = task.escaped(report.x) & (not stage.finite)
+    limits = verdict((escaped, Status.DIVERGED), (steps >= task.max_steps, Status.MAX_STEPS))
+    status = jnp.where(report.status == RUNNING, limits, report.status)
+    status = jnp.where(finite, status, Status.STALLED.value)
+
+    accept = active & finite
+    x = jnp.where(accept, report.x, progress.x)
+    progress = progress._replace(
+        x=x,
+        steps=steps,
+        status=jnp.where(active, status, progress.status),
+        met_nan=jnp.where(active, ~finite, progress.met_nan),
+    )
+    if report.residual is not None:
+        progress = progress._replace(residual=select(accept, report.residual, progress.residual))
+    if report.duals is not None:
+        progress = progress._replace(duals=select(accept, report.duals, progress.duals))
+    return progress._replace(history=_written(task, progress))
+
+
+def _written(task: Task, progress: Progress) -> History | None:
+    if progress.history is None:
+        return None
+    violation = lax.stop_gradient(task).violation(lax.stop_gradient(progress.x))
+    return History(
+        progress.history.x.at[progress.steps].set(progress.x),
+        progress.history.violation.at[progress.steps].set(violation),
+    )
+
+
+def _verify(task: Task, progress: Progress) -> Progress:
+    """Measures the violation at the point itself, and withdraws a claim that it refutes."""
+    task, x = lax.stop_gradient((task, progress.x))
+    violation = task.violation(x)
+    residual = jnp.maximum(progress.residual, violation) if task.nearest else violation
+    unearned = (progress.status == Status.CONVERGED.value) & ~task.accepts(x, violation, residual)
+    status = jnp.where(unearned, Status.STALLED.value, progress.status)
+    far = (status == Status.CONVERGED.value) & task.escaped(x)
+    status = jnp.where(far, Status.DIVERGED.value, status)
+    return progress._replace(
+        status=status,
+        violation=violation,
+        residual=residual,
+        met_nan=progress.met_nan | (violation == jnp.inf),
+    )
+
+
+def _conclude(task: Task, progress: Progress) -> Progress:
+    task, x = lax.stop_gradient((task, progress.x))
+    status = progress.status
+    travelled = norm(x - task.start)
+    direction = divide(x - task.start, travelled)
+
+    stalled = status == Status.STALLED.value
+    suspect = stalled & (travelled > _FAR * task.reach)
+
+    def escape() -> tuple[Array, Array]:
+        recedes, found = evidence.recession(task, x)
+        return select(suspect & recedes, (jnp.int32(Status.DIVERGED), found), (status, direction))
+
+    if task.terms:
+        status, direction = rarely(suspect, escape, (status, direction))
+    # Only a user's function is to blame for NaN; our own would be overflow.
+    if not all(term.trusted for term in task.terms):
+        status = jnp.where(stalled & progress.met_nan, Status.INVALID_INPUT.value, status)
+    if task.nearest:
+        status = evidence.unless_not_convex(task, status, Status.CONVERGED, x, progress.duals)
+
+    certificate = select(
+        status == Status.INFEASIBLE.value, progress.certificate, evidence.blank(task)
+    )
+    direction = jnp.where(status == Status.DIVERGED.value, direction, 0)
+    history = _written(task, progress)
+    if history is not None:
+        steps = jnp.arange(task.max_steps + 1)
+        latest = lax.cummax(jnp.where(jnp.isnan(history.violation), 0, steps))
+        history = History(history.x[latest], history.violation[latest])
+    return progress._replace(
+        status=status,
+        certificate=dataclasses.replace(certificate, direction=direction),
+        history=history,
+    )

@@ -1,0 +1,226 @@
+"""Algorithm 3.1: keep the cuts, and project x0 onto them."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, epsilon, norm, root
+from jaxsip._problem.lowering import merge_rows
+from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.terms import Cuts, RowTerm, Term
+from jaxsip._qp import active_set
+from jaxsip._qp.active_set import Phase, Pool
+from jaxsip._solution import Status
+from jaxsip._stages import evidence
+from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._tracing.instances import only_if
+
+# Iterations of the QP for each of its rows; it seldom needs two.
+_QP_ITERATIONS_PER_ROW = 4
+# The share of the promised accuracy that the duality gap may leave unaccounted for.
+_GAP_ALLOWANCE = 0.6
+
+
+class _Store(NamedTuple):
+    """One term's cuts, normal . x <= offset, as (slots, pieces, ...). Slot 0 is the aggregate."""
+
+    normals: Array
+    offsets: Array
+    # The dual vector whose pull is the normal.
+    directions: Array
+    # When each was made, or last active.
+    stamps: Array
+
+
+class _Work(NamedTuple):
+    x: Array
+    stores: tuple[_Store | None, ...]
+    # For each term, its share of the latest QP's multipliers, or of the ray that refutes it.
+    weights: tuple[Array, ...]
+    steps: Array
+    still: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Outer(Stage):
+    window: int
+    selection: str
+    heavy: bool = False  # type: ignore[misc]
+
+    keeps_workspace = True
+
+    def entries(self, task: Task) -> int:
+        """Returns the size of the QP's matrix."""
+        rows = (t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in task.terms)
+        return sum(rows) * task.start.size
+
+    def init(self, task: Task, progress: Progress) -> _Work:
+        x = task.start
+
+        def empty(term: Term) -> _Store:
+            shape = (self.window + 2, term.pieces)
+            widths = (x.size,), (), (term.size // term.pieces,)
+            fields = (jnp.zeros(shape + width, x.dtype) for width in widths)
+            return _Store(*fields, jnp.zeros(shape, jnp.int32))  # type: ignore[call-arg]
+
+        stores = tuple(None if isinstance(term, RowTerm) else empty(term) for term in task.terms)
+        weights = tuple(
+            jnp.zeros(term.size if store is None else store.offsets.shape, x.dtype)
+            for term, store in zip(task.terms, stores, strict=True)
+        )
+        return _Work(x, stores, weights, jnp.int32(0), jnp.int32(0))
+
+    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        stores = self._cut(task, work)
+        pool = _pool(task, stores)
+        scale = task.scale(work.x)
+        threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
+        limit = _QP_ITERATIONS_PER_ROW * pool.size + 1
+        state = active_set.solve(pool, task.start, threshold, task.rounding(work.x), limit)
+
+        solved = state.phase == Phase.SOLVED.value
+        flat = active_set.multipliers(pool, state)
+        flat = only_if(~solved, lambda _: active_set.ray(pool, state), flat)
+        parts = jnp.split(flat, np.cumsum([weights.size for weights in work.weights])[:-1])
+        weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
+        x = jnp.where(solved, state.x, work.x)
+        still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
+        work = _Work(x, stores, weights, work.steps + 1, still)
+
+        cuts, duals, weight = _weighted(task, work)
+        proved = ~solved & evidence.proves_empty(task, x, cuts, weight)
+        residual = jnp.where(solved, _residual(task, x, duals, weight), jnp.inf)
+        status = verdict(
+            (residual <= task.tolerance(x), Status.CONVERGED),
+            (proved, Status.INFEASIBLE),
+            (~solved | (still > task.set_count), Status.STALLED),
+        )
+        return work, Report(x, status, residual, duals)
+
+    def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
+        cuts, duals, weight = _weighted(task, work)
+        status = evidence.unless_not_convex(task, progress.status, Status.INFEASIBLE, work.x, duals)
+        certificate = evidence.from_cuts(task, work.x, cuts, duals, weight)
+        return progress._replace(status=status, certificate=certificate)
+
+    def _cut(self, task: Task, work: _Work) -> tuple[_Store | None, ...]:
+        fresh = [
+            None if store is None else _accurate_cuts(task, term, work.x)
+            for term, store in zip(task.terms, work.stores, strict=True)
+        ]
+        depths = [found[0].excess for found in fresh if found is not None]
+        stores = []
+        for term, store, weights, found in zip(
+            task.terms, work.stores, work.weights, fresh, strict=True
+        ):
+            if store is not None and found is not None:
+                cuts, directions = found
+                chosen = cuts.excess > 0
+                if self.selection == "cyclic":
+                    chosen &= np.array(term.owners, np.int32) == work.steps % task.set_count
+                elif self.selection == "farthest":
+                    chosen &= cuts.excess == jnp.max(jnp.concatenate(depths))
+                store = _aggregated(store, weights, work.steps)
+                store = _inserted(
+                    store,
+                    cuts.normals,
+                    cuts.normals @ work.x - cuts.excess,
+                    directions,
+                    chosen,
+                    work.steps,
+                )
+            stores.append(store)
+        return tuple(stores)
+
+
+def _accurate_cuts(task: Task, term: Term, x: Array) -> tuple[Cuts, Array]:
+    """Returns a term's cuts at x, and the dual vectors behind them.
+
+    A normal computed from close by is mostly rounding, and these cuts are kept for long. So the
+    projection is repeated from farther out along it, which changes nothing in exact arithmetic.
+    Going far at once would move the cut along a curved boundary, by more than its depth.
+    """
+    if not term.linear:
+        return term.cuts(x), jnp.ones((term.pieces, 1), x.dtype)
+    size = jnp.maximum(task.scale(x), task.reach)
+    far = term.apply(x)
+    witness = term.project(far)
+    for distance in (epsilon(x) ** 0.5 * size, size):
+        far = witness + term.scaled(divide(distance, term.lengths(far - witness)), far - witness)
+        witness = term.project(far)
+    cuts = term.supported(x, far - witness, witness)
+    directions = term.by_piece(far - witness) * divide(1, norm(cuts.normals), 1)[:, None]
+    return cuts.unit().only(~(term.lengths(far - witness) < size / 100)), directions
+
+
+def _aggregated(store: _Store, weights: Array, now: Array) -> _Store:
+    normals = jnp.einsum("sp,spn->pn", weights, store.normals)
+    length = norm(normals)
+    # Cuts that cancel, such as the two sides of a plane, leave a normal that is all rounding.
+    share = jnp.where(
+        length > epsilon(length) ** 0.25 * jnp.sum(weights, axis=0), divide(1, length), 0
+    )
+    return _Store(
+        store.normals.at[0].set(share[:, None] * normals),
+        store.offsets.at[0].set(share * jnp.sum(weights * store.offsets, axis=0)),
+        store.directions.at[0].set(
+            jnp.einsum("sp,spd->pd", weights * share[None], store.directions)
+        ),
+        jnp.where(weights > 0, 2 * now + 1, store.stamps),
+    )
+
+
+def _inserted(
+    store: _Store, normals: Array, offsets: Array, directions: Array, chosen: Array, now: Array
+) -> _Store:
+    oldest = 1 + jnp.argmin(store.stamps[1:], axis=0)
+    here = (jnp.arange(len(store.stamps))[:, None] == oldest[None]) & chosen[None]
+    return _Store(
+        jnp.where(here[..., None], normals[None], store.normals),
+        jnp.where(here, offsets[None], store.offsets),
+        jnp.where(here[..., None], directions[None], store.directions),
+        jnp.where(here, 2 * now + 2, store.stamps),
+    )
+
+
+def _pool(task: Task, stores: tuple[_Store | None, ...]) -> Pool:
+    rows = []
+    for term, store in zip(task.terms, stores, strict=True):
+        if store is not None:
+            term = RowTerm.of_halfspaces(
+                store.normals.reshape(-1, task.start.size), store.offsets.ravel()
+            )
+        rows.append(term)
+    return Pool(merge_rows(rows).as_rows(), None)  # type: ignore[arg-type]
+
+
+def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:
+    """Returns each term's weighted cuts and its dual vector, and the total weight."""
+    cuts, duals = [], []
+    for term, store, weights in zip(task.terms, work.stores, work.weights, strict=True):
+        if store is None:
+            duals.append(weights)
+            cuts.append(term.supported(work.x, weights, evidence.pressed(term, weights)))
+        else:
+            duals.append(jnp.einsum("sp,spd->pd", weights, store.directions).ravel())
+            excess = jnp.sum(weights * (store.normals @ work.x - store.offsets), axis=0)
+            cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
+    return cuts, tuple(duals), jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
+
+
+def _residual(task: Task, x: Array, duals: Duals, weight: Array) -> Array:
+    """Returns the smaller of the usual residual and the error that the duality gap allows.
+
+    x is nearest to x0 in a larger set, so its squared error is at most what it would cost to
+    reach the true one: twice the multipliers times the violation. That root cannot fall below the
+    root of rounding, so the part of it that is within the promised accuracy is not counted.
+    """
+    violation, scale, precision = task.violation(x), task.scale(x), task.precision
+    square = 2 * weight * jnp.maximum(violation, epsilon(x) * scale)
+    allowance = (
+        _GAP_ALLOWANCE * precision.accuracy * jnp.minimum(scale, task.tolerance(x) / precision.rtol)
+    )
+    return jnp.maximum(violation, jnp.minimum(task.residual(x, duals), root(square - allowance**2)))

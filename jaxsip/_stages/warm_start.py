@@ -1,0 +1,75 @@
+"""Warm starts: what a solution remembers, and the start that it offers the next solve."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsip._problem.task import Duals, Task
+from jaxsip._sets.space import Space
+from jaxsip._solution import Status
+from jaxsip._stages.loop import RUNNING, Progress
+from jaxsip._tracing.instances import select
+
+
+class Earlier(NamedTuple):
+    """An earlier solution.
+
+    Attributes:
+        state: Its x and its duals, as one vector.
+        trend: How far that had moved from its own warm start, or zero.
+        converged: Whether it is of any use.
+    """
+
+    state: Array
+    trend: Array
+    converged: Array
+
+
+def memory(task: Task, progress: Progress, earlier: Earlier | None) -> Array:
+    """Returns the duals and the trend, which is all that `read` needs beside x and the status."""
+    if not task.nearest:
+        return progress.x[:0]
+    state = jnp.concatenate([progress.x, *progress.duals])
+    trend = jnp.zeros_like(state)
+    if earlier is not None:
+        trend = jnp.where(earlier.converged, state - earlier.state, trend)
+    return jnp.concatenate([*progress.duals, trend])
+
+
+def read(task: Task, space: Space, given: tuple[Any, Array, Array]) -> Earlier | None:
+    """Checks a solution's x, memory and status. One from `find_point` has nothing to offer."""
+    x, remembered, status = given
+    found = Space.of(x)
+    if (found.tree, found.shapes) != (space.tree, space.shapes):
+        raise ValueError(f"warm_start.x has shape {found}; expected that of x0, {space}.")
+    if not remembered.size:
+        return None
+    count = sum(term.size for term in task.terms)
+    if remembered.shape != (space.size + 2 * count,):
+        raise ValueError(
+            "warm_start must come from the same solver, on the same kinds and shapes of sets."
+        )
+    duals, trend = jnp.split(space.cast(remembered), [count])
+    return Earlier(jnp.append(space.flatten(x), duals), trend, status == Status.CONVERGED.value)
+
+
+def resume(task: Task, progress: Progress, earlier: Earlier) -> Progress:
+    """Starts from the earlier solution, or from where its trend leads, if either beats x0."""
+    size = task.start.size
+
+    def split(state: Array) -> tuple[Array, Duals]:
+        ends = np.cumsum([size, *(term.size for term in task.terms)])
+        x, *duals = jnp.split(state, ends[:-1])
+        return x, tuple(duals)
+
+    ahead = earlier.state + earlier.trend
+    # A multiplier that would change its sign has run out instead.
+    ahead = jnp.where((ahead * earlier.state > 0) | (jnp.arange(ahead.size) < size), ahead, 0)
+    plain, led = jax.lax.map(lambda s: task.residual(*split(s)), jnp.stack([earlier.state, ahead]))
+    x, duals = split(jnp.where(led < plain, ahead, earlier.state))
+    useful = earlier.converged & (progress.status == RUNNING)
+    useful &= jnp.minimum(plain, led) < progress.violation
+    return select(useful, progress._replace(x=x, duals=duals), progress)
