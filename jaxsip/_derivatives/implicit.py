@@ -15,8 +15,9 @@ least-squares solution still gives the one derivative with respect to x0. The un
 reduces to the same one. Eliminated equalities restrict inv(H) to their null space.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe
 from jaxsip._linalg.krylov import least_squares
-from jaxsip._problem.task import Duals
+from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.terms import Term
 from jaxsip._qp.window import Linear
 from jaxsip._tracing.instances import select
@@ -64,7 +65,7 @@ class Context(NamedTuple):
 
 
 @jax.custom_jvp
-def attach(answer: Answer, start: Array, terms: tuple[Term, ...], context: Context) -> Answer:
+def attach(answer: Answer, start: Array, terms: ByKind[Term], context: Context) -> Answer:
     """Returns `answer`, as a differentiable function of `start` and of `terms` scaled at it."""
     return answer
 
@@ -78,8 +79,10 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 
     with exact_products():
         frozen_answer, frozen_terms = lax.stop_gradient((answer, terms))
-        pairs = zip(frozen_terms, frozen_answer.duals, strict=True)
-        ignored = [~context.solved | _idle(term, frozen_answer.x, dual) for term, dual in pairs]
+        ignored = frozen_terms.map(
+            lambda term, dual: ~context.solved | _idle(term, frozen_answer.x, dual),
+            frozen_answer.duals,
+        )
 
         def of_parameters(*values: Array) -> Answer:
             replaced = dict(zip(moving, values, strict=True))
@@ -122,7 +125,7 @@ def _idle(term: Term, x: Array, dual: Array) -> Array:
 
 
 def _conditions(
-    answer: Answer, start: Array, terms: Sequence[Term], ignored: Sequence[Array]
+    answer: Answer, start: Array, terms: ByKind[Term], ignored: ByKind[Array]
 ) -> Answer:
     """Returns the optimality conditions. An ignored term contributes y = 0 and no derivative."""
     imbalance, misfits = answer.x - start, []
@@ -138,42 +141,41 @@ def _conditions(
         imbalance += jnp.where(ignore, 0, Term.pull(masked, x, dual))
         misfit = values - masked.project(values + jnp.where(ignore, 0, dual))
         misfits.append(jnp.where(ignore, -dual, misfit))
-    return Answer(imbalance, tuple(misfits))
+    return Answer(imbalance, terms.like(misfits))
 
 
 class _System:
     """Solves the linearised conditions, as derived at the top of this file."""
 
     def __init__(
-        self, answer: Answer, terms: Sequence[Term], ignored: Sequence[Array], context: Context
+        self, answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context
     ) -> None:
         self.x, self.context, self.hull = answer.x, context, context.linear.hull
-        # Eliminated equalities are the first term.
-        self.first = 0 if self.hull is None else 1
-        self.terms, self.duals = terms[self.first :], answer.duals[self.first :]
-        self.ignored = ignored[self.first :]
-        self.ends = np.cumsum([term.size for term in self.terms], dtype=int)
+        self.terms, self.duals = self._kept(terms), self._kept(answer.duals)
+        self.ignored = self._kept(ignored)
         self.derivatives = [
             jax.linearize(term.project, term.apply(self.x) + dual)[1]
             for term, dual in zip(self.terms, self.duals, strict=True)
         ]
 
     def solve(self, right: Answer) -> Answer:
-        misfit = self._join(right.duals[self.first :])
+        misfit = self._join(self._kept(right.duals))
         found = self.solve_transposed(right._replace(x=right.x + self._pull(misfit)))
-        duals = self._normal(self._join(found.duals[self.first :])) - misfit
-        duals = jnp.where(self.context.solved, duals, 0)
-        return Answer(found.x, (*found.duals[: self.first], *self._split(duals)))
+        change = self._normal(self._join(self._kept(found.duals))) - misfit
+        duals = self._split(jnp.where(self.context.solved, change, 0))
+        if self.hull is not None:
+            duals = dataclasses.replace(duals, equalities=found.duals.equalities)
+        return Answer(found.x, duals)
 
     def solve_transposed(self, right: Answer) -> Answer:
         solved = self.context.solved
         right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
-        if self.hull is None:
+        if self.hull is None or right.duals.equalities is None:
             free = self._inverse_hessian(right.x)
         else:
-            onto = self.hull.solve(right.duals[0])
+            onto = self.hull.solve(right.duals.equalities)
             free = onto + self._inverse_hessian(right.x - self._hessian(onto))
-        target = self._push(free) - self._join(right.duals[self.first :])
+        target = self._push(free) - self._join(self._kept(right.duals))
 
         def reduced(weights: Array) -> Array:
             normal = self._normal(weights)
@@ -187,11 +189,12 @@ class _System:
         # What N maps to zero was left undetermined, and there T is the identity.
         duals = self._split(weights + target - reduced(weights))
         if self.hull is not None:
-            duals.insert(0, self.hull.multipliers(right.x - self._hessian(x) - pulled))
+            rest = right.x - self._hessian(x) - pulled
+            duals = dataclasses.replace(duals, equalities=self.hull.multipliers(rest))
         sound = (done & self.context.reliable) | (dot(right.x, right.x) + dot(target, target) == 0)
         return jax.tree.map(
             lambda leaf: jnp.where(solved, jnp.where(sound, leaf, jnp.nan), 0),
-            Answer(x, tuple(duals)),
+            Answer(x, duals),
         )
 
     def _least_squares(
@@ -200,11 +203,15 @@ class _System:
         limit = min(_ITERATIONS_PER_UNKNOWN * (len(right) + 5), _MAX_ITERATIONS)
         return least_squares(apply, right, epsilon(right) ** _TOLERANCE_POWER * size, limit)
 
-    def _join(self, vectors: Sequence[Array]) -> Array:
-        return jnp.concatenate([self.x[:0], *vectors])
+    def _kept(self, values: ByKind[Any]) -> ByKind[Any]:
+        """Leaves out the equalities if they are eliminated."""
+        return values if self.hull is None else dataclasses.replace(values, equalities=None)
 
-    def _split(self, vector: Array) -> list[Array]:
-        return [vector[end - t.size : end] for end, t in zip(self.ends, self.terms, strict=True)]
+    def _join(self, vectors: Iterable[Array]) -> Array:
+        return joined(vectors, self.x)
+
+    def _split(self, vector: Array) -> Duals:
+        return split(self.terms, vector)
 
     def _masked(self, vectors: Sequence[Array]) -> list[Array]:
         """Zeroes what ignored terms give. The library's own are ignored only on failure."""

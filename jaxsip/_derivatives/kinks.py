@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.task import Task
 from jaxsip._problem.terms import LevelTerm, Term
 from jaxsip._qp import active_set
 from jaxsip._qp.constraints import Rows
@@ -110,7 +111,7 @@ def find_sides(task: Task, x: Array, duals: Duals, needed: Array) -> tuple[Sides
     return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(task, x))
 
 
-def as_term(sides: Sides, terms: tuple[Term, ...], x: Array, size: Array) -> LevelTerm:
+def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTerm:
     """Returns the sides as constraints: those in use are active at x, the others `size` away."""
     levels = [term for term in terms if not term.linear]
     # An unused slot looks where a used one does, so that it meets no NaN of its own.

@@ -1,7 +1,7 @@
 """Turns the user's list of sets into terms."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import adjoint, divide, norm, probe
 from jaxsip._problem.gathering import Group, named
+from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import BoundTerm, LevelTerm, RowTerm, SetTerm, Term
+from jaxsip._problem.terms import BoundTerm, LevelTerm, RowTerm, SetTerm, Term, merge_rows
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected
@@ -36,7 +37,7 @@ class Lowered(NamedTuple):
         invalid: Whether any set holds a value that makes no sense.
     """
 
-    terms: tuple[Term, ...]
+    terms: ByKind[Term]
     restated: tuple[Term, ...]
     empty: Array
     invalid: Array
@@ -48,8 +49,7 @@ def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered
     Args:
         groups: From `gather`.
         space: Where the sets live.
-        in_order: Whether to keep one term per part, in the user's order. Otherwise the terms are
-            the equalities, the other rows, the bounds, each merged into one, and then the rest.
+        in_order: Whether to keep one term per part, in the user's order, or to merge them by kind.
     """
     empty = jnp.zeros(sum(len(group.owners) for group in groups), bool)
     invalid = jnp.array(False)
@@ -67,8 +67,9 @@ def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered
                 restated.append(_term(part, group, space))
             else:
                 terms.append(_term(part, group, space))
-    terms = _with_positions(terms)
-    return Lowered(tuple(terms if in_order else _merged(terms)), tuple(restated), empty, invalid)
+    terms = _numbered(terms)
+    kinds = ByKind(listed=tuple(terms)) if in_order else _merged(terms)
+    return Lowered(kinds, tuple(restated), empty, invalid)
 
 
 def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
@@ -167,7 +168,7 @@ def _term(part: Any, group: Group, space: Space) -> Term:
             lower = None if lower is None else lower.ravel()
             matrix = matrix.reshape(-1, matrix.shape[-1])
             return RowTerm(
-                matrix, lower, upper.ravel(), factors.ravel(), row_owners, listed, equality
+                matrix, lower, upper.ravel(), factors.ravel(), row_owners, (), listed, equality
             )
         case Bounds(lower, upper):
             return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
@@ -194,40 +195,35 @@ def _box(lowers: Array, uppers: Array, owners: tuple[int, ...]) -> BoundTerm:
     return BoundTerm(lower, upper, lowers, uppers, owners)
 
 
-def _with_positions(terms: list[Term]) -> list[Term]:
-    """Numbers the listed rows in the order of their sets."""
+def _numbered(terms: list[Term]) -> list[Term]:
+    """Numbers all the rows as they come, and the listed ones in the order of their sets."""
     listed = [t for t in terms if isinstance(t, RowTerm) and t.positions[0] >= 0]
     order = np.argsort([owner for term in listed for owner in term.owners], kind="stable")
-    places = iter(np.argsort(order).tolist())
-    numbered = {
-        id(term): dataclasses.replace(term, positions=tuple(next(places) for _ in term.owners))
-        for term in listed
-    }
-    return [numbered.get(id(term), term) for term in terms]
+    places, serials = iter(np.argsort(order).tolist()), itertools.count()
+
+    def number(term: RowTerm) -> RowTerm:
+        return dataclasses.replace(
+            term,
+            serials=tuple(next(serials) for _ in term.owners),
+            positions=tuple(-1 if place < 0 else next(places) for place in term.positions),
+        )
+
+    return [number(term) if isinstance(term, RowTerm) else term for term in terms]
 
 
-def _merged(terms: list[Term]) -> list[Term]:
-    rows = [term for term in terms if isinstance(term, RowTerm)]
+def _merged(terms: list[Term]) -> ByKind[Term]:
+    equalities = [term for term in terms if isinstance(term, RowTerm) and term.equality]
+    rows = [term for term in terms if isinstance(term, RowTerm) and not term.equality]
     boxes = [term for term in terms if isinstance(term, BoundTerm)]
-    # Eliminating equalities would turn a box into dense rows, so beside a box they stay rows.
-    kinds = [rows] if boxes else [[r for r in rows if r.equality == kind] for kind in (True, False)]
-    merged: list[Term] = [merge_rows(kind) for kind in kinds if kind]
-    if boxes:
-        lowers = jnp.concatenate([box.lowers for box in boxes])
-        uppers = jnp.concatenate([box.uppers for box in boxes])
-        merged.append(_box(lowers, uppers, sum((box.box_owners for box in boxes), ())))
-    return merged + [term for term in terms if not isinstance(term, RowTerm | BoundTerm)]
-
-
-def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
-    """Returns one term with all the rows, in order."""
-    lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
-    return RowTerm(
-        jnp.concatenate([term.matrix for term in terms]),
-        None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
-        jnp.concatenate([term.upper for term in terms]),
-        jnp.concatenate([term.factors for term in terms]),
-        tuple(owner for term in terms for owner in term.owners),
-        tuple(position for term in terms for position in term.positions),
-        all(term.equality for term in terms),
+    return ByKind(
+        merge_rows(equalities) if equalities else None,
+        merge_rows(rows) if rows else None,
+        _merge_boxes(boxes) if boxes else None,
+        tuple(term for term in terms if not isinstance(term, RowTerm | BoundTerm)),
     )
+
+
+def _merge_boxes(boxes: list[BoundTerm]) -> BoundTerm:
+    lowers = jnp.concatenate([box.lowers for box in boxes])
+    uppers = jnp.concatenate([box.uppers for box in boxes])
+    return _box(lowers, uppers, sum((box.box_owners for box in boxes), ()))

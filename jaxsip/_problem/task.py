@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, RowTerm, Term
-from jaxsip._qp.constraints import Bounds
-from jaxsip._qp.window import Linear, prepare
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
+from jaxsip._qp.window import Linear
 from jaxsip._tracing.records import record, static
-
-Duals = tuple[Array, ...]
 
 # The tolerance stops growing with x at this multiple of the problem's size. Otherwise a long
 # jump between nearly parallel cuts would make a real gap look like rounding.
@@ -43,7 +41,7 @@ class Task:
         max_steps: The limit on steps, over all stages.
     """
 
-    terms: tuple[Term, ...]
+    terms: ByKind[Term]
     restated: tuple[Term, ...]
     linear: Linear
     start: Array
@@ -58,16 +56,11 @@ class Task:
     def precision(self) -> Precision:
         return Precision.of(self.start.dtype)
 
-    @property
-    def curved(self) -> tuple[Term, ...]:
-        """The terms that are neither rows nor bounds. Among merged terms they come last."""
-        return tuple(term for term in self.terms if not isinstance(term, RowTerm | BoundTerm))
-
     def zero_duals(self) -> Duals:
-        return tuple(jnp.zeros(term.size, self.start.dtype) for term in self.terms)
+        return self.terms.map(lambda term: jnp.zeros(term.size, self.start.dtype))
 
-    def terms_at(self, x: Array) -> tuple[Term, ...]:
-        return tuple(term.at(x, self.reach) for term in self.terms)
+    def terms_at(self, x: Array) -> ByKind[Term]:
+        return self.terms.map(lambda term: term.at(x, self.reach))
 
     def scale(self, x: Array) -> Array:
         return jnp.maximum(norm(x), norm(self.start))
@@ -110,7 +103,7 @@ class Task:
 
     def violation(self, x: Array) -> Array:
         """Returns the largest distance to one set or row; infinity if a projection is NaN."""
-        return largest((term.distances(x) for term in self.terms + self.restated), x)
+        return largest((term.distances(x) for term in (*self.terms, *self.restated)), x)
 
     def residual(
         self, x: Array, duals: Duals, witnesses: Sequence[Array | None] | None = None
@@ -147,12 +140,3 @@ class Task:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""
         distance = jnp.maximum(norm(x - self.start), self.tolerance(x))
         return largest([imbalance, divide(work, _ALLOWED_AMPLIFICATION * distance), *misfits], x)
-
-
-def linear_part(terms: Sequence[Term]) -> Linear:
-    """Prepares the rows and bounds among merged terms for the QP."""
-    box = next((Bounds(t.lower, t.upper) for t in terms if isinstance(t, BoundTerm)), None)
-    rows = {
-        term.equality and box is None: term.as_rows() for term in terms if isinstance(term, RowTerm)
-    }
-    return prepare(rows.get(True), rows.get(False), box)

@@ -9,6 +9,7 @@ A term consists of pieces (rows, outputs, or stacked sets), each owned by one of
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -152,6 +153,7 @@ class RowTerm(Term):
 
     Attributes:
         factors: What the user's rows were multiplied by.
+        serials: Each row's place among all the rows of the problem, before they were merged.
         positions: Each row's place among the rows that the user listed, or -1.
     """
 
@@ -160,6 +162,7 @@ class RowTerm(Term):
     upper: Array
     factors: Array
     owners: tuple[int, ...] = static()
+    serials: tuple[int, ...] = static()
     positions: tuple[int, ...] = static()
     equality: bool = static()
 
@@ -167,7 +170,7 @@ class RowTerm(Term):
     def of_halfspaces(cls, normals: Array, offsets: Array) -> "RowTerm":
         """Returns rows that belong to none of the user's sets."""
         nobody = (-1,) * len(offsets)
-        return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, False)
+        return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, nobody, False)
 
     def as_rows(self) -> Rows:
         return Rows(self.matrix, self.lower, self.upper)
@@ -359,3 +362,18 @@ def _beside_kinks(gradient: Any, x: Array) -> Array:
     found = gradient(x)
     nudge = epsilon(x) * (norm(x) + epsilon(x)) * NOISE_ROUNDINGS * probe(x.size, x.dtype)
     return only_if(jnp.any(jnp.isnan(found)), lambda _: gradient(x + nudge), found)
+
+
+def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
+    """Returns one term with all the rows, in order."""
+    lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
+    return RowTerm(
+        jnp.concatenate([term.matrix for term in terms]),
+        None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
+        jnp.concatenate([term.upper for term in terms]),
+        jnp.concatenate([term.factors for term in terms]),
+        tuple(owner for term in terms for owner in term.owners),
+        tuple(serial for term in terms for serial in term.serials),
+        tuple(position for term in terms for position in term.positions),
+        all(term.equality for term in terms),
+    )

@@ -13,9 +13,7 @@ from jaxsip._qp.gradient import DualSolution, Excess, solve_dual
 from jaxsip._tracing.instances import any_instance
 from jaxsip._tracing.records import record
 
-# A Gram matrix is formed while it is no larger than twice its factor, and has at most this
-# many rows. That of cuts serves one projection only, so its limit is lower.
-_MAX_GRAM_ROWS = 4000
+# The Gram matrix of cuts serves one projection only, so it is formed for this many at most.
 _MAX_GRAM_CUTS = 64
 # For this few, a product for each row beats a batch of tiny matrix products.
 _FEW_CUTS = 8
@@ -63,18 +61,18 @@ class Linear:
         return (self.coordinates - self.hull.basis @ x) @ self.hull.basis
 
 
-def prepare(equalities: Rows | None, rows: Rows | None, box: Bounds | None) -> Linear:
+def prepare(
+    equalities: Rows | None, rows: Rows | None, box: Bounds | None, gram: bool = False
+) -> Linear:
     """Does the work that does not depend on the point."""
-    hull = coordinates = reduced = gram = None
+    hull = coordinates = reduced = None
     if equalities is not None:
         hull = factorise(equalities.matrix)
         coordinates = hull.transform @ equalities.upper
     if rows is not None:
         reduced = rows.matrix if hull is None else hull.along(rows.matrix)
-        count, size = reduced.shape
-        if box is None and count <= min(2 * size, _MAX_GRAM_ROWS):
-            gram = reduced @ reduced.T
-    return Linear(rows, box, hull, coordinates, reduced, gram)
+    products = reduced @ reduced.T if gram and reduced is not None else None
+    return Linear(rows, box, hull, coordinates, reduced, products)
 
 
 class Outcome(NamedTuple):

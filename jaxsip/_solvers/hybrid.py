@@ -3,16 +3,9 @@
 import dataclasses
 
 from jaxsip._problem.task import Task
+from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
-from jaxsip._solvers.fallback import fallback_stages, fits_active_set
-from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
 from jaxsip._stages.loop import Stage
-from jaxsip._stages.sweep import Sweep
-
-# An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
-# dimensions, or when most of many rows are irrelevant.
-_SMALL_SIZE = 24
-_TALL_RATIO = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,10 +21,4 @@ class Hybrid(Solver):
     _has_fallback = True
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        fallback, size = fallback_stages(task), task.start.size
-        if fallback and fits_active_set(task):
-            if size <= _SMALL_SIZE:
-                return [ActiveSet(warm), *fallback]
-            if task.linear.row_count > _TALL_RATIO * size:
-                return [RefinedActiveSet(warm)]
-        return [Sweep(), *fallback]
+        return method.for_nearest_point(method.Sizes.of(task.terms, task.start.size), warm)

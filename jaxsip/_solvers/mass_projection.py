@@ -4,19 +4,9 @@ import dataclasses
 
 from jaxsip._problem.task import Task
 from jaxsip._sets.space import check_dense
+from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver, require_count
-from jaxsip._solvers.fallback import fallback_stages
 from jaxsip._stages.loop import Stage
-from jaxsip._stages.mass_projection import Cutting
-
-# The default window is the longest that keeps this many cuts. A few sets need the memory, to
-# stand in for the normals that each has at a corner. Many sets already fill the QP, whose cost
-# grows as the square of the cuts.
-_DEFAULT_CUTS = 8
-# Steps without halving the violation before the fallback takes over. Rows are already exact, so
-# with nothing but rows a second try at the QP is all that can help.
-_PATIENCE = 20
-_POLYHEDRAL_PATIENCE = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +33,8 @@ class MassProjection(Solver):
             require_count(self.window, "MassProjection: window")
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        pieces = sum(term.pieces for term in task.curved)
-        window = max(_DEFAULT_CUTS // max(pieces, 1) - 1, 0) if self.window is None else self.window
-        check_dense(
-            (window + 1) * pieces, task.start.size, "MassProjection", "Use a shorter window."
-        )
-        if unroll or not self.fallback:
-            return [Cutting(window, None, unroll)]
-        patience = _PATIENCE if pieces else _POLYHEDRAL_PATIENCE
-        return [Cutting(window, patience, unroll), *fallback_stages(task)]
+        sizes = method.Sizes.of(task.terms, task.start.size)
+        window = method.default_window(sizes) if self.window is None else self.window
+        cuts = (window + 1) * sizes.curved
+        check_dense(cuts, sizes.variables, "MassProjection", "Use a shorter window.")
+        return method.for_any_point(sizes, window, self.fallback, unroll)

@@ -1,35 +1,121 @@
-"""Chooses the slow and sure stages that end both default solvers."""
+"""Chooses the method of the default solvers, from sizes alone. Each function is a table."""
 
-from jaxsip._problem.task import Task
-from jaxsip._stages.active_set import RefinedActiveSet
+from typing import NamedTuple
+
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.polyhedron import linear_part
+from jaxsip._problem.terms import Term
+from jaxsip._qp.window import Linear
+from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
 from jaxsip._stages.loop import Stage
+from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
+from jaxsip._stages.sweep import Sweep
 
+# A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
+_MAX_GRAM_ROWS = 4000
+# An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
+# dimensions, or when most of many rows are irrelevant.
+_SMALL_SIZE = 24
+_TALL_RATIO = 4
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
+# Up to these sizes Newton's Hessian is formed and factorised, which no conditioning can slow down.
+_MAX_HESSIAN_SIZE = 512
+_MAX_HESSIAN_WORK = 8_000_000
 # At a kink of a `Sublevel` function, up to n + 1 cuts may be needed at once.
 _SPARE_CUTS = 4
 _MAX_KINK_WINDOW = 128
+# The default window is the longest that keeps this many cuts. A few sets need the memory, to
+# stand in for the normals that each has at a corner. Many sets already fill the QP, whose cost
+# grows as the square of the cuts.
+_DEFAULT_CUTS = 8
+# Steps without halving the violation before the fallback takes over. Rows are already exact, so
+# with nothing but rows a second try at the QP is all that can help.
+_PATIENCE = 20
+_POLYHEDRAL_PATIENCE = 2
 
 
-def fits_active_set(task: Task) -> bool:
-    size = task.start.size
-    slots = min(size, sum(term.size for term in task.terms))
-    return not task.curved and slots * size <= _MAX_SLOT_ENTRIES
+class Sizes(NamedTuple):
+    """All that the choice depends on.
+
+    Attributes:
+        variables: The entries of x.
+        equalities: The rows that are known to be equalities.
+        rows: The other rows.
+        box: Whether there are bounds.
+        curved: The cuts that the other sets make at one point.
+        functions: Whether any of those is a `Sublevel`.
+        duals: The multipliers of all the terms.
+    """
+
+    variables: int
+    equalities: int
+    rows: int
+    box: bool
+    curved: int
+    functions: bool
+    duals: int
+
+    @classmethod
+    def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
+        return cls(
+            variables,
+            0 if terms.equalities is None else terms.equalities.size,
+            0 if terms.rows is None else terms.rows.size,
+            terms.box is not None,
+            sum(term.pieces for term in terms.curved),
+            not all(term.linear for term in terms),
+            sum(term.size for term in terms),
+        )
+
+    @property
+    def fits_active_set(self) -> bool:
+        slots = min(self.variables, self.duals)
+        return not self.curved and slots * self.variables <= _MAX_SLOT_ENTRIES
 
 
-def fallback_stages(task: Task) -> list[Stage]:
-    if task.linear.hull is None and task.linear.rows is None and not task.curved:
+def prepared(terms: ByKind[Term], sizes: Sizes) -> Linear:
+    """Returns the rows and bounds in the form that the QP works in."""
+    if sizes.box:
+        # Eliminating equalities would turn a box into dense rows.
+        return linear_part(terms, eliminate=False)
+    return linear_part(terms, gram=sizes.rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS))
+
+
+def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
+    sure = _sure_stages(sizes)
+    rows = sizes.rows + (sizes.equalities if sizes.box else 0)
+    if sure and sizes.fits_active_set and sizes.variables <= _SMALL_SIZE:
+        return [ActiveSet(warm), *sure]
+    if sure and sizes.fits_active_set and rows > _TALL_RATIO * sizes.variables:
+        return [RefinedActiveSet(warm)]
+    # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
+    window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
+    cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
+    if sizes.functions and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
+        return [Sweep(), *sure, Outer(window, "all", heavy=True)]
+    return [Sweep(), *sure]
+
+
+def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:
+    if unroll or not fallback:
+        return [Cutting(window, None, unroll)]
+    patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
+    return [Cutting(window, patience, unroll), *_sure_stages(sizes)]
+
+
+def default_window(sizes: Sizes) -> int:
+    return max(_DEFAULT_CUTS // max(sizes.curved, 1) - 1, 0)
+
+
+def _sure_stages(sizes: Sizes) -> list[Stage]:
+    if not (sizes.equalities or sizes.rows or sizes.curved):
         # A clip cannot fail.
         return []
-    if fits_active_set(task):
+    if sizes.fits_active_set:
         return [RefinedActiveSet()]
-    stages: list[Stage] = [Newton()]
-    # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
-    if task.nearest and not all(term.linear for term in task.terms):
-        bundle = Outer(min(task.start.size + _SPARE_CUTS, _MAX_KINK_WINDOW), "all", heavy=True)
-        if bundle.entries(task) <= _MAX_SLOT_ENTRIES:
-            stages.append(bundle)
-    return stages
+    small = sizes.variables <= _MAX_HESSIAN_SIZE
+    return [Newton(factorised=small and sizes.variables * sizes.duals <= _MAX_HESSIAN_WORK)]

@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxsip._problem.task import Task
+from jaxsip._problem.terms import RowTerm
 from jaxsip._sets.space import check_dense
 from jaxsip._solvers.base import Solver, require_choice, require_count
 from jaxsip._stages.loop import Stage
@@ -34,7 +35,7 @@ class OuterApproximation(Solver):
         require_choice(self.selection, "OuterApproximation: selection", "all", "cyclic", "farthest")
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        stage, size = Outer(self.window, self.selection), task.start.size
+        cuts = (t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in task.terms)
         remedy = "Use a shorter window or the default solver."
-        check_dense(stage.entries(task) // size, size, "OuterApproximation", remedy)
-        return [stage]
+        check_dense(sum(cuts), task.start.size, "OuterApproximation", remedy)
+        return [Outer(self.window, self.selection)]

@@ -12,12 +12,13 @@ from jaxsip._derivatives import kinks
 from jaxsip._derivatives.implicit import Answer, Context, attach
 from jaxsip._linalg.arithmetic import norm
 from jaxsip._problem.gathering import Group
+from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.lowering import lower
-from jaxsip._problem.task import Duals, Task, linear_part
+from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Term
-from jaxsip._qp.window import Linear
 from jaxsip._sets.space import Space, check_dense
 from jaxsip._solution import History, Solution, Status
+from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
 from jaxsip._stages import loop, warm_start
 from jaxsip._tracing.instances import select
@@ -53,7 +54,7 @@ def solve(
 
         terms, restated, frozen_start = lax.stop_gradient((lowered.terms, lowered.restated, start))
         rtol, atol = lax.stop_gradient(tuple(map(space.cast, tolerances)))
-        linear = Linear() if solver._in_order else linear_part(terms)
+        linear = method.prepared(terms, method.Sizes.of(terms, space.size))
         task = Task(
             terms, restated, linear, frozen_start, rtol, atol, norm(frozen_start),
             solver._nearest, len(lowered.empty), options.max_steps,
@@ -81,15 +82,13 @@ def solve(
 
 
 def _differentiable(
-    task: Task, progress: loop.Progress, start: Array, terms: tuple[Term, ...]
+    task: Task, progress: loop.Progress, start: Array, terms: ByKind[Term]
 ) -> Array:
     x, solved = progress.x, progress.status == Status.CONVERGED.value
     duals = select(solved, progress.duals, task.zero_duals())
-    scaled = tuple(
-        term.scaled_as(frozen) for term, frozen in zip(terms, task.terms_at(x), strict=True)
-    )
+    scaled = terms.map(lambda term, frozen: term.scaled_as(frozen), task.terms_at(x))
 
-    def attached(terms: tuple[Term, ...], duals: Duals, reliable: Array) -> Array:
+    def attached(terms: ByKind[Term], duals: Duals, reliable: Array) -> Array:
         return attach(Answer(x, duals), start, terms, Context(task.linear, solved, reliable)).x
 
     usual = attached(scaled, duals, jnp.array(True))
@@ -99,10 +98,9 @@ def _differentiable(
 
     def by_sides() -> Array:
         sides, complete = kinks.find_sides(task, x, duals, kinked)
-        pairs = zip(terms, duals, strict=True)
-        others = tuple(y if term.linear else jnp.where(kinked, 0, y) for term, y in pairs)
+        others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
         extra = kinks.as_term(sides, scaled, x, task.reach)
-        return attached((*scaled, extra), (*others, sides.multipliers), complete)
+        return attached(scaled.plus(extra), others.plus(sides.multipliers), complete)
 
     return rarely(kinked, by_sides, usual)
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, norm
-from jaxsip._problem.lowering import merge_rows
-from jaxsip._problem.task import Duals, Task
-from jaxsip._problem.terms import Cuts, RowTerm
+from jaxsip._problem.kinds import Duals, joined, split
+from jaxsip._problem.polyhedron import all_rows
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import Cuts
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool, State
 from jaxsip._solution import Status
@@ -48,12 +49,11 @@ class ActiveSet(Stage):
     warm: bool
 
     def init(self, task: Task, progress: Progress) -> _Work:
-        rows = [term for term in task.terms if isinstance(term, RowTerm)]
-        pool = Pool(merge_rows(rows).as_rows() if rows else None, task.linear.box)
+        pool = Pool(all_rows(task.terms), task.linear.box)
         target = task.fallback_target(progress.x, progress.violation)
         state = active_set.start(pool, target, _threshold(task, target))
         if self.warm and task.nearest:
-            guessed = active_set.guess(pool, state, jnp.concatenate(progress.duals))
+            guessed = active_set.guess(pool, state, joined(progress.duals, target))
             guessed = active_set.rebuild(pool, guessed, target)
             # Nearly dependent guesses can throw x anywhere.
             sound = jnp.isfinite(norm(guessed.x)) & ~task.escaped(guessed.x)
@@ -74,7 +74,7 @@ class ActiveSet(Stage):
         x = select(progress.status == Status.CONVERGED.value, task.clipped(progress.x), progress.x)
         if not task.nearest:
             return progress._replace(x=x)
-        duals = _by_term(task, active_set.multipliers(work.pool, work.state))
+        duals = split(task.terms, active_set.multipliers(work.pool, work.state))
         return progress._replace(x=x, duals=duals, residual=task.residual(x, duals))
 
 
@@ -129,21 +129,13 @@ def _advance(task: Task, work: _Work, *, refine: bool) -> State:
     return active_set.advance(work.pool, state, task.tolerance(x), refine=refine)
 
 
-def _by_term(task: Task, multipliers: Array) -> Duals:
-    duals, start = [], 0
-    for term in task.terms:
-        duals.append(multipliers[start : start + term.size])
-        start += term.size
-    return tuple(duals)
-
-
 def _ray(task: Task, pool: Pool, state: State) -> tuple[Array, list[Cuts], Duals, Array]:
     """Returns a point, the ray's cuts relative to it, its duals and its total weight."""
     # Before it finds the ray, x can be thrown so far that its rounding would hide the gap.
     travelled = state.x - task.start
     x = task.start + travelled * jnp.minimum(divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1)
     weights = active_set.ray(pool, state)
-    duals = _by_term(task, weights)
+    duals = split(task.terms, weights)
     pairs = zip(task.terms, duals, strict=True)
     cuts = [term.supported(x, dual, evidence.pressed(term, dual)) for term, dual in pairs]
     return x, cuts, duals, jnp.sum(jnp.abs(weights))

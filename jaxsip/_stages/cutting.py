@@ -1,14 +1,16 @@
 """Steps that the cutting solvers share."""
 
-from collections.abc import Sequence
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives.implicit import Answer, Context, attach
 from jaxsip._linalg.arithmetic import epsilon, norm
-from jaxsip._problem.task import Duals, Task, linear_part
-from jaxsip._problem.terms import BoundTerm, Cuts, RowTerm, Term, join
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.polyhedron import linear_part, to_duals
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import Cuts, RowTerm, Term, join
 from jaxsip._qp import window
 
 # The dual method needs about one iteration for each active constraint, and a few for each
@@ -41,23 +43,9 @@ def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
     return cuts.only(~tilted | (cuts.excess < 0))
 
 
-def linear_duals(linear: window.Linear, rows: Array, clipped: Array | None, rest: Array) -> Duals:
-    """Returns the duals of the merged rows and bounds, given the QP's multipliers.
-
-    `rest` is x0 - x less what all other terms pull; the eliminated equalities make it up.
-    """
-    duals = [] if linear.rows is None else [rows]
-    if clipped is not None:
-        duals.append(clipped)
-    if linear.hull is not None:
-        pulled = 0 if linear.rows is None else rows @ linear.rows.matrix
-        duals.insert(0, linear.hull.multipliers(rest - pulled))
-    return tuple(duals)
-
-
 def project_onto(
     task: Task,
-    terms: Sequence[Term],
+    terms: ByKind[Term],
     linear: window.Linear,
     x: Array,
     cuts: Cuts,
@@ -92,11 +80,12 @@ def project_onto(
     moved = anchor + found.safe_step
     if unroll:
         rows, weights = found.multipliers[:count], found.multipliers[count:]
-        duals = linear_duals(linear, rows, found.clipped, -found.step - weights @ normals)
-        polyhedron = tuple(term for term in terms if isinstance(term, RowTerm | BoundTerm))
+        duals = to_duals(terms, linear, rows, found.clipped, -found.step - weights @ normals)
+        halfspaces: tuple[Term, ...] = ()
         if len(excess):
-            polyhedron += (RowTerm.of_halfspaces(cuts.normals, cuts.normals @ x - cuts.excess),)
-            duals += (weights,)
+            halfspaces = (RowTerm.of_halfspaces(cuts.normals, cuts.normals @ x - cuts.excess),)
+            duals = dataclasses.replace(duals, curved=(weights,))
+        polyhedron = dataclasses.replace(terms, curved=halfspaces)
         context = Context(linear, active & jnp.isfinite(norm(moved)), jnp.array(True))
         moved = attach(Answer(moved, duals), x, polyhedron, context).x
     return moved, found.inconsistent
@@ -105,10 +94,14 @@ def project_onto(
 def prepare_equalities(task: Task) -> tuple[window.Linear | None, ...]:
     """Factorises each term of equalities, for solvers that visit the terms in order."""
     return tuple(
-        linear_part([term]) if isinstance(term, RowTerm) and term.equality else None
+        linear_part(ByKind(equalities=term))
+        if isinstance(term, RowTerm) and term.equality
+        else None
         for term in lax.stop_gradient(task.terms)
     )
 
 
 def onto_equalities(task: Task, term: Term, linear: window.Linear, x: Array, unroll: bool) -> Array:
-    return project_onto(task, [term], linear, x, join([], x), jnp.array(True), unroll)[0]
+    return project_onto(
+        task, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), unroll
+    )[0]

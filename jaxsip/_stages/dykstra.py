@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import dot
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import ByKind, Duals, joined
+from jaxsip._problem.task import Task
 from jaxsip._problem.terms import RowTerm, Term
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.window import Linear
@@ -63,13 +64,14 @@ class Corrected(Stage):
                 x, dual, witness = correct(term, x, dual)
             duals.append(dual)
             witnesses.append(witness)
-        residual = task.residual(x, tuple(duals), witnesses)
+        renewed = task.terms.like(duals)
+        residual = task.residual(x, renewed, witnesses)
         # x may stand still for many sweeps while the corrections move, so only they can stall.
-        still = jnp.all(jnp.concatenate(duals) == jnp.concatenate(work.duals))
+        still = jnp.all(joined(duals, x) == joined(work.duals, x))
         status = verdict(
             (residual <= task.tolerance(x) / 2, Status.CONVERGED), (still, Status.STALLED)
         )
-        return work._replace(x=x, duals=tuple(duals)), Report(x, status, residual, tuple(duals))
+        return work._replace(x=x, duals=renewed), Report(x, status, residual, renewed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Alternating(Stage):
     unroll: bool
 
     def init(self, task: Task, progress: Progress) -> _Work:
-        return _Work(progress.x, (), prepare_equalities(task))
+        return _Work(progress.x, ByKind(), prepare_equalities(task))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         x = work.x

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm, join
 from jaxsip._solution import Certificate, Status
 
@@ -75,7 +76,7 @@ def proves_empty(
 
 
 def from_cuts(
-    task: Task, x: Array, cuts: Sequence[Cuts], duals: Sequence[Array], weight: Array
+    task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals, weight: Array
 ) -> Certificate:
     """Sums weighted cuts by set, scaled to a total weight of one.
 

@@ -10,13 +10,10 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.krylov import conjugate_gradients
-from jaxsip._problem.task import Duals
+from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.terms import Term
 from jaxsip._tracing.instances import select
 
-# Up to this size the Hessian is formed and factorised, which no conditioning can slow down.
-_MAX_DENSE_SIZE = 512
-_MAX_DENSE_WORK = 8_000_000
 _MAX_CG_ITERATIONS = 2000
 _MAX_SEARCH_STEPS = 40
 
@@ -24,7 +21,7 @@ _MAX_SEARCH_STEPS = 40
 class Lagrangian(NamedTuple):
     """The function to minimise."""
 
-    terms: tuple[Term, ...]
+    terms: ByKind[Term]
     target: Array
     duals: Duals
     penalty: Array
@@ -39,7 +36,7 @@ class Lagrangian(NamedTuple):
             witnesses.append(term.project(values))
             estimates.append(self.penalty * (values - witnesses[-1]))
             gradient += term.pull(x, estimates[-1])
-        return Point(x, gradient, tuple(estimates), tuple(witnesses))
+        return Point(x, gradient, self.terms.like(estimates), self.terms.like(witnesses))
 
 
 class Point(NamedTuple):
@@ -51,7 +48,9 @@ class Point(NamedTuple):
     witnesses: Duals
 
 
-def newton_step(function: Lagrangian, point: Point, tolerance: Array) -> tuple[Array, Duals]:
+def newton_step(
+    function: Lagrangian, point: Point, tolerance: Array, factorised: bool
+) -> tuple[Array, Duals]:
     """Returns the step, and the duals that the linear model predicts at its end."""
     x, penalty = point.x, function.penalty
     parts = list(zip(function.terms, point.estimates, strict=True))
@@ -73,7 +72,7 @@ def newton_step(function: Lagrangian, point: Point, tolerance: Array) -> tuple[A
                 result += _finite(term.bend(x, dual, vector))
         return result
 
-    if x.size <= _MAX_DENSE_SIZE and x.size * sum(t.size for t, _ in parts) <= _MAX_DENSE_WORK:
+    if factorised:
         factor = jnp.linalg.cholesky(jax.vmap(hessian)(jnp.eye(x.size, dtype=x.dtype)))
         direction = -jax.scipy.linalg.cho_solve((factor, True), point.gradient)
     else:
@@ -81,8 +80,7 @@ def newton_step(function: Lagrangian, point: Point, tolerance: Array) -> tuple[A
         direction = conjugate_gradients(hessian, -point.gradient, wanted, _MAX_CG_ITERATIONS)
     # A wrong derivative of a user's projection can spoil the Hessian; the gradient still descends.
     direction = jnp.where(dot(direction, point.gradient) <= 0, direction, -point.gradient / penalty)
-    changes = dual_changes(direction)
-    return direction, tuple(dual + change for (_, dual), change in zip(parts, changes, strict=True))
+    return direction, point.estimates.map(jnp.add, dual_changes(direction))
 
 
 def _finite(vector: Array) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, norm
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.task import Task
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select

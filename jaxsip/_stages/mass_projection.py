@@ -54,10 +54,10 @@ class Cutting(Stage):
 
 def _cut(task: Task, x: Array) -> tuple[Cuts, Array]:
     """Returns the cuts at x and the violation."""
-    cuts = [term.cuts(x) for term in task.curved]
-    exact = task.terms[: len(task.terms) - len(cuts)] + task.restated
+    cuts = [term.cuts(x) for term in task.terms.curved]
+    exact = task.terms.polyhedral + task.restated
     distances = [cut.excess for cut in cuts] + [term.distances(x) for term in exact]
     violation = lax.stop_gradient(largest(distances, x))
     deepest = largest((cut.excess for cut in cuts), x)
-    pairs = zip(task.curved, cuts, strict=True)
+    pairs = zip(task.terms.curved, cuts, strict=True)
     return join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x), violation

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Cuts, Term
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
@@ -57,6 +58,10 @@ class _Work(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Newton(Stage):
+    """Its steps come from a `factorised` Hessian, or else from conjugate gradients."""
+
+    factorised: bool
+
     heavy = True
     keeps_workspace = True
 
@@ -74,7 +79,9 @@ class Newton(Stage):
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         function = work.function
         point = function.at(work.point.x)
-        direction, predicted = newton_step(function, point, task.tolerance(point.x))
+        direction, predicted = newton_step(
+            function, point, task.tolerance(point.x), self.factorised
+        )
         # The linearised duals are free of the rounding that the penalty magnifies.
         candidate = task.clipped(point.x + direction)
         predicted = _rescaled(function.terms, task.terms_at(candidate), predicted)
@@ -133,10 +140,8 @@ def _evidence_at(function: Lagrangian, point: Point) -> tuple[list[Cuts], Array]
     return cuts, jnp.sum(jnp.concatenate([term.lengths(dual) for term, dual, _ in parts]))
 
 
-def _rescaled(old: tuple[Term, ...], new: tuple[Term, ...], duals: Duals) -> Duals:
-    return tuple(
-        after.dual_from(before, dual) for before, after, dual in zip(old, new, duals, strict=True)
-    )
+def _rescaled(old: ByKind[Term], new: ByKind[Term], duals: Duals) -> Duals:
+    return new.map(lambda after, before, dual: after.dual_from(before, dual), old, duals)
 
 
 def _update(
@@ -175,7 +180,7 @@ def _update(
     target = jnp.where(exhausted | (best > eps**-0.5), x, function.target)
 
     terms = task.terms_at(x)
-    duals = _rescaled(function.terms, terms, tuple(boost * dual for dual in point.estimates))
+    duals = _rescaled(function.terms, terms, point.estimates.map(lambda dual: boost * dual))
     updated = _Work(
         Lagrangian(terms, target, duals, penalty),
         point,

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, epsilon, norm, root
-from jaxsip._problem.lowering import merge_rows
-from jaxsip._problem.task import Duals, Task
-from jaxsip._problem.terms import Cuts, RowTerm, Term
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import Cuts, RowTerm, Term, merge_rows
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool
 from jaxsip._solution import Status
@@ -51,11 +51,6 @@ class Outer(Stage):
     heavy: bool = False  # type: ignore[misc]
 
     keeps_workspace = True
-
-    def entries(self, task: Task) -> int:
-        """Returns the size of the QP's matrix."""
-        rows = (t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in task.terms)
-        return sum(rows) * task.start.size
 
     def init(self, task: Task, progress: Progress) -> _Work:
         x = task.start
@@ -208,7 +203,8 @@ def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:
             duals.append(jnp.einsum("sp,spd->pd", weights, store.directions).ravel())
             excess = jnp.sum(weights * (store.normals @ work.x - store.offsets), axis=0)
             cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
-    return cuts, tuple(duals), jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
+    weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
+    return cuts, task.terms.like(duals), weight
 
 
 def _residual(task: Task, x: Array, duals: Duals, weight: Array) -> Array:

@@ -10,7 +10,8 @@ is Newton's method. Anderson acceleration makes up for curvature that one number
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import divide, dot, norm
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import joined
+from jaxsip._problem.polyhedron import to_duals, to_multipliers
+from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Cuts, Term, join
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
 from jaxsip._solution import Status
-from jaxsip._stages.cutting import linear_duals, qp_limit
+from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
@@ -42,157 +45,217 @@ _POLYHEDRAL_ITERATIONS = 200
 _MARGIN = 0.7
 
 
-class _Duals(NamedTuple):
-    """The multipliers of the rows, the smooth pieces and the rough pieces, and what they weight."""
+Vectors = tuple[Array, ...]
 
-    multipliers: Array
+
+class _Forces(NamedTuple):
+    """The multipliers of the last QP, and what they weight.
+
+    Attributes:
+        rows: Of the QP's rows.
+        clipped: Of the box.
+        smooth: Of each smooth piece.
+        corrections: The dual vector of each rough term.
+        witnesses: Where each of those is a normal to its set.
+    """
+
+    rows: Array
     clipped: Array | None
-    corrections: Duals
-    witnesses: Duals
+    smooth: Array
+    corrections: Vectors
+    witnesses: Vectors
 
 
 class _Work(NamedTuple):
     x: Array
-    corrections: Duals
+    corrections: Vectors
     # At x, where no extrapolation moves it after they are computed.
     tangents: Tangents | None
-    latest: _Duals
+    latest: _Forces
     anderson: Anderson | None
     patience: Patience
 
 
-def _split(task: Task) -> tuple[list[Term], list[Term]]:
-    return [t for t in task.curved if t.smooth], [t for t in task.curved if not t.smooth]
+class _Model(NamedTuple):
+    """The sets as seen from x, with everything that pulls divided by the stiffness h."""
 
-
-def _shares(values: Array, terms: list[Term]) -> list[Array]:
-    shares, start = [], 0
-    for term in terms:
-        shares.append(values[start : start + term.pieces])
-        start += term.pieces
-    return shares
-
-
-def _tangents(smooth: list[Term], x: Array) -> Tangents:
-    none = Tangents(x[None][:0], x[:0], x[:0])
-    return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
-
-
-def _dykstra(rough: list[Term], x: Array, corrections: Duals) -> tuple[Duals, Duals, Cuts]:
-    """Sweeps over the rough terms. Returns the corrections, their witnesses and their cuts at x."""
-    swept, renewed, witnesses, cuts = x, [], [], []
-    for term, earlier in zip(rough, corrections, strict=True):
-        swept, correction, witness = correct(term, swept, earlier)
-        renewed.append(correction)
-        witnesses.append(witness)
-        cuts.append(term.supported(x, correction, witness))
-    return tuple(renewed), tuple(witnesses), join(cuts, x)
+    tangents: Tangents
+    stiffness: Array
+    corrections: Vectors
+    witnesses: Vectors
+    # The cuts of the corrections, whose normals are as long as their pulls.
+    rough: Cuts
 
 
 @dataclasses.dataclass(frozen=True)
 class Sweep(Stage):
     def init(self, task: Task, progress: Progress) -> _Work:
-        smooth, rough = _split(task)
-        x = progress.x
-        dual = {id(term): y for term, y in zip(task.terms, progress.duals, strict=True)}
-        linear = list(progress.duals[: len(task.terms) - len(task.curved)])
-        clipped = None if task.linear.box is None else linear.pop()
-        rows = [x[:0]] if task.linear.rows is None else linear[-1:]
-        multipliers = jnp.concatenate(rows + [t.lengths(dual[id(t)]) for t in smooth + rough])
-        corrections = tuple(dual[id(term)] for term in rough)
-        latest = _Duals(multipliers, clipped, corrections, corrections)
-        if all(term.spherical for term in task.curved):
-            return _Work(x, corrections, _tangents(smooth, x), latest, None, Patience.start(x))
+        x, duals = progress.x, progress.duals
+        smooth, _ = _apart(task, task.terms.curved)
+        pulls, corrections = _apart(task, duals.curved)
+        weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
+        rows = to_multipliers(task.linear, duals, x)
+        latest = _Forces(rows, duals.box, weights, corrections, corrections)
+        if all(term.spherical for term in task.terms.curved):
+            return _Work(x, corrections, _tangents(task, x), latest, None, Patience.start(x))
         anderson = Anderson.start(ravel_pytree((x, corrections))[0])
         return _Work(x, corrections, None, latest, anderson, Patience.start(x))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        smooth, rough = _split(task)
-        x, active, rows = work.x, steps_left > 0, task.linear.row_count
-        before = _tangents(smooth, x) if work.tangents is None else work.tangents
-        known = rows + len(before.excess)
-        earlier = work.latest.multipliers[:known]
-        stiffness = 1 + dot(earlier[rows:], jnp.maximum(before.curvature, 0))
-        # A finished instance projects zero, which an eigendecomposition does at once.
-        live = active.astype(x.dtype)
-        corrections, witnesses, rough_cuts = _dykstra(
-            rough, live * x, tuple(live / stiffness * y for y in work.corrections)
-        )
-        lengths = norm(rough_cuts.normals)
-        cuts = join([Cuts(before.normals, before.excess), rough_cuts.unit()], x)
-        start = jnp.concatenate([earlier / stiffness, lengths])
-
-        tolerance = _MARGIN * task.tolerance(x)
-        cutting = jnp.any((cuts.excess > 0) | (start[rows:] > 0))
-        limit = qp_limit(len(start)) if task.curved else _POLYHEDRAL_ITERATIONS + rows
-        # Curved sets must share the tolerance with the QP.
-        slack = 4 if task.curved else 2
-        found = window.project(
-            task.linear,
-            x,
-            *cuts,
-            pull=(task.start - x) / stiffness,
-            start=start,
-            tolerance=jnp.where(active, tolerance / (slack * stiffness), jnp.inf),
-            forcing=jnp.where(cutting, _FORCING, 0).astype(x.dtype),
-            limit=limit if task.curved else jnp.minimum(limit, steps_left),
-        )
-        x, multipliers = x + found.step, stiffness * found.multipliers
-
-        # The QP balanced the normals at the old point, so what is left is how they have turned.
-        after, weights = _tangents(smooth, x), multipliers[rows:known]
-        turned = weights @ (after.normals - before.normals) + (1 - stiffness) * found.step
-        imbalance = norm(task.linear.along(turned)) if smooth else jnp.zeros_like(stiffness)
-        excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
-        exact = jnp.abs(jnp.concatenate([found.slope[:rows], excess]))
-        misfits, effort = [exact], dot(jnp.abs(multipliers[:known]), exact)
-        factors, weighted = _shares(divide(found.multipliers[known:], lengths), rough), []
-        for term, factor, correction, witness in zip(
-            rough, factors, corrections, witnesses, strict=True
-        ):
-            length, misfit = term.lengths(correction), term.lengths(term.apply(x) - witness)
-            # A correction that the QP had to magnify may be nothing but magnified rounding.
-            misfits += [misfit, (factor - 2) * length]
-            effort += stiffness * dot(factor * length, misfit)
-            weighted.append(term.scaled(stiffness * factor, correction))
-        residual = task.combined(x, imbalance, misfits, effort)
-
+        active = steps_left > 0
+        model = _cut(task, work, active)
+        found = _solve(task, work, model, steps_left)
+        x = work.x + found.step
+        tangents = _tangents(task, x)
+        forces, residual = _estimate(task, model, found, x, tangents)
         patience = work.patience.after(residual)
-        if task.curved:
-            steps, stuck = jnp.int32(1), patience.waited >= _PATIENCE
-        else:
-            steps = jnp.maximum(found.iterations, 1)
-            stuck = found.inconsistent | (found.iterations >= limit) | (patience.waited > 0)
-        stuck &= steps < steps_left
-        status = verdict((residual <= tolerance, Status.CONVERGED), (stuck, Status.STALLED))
-
-        clipped = None if found.clipped is None else stiffness * found.clipped
-        latest = select(
-            active, _Duals(multipliers, clipped, tuple(weighted), witnesses), work.latest
-        )
-        following = _Work(x, tuple(weighted), after, latest, None, patience)
-        if work.anderson is not None:
-            given, _ = ravel_pytree((work.x, work.corrections))
-            output, unravel = ravel_pytree((x, following.corrections))
-            anderson, mixed = work.anderson.extrapolate(given, output)
-            mixed_x, mixed_corrections = unravel(mixed)
-            following = _Work(mixed_x, mixed_corrections, None, latest, anderson, patience)
-        return following, Report(x, status, steps=steps)
+        report = _judge(task, found, x, residual, patience, steps_left)
+        latest = select(active, forces, work.latest)
+        following = _Work(x, forces.corrections, tangents, latest, None, patience)
+        return _extrapolate(work, following), report
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        smooth, rough = _split(task)
-        x, latest, rows = task.clipped(progress.x), work.latest, task.linear.row_count
-        x = select(progress.steps > 0, x, progress.x)
-        dual = dict(zip(map(id, rough), latest.corrections, strict=True))
-        witness = dict(zip(map(id, rough), latest.witnesses, strict=True))
-        for term, weights in zip(smooth, _shares(latest.multipliers[rows:], smooth), strict=True):
-            dual[id(term)] = (
-                term.scaled(weights, term.tangents(x).normals) if term.linear else weights
-            )
+        x, latest = select(progress.steps > 0, task.clipped(progress.x), progress.x), work.latest
+        smooth, _ = _apart(task, task.terms.curved)
+        pulls = [
+            term.scaled(weights, term.tangents(x).normals) if term.linear else weights
+            for term, weights in zip(smooth, _shares(latest.smooth, smooth), strict=True)
+        ]
+        curved = _together(task, pulls, latest.corrections)
         rest = task.start - x
-        for term in task.curved:
-            rest -= term.at(x, task.reach).pull(x, dual[id(term)])
-        duals = linear_duals(task.linear, latest.multipliers[:rows], latest.clipped, rest)
-        duals += tuple(dual[id(term)] for term in task.curved)
-        residual = task.residual(x, duals, [witness.get(id(term)) for term in task.terms])
+        for term, dual in zip(task.terms_at(x).curved, curved, strict=True):
+            rest -= term.pull(x, dual)
+        duals = to_duals(task.terms, task.linear, latest.rows, latest.clipped, rest)
+        duals = dataclasses.replace(duals, curved=curved)
+        witnesses = _together(task, [None] * len(smooth), latest.witnesses)
+        residual = task.residual(x, duals, (None,) * len(duals.polyhedral) + witnesses)
         return progress._replace(x=x, duals=duals, residual=residual)
+
+
+def _cut(task: Task, work: _Work, active: Array) -> _Model:
+    """Linearises the smooth sets, and sweeps over the rough ones."""
+    tangents = _tangents(task, work.x) if work.tangents is None else work.tangents
+    stiffness = 1 + dot(work.latest.smooth, jnp.maximum(tangents.curvature, 0))
+    # A finished instance projects zero, which an eigendecomposition does at once.
+    live = active.astype(work.x.dtype)
+    x = swept = live * work.x
+    corrections, witnesses, cuts = [], [], []
+    for term, earlier in zip(_apart(task, task.terms.curved)[1], work.corrections, strict=True):
+        swept, correction, witness = correct(term, swept, live / stiffness * earlier)
+        corrections.append(correction)
+        witnesses.append(witness)
+        cuts.append(term.supported(x, correction, witness))
+    return _Model(tangents, stiffness, tuple(corrections), tuple(witnesses), join(cuts, x))
+
+
+def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.Outcome:
+    """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
+    x, stiffness, curved = work.x, model.stiffness, bool(task.terms.curved)
+    cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough.unit()], x)
+    weights = jnp.append(work.latest.smooth / stiffness, norm(model.rough.normals))
+    cutting = jnp.any((cuts.excess > 0) | (weights > 0))
+    # Curved sets must share the tolerance with the QP.
+    tolerance = _MARGIN * task.tolerance(x) / ((4 if curved else 2) * stiffness)
+    return window.project(
+        task.linear,
+        x,
+        *cuts,
+        pull=(task.start - x) / stiffness,
+        start=jnp.append(work.latest.rows / stiffness, weights),
+        tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
+        forcing=jnp.where(cutting, _FORCING, 0).astype(x.dtype),
+        limit=_limit(task) if curved else jnp.minimum(_limit(task), steps_left),
+    )
+
+
+def _estimate(
+    task: Task, model: _Model, found: window.Outcome, x: Array, after: Tangents
+) -> tuple[_Forces, Array]:
+    """Returns the forces at the new x, and the residual as far as they show it for free."""
+    stiffness, rows = model.stiffness, task.linear.row_count
+    known = rows + len(after.excess)
+    exact, on_rough = stiffness * found.multipliers[:known], found.multipliers[known:]
+    weights = exact[rows:]
+    imbalance = jnp.zeros_like(stiffness)
+    if len(weights):
+        # The QP balanced the normals at the old point, so what is left is how they have turned.
+        turned = weights @ (after.normals - model.tangents.normals) + (1 - stiffness) * found.step
+        imbalance = norm(task.linear.along(turned))
+    excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
+    misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
+    effort = dot(jnp.abs(exact), misfits[0])
+
+    _, rough = _apart(task, task.terms.curved)
+    factors, weighted = _shares(divide(on_rough, norm(model.rough.normals)), rough), []
+    for term, factor, correction, witness in zip(
+        rough, factors, model.corrections, model.witnesses, strict=True
+    ):
+        length, misfit = term.lengths(correction), term.lengths(term.apply(x) - witness)
+        # A correction that the QP had to magnify may be nothing but magnified rounding.
+        misfits += [misfit, (factor - 2) * length]
+        effort += stiffness * dot(factor * length, misfit)
+        weighted.append(term.scaled(stiffness * factor, correction))
+    clipped = None if found.clipped is None else stiffness * found.clipped
+    forces = _Forces(exact[:rows], clipped, weights, tuple(weighted), model.witnesses)
+    return forces, task.combined(x, imbalance, misfits, effort)
+
+
+def _judge(
+    task: Task,
+    found: window.Outcome,
+    x: Array,
+    residual: Array,
+    patience: Patience,
+    steps_left: Array,
+) -> Report:
+    if task.terms.curved:
+        steps, stuck = jnp.int32(1), patience.waited >= _PATIENCE
+    else:
+        steps = jnp.maximum(found.iterations, 1)
+        stuck = found.inconsistent | (found.iterations >= _limit(task)) | (patience.waited > 0)
+    status = verdict(
+        (residual <= _MARGIN * task.tolerance(x), Status.CONVERGED),
+        (stuck & (steps < steps_left), Status.STALLED),
+    )
+    return Report(x, status, steps=steps)
+
+
+def _extrapolate(work: _Work, following: _Work) -> _Work:
+    if work.anderson is None:
+        return following
+    given, _ = ravel_pytree((work.x, work.corrections))
+    output, unravel = ravel_pytree((following.x, following.corrections))
+    anderson, mixed = work.anderson.extrapolate(given, output)
+    x, corrections = unravel(mixed)
+    return following._replace(x=x, corrections=corrections, tangents=None, anderson=anderson)
+
+
+def _limit(task: Task) -> int:
+    rows, cuts = task.linear.row_count, sum(term.pieces for term in task.terms.curved)
+    return qp_limit(rows + cuts) if cuts else _POLYHEDRAL_ITERATIONS + rows
+
+
+def _tangents(task: Task, x: Array) -> Tangents:
+    smooth, _ = _apart(task, task.terms.curved)
+    none = Tangents(x[None][:0], x[:0], x[:0])
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
+
+
+def _apart(task: Task, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Sorts a value for each curved term into those of the smooth terms and of the rough."""
+    pairs = list(zip(task.terms.curved, values, strict=True))
+    return tuple(v for t, v in pairs if t.smooth), tuple(v for t, v in pairs if not t.smooth)
+
+
+def _together(task: Task, smooth: Iterable[Any], rough: Iterable[Any]) -> tuple[Any, ...]:
+    """Undoes `_apart`."""
+    smooth, rough = iter(smooth), iter(rough)
+    return tuple(next(smooth if term.smooth else rough) for term in task.terms.curved)
+
+
+def _shares(values: Array, terms: Iterable[Term]) -> list[Array]:
+    shares, start = [], 0
+    for term in terms:
+        shares.append(values[start : start + term.pieces])
+        start += term.pieces
+    return shares

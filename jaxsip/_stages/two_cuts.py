@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm
+from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
 from jaxsip._qp.window import Linear
@@ -45,7 +46,7 @@ class TwoCuts(Stage):
         # The paper projects from the iterate's projection onto the set whose turn it is.
         first = -jnp.where(its_turn & renew, fresh.excess, 0) @ fresh.normals
         x, _ = project_onto(
-            task, (), Linear(), work.x + first, cuts.moved(first), steps_left > 0, self.unroll
+            task, ByKind(), Linear(), work.x + first, cuts.moved(first), steps_left > 0, self.unroll
         )
         still = jnp.all(x == work.x)
         inside = task.violation(x) <= task.tolerance(x)

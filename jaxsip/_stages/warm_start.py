@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsip._problem.task import Duals, Task
+from jaxsip._problem.kinds import Duals, joined, split
+from jaxsip._problem.task import Task
 from jaxsip._sets.space import Space
 from jaxsip._solution import Status
 from jaxsip._stages.loop import RUNNING, Progress
@@ -18,7 +19,7 @@ class Earlier(NamedTuple):
     """An earlier solution.
 
     Attributes:
-        state: Its x and its duals, as one vector.
+        state: Its x and its duals, as one vector in the stored order.
         trend: How far that had moved from its own warm start, or zero.
         converged: Whether it is of any use.
     """
@@ -32,11 +33,27 @@ def memory(task: Task, progress: Progress, earlier: Earlier | None) -> Array:
     """Returns the duals and the trend, which is all that `read` needs beside x and the status."""
     if not task.nearest:
         return progress.x[:0]
-    state = jnp.concatenate([progress.x, *progress.duals])
+    duals = joined(progress.duals, progress.x)
+    if (order := _stored_order(task)) is not None:
+        duals = jnp.append(duals[order], duals[len(order) :])
+    state = jnp.append(progress.x, duals)
     trend = jnp.zeros_like(state)
     if earlier is not None:
         trend = jnp.where(earlier.converged, state - earlier.state, trend)
-    return jnp.concatenate([*progress.duals, trend])
+    return jnp.append(duals, trend)
+
+
+def _stored_order(task: Task) -> np.ndarray | None:
+    """Returns where each stored multiplier of a row is among the duals, unless they agree.
+
+    Solutions are pickled, so the stored order is fixed. It is that of the duals, except that beside
+    a box the equalities and the other rows lie as the user gave them.
+    """
+    terms: Any = task.terms
+    if len(terms.polyhedral) < 3:
+        return None
+    order = np.argsort(terms.equalities.serials + terms.rows.serials)
+    return None if np.all(np.diff(order) > 0) else order
 
 
 def read(task: Task, space: Space, given: tuple[Any, Array, Array]) -> Earlier | None:
@@ -60,16 +77,19 @@ def resume(task: Task, progress: Progress, earlier: Earlier) -> Progress:
     """Starts from the earlier solution, or from where its trend leads, if either beats x0."""
     size = task.start.size
 
-    def split(state: Array) -> tuple[Array, Duals]:
-        ends = np.cumsum([size, *(term.size for term in task.terms)])
-        x, *duals = jnp.split(state, ends[:-1])
-        return x, tuple(duals)
+    def unpacked(state: Array) -> tuple[Array, Duals]:
+        x, duals = state[:size], state[size:]
+        if (order := _stored_order(task)) is not None:
+            duals = jnp.append(duals[np.argsort(order)], duals[len(order) :])
+        return x, split(task.terms, duals)
 
     ahead = earlier.state + earlier.trend
     # A multiplier that would change its sign has run out instead.
     ahead = jnp.where((ahead * earlier.state > 0) | (jnp.arange(ahead.size) < size), ahead, 0)
-    plain, led = jax.lax.map(lambda s: task.residual(*split(s)), jnp.stack([earlier.state, ahead]))
-    x, duals = split(jnp.where(led < plain, ahead, earlier.state))
+    plain, led = jax.lax.map(
+        lambda s: task.residual(*unpacked(s)), jnp.stack([earlier.state, ahead])
+    )
+    x, duals = unpacked(jnp.where(led < plain, ahead, earlier.state))
     useful = earlier.converged & (progress.status == RUNNING)
     useful &= jnp.minimum(plain, led) < progress.violation
     return select(useful, progress._replace(x=x, duals=duals), progress)

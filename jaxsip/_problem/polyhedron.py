@@ -1,0 +1,54 @@
+"""Hands the rows and bounds of a problem to the QP, and its multipliers back."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxsip._problem.kinds import ByKind, Duals, joined
+from jaxsip._problem.terms import merge_rows
+from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._qp.window import Linear, prepare
+
+
+def all_rows(terms: ByKind[Any]) -> Rows | None:
+    """Returns the equalities, and then the other rows."""
+    present = [term for term in (terms.equalities, terms.rows) if term is not None]
+    return merge_rows(present).as_rows() if present else None
+
+
+def linear_part(terms: ByKind[Any], *, eliminate: bool = True, gram: bool = False) -> Linear:
+    """Prepares the rows and bounds for the QP.
+
+    Args:
+        terms: Merged by kind.
+        eliminate: Whether to work within the equalities. Otherwise they lead the rows.
+        gram: Whether to form the Gram matrix of the rows.
+    """
+    box = None if terms.box is None else Bounds(terms.box.lower, terms.box.upper)
+    if not eliminate or terms.equalities is None:
+        return prepare(None, all_rows(terms), box, gram)
+    rows = None if terms.rows is None else terms.rows.as_rows()
+    return prepare(terms.equalities.as_rows(), rows, box, gram)
+
+
+def to_multipliers(linear: Linear, duals: Duals, like: Array) -> Array:
+    """Returns the multipliers of the QP's rows."""
+    kept = duals.equalities if linear.hull is None else None, duals.rows
+    return joined((dual for dual in kept if dual is not None), like)
+
+
+def to_duals(
+    terms: ByKind[Any], linear: Linear, multipliers: Array, clipped: Array | None, rest: Array
+) -> Duals:
+    """Returns the duals of the rows and bounds, given the QP's multipliers.
+
+    `rest` is x0 - x less what all other terms pull; the eliminated equalities make it up.
+    """
+    equalities = None
+    if linear.hull is not None:
+        pulled = 0 if linear.rows is None else multipliers @ linear.rows.matrix
+        equalities = linear.hull.multipliers(rest - pulled)
+    elif terms.equalities is not None:
+        count = terms.equalities.size
+        equalities, multipliers = multipliers[:count], multipliers[count:]
+    return ByKind(equalities, None if terms.rows is None else multipliers, clipped)
