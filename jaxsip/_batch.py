@@ -9,10 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.extend.core.primitives import convert_element_type_p
 from jax.sharding import Mesh
 
+from jaxsip._batching import plain
 from jaxsip._batching.chunks import Chunked, evenly, in_one_loop
-from jaxsip._batching.devices import mesh_of, on_devices
+from jaxsip._batching.devices import as_one_device, mesh_of, on_devices
 from jaxsip._batching.threads import in_threads
 from jaxsip._sets.space import is_numbers
 from jaxsip._solvers.base import require_count
@@ -35,9 +38,11 @@ def batch(
 
     Args:
         fn: A pure JAX function.
-        in_axes: 0 or None for every argument, or a sequence with one of them for each.
+        in_axes: 0 or None for every argument, or a sequence with one of them for each. Keyword
+            arguments are mapped.
         chunk_size: Instances that run together. The default suits the device and their size.
         devices: Devices to share the batch among. The default is those that hold the inputs.
+            A mesh given to `jax.set_mesh` takes their place.
         progress: Whether to show a bar on standard error. It has no effect under a transformation.
 
     Examples:
@@ -52,57 +57,83 @@ def batch(
     if devices is not None and not (devices and all(isinstance(d, jax.Device) for d in devices)):
         raise ValueError(f"batch: devices must be a list such as jax.devices(), not {devices!r}.")
 
-    @functools.wraps(fn)
-    def mapped(*args: Any) -> Any:
-        staged, shared, own = _traced(fn, args, _axes(in_axes, len(args)))
-        count, outputs = len(own[0]), staged.program.outputs
+    def in_chunks(staged: Staged, own: list[Any]) -> list[Array]:
+        shared, count = staged.captured, len(own[0])
+        chunked = Chunked(staged.program)
         if not count:
-            return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), outputs)
-
-        mesh = mesh_of(devices, own)
-        platform, traced = _platform(mesh, own), transformed(shared + own)
+            return [jnp.zeros((0, *leaf.shape), leaf.dtype) for leaf in chunked.outputs]
+        mesh = mesh_of(devices, own + shared)
+        platform, traced = _platform(mesh, own + shared), transformed(shared + own)
         threads = _cores() if platform == "cpu" and not traced else 1
         workers = threads if mesh is None else mesh.size
-        chunked = Chunked(staged.program, len(own))
         size = evenly(-(-count // workers), chunk_size or chunked.default_size(platform))
         chunked = dataclasses.replace(chunked, size=size)
         if mesh is not None:
-            results = on_devices(chunked, mesh, shared, own)
-        elif traced:
-            results = in_one_loop(chunked, shared, own)
-        else:
-            results = in_threads(chunked, workers, platform == "cpu", shared, own, progress)
-        return staged.program.output_tree.unflatten(results)
+            return on_devices(chunked, mesh, shared, own)
+        if traced:
+            return in_one_loop(chunked, shared, own)
+        return in_threads(chunked, workers, platform == "cpu", shared, own, progress)
+
+    @functools.wraps(fn)
+    def mapped(*args: Any, **kwargs: Any) -> Any:
+        instance, own = _of_one_instance(fn, _axes(in_axes, len(args)), args, kwargs)
+        # These transfers are ours, and are meant.
+        with jax.transfer_guard("allow"):
+            staged = _traced(instance, own)
+            if staged is not None:
+                outputs = jax.tree.leaves(staged.program.outputs)
+                results = map(_typed_as, in_chunks(staged, own), outputs)
+                return staged.program.output_tree.unflatten(results)
+        return jax.vmap(instance)(*own)
 
     return mapped
 
 
-def _traced(
-    fn: Callable[..., Any], args: Sequence[Any], axes: Sequence[int | None]
-) -> tuple[Staged, list[Any], list[Any]]:
-    """Traces `fn` for one instance. Returns it with the shared arrays and the mapped ones."""
-    pairs = list(zip(args, axes, strict=True))
-    mapped = [np.asarray(arg) if is_numbers(arg) else arg for arg, axis in pairs if axis == 0]
-    own, own_tree = jax.tree.flatten(mapped)
+def _of_one_instance(
+    fn: Callable[..., Any], axes: Sequence[int | None], args: Sequence[Any], kwargs: Any
+) -> tuple[Callable[..., Any], list[Any]]:
+    """Returns `fn` as a function of the mapped arrays alone, and those arrays."""
+    mapped = {place: args[place] for place, axis in enumerate(axes) if axis == 0}
+    mapped = {place: np.asarray(arg) if is_numbers(arg) else arg for place, arg in mapped.items()}
+    own, tree = jax.tree.flatten((mapped, kwargs))
     _check_batch(own)
-    common, common_tree = jax.tree.flatten([arg for arg, axis in pairs if axis is None])
-    # Integers, strings and the like reach `fn` as they are, as they would through `jax.vmap`.
-    varies = [isinstance(leaf, jax.Array | np.ndarray | float) for leaf in common]
-    shared = [leaf for leaf, flag in zip(common, varies, strict=True) if flag]
-    fixed = tuple(None if flag else leaf for leaf, flag in zip(common, varies, strict=True))
 
-    def instance(shared: list[Any], own: list[Any]) -> Any:
-        values = iter(shared)
-        leaves = [next(values) if leaf is None else leaf for leaf in fixed]
-        given = {
-            0: iter(jax.tree.unflatten(own_tree, own)),
-            None: iter(jax.tree.unflatten(common_tree, leaves)),
-        }
-        return fn(*(next(given[axis]) for axis in axes))
+    def instance(*leaves: Any) -> Any:
+        given, keywords = jax.tree.unflatten(tree, leaves)
+        return fn(*(given.get(place, arg) for place, arg in enumerate(args)), **keywords)
 
-    examples = [jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype) for a in own]
-    staged = stage(fn, (tuple(axes), own_tree, common_tree, fixed), instance, shared, examples)
-    return staged, staged.captured + shared, own
+    return instance, own
+
+
+def _traced(instance: Callable[..., Any], own: list[Any]) -> Staged | None:
+    """Traces one instance, or returns None for a call that only `jax.vmap` gets right."""
+    if plain.for_inputs(own):
+        return None
+    try:
+        examples = [_example(array) for array in own]
+        with as_one_device():
+            staged = stage(instance, *examples, compiled_at_once=not transformed(own))
+    except Exception:
+        # Under `jax.vmap` what is computed from shared values stays concrete, and a function may
+        # rely on that. Any other error comes up again there.
+        return None
+    return None if plain.for_program(staged.program, staged.captured) else staged
+
+
+def _example(array: Any) -> Any:
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Here the type also says which mesh axes the array varies over.
+        return jax.eval_shape(lambda whole: lax.index_in_dim(whole, 0, keepdims=False), array)
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype, weak_type=kind.weak_type)
+
+
+def _typed_as(result: Array, output: Any) -> Array:
+    """Restores a weak type, which decides how a result is promoted."""
+    if jax.typeof(result).weak_type == output.weak_type:
+        return result
+    kind = {"new_dtype": output.dtype, "weak_type": output.weak_type, "sharding": None}
+    return convert_element_type_p.bind(result, **kind)
 
 
 def _axes(in_axes: Any, count: int) -> Sequence[int | None]:
@@ -127,10 +158,10 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _platform(mesh: Any, own: list[Any]) -> str:
+def _platform(mesh: Any, arrays: list[Any]) -> str:
     if isinstance(mesh, Mesh):
         return mesh.devices.flat[0].platform
-    for array in own:
+    for array in arrays:
         if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer):
             return next(iter(array.devices())).platform
     default = jax.config.jax_default_device  # type: ignore[attr-defined]

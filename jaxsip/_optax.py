@@ -25,6 +25,11 @@ class ConstrainState(NamedTuple):
     solution: Solution
 
 
+jax.export.register_namedtuple_serialization(
+    ConstrainState, serialized_name="jaxsip.ConstrainState"
+)
+
+
 def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
     """Projects each update so that the updated parameters lie in the sets.
 

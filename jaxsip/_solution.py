@@ -159,3 +159,17 @@ class Solution:
     def _counts(self) -> dict[Status, int]:
         values, counts = np.unique(np.asarray(self.status), return_counts=True)
         return {Status(int(value)): int(count) for value, count in zip(values, counts, strict=True)}
+
+
+def _allow_export(cls: Any) -> None:
+    """Lets a function that returns this record be serialised by `jax.export`."""
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"jaxsip.{cls.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+
+
+for _record in (Certificate, History, Solution):
+    _allow_export(_record)

@@ -1,5 +1,6 @@
 """The entry points, which check their arguments and call the compiled solve."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
 from jaxsip._solvers.pipeline import Options, solve
 from jaxsip._tracing.instances import transformed
+from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
 
 Sets = ConvexSet | Sequence[ConvexSet]
@@ -155,11 +157,15 @@ def _call(
     if history:
         check_dense(max_steps + 1, space.size, "history=True", "Lower max_steps.")
     warm = None if warm_start is None else (warm_start.x, warm_start.memory, warm_start.status)
-    with exact_products():
-        groups = gather(sets, space.widened(), in_order=solver._in_order)
-    inputs = (point, groups, tolerances, warm)
     options = Options(solver, max_steps, bool(history), bool(unroll))
-    if solver._has_fallback and not transformed(inputs):
+    return without_explicit_axes(functools.partial(_run, options), point, sets, tolerances, warm)
+
+
+def _run(options: Options, point: Any, sets: Sets, tolerances: Any, warm: Any) -> Solution:
+    with exact_products():
+        groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
+    inputs = (point, groups, tolerances, warm)
+    if options.solver._has_fallback and not transformed(inputs):
         # The fallback takes longest to compile and is seldom needed, so try without it first.
         solution = solve(*inputs, options._replace(first_stage_only=True))
         if int(solution.status) in (Status.CONVERGED, Status.MAX_STEPS) or not int(solution.steps):

@@ -131,11 +131,8 @@ def test_second_derivative(dtype):
     assert_allclose(found, -3 / 2**2.5, atol=ACCURACY[dtype])
 
 
-def test_new_values_do_not_trace_or_compile_again(caplog):
-    traces = []
-
+def test_new_values_do_not_compile_again(caplog):
     def clip(x, radius):
-        traces.append(radius)
         return jnp.clip(x, -radius, radius)
 
     def solve(radius):
@@ -145,15 +142,6 @@ def test_new_values_do_not_trace_or_compile_again(caplog):
     solve(0.5)
     with jax.log_compiles():
         solutions = [solve(float(radius)) for radius in range(1, 10)]
-    assert len(traces) == 1
     assert "Compiling" not in caplog.text
     for radius, solution in enumerate(solutions, 1):
         assert_solved(solution, [radius, 0])
-
-
-def test_a_rebound_variable_is_not_stale():
-    def clip(x):
-        return jnp.minimum(x, limit)
-
-    for limit in (np.array([1.0]), np.array([2.0])):
-        assert_solved(nearest_point([5.0], Projection(clip)), limit)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._tracing.hoist import Hoisted
+from jaxsip._tracing.mapping import map_rows
 from jaxsip._tracing.program import Program
 
 # On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
@@ -27,18 +28,16 @@ _LARGEST_CHUNK_BYTES = 64 << 20
 
 @dataclasses.dataclass(frozen=True)
 class Chunked:
-    """A program whose last inputs belong to one instance, and whose others are shared.
+    """A program of one instance. What it captured is shared by all of them.
 
     Attributes:
         program: The function of one instance.
-        own: The number of its inputs that belong to the instance.
         size: Instances in a chunk.
         hopeful: Whether to leave out rare branches. The last output of `run` then says, for each
             instance, whether it needed one, in which case the other outputs are not valid.
     """
 
     program: Program
-    own: int
     size: int = 1
     hopeful: bool = False
 
@@ -48,34 +47,33 @@ class Chunked:
 
     @property
     def bytes_per_instance(self) -> int:
-        return max(_bytes([*self.program.inputs[-self.own :], *self.outputs]), 1)
+        inputs = [var.aval for var in self.program.jaxpr.invars]
+        return max(_bytes([*inputs, *self.outputs]), 1)
 
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
         if platform != "cpu":
             return max(_ACCELERATOR_CHUNK_BYTES // each, 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
-        inputs = [*self.program.jaxpr.constvars, *self.program.jaxpr.invars]
-        shared = _bytes([var.aval for var in inputs[: -self.own]])
+        shared = _bytes([var.aval for var in self.program.jaxpr.constvars])
         size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // each, *_CPU_CHUNK_RANGE))
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any]) -> list[Any]:
-        return _hoisted(self.program, self.own, self.hopeful).prepare(shared)
+        return _hoisted(self.program, self.hopeful).prepare(shared)
 
-    def run(self, prepared: Sequence[Any], own: Sequence[Any]) -> list[Array]:
+    def run(self, prepared: Sequence[Any], own: Sequence[Any], loop: Any = lax.map) -> list[Array]:
         """Maps over instances whose number is a multiple of the chunk size."""
         count = len(own[0])
-        finish = functools.partial(_hoisted(self.program, self.own, self.hopeful).finish, prepared)
+        finish = functools.partial(_hoisted(self.program, self.hopeful).finish, prepared)
         chunks = [array.reshape(count // self.size, self.size, *array.shape[1:]) for array in own]
-        results = lax.map(jax.vmap(finish), chunks)
+        results = loop(jax.vmap(finish), chunks)
         return [result.reshape(count, *result.shape[2:]) for result in results]
 
 
 @functools.lru_cache(maxsize=128)
-def _hoisted(program: Program, own: int, hopeful: bool) -> Hoisted:
-    inputs = len(program.jaxpr.constvars) + len(program.jaxpr.invars)
-    return Hoisted(program.jaxpr, [False] * (inputs - own) + [True] * own, hopeful)
+def _hoisted(program: Program, hopeful: bool) -> Hoisted:
+    return Hoisted(program.jaxpr, hopeful)
 
 
 def _bytes(arrays: Sequence[Any]) -> int:
@@ -101,4 +99,10 @@ def padded(own: Sequence[Any], count: int) -> list[Any]:
 def in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Array]:
     count = len(own[0])
     own = padded(own, chunked.size * -(-count // chunked.size))
-    return [result[:count] for result in chunked.run(chunked.prepare(shared), own)]
+    # One chunk needs no loop, and a loop takes longer to differentiate.
+    loop = map_rows if len(own[0]) > chunked.size else _once
+    return [result[:count] for result in chunked.run(chunked.prepare(shared), own, loop)]
+
+
+def _once(fn: Any, chunks: list[Any]) -> list[Array]:
+    return [result[None] for result in fn([chunk[0] for chunk in chunks])]

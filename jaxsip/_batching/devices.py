@@ -1,5 +1,6 @@
 """Shares a batch among the devices of a mesh."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -13,43 +14,63 @@ from jaxsip._batching.chunks import Chunked, in_one_loop, padded
 from jaxsip._tracing.instances import transformed
 
 
-def mesh_of(devices: Sequence[Any] | None, own: list[Any]) -> Any:
-    """Returns the devices asked for, or those that the batch is already spread over."""
+def mesh_of(devices: Sequence[Any] | None, arrays: list[Any]) -> Any:
+    """Returns the mesh that is set, the devices asked for, or those that hold the arrays."""
+    current = jax.sharding.get_abstract_mesh()
+    if not current.empty:
+        # Inside the user's own `shard_map` there is just one device to see.
+        return None if current.manual_axes else current
     if devices is not None:
         return Mesh(np.array(devices), ("batch",))
-    for array in own:
+    for array in arrays:
         traced = isinstance(array, jax.core.Tracer)
         sharding: Any = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
-        spread = isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
-        # Inside the user's own `shard_map` there is just one device to see.
-        if spread and AxisType.Manual not in sharding.mesh.axis_types:
+        if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
             return sharding.mesh
     return None
 
 
+def as_one_device() -> Any:
+    """Returns a context in which a function is traced as each device of the mesh will see it."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        return contextlib.nullcontext()
+    manual = mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
+    return jax.sharding.use_abstract_mesh(manual)
+
+
 def on_devices(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
     """Gives each device its share of the batch and its own loop, so that none waits for another."""
+    layout = PartitionSpec(jax.typeof(own[0]).sharding.spec[0])
     if isinstance(mesh, Mesh) and not transformed(shared + own) and not mesh.is_multi_process:
         # The inputs may be committed to other devices than those asked for.
         even = len(own[0]) % mesh.size == 0
         split = PartitionSpec(mesh.axis_names) if even else PartitionSpec()
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
         own = jax.device_put(own, NamedSharding(mesh, split))
-    return _sharded(chunked, mesh, shared, own)
+    return _sharded(chunked, mesh, layout, shared, own)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _sharded(chunked: Chunked, mesh: Any, shared: list[Any], own: list[Any]) -> list[Array]:
-    count, split = len(own[0]), PartitionSpec(mesh.axis_names)
-    share = -(-count // mesh.size)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _sharded(
+    chunked: Chunked, mesh: Any, layout: PartitionSpec, shared: list[Any], own: list[Any]
+) -> list[Array]:
+    """Explicit axes are part of a type, so the results get the `layout` that the inputs had."""
+    count, split, whole = len(own[0]), PartitionSpec(mesh.axis_names), PartitionSpec()
 
-    def on_device(shared: list[Any], own: list[Any]) -> list[Array]:
-        return in_one_loop(chunked, shared, own)
+    def typed(arrays: list[Any], spec: PartitionSpec) -> list[Any]:
+        explicit = mesh.explicit_axes
+        return jax.sharding.reshard(arrays, NamedSharding(mesh, spec)) if explicit else arrays
 
-    own = padded(own, share * mesh.size)
-    if AxisType.Explicit in mesh.axis_types:
-        own = jax.sharding.reshard(own, NamedSharding(mesh, split))
+    if missing := -count % mesh.size:
+        own = padded(typed(own, whole), count + missing)
     results = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )(shared, own)
-    return results if len(own[0]) == count else [result[:count] for result in results]
+        functools.partial(in_one_loop, chunked),
+        mesh=mesh,
+        in_specs=(whole, split),
+        out_specs=split,
+        check_vma=False,
+    )(shared, typed(own, PartitionSpec(mesh.explicit_axes)))
+    if missing:
+        results = [result[:count] for result in typed(results, whole)]
+    return typed(results, layout)

@@ -1,6 +1,7 @@
 """Feeds a batch to one device from host threads, for calls outside any transformation."""
 
 import dataclasses
+import functools
 import sys
 import threading
 from collections import deque
@@ -15,6 +16,7 @@ from jax import Array
 
 from jaxsip._batching.chunks import Chunked, evenly, padded
 from jaxsip._batching.compiling import compiled
+from jaxsip._tracing.program import Program, operations
 
 # Each thread takes a few blocks of chunks, so that none waits long for the last. But handing over
 # a block can take as long as a chunk does, so a short batch gets one block for each thread.
@@ -24,16 +26,14 @@ _BLOCKS_WITH_PROGRESS = 40
 # A block's inputs and outputs are copies, so their size bounds the extra memory.
 _MAX_BLOCK_BYTES = 32 << 20
 _ALIGNMENT = 64
-_CACHE_SIZE = 128
-
-# Programs whose rare branches are compiled already, so that hoping has nothing more to save.
-_needed_rare: dict[Chunked, None] = {}
+# Instances that need a rare branch run again in groups of this many. They are seldom more.
+_RARE_GROUP = 16
 
 
 def in_threads(
     chunked: Chunked, threads: int, on_cpu: bool, shared: list[Any], own: list[Any], progress: bool
 ) -> list[Array]:
-    """Runs blocks of chunks without the rare branches, then again with them where needed."""
+    """Runs the batch without the rare branches, then again the instances that needed one."""
     count, size = len(own[0]), chunked.size
     chunks = -(-count // size)
     turns = min(max(chunks // (threads * _CHUNKS_PER_BLOCK), 1), _MAX_BLOCKS_PER_THREAD)
@@ -46,46 +46,56 @@ def in_threads(
     )
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
-    done: list[int] = []
-    lock = threading.Lock()
+    placed = [array.sharding for array in own + shared if getattr(array, "committed", False)]
+    unfinished, lock = np.ones(count, bool), threading.Lock()
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-    def inputs(first: int) -> list[Any]:
-        return padded([array[first : first + block] for array in sources], block)
+    def attempt(variant: Chunked, groups: list[Any], length: int) -> None:
+        """Runs groups of instances, each a slice or an array of indices."""
 
-    def attempt(variant: Chunked, firsts: list[int]) -> list[int]:
-        """Returns the blocks that it could not finish."""
+        def inputs(group: Any) -> list[Any]:
+            return padded([array[group] for array in sources], length)
+
         # Compiled here, under the caller's settings, which other threads would not see.
-        prepare, run = compiled(variant, shared, inputs(firsts[0]), on_cpu and chunks >= threads)
+        prepare, run = compiled(variant, shared, inputs(groups[0]), on_cpu and chunks >= threads)
         prepared = prepare(shared)
-        wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def work(first: int) -> None:
-            with jax.enable_x64(wide):
-                results = run(prepared, inputs(first))
-            if variant.hopeful and np.any(np.asarray(results.pop())):
-                return
-            store.put(first, results)
-            with lock:
-                done.append(first)
-                if progress:
-                    _show(sum(min(block, count - first) for first in done), count)
+        def work(group: Any) -> None:
+            with jax.enable_x64(wide), jax.transfer_guard("allow"):
+                results, real = run(prepared, inputs(group)), len(unfinished[group])
+                needed = np.asarray(results.pop())[:real] if variant.hopeful else False
+                jax.block_until_ready(results)
+                with lock:
+                    store.put(group, real, results)
+                    unfinished[group] = needed
+                    if progress:
+                        _show(count - int(unfinished.sum()), count)
 
-        _share_out(work, firsts, threads)
-        return sorted(set(firsts).difference(done))
+        _share_out(work, groups, threads)
 
-    left = list(range(0, count, block))
-    # A hopeful run that has to be repeated would repeat the function's effects too.
-    if not chunked.program.jaxpr.effects and chunked not in _needed_rare:
-        left = attempt(dataclasses.replace(chunked, hopeful=True), left)
-    if left:
-        _needed_rare[chunked] = None
-        if len(_needed_rare) > _CACHE_SIZE:
-            del _needed_rare[next(iter(_needed_rare))]
-        attempt(chunked, left)
-    return store.arrays()
+    first = dataclasses.replace(chunked, hopeful=not _calls_back(chunked.program))
+    attempt(first, [slice(start, start + block) for start in range(0, count, block)], block)
+    if unfinished.any():
+        length = min(size, _RARE_GROUP) if on_cpu else size
+        again = dataclasses.replace(chunked, size=length)
+        attempt(again, _groups(unfinished, length, threads), length)
+    return store.arrays(placed[0] if placed else None)
 
 
-def _share_out(work: Callable[[int], None], items: list[int], threads: int) -> None:
+def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarray]:
+    """Shares the unfinished instances evenly. Finished ones, being cheap, fill up the groups."""
+    needy, spare = np.flatnonzero(unfinished), np.flatnonzero(~unfinished)[:1]
+    parts = np.array_split(needy, min(threads * -(-len(needy) // (length * threads)), len(needy)))
+    return [np.append(part, spare)[:length] for part in parts]
+
+
+@functools.lru_cache(maxsize=128)
+def _calls_back(program: Program) -> bool:
+    """Says whether Python code would see the unfinished results of a hopeful run."""
+    return any("callback" in eqn.primitive.name for eqn in operations(program.jaxpr))
+
+
+def _share_out(work: Callable[[Any], None], items: list[Any], threads: int) -> None:
     """Works through the items on this thread and on others, until all are done or one fails."""
     pending = iter(items)
 
@@ -120,25 +130,28 @@ class _HostStore:
                 raw[start : start + size].view(leaf.dtype).reshape(count, *leaf.shape)
             )
 
-    def put(self, first: int, results: list[Array]) -> None:
+    def put(self, group: Any, count: int, results: list[Array]) -> None:
         for output, result in zip(self.outputs, results, strict=True):
-            output[first : first + len(result)] = np.asarray(result)[: len(output) - first]
+            output[group] = np.asarray(result)[:count]
 
-    def arrays(self) -> list[Array]:
-        return jax.device_put(self.outputs, may_alias=True)
+    def arrays(self, placement: Any) -> list[Array]:
+        return jax.device_put(self.outputs, placement, may_alias=True)
 
 
 class _DeviceStore:
     def __init__(self, count: int) -> None:
-        self.count = count
-        self.blocks: dict[int, list[Array]] = {}
+        self.places = np.arange(count)
+        self.filled = 0
+        self.blocks: list[list[Array]] = []
 
-    def put(self, first: int, results: list[Array]) -> None:
-        self.blocks[first] = jax.block_until_ready(results)
+    def put(self, group: Any, count: int, results: list[Array]) -> None:
+        self.blocks.append(results)
+        self.places[group] = self.filled + np.arange(count)
+        self.filled += len(results[0])
 
-    def arrays(self) -> list[Array]:
-        ordered = (self.blocks[first] for first in sorted(self.blocks))
-        return [jnp.concatenate(parts)[: self.count] for parts in zip(*ordered, strict=True)]
+    def arrays(self, placement: Any) -> list[Array]:
+        joined = [jnp.concatenate(parts)[self.places] for parts in zip(*self.blocks, strict=True)]
+        return jax.device_put(joined, placement)
 
 
 def _show(done: int, count: int) -> None:

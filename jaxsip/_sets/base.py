@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._sets.parts import Flaws, Part, Projected
 from jaxsip._sets.space import Space, as_point
+from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
 
 
@@ -48,9 +49,7 @@ class ConvexSet(abc.ABC):
     def project(self, x: Any) -> Any:
         """Returns the point of this set nearest to `x`, or NaN if none was found."""
         point = as_point(x, "x")
-        space = Space.of(point)
-        with exact_products():
-            projected = _project_directly(self._bind(space.widened()), point)
+        projected = without_explicit_axes(_bind_and_project, self, point)
         if projected is not None:
             return projected
         # The one place where a set calls upward; hence the late import.
@@ -81,6 +80,11 @@ def require_set(value: Any, name: str) -> ConvexSet:
             "Simplex(), and wrap a projection function in Projection(fn)."
         )
     return value
+
+
+def _bind_and_project(given: ConvexSet, point: Any) -> Any:
+    with exact_products():
+        return _project_directly(given._bind(Space.of(point).widened()), point)
 
 
 @jax.jit

@@ -15,6 +15,7 @@ from jaxsip._sets.base import ConvexSet, require_set
 from jaxsip._sets.linear import read_matrix
 from jaxsip._sets.parts import Flaws, Part, not_finite
 from jaxsip._sets.space import Space, as_array, as_tree
+from jaxsip._tracing.meshes import at_once
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -53,12 +54,7 @@ class Preimage(ConvexSet):
             return self._replace(set=self.set._bind(image), _image=image)
         function = self._function
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
-        staged = stage(
-            function,
-            (Preimage, space),
-            lambda x: jax.tree.map(space.cast, function(space.unflatten(x))),
-            vector,
-        )
+        staged = stage(lambda x: jax.tree.map(space.cast, function(space.unflatten(x))), vector)
         image = Space.of(staged.program.outputs)
         return self._replace(
             set=self.set._bind(image), _function=None, _staged=staged, _image=image
@@ -130,7 +126,7 @@ class At(ConvexSet):
             return jax.tree.map(jnp.asarray, self.where(point))
 
         labels = np.arange(space.size, dtype=np.int32)
-        with jax.ensure_compile_time_eval():
+        with at_once():
             picked = pick(labels)
             indices = _joined(picked)
             mirrored = _joined(pick(~labels))

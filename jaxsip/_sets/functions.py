@@ -39,7 +39,7 @@ class _FromFunction(ConvexSet):
             return space.flatten(result)
 
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
-        staged = stage(self.fn, (type(self), space), call, vector, self.params)
+        staged = stage(call, vector, self.params)
         return self._replace(fn=None, _staged=staged)
 
     def _check(self, result: Any, space: Space) -> None:

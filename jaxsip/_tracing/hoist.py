@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxsip._tracing.program import perform
 from jaxsip._tracing.rare import RARE_FLAG
 
 
@@ -28,13 +29,13 @@ def _is_rare_flag(eqn: JaxprEqn) -> bool:
 
 
 class Hoisted:
-    """A jaxpr in two halves, with the bodies of its jitted calls opened up.
+    """A jaxpr without effects in two halves, with the bodies of its jitted calls opened up.
 
     XLA does not move a factorisation out of a loop over chunks, so we do it here.
     Values are numbered slots.
     """
 
-    def __init__(self, jaxpr: Jaxpr, per_instance: Sequence[bool], hopeful: bool) -> None:
+    def __init__(self, jaxpr: Jaxpr, hopeful: bool) -> None:
         """With `hopeful`, rare branches are left out, and a last output says if one was needed."""
         self._hopeful = hopeful
         self._rare_flags: list[int] = []
@@ -43,10 +44,9 @@ class Hoisted:
         self._depends: list[_Depends] = []
         self._constants: dict[int, Any] = {}
         self._operations: list[_Operation] = []
-        inputs = [self._slot(_Depends.INSTANCE if own else _Depends.SHARED) for own in per_instance]
-        self._shared_inputs = self._among(inputs, _Depends.SHARED)
-        self._own_inputs = self._among(inputs, _Depends.INSTANCE)
-        self._outputs = self._open(jaxpr, inputs) + self._rare_flags
+        self._shared_inputs = [self._slot(_Depends.SHARED) for _ in jaxpr.constvars]
+        self._own_inputs = [self._slot(_Depends.INSTANCE) for _ in jaxpr.invars]
+        self._outputs = self._open(jaxpr, self._shared_inputs + self._own_inputs) + self._rare_flags
         self._second = self._needed(self._outputs, without=_Depends.SHARED)
         used = {slot for operation in self._second for slot in operation.inputs}
         self._handed_over = self._among(sorted(used.union(self._outputs)), _Depends.SHARED)
@@ -65,6 +65,18 @@ class Hoisted:
             return results
         count = len(results) - len(self._rare_flags)
         return [*results[:count], jnp.any(jnp.array(results[count:], bool))]
+
+    @property
+    def varies(self) -> list[bool]:
+        """For each output, whether it depends on the instance."""
+        return [self._depends[slot] == _Depends.INSTANCE for slot in self._outputs]
+
+    def common(self, prepared: Sequence[Any]) -> list[Any]:
+        """Returns the outputs that do not vary, and None for the others."""
+        slots = [s for s, varies in zip(self._outputs, self.varies, strict=True) if not varies]
+        known = dict(zip(self._handed_over, prepared, strict=True))
+        values = iter(self._evaluate(self._needed(slots, without=_Depends.SHARED), known, slots))
+        return [None if varies else next(values) for varies in self.varies]
 
     def _slot(self, depends: _Depends) -> int:
         self._depends.append(depends)
@@ -110,8 +122,6 @@ class Hoisted:
                 results = self._open_closed(eqn.params["jaxpr"], operands)
             else:
                 depends = max((self._depends[slot] for slot in operands), default=_Depends.NOTHING)
-                if eqn.effects:
-                    depends = _Depends.INSTANCE
                 results = [self._slot(depends) for _ in eqn.outvars]
                 self._operations.append(_Operation(eqn, operands, results))
                 if name == "stop_gradient":
@@ -123,11 +133,7 @@ class Hoisted:
         """Lists what `wanted` needs. Constants go in both halves, for XLA to fold."""
         live, needed = set(wanted), []
         for operation in reversed(self._operations):
-            if operation.eqn.effects:
-                keep = without != _Depends.INSTANCE
-            else:
-                keep = any(s in live and self._depends[s] != without for s in operation.outputs)
-            if keep:
+            if any(s in live and self._depends[s] != without for s in operation.outputs):
                 needed.append(operation)
                 live.update(operation.inputs)
         return needed[::-1]
@@ -137,9 +143,6 @@ class Hoisted:
     ) -> list[Any]:
         values = self._constants | known
         for eqn, inputs, outputs in operations:
-            parameters = eqn.primitive.get_bind_params(eqn.params)
-            with eqn.ctx.manager:
-                results = eqn.primitive.bind(*(values[slot] for slot in inputs), **parameters)
-            results = results if eqn.primitive.multiple_results else [results]
+            results = perform(eqn, *(values[slot] for slot in inputs))
             values.update(zip(outputs, results, strict=True))
         return [values[slot] for slot in wanted]

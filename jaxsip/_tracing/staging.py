@@ -1,23 +1,27 @@
-"""Traces the user's functions, once for each shape of input and each state of their closure."""
+"""Traces the user's functions. It does so at every call, since anything they read may change."""
 
 import dataclasses
-import weakref
-from collections.abc import Callable, Hashable
-from types import FunctionType
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsip._tracing.program import Program, detached
+from jaxsip._tracing.instances import transformed
+from jaxsip._tracing.program import Program
 
-# How far to follow the functions that a function refers to, looking for changed variables.
-_CLOSURE_DEPTH = 3
+# For each loop, its bodies in the order of their operands, and what counts a body's constants.
+_LOOPS = {
+    "scan": {"jaxpr": "num_consts"},
+    "while": {"cond_jaxpr": "cond_nconsts", "body_jaxpr": "body_nconsts"},
+}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Staged:
-    """A callable pytree whose leaves are the arrays that a function captured."""
+    """A callable pytree whose leaves are the values that a function captured."""
 
     captured: list[Any]
     program: Program = dataclasses.field(metadata={"static": True})
@@ -27,89 +31,87 @@ class Staged:
         return self.program.output_tree.unflatten(results)
 
 
-class _Entry(NamedTuple):
-    staged: Staged
-    # Held, so that their identities cannot be reused.
-    variables: list[Any]
-
-
-_cache: weakref.WeakKeyDictionary[Any, dict[Hashable, _Entry]] = weakref.WeakKeyDictionary()
-
-
-def stage(
-    source: Callable[..., Any], key: Hashable, wrapper: Callable[..., Any], *examples: Any
-) -> Staged:
-    """Traces a wrapper of the user's function for arguments shaped like `examples`.
-
-    As with `jax.jit`, a function is traced once. Unlike there, it is traced again when a variable
-    that it refers to has been rebound, since a stale radius would give a wrong answer.
+def stage(fn: Callable[..., Any], *examples: Any, compiled_at_once: bool = False) -> Staged:
+    """Traces a function for arguments shaped like `examples`.
 
     Args:
-        source: The user's function.
-        key: Whatever else the wrapper depends on.
-        wrapper: The function to trace.
+        fn: The function.
         *examples: Pytrees of arrays or of `jax.ShapeDtypeStruct`.
+        compiled_at_once: Promises that the result will be run on concrete arguments. Unless it
+            captures a tracer, nothing can then differentiate it.
     """
-    leaves, tree = jax.tree.flatten(examples)
-    shapes = tuple(
-        leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves
-    )
-    key = (key, tree, shapes, jax.dtypes.canonicalize_dtype(float))
-    try:
-        entries = _cache.setdefault(source, {})
-        entry = entries.get(key)
-    except TypeError:
-        entries, key, entry = {}, None, None
-    if entry is not None and list(map(id, entry.variables)) == list(map(id, _variables(source))):
-        return entry.staged
-
-    closed, outputs = jax.make_jaxpr(wrapper, return_shape=True)(*examples)
-    jaxpr, captured = detached(closed)
-    staged = Staged(captured, Program(jaxpr, closed.in_avals, outputs, _Identity(source)))
-    if not any(isinstance(value, jax.core.Tracer) for value in captured):
-        entries[key] = _Entry(staged, _variables(source))
-    return staged
+    closed, outputs = jax.make_jaxpr(fn, return_shape=True)(*examples)
+    jaxpr, lifted = _without_literals(closed.jaxpr)
+    jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted])
+    values = [np.asarray(literal.val, literal.aval.dtype) for literal in lifted.values()]
+    differentiable = not compiled_at_once or transformed(closed.consts)
+    return Staged([*closed.consts, *values], Program(jaxpr, outputs, differentiable))
 
 
-class _Identity:
-    """Stands for a function without keeping it alive, and never for a later one at its address."""
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, dict[Var, Any]]:
+    """Puts variables in place of the scalars that JAX writes into operations.
 
-    def __init__(self, source: Any) -> None:
-        self._hash = id(source)
-        try:
-            self._get: Callable[[], Any] = weakref.ref(source)
-        except TypeError:
-            self._get = lambda: source
+    A new value, such as the radius of a ball, then gives the same program.
+    """
+    lifted: dict[Var, Any] = {}
 
-    def __hash__(self) -> int:
-        return self._hash
+    def lift(atom: Any) -> Any:
+        if not _is_parameter(atom):
+            return atom
+        variable = Var(atom.aval)
+        lifted[variable] = atom
+        return variable
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Identity):
-            return False
-        return self is other or (self._get() is not None and self._get() is other._get())
+    eqns = []
+    for eqn in map(_opened, jaxpr.eqns):
+        operands = eqn.invars
+        if not _is_simple_power(eqn):
+            operands = [lift(atom) for atom in operands]
+        eqns.append(eqn.replace(invars=operands))
+    return jaxpr.replace(eqns=eqns), lifted
 
 
-def _variables(fn: Any, depth: int = _CLOSURE_DEPTH) -> list[Any]:
-    """Lists the leaves of the closure and the globals that a Python function refers to."""
-    if not isinstance(fn, FunctionType) or not depth:
-        return []
-    names: set[str] = set()
-    codes = [fn.__code__]
-    while codes:
-        code = codes.pop()
-        names.update(code.co_names)
-        codes.extend(const for const in code.co_consts if isinstance(const, type(code)))
-    values = [fn.__globals__[name] for name in sorted(names) if name in fn.__globals__]
-    found = []
-    for value in values + list(fn.__closure__ or ()):
-        try:
-            leaves = jax.tree.leaves(getattr(value, "cell_contents", value))
-        except (TypeError, ValueError):
-            # An empty cell, or a dictionary whose keys cannot be sorted.
-            continue
-        for leaf in leaves:
-            # A tracer that the trace did not capture does not matter, and must not be kept.
-            if leaf is not fn and not isinstance(leaf, jax.core.Tracer):
-                found += [leaf, *_variables(leaf, depth - 1)]
-    return found
+def _is_parameter(atom: Any) -> bool:
+    # A captured NaN would mark a set as invalid, where a function may use one on purpose.
+    floating = isinstance(atom, Literal) and atom.aval.dtype in (np.float32, np.float64)  # type: ignore[attr-defined]
+    return floating and not np.any(np.isnan(atom.val))
+
+
+def _is_simple_power(eqn: JaxprEqn) -> bool:
+    """Says whether XLA can replace a power by products and roots, if it sees the exponent."""
+    exponent = eqn.invars[-1] if eqn.primitive.name == "pow" else None
+    return isinstance(exponent, Literal) and bool(np.all(np.isin(exponent.val, (0.5, 2, 3))))
+
+
+def _opened(eqn: JaxprEqn) -> JaxprEqn:
+    """Makes the scalars within a loop or a conditional its operands."""
+    name, params, operands = eqn.primitive.name, dict(eqn.params), list(eqn.invars)
+    if eqn.effects:
+        return eqn
+    if name in _LOOPS and all(count in params for count in _LOOPS[name].values()):
+        start = 0
+        for body, count in _LOOPS[name].items():
+            (params[body],), literals = _with_inputs([params[body]])
+            operands[start:start] = literals
+            params[count] += len(literals)
+            start += params[count]
+    elif name == "cond":
+        params["branches"], operands[1:1] = _with_inputs(params["branches"])
+    else:
+        return eqn
+    return eqn.replace(params=params, invars=operands)
+
+
+def _with_inputs(bodies: Any) -> tuple[tuple[ClosedJaxpr, ...], list[Any]]:
+    """Makes the scalars of all the bodies the first inputs of each."""
+    opened = [_without_literals(body.jaxpr) for body in bodies]
+    lifted = {variable: atom for _, found in opened for variable, atom in found.items()}
+    if not lifted:
+        return tuple(bodies), []
+    results = []
+    for body, (jaxpr, own) in zip(bodies, opened, strict=True):
+        inputs = [variable if variable in own else Var(variable.aval) for variable in lifted]
+        names = jaxpr.debug_info.with_unknown_names()
+        jaxpr = jaxpr.replace(invars=[*inputs, *jaxpr.invars], debug_info=names)
+        results.append(ClosedJaxpr(jaxpr, body.consts))
+    return tuple(results), list(lifted.values())

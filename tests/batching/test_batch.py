@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 import jaxsip
 from experiments import workloads
 from jaxsip import Ball, Status, batch, nearest_point
+from jaxsip._batching import threads
+from jaxsip._tracing.program import operations
 
 STARTS = 3 * np.random.default_rng(0).standard_normal((11, 2))
 LENGTHS = np.linalg.norm(STARTS, axis=1, keepdims=True)
@@ -81,13 +83,26 @@ def test_a_new_lambda_or_new_values_do_not_compile_again(caplog):
 
 def test_shared_work_stays_outside_the_loop_over_chunks():
     work = workloads.dc3(8, size=6)
-    solve = batch(lambda x, own: nearest_point(x, work.sets(work.shared, own), max_steps=5).x)
-    (call,) = jax.make_jaxpr(solve)(work.x0, work.per_instance).eqns[-1:]
-    eqns = call.params["jaxpr"].eqns
-    loop = [eqn for eqn in eqns if eqn.primitive.name == "scan"][-1]
-    outside, loop = [str(eqn) for eqn in eqns if eqn is not loop], str(loop)
-    assert "pivoting=True" in "".join(outside)
-    assert "while" in loop and "pivoting=True" not in loop
+
+    def solve(x, own):
+        return nearest_point(x, work.sets(work.shared, own), max_steps=5).x
+
+    traced = jax.make_jaxpr(batch(solve, chunk_size=4))(work.x0, work.per_instance)
+    loop = next(e for e in operations(traced.jaxpr) if e.params.get("length") == 2)
+    assert "pivoting=True" in str(traced)
+    assert "while" in str(loop) and "pivoting=True" not in str(loop)
+
+
+def test_only_the_instances_that_need_the_fallback_run_again(monkeypatch):
+    work, groups = workloads.safety(70), []
+    work.per_instance["h"][[3, 69]] = -9
+    share_out = threads._share_out
+    monkeypatch.setattr(threads, "_share_out", lambda *a: groups.append(a[1]) or share_out(*a))
+    found = batch(lambda x, own: nearest_point(x, work.sets(work.shared, own)))(
+        work.x0, work.per_instance
+    )
+    assert np.flatnonzero(found.status).tolist() == [3, 69]
+    assert set(np.concatenate(groups[1])) == {0, 3, 69}
 
 
 def test_progress(capsys):

@@ -1,0 +1,150 @@
+"""Functions are traced at every call, and compilations are shared by structure alone."""
+
+import functools
+import gc
+import types
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxsip
+from jaxsip import batch
+from jaxsip._tracing.staging import stage
+
+POINTS = np.array([[3.0, 4.0]] * 3)
+SETTINGS = types.SimpleNamespace(limit=1.0)
+
+
+def capped(x, factor=1.0):
+    return jnp.minimum(x, factor * SETTINGS.limit)
+
+
+class Holder:
+    def method(self, x):
+        return capped(x)
+
+    __call__ = method
+
+
+READERS = {
+    "function": capped,
+    "partial": functools.partial(capped, factor=1.0),
+    "method": Holder().method,
+    "object": Holder(),
+    "default argument": lambda x, helper=capped: helper(x),
+    "gradient": jax.grad(lambda x: x @ lax.stop_gradient(capped(x))),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_change_to_anything_that_a_function_reads_is_seen(name, monkeypatch):
+    mapped, own_set = batch(READERS[name]), jaxsip.Projection(READERS[name])
+    for limit in (1.0, 3.5):
+        monkeypatch.setattr(SETTINGS, "limit", limit)
+        assert_allclose(mapped(POINTS), np.minimum(POINTS, limit))
+        assert_allclose(own_set.project(POINTS[0]), np.minimum(POINTS[0], limit))
+
+
+def test_sublevel_and_preimage_see_changes(monkeypatch):
+    level = jaxsip.Sublevel(lambda x: x[0] - SETTINGS.limit)
+    image = jaxsip.Preimage(lambda x: x[1] / SETTINGS.limit, jaxsip.Box(0.0, 1.0))
+    for limit in (1.0, 2.0):
+        monkeypatch.setattr(SETTINGS, "limit", limit)
+        assert_allclose(jaxsip.nearest_point(POINTS[0], [level, image]).check().x, limit)
+
+
+def test_a_set_rebound_to_another_kind_with_the_same_arrays():
+    center, radius = jnp.zeros(2), jnp.array(1.0)
+    mapped = batch(lambda x: chosen.project(x))
+    for kind, answer in (jaxsip.Ball, [0.6, 0.8]), (jaxsip.L1Ball, [0, 1]):
+        chosen = kind(center, radius)
+        assert_allclose(mapped(POINTS)[0], answer)
+
+
+def test_an_array_changed_in_place():
+    upper = np.ones(2)
+    mapped = batch(lambda x: jaxsip.Box(0.0, upper).project(x))
+    with jax.enable_x64(False):
+        mapped(POINTS)
+        upper += 1
+        assert_allclose(mapped(POINTS), 2)
+
+
+def test_nothing_that_a_function_captures_is_kept():
+    holder = Holder()
+    holder.weights = jnp.ones(2)
+    batch(lambda x, holder=holder: x * holder.weights)(POINTS)
+    references = [weakref.ref(holder), weakref.ref(holder.weights)]
+    del holder
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def doubled_with_slope(kind, slope):
+    if kind == "jvp":
+        fn = jax.custom_jvp(lambda x: 2 * x)
+        fn.defjvp(lambda primals, tangents: (fn(*primals), slope * tangents[0]))
+    else:
+        fn = jax.custom_vjp(lambda x: 2 * x)
+        fn.defvjp(lambda x: (2 * x, None), lambda _, cotangent: (slope * cotangent,))
+    return fn
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_programs_differ_if_their_derivative_rules_do(kind):
+    for slope in (1.0, 5.0, np.array([2.0, 3.0]), np.array([4.0, 5.0])):
+        fn = doubled_with_slope(kind, slope)
+        found = jax.grad(lambda points, fn=fn: batch(fn)(points).sum())(POINTS)
+        assert_allclose(found[0], slope)
+    first, second = (stage(doubled_with_slope(kind, 5.0), POINTS[0]).program for _ in range(2))
+    assert first == second
+
+
+def test_programs_differ_if_only_their_second_derivatives_do():
+    def with_curvature(curvature):
+        fn = jax.custom_jvp(jnp.square)
+        slope = doubled_with_slope("jvp", curvature)
+        fn.defjvp(lambda primals, tangents: (fn(*primals), slope(*primals) * tangents[0]))
+        return lambda x: batch(fn, chunk_size=1)(jnp.stack([x, x]))[0]
+
+    assert [jax.grad(jax.grad(with_curvature(c)))(jnp.array(1.0)) for c in (2.0, 7.0)] == [2, 7]
+
+
+def test_programs_differ_if_their_batching_rules_do():
+    for shift in (1.0, 2.0):
+        fn = jax.custom_batching.custom_vmap(lambda x: x)
+        fn.def_vmap(lambda size, batched, x, shift=shift: (x + shift, True))
+        assert_allclose(batch(fn)(POINTS), POINTS + shift)
+
+
+def in_loops(x, factor):
+    x = lax.fori_loop(0, 2, lambda _, z: z * factor, x)
+    x = lax.cond(x[0] > 0, lambda z: z + factor, lambda z: z - 2 * factor, x)
+    return lax.while_loop(lambda z: z[1] < 100 * factor, lambda z: z * (1 + factor), x)
+
+
+def test_new_numbers_within_loops_do_not_compile_again(caplog):
+    points = POINTS * [[1], [-1], [2]] * [1, 0] + [0, 9]
+    mapped = batch(in_loops, (0, None))
+    mapped(points, 2.0)
+    with jax.log_compiles():
+        found = mapped(points, 3.0)
+    assert "Compiling" not in caplog.text
+    assert_allclose(found, jax.vmap(in_loops, (0, None))(points, 3.0))
+
+
+def test_an_eager_gradient_does_not_compile_again(caplog):
+    def gradient(factor):
+        mapped = batch(lambda x: jax.scipy.special.xlogy(factor, x).sum())
+        return jax.grad(lambda points: mapped(points).sum())(POINTS)
+
+    gradient(1.0)
+    with jax.log_compiles():
+        found = gradient(2.0)
+    assert "Compiling" not in caplog.text
+    assert_allclose(found, 2 / POINTS)
