@@ -44,7 +44,6 @@ def _layout(array: Any) -> tuple[Any, ...]:
 @functools.lru_cache(maxsize=128)
 def _draws_by_batch(program: Program) -> bool:
     """The rbg generators draw a whole batch from its first key."""
-    kinds = {
-        getattr(var.aval, "dtype", None) for eqn in operations(program.jaxpr) for var in eqn.invars
-    }
+    operands = (var for eqn in operations(program.jaxpr) for var in eqn.invars)
+    kinds = {getattr(var.aval, "dtype", None) for var in operands}
     return any("rbg" in str(kind) for kind in kinds)

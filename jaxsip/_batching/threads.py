@@ -46,7 +46,7 @@ def in_threads(
     )
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
-    placed = [array.sharding for array in own + shared if getattr(array, "committed", False)]
+    placed = [array.devices() for array in own + shared if getattr(array, "committed", False)]
     unfinished, lock = np.ones(count, bool), threading.Lock()
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
@@ -79,7 +79,7 @@ def in_threads(
         length = min(size, _RARE_GROUP) if on_cpu else size
         again = dataclasses.replace(chunked, size=length)
         attempt(again, _groups(unfinished, length, threads), length)
-    return store.arrays(placed[0] if placed else None)
+    return store.arrays(next(iter(placed[0])) if placed else None)
 
 
 def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarray]:
@@ -134,8 +134,8 @@ class _HostStore:
         for output, result in zip(self.outputs, results, strict=True):
             output[group] = np.asarray(result)[:count]
 
-    def arrays(self, placement: Any) -> list[Array]:
-        return jax.device_put(self.outputs, placement, may_alias=True)
+    def arrays(self, device: Any) -> list[Array]:
+        return jax.device_put(self.outputs, device, may_alias=True)
 
 
 class _DeviceStore:
@@ -149,9 +149,9 @@ class _DeviceStore:
         self.places[group] = self.filled + np.arange(count)
         self.filled += len(results[0])
 
-    def arrays(self, placement: Any) -> list[Array]:
+    def arrays(self, device: Any) -> list[Array]:
         joined = [jnp.concatenate(parts)[self.places] for parts in zip(*self.blocks, strict=True)]
-        return jax.device_put(joined, placement)
+        return jax.device_put(joined, device)
 
 
 def _show(done: int, count: int) -> None:

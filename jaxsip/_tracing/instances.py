@@ -32,9 +32,10 @@ def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array,
 
 def transformed(tree: Any) -> bool:
     """Says whether work on these arrays would be traced rather than run."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        return True
     # Under `jit` even concrete inputs give traced results, which a new array reveals.
-    leaves = [*jax.tree.leaves(tree), jnp.asarray(_NOTHING)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return isinstance(jnp.asarray(_NOTHING), jax.core.Tracer)
 
 
 def select(flag: Array, chosen: T, other: T) -> T:
