@@ -67,6 +67,33 @@ def _dc3_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.Affine(shared["A"], own["b"]), jaxsip.Halfspaces(shared["G"], shared["h"])]
 
 
+def dc3_box(batch: int = 1024, seed: int = 0, size: int = 100) -> Workload:
+    """`dc3` within the box [-2, 2]."""
+    return dataclasses.replace(dc3(batch, seed, size), name="dc3-box", sets=_dc3_box_sets)
+
+
+def _dc3_box_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [*_dc3_sets(shared, own), jaxsip.Box(-2.0, 2.0)]
+
+
+def mpc(batch: int = 1024, seed: int = 0, steps: int = 20) -> Workload:
+    """A point mass in the plane. Each step has an acceleration, a position and a velocity."""
+    rng, interval, plane = np.random.default_rng(seed), 0.1, np.eye(2)
+    drift = np.block([[plane, interval * plane], [0 * plane, plane]])
+    thrust = np.vstack([interval**2 / 2 * plane, interval * plane])
+    now, before = np.hstack([-thrust, np.eye(4)]), np.hstack([0 * thrust, -drift])
+    dynamics = np.kron(np.eye(steps), now) + np.kron(np.eye(steps, k=-1), before)
+    first = np.hstack([rng.uniform(-2, 2, (batch, 2)), rng.uniform(-0.8, 0.8, (batch, 2))])
+    targets = np.pad(first @ drift.T, [(0, 0), (0, 4 * steps - 4)])
+    x0 = 1.5 * rng.standard_normal((batch, 6 * steps)) + np.tile([0, 0, 4, -4, 0, 0], steps)
+    shared = {"A": dynamics, "limits": np.tile([1.0, 1, 3, 3, 1, 1], steps)}
+    return Workload("mpc", x0, shared, {"b": targets}, _mpc_sets)
+
+
+def _mpc_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.Affine(shared["A"], own["b"]), jaxsip.Box(-shared["limits"], shared["limits"])]
+
+
 def safety(batch: int = 8192, seed: int = 0, size: int = 7, rows: int = 24) -> Workload:
     """The box [-1, 1] and each instance's own halfspaces G x <= h."""
     rng = np.random.default_rng(seed)
@@ -129,7 +156,12 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "lens-thin": functools.partial(lens, margin=1e-5),
     "dc3": dc3,
     "dc3-large": functools.partial(dc3, batch=256, size=1000),
+    "dc3-box": dc3_box,
+    "mpc": mpc,
+    "mpc-long": functools.partial(mpc, batch=256, steps=50),
     "safety": safety,
+    "safety-20": functools.partial(safety, batch=2048, size=20, rows=60),
+    "safety-30": functools.partial(safety, batch=2048, size=30, rows=60),
     "portfolio": portfolio,
     "correlation": correlation,
 }

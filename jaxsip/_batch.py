@@ -17,7 +17,7 @@ from jaxsip._batching import plain
 from jaxsip._batching.chunks import Chunked, evenly, in_one_loop
 from jaxsip._batching.devices import as_one_device, mesh_of, on_devices
 from jaxsip._batching.threads import in_threads
-from jaxsip._sets.space import is_numbers
+from jaxsip._sets.space import from_table, is_numbers
 from jaxsip._solvers.base import require_count
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.staging import Staged, stage
@@ -93,7 +93,7 @@ def _of_one_instance(
     fn: Callable[..., Any], axes: Sequence[int | None], args: Sequence[Any], kwargs: Any
 ) -> tuple[Callable[..., Any], list[Any]]:
     """Returns `fn` as a function of the mapped arrays alone, and those arrays."""
-    mapped = {place: args[place] for place, axis in enumerate(axes) if axis == 0}
+    mapped = {place: from_table(args[place]) for place, axis in enumerate(axes) if axis == 0}
     mapped = {place: np.asarray(arg) if is_numbers(arg) else arg for place, arg in mapped.items()}
     own, tree = jax.tree.flatten((mapped, kwargs))
     _check_batch(own)

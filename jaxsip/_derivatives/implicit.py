@@ -27,11 +27,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._linalg.krylov import least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.terms import Term
-from jaxsip._qp.window import Linear
+from jaxsip._qp.linear import Linear
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
 
@@ -103,13 +103,24 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         change = lax.custom_linear_solve(
             jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
             ravel_pytree(right)[0],
-            lambda _, vector: on_vectors(system.solve, vector),
-            lambda _, vector: on_vectors(system.solve_transposed, vector),
+            _at_unit_size(functools.partial(on_vectors, system.solve)),
+            _at_unit_size(functools.partial(on_vectors, system.solve_transposed)),
         )
     return answer, unravel(-change)
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _at_unit_size(solve: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
+    """Keeps an iterative solve linear where the squares of its right side would not be floats."""
+
+    def scaled(_: Any, right: Array) -> Array:
+        limit = jnp.finfo(right.dtype).max ** 0.9
+        peak = jnp.clip(jnp.max(jnp.abs(right)), 1 / limit, limit)
+        return peak * solve(right / peak)
+
+    return scaled
 
 
 def _idle(term: Term, x: Array, dual: Array) -> Array:
@@ -238,9 +249,10 @@ class _System:
 
     def _coupling(self, weights: Array) -> Array:
         """Multiplies by L inv(H) L'."""
-        gram = self.context.linear.gram
-        if gram is not None and len(self.terms) == 1:
-            return weights @ gram
+        linear = self.context.linear
+        if linear.gram is not None and linear.row_count == len(weights):
+            lengths = 1 if linear.gains is None else divide(1, linear.gains)
+            return lengths * ((lengths * weights) @ linear.gram)
         return self._push(self._inverse_hessian(self._pull(weights)))
 
     def _hessian(self, vector: Array) -> Array:

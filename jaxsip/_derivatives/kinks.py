@@ -69,6 +69,9 @@ def on_kink(task: Task, x: Array, duals: Duals) -> Array:
     near, far = norm(pulls[2] - pulls[1]), norm(pulls[3] - pulls[0])
     # Curvature, unlike a kink, turns the gradient in proportion to the shift.
     jumps = (near > least_turn * norm(pulls[1])) & (near > far / 2)
+    for term, _ in levels:
+        # At the edge of a domain the gradient turns sharply, but the walls account for that.
+        jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
     return jumps | (task.residual(x, duals) > _allowance(task, x))
 
 

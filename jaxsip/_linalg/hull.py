@@ -40,16 +40,18 @@ class Hull(NamedTuple):
 
 
 @one_at_a_time
-def factorise(matrix: Array) -> Hull:
-    """Factorises a matrix of unit or zero rows."""
+def factorise(matrix: Array, grain: float = 0.0) -> Hull:
+    """Factorises a matrix of unit or zero rows, whose entries may be rounded by `grain`."""
     # Pivoted QR is several times faster, but only a CPU is sure to have it.
-    return lax.platform_dependent(matrix, cpu=by_pivoted_qr, default=by_svd)
+    hull = lax.platform_dependent(matrix, grain, cpu=by_pivoted_qr, default=by_svd)
+    # Rounding must not tie the entries that no row touches to the others.
+    return hull._replace(basis=jnp.where(jnp.any(matrix != 0, axis=0)[None], hull.basis, 0))
 
 
-def by_pivoted_qr(matrix: Array) -> Hull:
+def by_pivoted_qr(matrix: Array, grain: float = 0.0) -> Hull:
     orthogonal, triangle, order = jax.scipy.linalg.qr(matrix.T, mode="economic", pivoting=True)
     rank = len(triangle)
-    kept = jnp.abs(jnp.diagonal(triangle)) > _smallest(matrix)
+    kept = jnp.abs(jnp.diagonal(triangle)) > _smallest(matrix, grain)
     identity = jnp.eye(rank, dtype=matrix.dtype)
     leading = jnp.where(kept[:, None] & kept[None], triangle[:, :rank], identity)
     inverse = _invert_lower(leading.T)
@@ -68,11 +70,11 @@ def _invert_lower(triangle: Array) -> Array:
     return lax.fori_loop(0, len(triangle), substitute, jnp.zeros_like(identity))
 
 
-def by_svd(matrix: Array) -> Hull:
+def by_svd(matrix: Array, grain: float = 0.0) -> Hull:
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    values = jnp.where(values > _smallest(matrix), values, 0)[:, None]
+    values = jnp.where(values > _smallest(matrix, grain), values, 0)[:, None]
     return Hull(jnp.where(values > 0, right, 0), divide(left.T, values))
 
 
-def _smallest(matrix: Array) -> float:
-    return _RANK_ROUNDINGS * epsilon(matrix) * len(matrix) ** 0.5
+def _smallest(matrix: Array, grain: float) -> Array:
+    return jnp.maximum(_RANK_ROUNDINGS * epsilon(matrix), grain) * len(matrix) ** 0.5

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import adjoint, divide, norm, probe
+from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.precision import Precision
@@ -19,7 +19,7 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
-from jaxsip._sets.space import Space
+from jaxsip._sets.space import Space, grain
 from jaxsip._tracing.records import record
 
 # Power iterations for the norm of a linear map. Only its order of magnitude matters, except to
@@ -92,25 +92,28 @@ class _UnitRows:
 def _parts(sets: ConvexSet, owners: tuple[int, ...], space: Space, in_order: bool) -> list[Any]:
     def describe(one: ConvexSet) -> list[Any]:
         parts = named(owners[0], one._parts, space)
-        return [scaled for part in parts for scaled in _scaled(part, space, in_order)]
+        return [scaled for part in parts for scaled in _scaled(part, space, in_order, grain(one))]
 
     return describe(sets) if len(owners) == 1 else jax.vmap(describe, axis_size=len(owners))(sets)
 
 
-def _scaled(part: Part, space: Space, in_order: bool) -> list[Any]:
+def _scaled(part: Part, space: Space, in_order: bool, rounding: float) -> list[Any]:
     match part:
         case Rows(matrix) if not len(matrix):
             return []
         case Level(size=0) | Projected(size=0):
             return []
         case Rows():
-            return _unit_rows(part)
+            return _unit_rows(part, rounding)
         case Bounds() if in_order:
             return [as_projected(part)]
         case Projected(linear_form=(_, *_)) if in_order:
             return [dataclasses.replace(part, linear_form=())]
         case Projected(linear_form=(_, *_)):
-            return [part, *(p for row in part.linear_form for p in _scaled(row, space, in_order))]
+            return [
+                part,
+                *(p for row in part.linear_form for p in _scaled(row, space, in_order, rounding)),
+            ]
         case Projected(linear=Partial() as linear):
             factor = divide(1, _operator_norm(linear, space), 1)
             project = Partial(_project_scaled, factor, part.project)
@@ -119,7 +122,7 @@ def _scaled(part: Part, space: Space, in_order: bool) -> list[Any]:
     return [part]
 
 
-def _unit_rows(rows: Rows) -> list[Any]:
+def _unit_rows(rows: Rows, rounding: float) -> list[Any]:
     """Scales rows to length one. The answer does not depend on the factors; they are constants."""
     matrix = jnp.where(jnp.isinf(rows.matrix), 0, rows.matrix)
     frozen = lax.stop_gradient(matrix)
@@ -128,7 +131,7 @@ def _unit_rows(rows: Rows) -> list[Any]:
     factors = divide(inverse_peak, norm(frozen * inverse_peak[:, None]), 1)
     # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
     zero = inverse_peak == 0
-    slack = Precision.of(matrix.dtype).atol
+    slack = Precision.of(matrix.dtype if rounding <= epsilon(matrix) else np.float32).atol
     empty = (
         rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
     )
@@ -185,6 +188,8 @@ def _term(part: Any, group: Group, space: Space) -> Term:
         owners,
         part.spherical,
         part.trusted,
+        part.walled and part.linear is None and len(owners) == 1,
+        part.linear is not None and (part.entrywise or not part.trusted),
     )
 
 

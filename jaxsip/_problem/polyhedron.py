@@ -7,7 +7,7 @@ from jax import Array
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.terms import merge_rows
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._qp.window import Linear, prepare
+from jaxsip._qp.linear import Linear, prepare
 
 
 def all_rows(terms: ByKind[Any]) -> Rows | None:
@@ -16,24 +16,27 @@ def all_rows(terms: ByKind[Any]) -> Rows | None:
     return merge_rows(present).as_rows() if present else None
 
 
-def linear_part(terms: ByKind[Any], *, eliminate: bool = True, gram: bool = False) -> Linear:
+def linear_part(
+    terms: ByKind[Any], *, eliminate: bool = True, gram: bool = False, grain: float = 0.0
+) -> Linear:
     """Prepares the rows and bounds for the QP.
 
     Args:
         terms: Merged by kind.
         eliminate: Whether to work within the equalities. Otherwise they lead the rows.
         gram: Whether to form the Gram matrix of the rows.
+        grain: The rounding of their data, if that is coarser than their dtype.
     """
     box = None if terms.box is None else Bounds(terms.box.lower, terms.box.upper)
     if not eliminate or terms.equalities is None:
         return prepare(None, all_rows(terms), box, gram)
     rows = None if terms.rows is None else terms.rows.as_rows()
-    return prepare(terms.equalities.as_rows(), rows, box, gram)
+    return prepare(terms.equalities.as_rows(), rows, box, gram, grain)
 
 
 def to_multipliers(linear: Linear, duals: Duals, like: Array) -> Array:
     """Returns the multipliers of the QP's rows."""
-    kept = duals.equalities if linear.hull is None else None, duals.rows
+    kept = (duals.equalities, duals.rows) if linear.hull is None else (duals.rows, duals.box)
     return joined((dual for dual in kept if dual is not None), like)
 
 
@@ -46,6 +49,9 @@ def to_duals(
     """
     equalities = None
     if linear.hull is not None:
+        if linear.bounds is not None:
+            multipliers, clipped = multipliers[: -len(rest)], multipliers[-len(rest) :]
+            rest -= clipped
         pulled = 0 if linear.rows is None else multipliers @ linear.rows.matrix
         equalities = linear.hull.multipliers(rest - pulled)
     elif terms.equalities is not None:

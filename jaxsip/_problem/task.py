@@ -1,15 +1,18 @@
 """One problem, ready to solve, and the measures by which an answer to it is judged."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._problem.chains import SHORTEST_CHAIN, adds_up
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
-from jaxsip._qp.window import Linear
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge, SetTerm, Term
+from jaxsip._qp.linear import Linear
 from jaxsip._tracing.records import record, static
 
 # The tolerance stops growing with x at this multiple of the problem's size. Otherwise a long
@@ -17,11 +20,33 @@ from jaxsip._tracing.records import record, static
 _TRUSTED_GROWTH = 10
 # Beyond that, it keeps only the share eps to this power of x: a few hundred roundings in float64.
 _FAR_POWER = 0.85
-# Iterates have escaped at eps to minus this power times the problem's size.
-_ESCAPE_POWER = 0.6
+# An entry of x0 this many times larger than a set's data, or than one, says nothing of its scale.
+_REMOTE = 1e3
+# A dual vector is tested as a normal from at most this many times the problem's size away.
+_FARTHEST = 10
+# Float32 data may be inconsistent by this many roundings.
+_DATA_ROUNDINGS = 4
 # Large multipliers turn a small misfit into a large error. This much amplification is already
 # allowed for by the distance between the default tolerance and the promised accuracy.
-_ALLOWED_AMPLIFICATION = 30
+ALLOWED_AMPLIFICATION = 30
+
+
+class Feasibility(NamedTuple):
+    """How well a point lies in the sets.
+
+    Attributes:
+        violation: The largest distance to one set or row; infinity if a projection is NaN.
+        strain: See `Task.strain`.
+        hidden: Whether a set is shown to be farther off than any one violation says.
+    """
+
+    violation: Array
+    strain: Array
+    hidden: Array
+
+    @property
+    def inside(self) -> Array:
+        return (self.strain <= 1) & ~self.hidden
 
 
 @record
@@ -32,25 +57,31 @@ class Task:
         terms: The constraints.
         restated: See `Lowered`.
         linear: The rows and bounds among merged terms, prepared for the QP.
-        start: x0.
+        given: x0.
+        start: x0, with its masks tamed.
+        wall: See `Tamed`.
         rtol: The user's relative tolerance.
         atol: The user's absolute tolerance.
         reach: The size of the problem: the larger of norm(x0) and the violation at x0.
         nearest: Whether the nearest point is wanted, or any.
         set_count: The number of the user's sets.
         max_steps: The limit on steps, over all stages.
+        grain: The rounding of float32 data in a float64 solve, or zero.
     """
 
     terms: ByKind[Term]
     restated: tuple[Term, ...]
     linear: Linear
+    given: Array
     start: Array
+    wall: Array
     rtol: Array
     atol: Array
     reach: Array
     nearest: bool = static()
     set_count: int = static()
     max_steps: int = static()
+    grain: float = static()
 
     @property
     def precision(self) -> Precision:
@@ -63,32 +94,82 @@ class Task:
         return self.terms.map(lambda term: term.at(x, self.reach))
 
     def scale(self, x: Array) -> Array:
-        return jnp.maximum(norm(x), norm(self.start))
+        """Returns the size of the entries that have moved, here and in x0.
+
+        An entry at a wall counts only here: how hard it presses makes no difference to x.
+        """
+        sizes = jnp.abs(x)
+        resting = jnp.abs(x - self.wall) < self.precision.accuracy * jnp.abs(self.start - self.wall)
+        before = jnp.where(resting | (x == self.start), 0, self.start)
+        return jnp.maximum(norm(jnp.where(x == self.start, 0, sizes)), norm(before))
 
     def rounding(self, x: Array) -> Array:
         """Returns a distance that cannot be told from zero at x."""
         return NOISE_ROUNDINGS * epsilon(x) * self.scale(x)
 
     def tolerance(self, x: Array) -> Array:
-        """Returns the tolerance at x, which is never above the promised one."""
-        scale = self.scale(x)
-        cap = jnp.maximum(
-            self.rtol * _TRUSTED_GROWTH * self.reach, epsilon(x) ** _FAR_POWER * scale
-        )
-        return self.atol + jnp.minimum(self.rtol * scale, cap)
+        """Returns the tolerance for the residual at x."""
+        return self.atol + self.rtol * self.scale(x)
 
-    def accepts(self, x: Array, violation: Array, residual: Array) -> Array:
-        """Says whether x has converged. Only the violation can hide a gap, so only it is capped."""
-        promised = self.atol + self.rtol * self.scale(x)
-        return (violation <= self.tolerance(x)) & (residual <= promised)
+    def sizes(self, term: Term, x: Array) -> Array:
+        """Returns the size of each entry of x, for judging a term's violation.
+
+        Near zero, x says nothing of the scale. There x0 does, up to the size of the term's data.
+        """
+        ceiling = jnp.maximum(jnp.asarray(term.magnitude).astype(x.dtype), 1)
+        origin = jnp.abs(self.wall)
+        origin = jnp.where(origin > _REMOTE * ceiling, 0, jnp.minimum(origin, ceiling))
+        return jnp.maximum(jnp.abs(x), origin)
+
+    def allowed(self, scales: Array) -> Array:
+        """Returns the tolerance for the violation of pieces with these scales."""
+        far = max(_DATA_ROUNDINGS * self.grain, epsilon(scales) ** _FAR_POWER) * scales
+        cap = jnp.maximum(self.rtol * _TRUSTED_GROWTH * self.reach, far)
+        return self.atol + jnp.minimum(self.rtol * scales, cap)
+
+    def coarsened(self) -> "Task":
+        """Returns this task with tolerances that forgive the rounding of its data."""
+        if not self.grain:
+            return self
+        return dataclasses.replace(self, rtol=jnp.maximum(self.rtol, _DATA_ROUNDINGS * self.grain))
+
+    def gauges(self, x: Array, terms: Iterable[Term] | None = None) -> list[Gauge]:
+        terms = (*self.terms, *self.restated) if terms is None else terms
+        return [term.gauge(x, self.sizes(term, x)) for term in terms]
+
+    def strain(self, gauges: Iterable[Gauge]) -> Array:
+        """Returns the largest violation, as a multiple of the tolerance at its own scale."""
+        shares = (
+            jnp.where(depth <= 0, 0, depth / self.allowed(scales)) for depth, scales in gauges
+        )
+        return largest(shares, self.start)
+
+    def within(self, gauges: Iterable[Gauge]) -> Array:
+        return self.strain(gauges) <= 1
+
+    def chained(self, term: Term) -> bool:
+        return self.nearest and term.chained and min(term.size, self.start.size) >= SHORTEST_CHAIN
+
+    def feasibility(self, x: Array) -> Feasibility:
+        gauges, hidden = self.gauges(x), jnp.array(False)
+        for term, gauge in zip(self.terms, gauges, strict=False):
+            hidden |= term.understates(x, self.allowed(gauge.scales))
+        for term in filter(self.chained, self.terms):
+            contact = term.contact(x, self.sizes(term, x))
+            hidden |= adds_up(x, contact, self.allowed(contact.scales))
+        return Feasibility(largest((g.distances for g in gauges), x), self.strain(gauges), hidden)
 
     def escaped(self, x: Array) -> Array:
-        return norm(x - self.start) > epsilon(x) ** -_ESCAPE_POWER * self.reach
+        return norm(x - self.start) > self.precision.escape * self.reach
 
     def clipped(self, x: Array) -> Array:
         """Returns x within the bounds, which users test exactly."""
-        box = self.linear.box
-        return x if box is None else jnp.clip(x, box.lower, box.upper)
+        return x if self.terms.box is None else self.terms.box.project(x)
+
+    def untamed(self, needed: Array) -> "Task":
+        start = jnp.where(needed, self.given, self.start)
+        reach = jnp.where(needed, jnp.maximum(self.reach, norm(start)), self.reach)
+        return dataclasses.replace(self, start=start, reach=reach)
 
     def fallback_target(self, x: Array, violation: Array) -> Array:
         """Returns the point that a later stage projects, given where the last one stopped.
@@ -124,19 +205,33 @@ class Task:
         witnesses = witnesses or [None] * len(duals)
         for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
             values = term.apply(x)
-            misfit = term.lengths(
-                values - (term.project(values + dual) if witness is None else witness)
-            )
+            if witness is None:
+                # Projecting from much farther out would round the misfit away.
+                most = _FARTHEST * jnp.maximum(term.lengths(values), self.scale(x))
+                near = isinstance(term, SetTerm) & (term.lengths(dual) > most) & (most > 0)
+                share = jnp.where(near, divide(most, term.lengths(dual)), 1)
+                witness = term.project(values + term.scaled(share, dual))
+                dual += term.scaled(jnp.where(near, 1 / share - 1, 0), values - witness)
+            misfit = values - witness
+            # Entries too large to have moved are not in the tolerance, but they add rounding.
+            normals = term.normals(x, dual + misfit)
+            noise = NOISE_ROUNDINGS * epsilon(x) * term.scales(jnp.abs(x), normals)
+            misfit = term.lengths(misfit)
             imbalance += term.pull(x, dual)
             work += dot(term.lengths(dual), misfit)
             force += jnp.sum(term.lengths(dual))
-            misfits.append(misfit)
+            misfits.append(misfit - noise)
+        if duals.box is not None:
+            # A bound that is pressed on can take up any small force.
+            imbalance = jnp.where(2 * jnp.abs(imbalance) < jnp.abs(duals.box), 0, imbalance)
+        # An entry of x0 is only as exact as its own size allows.
+        imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * epsilon(x) * jnp.abs(self.start), 0)
         # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
-        harmless = self.precision.accuracy * self.scale(x) / _ALLOWED_AMPLIFICATION
+        harmless = self.precision.accuracy * self.scale(x) / ALLOWED_AMPLIFICATION
         forgiven = jnp.minimum(epsilon(x) * force, harmless)
         return self.combined(x, norm(imbalance) - forgiven, misfits, work)
 
     def combined(self, x: Array, imbalance: Array, misfits: list[Array], work: Array) -> Array:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""
         distance = jnp.maximum(norm(x - self.start), self.tolerance(x))
-        return largest([imbalance, divide(work, _ALLOWED_AMPLIFICATION * distance), *misfits], x)
+        return largest([imbalance, divide(work, ALLOWED_AMPLIFICATION * distance), *misfits], x)

@@ -9,7 +9,7 @@ A term consists of pieces (rows, outputs, or stacked sets), each owned by one of
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -27,6 +27,12 @@ from jaxsip._tracing.records import record, static
 NOISE_ROUNDINGS = 8
 # Caps how far a linear map may shrink a residual, so that noise cannot pass for a distance.
 _SMALLEST_GAIN = 1e-3
+# The rounding in a map's image counts as this share of it would at the default tolerance.
+_IMAGE_SHARE = 0.1
+# A function's set must begin within this many tolerances behind its cut.
+_LOOK_AHEAD = 20
+# Its value counts as if it were at most this many times steeper than well inside its domain.
+_STEEPEST = 30
 
 
 class Cuts(NamedTuple):
@@ -60,6 +66,29 @@ def join(cuts: list[Cuts], like: Array) -> Cuts:
     )
 
 
+class Gauge(NamedTuple):
+    """How far x is from each piece, and the size of the entries of x that this depends on."""
+
+    distances: Array
+    scales: Array
+
+
+class Contact(NamedTuple):
+    """The scalar constraints of a term that x violates, or meets within rounding.
+
+    Attributes:
+        sides: 1 at an upper limit, -1 at a lower one, and 0 for the others.
+        excess: Over that limit.
+        scales: As in `Gauge`.
+        pull: Sums the constraints' normals, given a weight for each.
+    """
+
+    sides: Array
+    excess: Array
+    scales: Array
+    pull: Callable[[Array], Array]
+
+
 class Term:
     """What all terms offer."""
 
@@ -68,6 +97,9 @@ class Term:
     trusted = True
     smooth = False
     spherical = False
+    # See `Projected`. Rows may have walls too, and may form chains of differences.
+    walled = False
+    chained = False
     # A bound on the norm of every x that satisfies a piece.
     extent: Array | None = None
 
@@ -84,6 +116,11 @@ class Term:
     def gain(self) -> int:
         """A bound on the squared norm of `apply`."""
         return self.pieces
+
+    @property
+    def magnitude(self) -> Array | float:
+        """The size of the term's own data, whose rounding can exceed that of x."""
+        return 0.0
 
     def at(self, x: Array, reach: Array) -> Self:
         """Returns this term scaled for use near x, on a problem of size `reach`."""
@@ -138,13 +175,27 @@ class Term:
         """Returns each piece's supporting halfspace, inert where the piece contains x."""
         values = self.apply(x)
         witness = self.project(values)
-        noise = NOISE_ROUNDINGS * epsilon(x) * self.lengths(values)
+        noise = NOISE_ROUNDINGS * epsilon(x) * self.lengths(jnp.where(values == witness, 0, values))
         inside = self.lengths(values - witness) <= noise
         return self.supported(x, values - witness, witness).unit().only(~inside)
 
+    def scales(self, sizes: Array, normals: Array) -> Array:
+        """Returns each piece's share of the `sizes` of the entries of x, given its normal."""
+        return divide(jnp.abs(normals) @ sizes, norm(normals))
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        raise NotImplementedError
+
     def distances(self, x: Array) -> Array:
-        values = self.apply(x)
-        return self.lengths(values - self.project(values))
+        return self.gauge(x, x).distances
+
+    def understates(self, x: Array, allowed: Array) -> Array | bool:
+        """Says whether a piece is much farther from x than its small distance suggests."""
+        return False
+
+    def contact(self, x: Array, sizes: Array) -> Contact:
+        """Examines a `chained` term."""
+        raise NotImplementedError
 
 
 @record
@@ -165,6 +216,12 @@ class RowTerm(Term):
     serials: tuple[int, ...] = static()
     positions: tuple[int, ...] = static()
     equality: bool = static()
+
+    chained = True
+
+    @property
+    def walled(self) -> bool:  # type: ignore[override]
+        return not self.equality
 
     @classmethod
     def of_halfspaces(cls, normals: Array, offsets: Array) -> "RowTerm":
@@ -187,6 +244,18 @@ class RowTerm(Term):
     def normals(self, x: Array, dual: Array) -> Array:
         return dual[:, None] * self.matrix
 
+    def scales(self, sizes: Array, normals: Array | None = None) -> Array:
+        return jnp.abs(self.matrix) @ sizes
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        values = self.apply(x)
+        return Gauge(jnp.abs(values - self.project(values)), self.scales(sizes))
+
+    def contact(self, x: Array, sizes: Array) -> Contact:
+        values = self.apply(x)
+        below = -jnp.inf if self.lower is None else self.lower - values
+        return _contact(values - self.upper, below, self.scales(sizes), lambda y: self.pull(x, y))
+
 
 @record
 class BoundTerm(Term):
@@ -197,6 +266,8 @@ class BoundTerm(Term):
     lowers: Array
     uppers: Array
     box_owners: tuple[int, ...] = static()
+
+    walled = True
 
     @property
     def owners(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -215,8 +286,12 @@ class BoundTerm(Term):
     def normals(self, x: Array, dual: Array) -> Array:
         return dual[None]
 
-    def distances(self, x: Array) -> Array:
-        return norm(x[None] - clip(self.lowers, self.uppers, x[None]))
+    def scales(self, sizes: Array, normals: Array) -> Array:
+        return _on_support(sizes, normals)
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        removed = x[None] - clip(self.lowers, self.uppers, x[None])
+        return Gauge(norm(removed), self.scales(sizes, removed))
 
 
 @record
@@ -231,6 +306,12 @@ class SetTerm(Term):
     owners: tuple[int, ...] = static()
     spherical: bool = static()
     trusted: bool = static()
+    walled: bool = static()
+    chained: bool = static()
+
+    @property
+    def magnitude(self) -> Array:
+        return _largest_leaf(self.projection)
 
     @property
     def size(self) -> int:
@@ -267,18 +348,46 @@ class SetTerm(Term):
         inside = excess <= -NOISE_ROUNDINGS * epsilon(x) * norm(x)
         return Cuts(normals, excess).only(~inside)
 
-    def distances(self, x: Array) -> Array:
+    def scales(self, sizes: Array, normals: Array) -> Array:
+        if self.smooth or self.linear_map is not None:
+            return super().scales(sizes, normals)
+        # A projection, such as one by eigenvalues, may spread rounding over all that it moves.
+        return _on_support(sizes, normals)
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
         """Behind a linear map, this is the distance to the cut, which is a lower bound."""
-        if self.spherical:
-            return jnp.maximum(self.tangents(x).excess, 0)
-        if self.linear_map is None:
-            return super().distances(x)
+        tangents = self.tangents(x) if self.smooth else None
+        if tangents is not None and self.spherical:
+            return Gauge(jnp.maximum(tangents.excess, 0), self.scales(sizes, tangents.normals))
         values = self.apply(x)
-        residual = values - self.project(values)
-        length = self.lengths(residual)
-        gain = jnp.maximum(divide(norm(self.normals(x, residual)), length), _SMALLEST_GAIN)
-        noise = NOISE_ROUNDINGS * epsilon(x) * jnp.maximum(self.lengths(values), norm(x))
-        return jnp.where(length <= noise, length, length / gain)
+        removed = values - self.project(values)
+        length, normals = self.lengths(removed), self.normals(x, removed)
+        if tangents is not None:
+            # The tangent is taken from the user's data, where the projection has factorised them.
+            length -= NOISE_ROUNDINGS * epsilon(x) * _on_support(x, normals)
+            return Gauge(
+                jnp.maximum(jnp.maximum(length, 0), tangents.excess),
+                self.scales(sizes, tangents.normals),
+            )
+        scales = self.scales(sizes, normals)
+        if self.linear_map is None:
+            return Gauge(length, scales)
+        gain = jnp.maximum(divide(norm(normals), length), _SMALLEST_GAIN)
+        image = self.lengths(jnp.where(removed == 0, 0, values))
+        scales = jnp.maximum(scales, _IMAGE_SHARE * image)
+        noise = NOISE_ROUNDINGS * epsilon(x) * jnp.maximum(image, _on_support(x, normals))
+        return Gauge(jnp.where(length <= noise, length, length / gain), scales)
+
+    def contact(self, x: Array, sizes: Array) -> Contact:
+        values = self.apply(x)
+        touched = self.pull(x, probe(self.size, x.dtype)) != 0
+        scale = _on_support(sizes, touched) / jnp.sqrt(
+            jnp.maximum(jnp.sum(touched, dtype=x.dtype), 1)
+        )
+        reach = 2 * NOISE_ROUNDINGS * epsilon(x) * scale
+        above = values - self.project(values + reach)
+        below = self.project(values - reach) - values
+        return _contact(above, below, jnp.full_like(values, scale), lambda y: self.pull(x, y))
 
 
 @record
@@ -289,10 +398,17 @@ class LevelTerm(Term):
     factors: Array
     stacked: int = static()
     owners: tuple[int, ...] = static()
+    # A `Domain`, where other terms have walls.
+    domain: Any = None
 
     linear = False
     trusted = False
     smooth = True
+    chained = True
+
+    @property
+    def magnitude(self) -> Array:
+        return _largest_leaf(self.function)
 
     def at(self, x: Array, reach: Array) -> Self:
         values, gradients = lax.stop_gradient(self._linearised(x))
@@ -322,8 +438,25 @@ class LevelTerm(Term):
         values, gradients = self._linearised(x)
         return Cuts(gradients, jnp.maximum(values, -(jnp.finfo(x.dtype).max ** 0.25))).unit()
 
-    def distances(self, x: Array) -> Array:
-        return jnp.maximum(self.cuts(x).excess, 0)
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        normals, excess = self.cuts(x)
+        return Gauge(jnp.maximum(excess, 0), self.scales(sizes, normals))
+
+    def understates(self, x: Array, allowed: Array) -> Array:
+        # Where a function is as steep as a logarithm near zero, every cut is shallow.
+        normals, excess = self.cuts(x)
+        farther = self.cuts(x - jnp.where(excess > 0, _LOOK_AHEAD * allowed, 0) @ normals)
+        shallow = (excess > 0) & (farther.excess > allowed) & (dot(farther.normals, normals) > 0)
+        if self.domain is not None:
+            # At a corner of a domain the next cut is as shallow, so compare with the slope inside.
+            shallow |= self.domain.needed & (
+                self._values(x) > _STEEPEST * self.domain.slopes * allowed
+            )
+        return jnp.any(shallow)
+
+    def contact(self, x: Array, sizes: Array) -> Contact:
+        normals, excess = self.cuts(x)
+        return _contact(excess, -jnp.inf, self.scales(sizes, normals), lambda y: y @ normals)
 
     def tangents(self, x: Array) -> Tangents:
         values, gradients = self._linearised(x)
@@ -341,13 +474,41 @@ class LevelTerm(Term):
         return Tangents(normals, excess, jnp.where(jnp.isfinite(curvature), curvature, 0))
 
     def _values(self, x: Array) -> Array:
-        return _each(self.stacked, lambda fn: fn(x), self.function).ravel()
+        def values(z: Array) -> Array:
+            return _each(self.stacked, lambda fn: fn(z), self.function).ravel()
+
+        return values(x) if self.domain is None else self.domain.extended(values, x)
 
     def _linearised(self, x: Array) -> tuple[Array, Array]:
         def jacobian(z: Array) -> Array:
             return _each(self.stacked, lambda fn: jax.jacrev(fn)(z), self.function)
 
-        return self._values(x), _beside_kinks(jacobian, x).reshape(self.pieces, x.size)
+        inside = x if self.domain is None else self.domain.inside(x)
+        return self._values(x), _beside_kinks(jacobian, inside).reshape(self.pieces, x.size)
+
+
+def _on_support(sizes: Array, normals: Array) -> Array:
+    return norm(jnp.where(normals == 0, 0, jnp.broadcast_to(sizes, normals.shape)))
+
+
+def _largest_leaf(tree: Any) -> Array:
+    leaves = [
+        leaf
+        for leaf in jax.tree.leaves(tree)
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    ]
+    peaks = [jnp.max(jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0), initial=0) for leaf in leaves]
+    return jnp.max(jnp.array([peak.astype(jnp.float32) for peak in peaks], jnp.float32), initial=0)
+
+
+def _contact(above: Array, below: Any, scales: Array, pull: Callable[[Array], Array]) -> Contact:
+    margin = -NOISE_ROUNDINGS * epsilon(above) * scales
+    at_upper, at_lower = above >= margin, below >= margin
+    # Equalities all take the side that their sum is on.
+    both = at_upper & at_lower
+    upper = jnp.where(both, jnp.sum(jnp.where(both, above, 0)) >= 0, at_upper)
+    sides = jnp.where(upper, 1, jnp.where(at_lower, -1, 0)).astype(above.dtype)
+    return Contact(sides, jnp.where(upper, above, below), scales, pull)
 
 
 def _each(count: int, fn: Any, functions: Any, *rows: Array) -> Any:

@@ -24,6 +24,7 @@ from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 # power. Without refinement, drift in W leaves more behind.
 _DEPENDENT_POWER = 0.5
 _REFINED_DEPENDENT_POWER = 0.8
+_REFINEMENTS = 3
 
 
 class Phase(enum.IntEnum):
@@ -37,6 +38,8 @@ class Pool(NamedTuple):
 
     rows: Rows | None
     box: Bounds | None
+    # Each constraint may be violated by this much, beyond the threshold.
+    margins: Array | None = None
 
     @property
     def row_count(self) -> int:
@@ -51,9 +54,24 @@ class Pool(NamedTuple):
         return jnp.concatenate(from_rows + ([] if self.box is None else [x]))
 
     def limits(self) -> tuple[Array, Array]:
-        parts = [part for part in self if part is not None]
+        parts = [part for part in (self.rows, self.box) if part is not None]
         lower = [jnp.full_like(p.upper, -jnp.inf) if p.lower is None else p.lower for p in parts]
         return jnp.concatenate(lower), jnp.concatenate([part.upper for part in parts])
+
+    def excess(self, x: Array) -> Array:
+        values, (lower, upper) = self.values(x), self.limits()
+        return jnp.maximum(values - upper, lower - values)
+
+    def around(self, anchor: Array) -> "Pool":
+        """Returns the same constraints on the step from `anchor`, which has more digits than x."""
+        rows, box = self.rows, self.box
+        if rows is not None:
+            values = rows.matrix @ anchor
+            lower = None if rows.lower is None else rows.lower - values
+            rows = Rows(rows.matrix, lower, rows.upper - values)
+        if box is not None:
+            box = Bounds(box.lower - anchor, box.upper - anchor)
+        return Pool(rows, box, self.margins)
 
     def constraint(self, index: Array, sign: Array, like: Array) -> "Constraint":
         """Returns the upper (sign 1) or lower (sign -1) side of a constraint."""
@@ -90,15 +108,24 @@ class State(NamedTuple):
 
 
 def start(pool: Pool, target: Array, threshold: Array) -> State:
-    """Returns the state with no active constraint."""
-    slots = min(target.size, pool.size)
+    """Returns the state in which the bounds that the target violates are active."""
+    slots, x = min(target.size, pool.size), target
     blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target)
     active = Constraint(*(jnp.zeros((slots, *field.shape), field.dtype) for field in blank))
-    state = State(target, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING))
+    if (box := pool.box) is not None:
+        x = jnp.clip(target, box.lower, box.upper)
+        signs, numbers = jnp.sign(target - x), pool.row_count + jnp.arange(slots, dtype=jnp.int32)
+        equalities = (box.lower == box.upper) & (signs != 0)
+        active = Constraint(
+            jnp.diag(signs), signs * x, numbers, signs, equalities, jnp.abs(target - x)
+        )
+    state = State(x, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING))
     return _choose(pool, state, jnp.array(True))
 
 
-def advance(pool: Pool, state: State, tolerance: Array, *, refine: bool) -> State:
+def advance(
+    pool: Pool, state: State, tolerance: Array, *, refine: bool, grain: float = 0.0
+) -> State:
     """Adds or drops one constraint. Does nothing to a state that has finished.
 
     Args:
@@ -106,12 +133,13 @@ def advance(pool: Pool, state: State, tolerance: Array, *, refine: bool) -> Stat
         state: From `start`, `advance` or `rebuild`.
         tolerance: A violation up to this may be left where rounding leaves no choice.
         refine: Whether to spend three times the work on correcting the drift in W.
+        grain: The rounding of the rows, if that is coarser than their dtype.
     """
     active, entering, basis = state.active, state.entering, state.dual_basis
     weights, rest = _decompose(state, refine)
     square = dot(rest, rest)
     power = _REFINED_DEPENDENT_POWER if refine else _DEPENDENT_POWER
-    noise = epsilon(rest) ** power * jnp.sqrt(1 + dot(weights, weights))
+    noise = max(epsilon(rest) ** power, grain) * jnp.sqrt(1 + dot(weights, weights))
     free = active.sign == 0
     dependent = (square <= noise**2) | ~jnp.any(free)
 
@@ -203,18 +231,46 @@ def rebuild(pool: Pool, state: State, target: Array) -> State:
     def factor(carry: tuple[State, Array]) -> tuple[State, Array]:
         old, again = carry
         new, dependent = _factorised(old)
-        active = new.active._replace(multiplier=jnp.zeros_like(new.active.multiplier))
         blank = old.entering._replace(multiplier=jnp.zeros_like(old.threshold))
-        new = new._replace(x=target, active=active, entering=blank)
-        new = _correct(_correct(new, again), again)
+        active = new.active._replace(multiplier=jnp.zeros_like(new.active.multiplier))
+        new = new._replace(x=jnp.zeros_like(target), active=active, entering=blank)
+        new = lax.fori_loop(0, _REFINEMENTS, lambda _, state: refined(state, target), new)
         held = new.active.multiplier
-        wrong = ~active.equality & (held < -(epsilon(held) ** 0.75) * jnp.max(jnp.abs(held)))
+        # A multiplier's rounding is that of the forces on the entries it shares.
+        forces = jnp.abs(new.dual_basis) @ (jnp.abs(held) @ jnp.abs(active.normal))
+        wrong = ~active.equality & (held < -4 * epsilon(held) * forces)
         drop = jnp.where(jnp.any(dependent), dependent, wrong)
         new = new._replace(active=_vacate(new.active, drop))
         return select(again, new, old), again & jnp.any(drop)
 
     state, _ = lax.while_loop(lambda c: any_instance(c[1]), factor, (state, jnp.array(True)))
     return _choose(pool, state._replace(phase=jnp.int32(Phase.RUNNING)), jnp.array(True))
+
+
+def refined(state: State, target: Array) -> State:
+    """Takes a step of iterative refinement on x and the multipliers."""
+    active, basis = state.active, state.dual_basis
+    imbalance = target - state.x - active.multiplier @ active.normal
+    # Within its rounding, an entry of the target has no more to say. A mask then harms no other.
+    imbalance = jnp.where(jnp.abs(imbalance) <= epsilon(target) * jnp.abs(target), 0, imbalance)
+    weights = basis @ imbalance
+    active = active._replace(multiplier=active.multiplier + weights)
+    x = state.x + (imbalance - weights @ active.normal)
+    return _correct(state._replace(x=x, active=active), jnp.array(True))
+
+
+def sensitivity(state: State, x: Array) -> Array:
+    """Estimates how far the answer x would move if the active rows were rounded once more."""
+    active, basis = state.active, state.dual_basis
+    # The entries of bounds, and of rows like them, are exact.
+    exact = jnp.count_nonzero(active.normal, axis=1) == 1
+    sizes = jnp.where(exact[:, None], 0, jnp.abs(active.normal))
+    misfits = (sizes @ jnp.abs(x))[:, None] * basis
+    forces = jnp.abs(active.multiplier) @ sizes
+    free = jnp.clip(1 - jnp.sum(basis * active.normal, axis=0), 0, 1)
+    # That share of each entry is known only to the rounding of W.
+    free = jnp.where(free > _REFINEMENTS * epsilon(x), free, 0)
+    return epsilon(x) / 2 * jnp.sqrt(jnp.sum(misfits**2) + dot(free, forces**2))
 
 
 def _factorised(state: State) -> tuple[State, Array]:
@@ -239,6 +295,8 @@ def _choose(pool: Pool, state: State, needed: Array) -> State:
     """Where needed, makes the most violated constraint the entering one."""
     values, (lower, upper) = pool.values(state.x), pool.limits()
     excess = jnp.maximum(values - upper, lower - values)
+    if pool.margins is not None:
+        excess -= pool.margins
     worst = jnp.max(excess)
     # One integer reduction finds both the constraint and its side; argmax is slow on a CPU.
     codes = 2 * jnp.arange(pool.size, dtype=jnp.int32) + (values > upper).astype(jnp.int32)

@@ -10,7 +10,7 @@ bound. That is one product with the Gram matrix a step, and no step size to choo
 leaving a face is Dostál's proportioning.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,6 +34,21 @@ class Excess(NamedTuple):
     upper: Array
     lower: Array | None
 
+    @classmethod
+    def joined(cls, parts: Sequence["Excess"], like: Array) -> "Excess":
+        upper = jnp.concatenate([like[:0], *(part.upper for part in parts)])
+        if all(part.lower is None for part in parts):
+            return cls(upper, None)
+        lowers = [jnp.full_like(p.upper, jnp.inf) if p.lower is None else p.lower for p in parts]
+        return cls(upper, jnp.concatenate(lowers))
+
+    def times(self, gains: Array) -> "Excess":
+        """Rescales the rows. One whose gain is zero becomes slack."""
+        upper = jnp.where(gains > 0, gains * self.upper, -1)
+        return Excess(
+            upper, None if self.lower is None else jnp.where(gains > 0, gains * self.lower, 1)
+        )
+
     def minus(self, change: Array) -> "Excess":
         return Excess(self.upper - change, None if self.lower is None else self.lower - change)
 
@@ -50,13 +65,14 @@ class Excess(NamedTuple):
 
 
 class DualSolution(NamedTuple):
-    multipliers: Array
+    # Apart from the start, so that large multipliers do not round it away.
+    change: Array
     iterations: Array
     inconsistent: Array
 
 
 class _State(NamedTuple):
-    multipliers: Array
+    change: Array
     excess: Excess
     direction: Array
     # The squared slope behind `direction`; zero when conjugacy was lost.
@@ -83,7 +99,7 @@ def solve_dual(
     bend = len(start) >= _BEND_FROM
 
     def iterate(state: _State) -> _State:
-        multipliers = state.multipliers
+        multipliers = start + state.change
         slope = state.excess.slope(multipliers)
         on_face = jnp.where((multipliers != 0) | signless, slope, 0)
         face_square, square = dot(on_face, on_face), dot(slope, slope)
@@ -99,8 +115,8 @@ def solve_dual(
             direction = jnp.where(inside | signless, direction, to_bound)
         shrinking = (multipliers * direction < 0) & jnp.logical_not(signless)
 
-        change = gram(direction)
-        rise, curvature = dot(slope, direction), dot(direction, change)
+        image = gram(direction)
+        rise, curvature = dot(slope, direction), dot(direction, image)
         flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * dot(direction, direction)
         exact = jnp.where(flat, jnp.inf, divide(rise, curvature))
         room = jnp.where(shrinking, divide(jnp.abs(multipliers), jnp.abs(direction)), jnp.inf)
@@ -114,8 +130,8 @@ def solve_dual(
         if bend:
             intact &= jnp.abs(rise - square) <= _SLIGHT_BEND * square
         return _State(
-            jnp.where(reached, 0, multipliers + length * direction),
-            state.excess.minus(length * change),
+            jnp.where(reached, -start, state.change + length * direction),
+            state.excess.minus(length * image),
             direction,
             jnp.where(intact, square, 0),
             jnp.where(flat | (rise <= 0), 0, exact),
@@ -127,6 +143,8 @@ def solve_dual(
     slope = excess.slope(start)
     running = dot(slope, slope) > tolerance**2
     zero = jnp.zeros((), start.dtype)
-    state = _State(start, excess, 0 * start, zero, zero, running, jnp.array(False), jnp.int32(0))
+    state = _State(
+        0 * start, excess, 0 * start, zero, zero, running, jnp.array(False), jnp.int32(0)
+    )
     state = lax.while_loop(lambda state: any_instance(state.running), iterate, state)
-    return DualSolution(state.multipliers, state.iterations, state.inconsistent)
+    return DualSolution(state.change, state.iterations, state.inconsistent)

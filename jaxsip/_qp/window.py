@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
-from jaxsip._linalg.hull import Hull, factorise
-from jaxsip._qp.constraints import Bounds, Rows, clip
+from jaxsip._qp.constraints import clip
 from jaxsip._qp.gradient import DualSolution, Excess, solve_dual
+from jaxsip._qp.linear import Linear
 from jaxsip._tracing.instances import any_instance
-from jaxsip._tracing.records import record
 
 # The Gram matrix of cuts serves one projection only, so it is formed for this many at most.
 _MAX_GRAM_CUTS = 64
@@ -25,54 +24,6 @@ _MAX_SEARCH_STEPS = 12
 _CLIPPED_FREEDOM = 1e-2
 # While the active bounds are in doubt, each model is solved only to this share of its slope.
 _BOX_FORCING = 1e-3
-
-
-@record
-class Linear:
-    """The linear constraints, with everything that a batch of points can share.
-
-    Attributes:
-        rows: Unit rows that enter the QP.
-        box: Bounds, which stay a clip. Never present together with `hull`.
-        hull: The eliminated equalities.
-        coordinates: Those, in the hull's basis, of every point that satisfies them.
-        reduced: The rows, within the equalities.
-        gram: reduced @ reduced.T, where that is cheaper than its factors.
-    """
-
-    rows: Rows | None = None
-    box: Bounds | None = None
-    hull: Hull | None = None
-    coordinates: Array | None = None
-    reduced: Array | None = None
-    gram: Array | None = None
-
-    @property
-    def row_count(self) -> int:
-        return 0 if self.rows is None else len(self.rows.upper)
-
-    def along(self, vectors: Array) -> Array:
-        return vectors if self.hull is None else self.hull.along(vectors)
-
-    def to_equalities(self, x: Array) -> Array | float:
-        """Returns the step from x to its projection onto the eliminated equalities."""
-        if self.hull is None or self.coordinates is None:
-            return 0.0
-        return (self.coordinates - self.hull.basis @ x) @ self.hull.basis
-
-
-def prepare(
-    equalities: Rows | None, rows: Rows | None, box: Bounds | None, gram: bool = False
-) -> Linear:
-    """Does the work that does not depend on the point."""
-    hull = coordinates = reduced = None
-    if equalities is not None:
-        hull = factorise(equalities.matrix)
-        coordinates = hull.transform @ equalities.upper
-    if rows is not None:
-        reduced = rows.matrix if hull is None else hull.along(rows.matrix)
-    products = reduced @ reduced.T if gram and reduced is not None else None
-    return Linear(rows, box, hull, coordinates, reduced, products)
 
 
 class Outcome(NamedTuple):
@@ -109,6 +60,7 @@ def project(
     forcing: Array | float = 0.0,
     pull: Array | None = None,
     start: Array | None = None,
+    applied: bool = False,
 ) -> Outcome:
     """Projects anchor + pull onto the linear constraints and a window of cuts.
 
@@ -122,36 +74,45 @@ def project(
         tolerance: On the norm of the violations; infinite to do nothing.
         limit: The most iterations of the dual method.
         forcing: Stop early once the violations are this share of those at `start`.
-        pull: From the anchor to the point to project; zero if None.
+        pull: From the anchor to the point to project, which must satisfy the eliminated equalities.
+            None is the step to those.
         start: Earlier multipliers; zero if None.
+        applied: Whether `start` has already moved the point to project.
     """
-    pull = jnp.zeros_like(anchor) if pull is None else pull
-    pull += linear.to_equalities(anchor + pull)
+    pull = linear.to_equalities(anchor) if pull is None else pull
     system = _System(linear, anchor, normals, excess, pull)
-    zero = jnp.zeros(linear.row_count + len(excess), anchor.dtype)
-    point = system.point(zero, cold=True) if start is None else system.point(start)
-    dual = DualSolution(point.multipliers, jnp.int32(0), jnp.array(False))
-    if len(zero):
-        tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(point.multipliers)))
+    if start is None:
+        start, applied = jnp.zeros(linear.row_count + len(excess), anchor.dtype), True
+    else:
+        start = divide(start, system.gains)
+    point = system.at(start, pull if applied else pull - system.combine(start))
+    dual = DualSolution(start, jnp.int32(0), jnp.array(False))
+    if len(start):
+        tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
         if linear.box is None:
-            dual = solve_dual(system.gram(), point.excess, point.multipliers, tolerance, limit)
-            point = system.point(dual.multipliers)
+            dual = solve_dual(system.gram(), point.excess, start, tolerance, limit)
+            point = system.at(start + dual.change, point.unclipped - system.combine(dual.change))
         else:
             point, dual = _with_box(system, point, dual, tolerance, limit)
 
     move = point.step - pull
     surplus = jnp.sum(point.excess.weighted(point.multipliers))
     share = jnp.clip(1 + divide(surplus, dot(move, move)), 0, 1)
-    clipped = None if linear.box is None else point.unclipped - point.step
     return Outcome(
         point.step,
-        dual.multipliers,
-        clipped,
-        pull + share * move,
-        point.excess.slope(point.multipliers),
+        point.multipliers * system.gains,
+        None if linear.box is None else point.unclipped - point.step,
+        point.step - (1 - share) * move,
+        divide(point.excess.slope(point.multipliers), system.gains),
         dual.iterations,
         dual.inconsistent,
     )
+
+
+def pull_of(linear: Linear, multipliers: Array) -> Array:
+    """Returns what the multipliers of the rows remove from a point, within the equalities."""
+    scaled = multipliers if linear.gains is None else divide(multipliers, linear.gains)
+    return scaled @ linear.reduced
 
 
 class _Point(NamedTuple):
@@ -170,6 +131,8 @@ class _System:
         self.linear, self.anchor, self.pull = linear, anchor, pull
         self.normals, self.cut_excess = normals, excess
         self.reduced_normals = linear.along(normals)
+        rows = jnp.ones(linear.row_count, anchor.dtype) if linear.gains is None else linear.gains
+        self.gains = jnp.append(rows, jnp.ones_like(excess))
 
     def clip(self, step: Array) -> Array:
         box = self.linear.box
@@ -181,19 +144,13 @@ class _System:
         from_cuts = multipliers[count:] @ self.reduced_normals
         return from_cuts if reduced is None else from_cuts + multipliers[:count] @ reduced
 
-    def point(self, multipliers: Array, cold: bool = False) -> _Point:
-        return self.at(multipliers, self.pull if cold else self.pull - self.combine(multipliers))
-
     def at(self, multipliers: Array, unclipped: Array) -> _Point:
         step = self.clip(unclipped)
-        excess = Excess(self.cut_excess + self.normals @ step, None)
-        if (rows := self.linear.rows) is not None:
-            values = rows.matrix @ (self.anchor + step)
-            lower = None
-            if rows.lower is not None:
-                lower = jnp.concatenate([values - rows.lower, jnp.full_like(excess.upper, jnp.inf)])
-            excess = Excess(jnp.concatenate([values - rows.upper, excess.upper]), lower)
-        return _Point(multipliers, unclipped, step, excess)
+        rows = self.linear.excess(self.anchor + step)
+        if self.linear.gains is not None:
+            rows = rows.times(self.linear.gains)
+        cuts = Excess(self.cut_excess + self.normals @ step, None)
+        return _Point(multipliers, unclipped, step, Excess.joined([rows, cuts], step))
 
     def gram(self, freedom: Array | None = None) -> Callable[[Array], Array]:
         """Returns the product with A diag(freedom) A', in its cheapest form."""
@@ -224,7 +181,7 @@ def _with_box(
     system: _System, point: _Point, dual: DualSolution, tolerance: Array, limit: Any
 ) -> tuple[_Point, DualSolution]:
     """Newton's method on the dual, in which a box is a clip and the clipped entries are fixed."""
-    size = norm(system.pull) + norm(system.anchor)
+    size = norm(point.step) + norm(system.anchor) + norm(point.excess.slope(point.multipliers))
 
     def error(point: _Point) -> Array:
         return norm(point.excess.slope(point.multipliers))
@@ -239,14 +196,20 @@ def _with_box(
             jnp.where(state.running, jnp.maximum(tolerance / 2, _BOX_FORCING * before), jnp.inf),
             limit - state.dual.iterations,
         )
-        change = model.multipliers - point.multipliers
-        move = system.combine(change)
-        rise = point.excess.weighted(model.multipliers) - point.excess.weighted(point.multipliers)
+        move, whole = system.combine(model.change), point.multipliers + model.change
+        crosses = whole * point.multipliers < 0
+        side = jnp.where(point.multipliers == 0, whole, point.multipliers)
+        rise = jnp.where(
+            crosses,
+            point.excess.weighted(whole) - point.excess.weighted(point.multipliers),
+            model.change * jnp.where(side == 0, 0, point.excess.slope(side)),
+        )
         length = _search(system, point, move, jnp.sum(rise))
-        multipliers = jnp.where(length == 1, model.multipliers, point.multipliers + length * change)
-        point = system.at(multipliers, point.unclipped - length * move)
+        point = system.at(
+            point.multipliers + length * model.change, point.unclipped - length * move
+        )
         iterations = state.dual.iterations + model.iterations
-        dual = DualSolution(multipliers, iterations, state.dual.inconsistent | model.inconsistent)
+        dual = DualSolution(model.change, iterations, state.dual.inconsistent | model.inconsistent)
         running = state.running & (error(point) > tolerance) & ~dual.inconsistent
         running &= (iterations < limit) & (state.steps < _MAX_BOX_STEPS)
         return _BoxState(point, dual, running, state.steps + 1)

@@ -7,15 +7,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
+from jaxsip._linalg.graded import graded_spectrum, units
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
-from jaxsip._sets.spectral import Spectrum, spectrum
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, grain
+from jaxsip._sets.spectral import Spectrum
 from jaxsip._tracing.products import exact_products
 
 # Newton's method on the secular equation rises monotonically and needs about six steps.
 _MAX_SECULAR_STEPS = 100
-# An eigenvalue this many roundings below zero, relative to the largest, makes Q indefinite.
+# An eigenvalue this many roundings below zero, at its own scale, makes Q indefinite.
 _INDEFINITE_ROUNDINGS = 1000
 
 
@@ -41,8 +42,11 @@ class Ellipsoid(ConvexSet):
         center = space.spread(self.center, "Ellipsoid: center")
         form = space.cast(self.Q)
         form = (form + form.T) / 2
-        values, vectors = spectrum(form)
-        indefinite = values[0] < -_INDEFINITE_ROUNDINGS * epsilon(form) * values[-1]
+        values, vectors = graded_spectrum(lax.stop_gradient(form))
+        # Rounding each entry of Q moves an eigenvalue by a share of the entries that it rests on.
+        support = (units(lax.stop_gradient(form)) @ jnp.abs(vectors)) ** 2
+        rounding = max(_INDEFINITE_ROUNDINGS * epsilon(form), 2 * grain(self.Q))
+        indefinite = jnp.any(values < -rounding * support)
         shape = _Shape(center, form, Spectrum(jnp.maximum(values, 0), vectors))
         part = Projected(Partial(_project, shape), space.size, tangents=Partial(_tangents, shape))
         return [part, Flaws(invalid=indefinite | not_finite(center, form))]
@@ -99,18 +103,23 @@ def _solve_scalar(linear: Any, right: Array) -> Array:
 
 def _secular_root(values: Array, coordinates: Array) -> Array:
     """Solves 1 / gauge(t) = 1, a concave and nearly linear equation, by Newton's method."""
-    weights = values * coordinates**2
+    scaled = jnp.sqrt(values) * coordinates
+
+    def length_and_shares(vector: Array) -> tuple[Array, Array]:
+        # Squares of mixed units would overflow.
+        peak = jnp.max(jnp.abs(vector))
+        squares = divide(vector, peak) ** 2
+        return peak * root(jnp.sum(squares)), divide(squares, jnp.sum(squares))
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         multiplier, _, count = state
         factor = 1 / (1 + multiplier * values)
-        terms = weights * factor**2
-        square = jnp.sum(terms)
-        step = jnp.maximum(divide(square * (root(square) - 1), dot(terms, values * factor)), 0)
+        gauge, shares = length_and_shares(scaled * factor)
+        step = jnp.maximum(divide(gauge - 1, dot(shares, values * factor)), 0)
         # Convergence is quadratic, so after a step this small only rounding is left.
         moving = step > epsilon(values) ** 0.6 * (multiplier + step)
         return multiplier + step, moving & (count < _MAX_SECULAR_STEPS), count + 1
 
-    total = jnp.sum(weights)
+    total, _ = length_and_shares(scaled)
     start = (jnp.zeros_like(total), total > 1, jnp.zeros_like(total, jnp.int32))
     return lax.while_loop(lambda state: state[1], advance, start)[0]

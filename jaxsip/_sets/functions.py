@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Level, Part, Projected
-from jaxsip._sets.space import Space, check_dense, is_numbers
+from jaxsip._sets.space import Space, check_dense, from_table, is_numbers
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -23,7 +23,9 @@ class _FromFunction(ConvexSet):
         if not callable(fn):
             raise TypeError(f"{type(self).__name__}: fn must be a function, not {fn!r}.")
         self.fn = fn
-        self.params = tuple(np.asarray(param) if is_numbers(param) else param for param in params)
+        self.params = tuple(
+            np.asarray(param) if is_numbers(param) else from_table(param) for param in params
+        )
         self._staged: Any = None
 
     def _bind(self, space: Space) -> ConvexSet:
@@ -74,7 +76,7 @@ class Projection(_FromFunction):
             )
 
     def _parts(self, space: Space) -> list[Part]:
-        return [Projected(self._function(), space.size, trusted=False)]
+        return [Projected(self._function(), space.size, trusted=False, walled=True)]
 
 
 class Sublevel(_FromFunction):

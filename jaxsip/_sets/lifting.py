@@ -70,6 +70,8 @@ def on_entries(part: Any, indices: Array, size: int) -> Any:
                 tangents=part.tangents and Partial(tangents, part.tangents, indices),
                 linear_form=() if _any_projected(linear_form) else linear_form,
                 trusted=part.trusted,
+                walled=part.walled,
+                entrywise=part.entrywise,
             )
         case Projected():
             return dataclasses.replace(part, linear=_after(part.linear, take))
@@ -124,13 +126,17 @@ def on_slices(part: Part, slices: Slices) -> Part:
             lower = None if lower is None else jnp.tile(lower, count)
             return Rows(lifted, lower, jnp.tile(upper, count), equality)
         case Projected(linear=None):
-            return Projected(Partial(slices.project, part.project), size, trusted=part.trusted)
+            project = Partial(slices.project, part.project)
+            return dataclasses.replace(
+                _projection_only(part), project=project, size=size, extent=None
+            )
         case Projected():
             return Projected(
                 Partial(functools.partial(_project_pieces, count), part.project),
                 count * part.size,
                 linear=Partial(slices.map, part.linear),
                 trusted=part.trusted,
+                entrywise=part.entrywise,
             )
         case Level(function, outputs):
             return Level(Partial(slices.map, function), count * outputs)
@@ -140,7 +146,8 @@ def on_slices(part: Part, slices: Slices) -> Part:
 def as_projected(part: Bounds | Rows) -> Projected:
     """Restates bounds or rows by their projection, a clip."""
     linear = Partial(jnp.matmul, part.matrix) if isinstance(part, Rows) else None
-    return Projected(Partial(clip, part.lower, part.upper), len(part.upper), linear)
+    project = Partial(clip, part.lower, part.upper)
+    return Projected(project, len(part.upper), linear, walled=True, entrywise=True)
 
 
 def _any_projected(parts: tuple[Part, ...]) -> bool:

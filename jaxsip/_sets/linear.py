@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
-from jaxsip._sets.parts import Flaws, Part, crossed, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
+from jaxsip._sets.parts import Flaws, Part, interval, not_finite
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, grain
 
 
 class Box(ConvexSet):
@@ -31,7 +31,8 @@ class Box(ConvexSet):
     def _parts(self, space: Space) -> list[Part]:
         lower = space.spread(self.lower, "Box: lower", broadcast=True)
         upper = space.spread(self.upper, "Box: upper", broadcast=True)
-        return [Bounds(lower, upper), Flaws(empty=crossed(lower, upper))]
+        lower, empty = interval(lower, upper, grain(self))
+        return [Bounds(lower, upper), Flaws(empty)]
 
 
 class Halfspaces(ConvexSet):
@@ -87,7 +88,8 @@ class Polyhedron(ConvexSet):
         matrix = read_matrix(self.A, space, "Polyhedron: A")
         lower = _per_row(self.lower, matrix, "Polyhedron: lower")
         upper = _per_row(self.upper, matrix, "Polyhedron: upper")
-        return [Rows(matrix, lower, upper), Flaws(crossed(lower, upper), not_finite(matrix))]
+        lower, empty = interval(lower, upper, grain(self.lower, self.upper))
+        return [Rows(matrix, lower, upper), Flaws(empty, not_finite(matrix))]
 
 
 def read_matrix(matrix: Any, space: Space, name: str) -> Array:

@@ -31,6 +31,9 @@ class Projected:
         linear_form: The same set as bounds and rows, which the QP takes exactly.
         spherical: Whether the curvature is the same in every direction.
         trusted: False for a user's projection, which may turn out not to be convex.
+        walled: Whether the set may end at flat walls, as at zero. Those absorb a mask in x0, and
+            may bound a function's domain.
+        entrywise: Whether the projection is a clip.
         extent: A bound on the norms of the set's members, where one is known.
     """
 
@@ -41,6 +44,8 @@ class Projected:
     linear_form: tuple[Bounds | Rows, ...] = ()
     spherical: bool = static(False)
     trusted: bool = static(True)
+    walled: bool = static(False)
+    entrywise: bool = static(False)
     extent: Array | None = None
 
 
@@ -68,6 +73,12 @@ def not_finite(*arrays: Array) -> Array:
     return jnp.any(jnp.stack([jnp.any(~jnp.isfinite(array)) for array in arrays]))
 
 
-def crossed(lower: Array, upper: Array) -> Array:
-    """Says whether any interval is empty."""
-    return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+def interval(lower: Array, upper: Array, grain: float) -> tuple[Array, Array]:
+    """Returns the lower ends, and whether any interval is empty.
+
+    Ends that cross only by the rounding `grain` of their own coarser dtype are made equal.
+    """
+    if grain > jnp.finfo(lower.dtype).eps:
+        touching = (lower > upper) & (lower - upper < grain * jnp.abs(upper))
+        lower = jnp.where(touching, upper, lower)
+    return lower, jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))

@@ -32,7 +32,9 @@ class Simplex(ConvexSet):
             Bounds(0 * ones, jnp.inf * ones),
             Rows(ones[None], total[None], total[None], equality=True),
         )
-        part = Projected(Partial(project_simplex, total), space.size, linear_form=linear_form)
+        part = Projected(
+            Partial(project_simplex, total), space.size, linear_form=linear_form, walled=True
+        )
         return [part, Flaws(total < 0, not_finite(total))]
 
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from numbers import Number
+from collections.abc import Iterable
+from numbers import Number, Real
 from typing import Any
 
 import jax
@@ -30,12 +31,15 @@ def as_array(value: Any, name: str) -> Any:
         remedy = "Pass its product as a function: Preimage(lambda x: A @ x, Box(lower, upper))."
         check_dense(math.prod(value.shape[:-1]), value.shape[-1], name, remedy)
         value = value.todense()
+    value = from_table(value)
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
             value = jnp.asarray(value) if traced else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from error
+        if value.dtype == object and all(isinstance(item, Real | np.bool_) for item in value.flat):
+            value = value.astype(float)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex. Stack its real and imaginary parts in a real array.")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
@@ -44,6 +48,24 @@ def as_array(value: Any, name: str) -> Any:
         # Without 64-bit types JAX would wrap large integers around.
         return value.astype(float)
     return value
+
+
+def from_table(value: Any) -> Any:
+    """Reads a data frame or a column of numbers, whatever their kinds. A missing one is NaN."""
+    if not hasattr(value, "to_numpy"):
+        return value
+    array, kinds = np.asarray(value), getattr(value, "dtypes", getattr(value, "dtype", ()))
+    kinds = kinds if isinstance(kinds, Iterable) else [kinds]
+    if array.dtype == object and all(getattr(kind, "kind", "O") in "biuf" for kind in kinds):
+        return value.to_numpy(dtype=float, na_value=np.nan)
+    return array
+
+
+def grain(*values: Any) -> float:
+    """Returns the relative rounding of the coarsest floating-point array among some pytrees."""
+    kinds = {jnp.result_type(leaf) for leaf in jax.tree.leaves(values)}
+    floats = (kind for kind in kinds if jnp.issubdtype(kind, jnp.floating))
+    return max((float(jnp.finfo(kind).eps) for kind in floats), default=0.0)
 
 
 def as_tree(value: Any, name: str) -> Any:

@@ -11,27 +11,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon
-from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._linalg.graded import eigh
 from jaxsip._tracing.products import exact_products
 
 
 class Spectrum(NamedTuple):
+    """Eigenvalues, and eigenvectors as columns. A diagonal matrix has None for those."""
+
     values: Array
-    vectors: Array
+    vectors: Any
 
     def matrix(self, values: Array) -> Array:
         """Returns the matrix with these eigenvectors and the given eigenvalues."""
+        if self.vectors is None:
+            return jnp.diag(values)
         return (self.vectors * values[None]) @ self.vectors.T
-
-
-@one_at_a_time
-def _eigh(matrix: Array) -> Spectrum:
-    return Spectrum(*jnp.linalg.eigh(matrix, symmetrize_input=False))
 
 
 def spectrum(matrix: Array) -> Spectrum:
     """Returns the eigenvalues, in rising order, and eigenvectors. Neither has a derivative."""
-    return _eigh(lax.stop_gradient(matrix))
+    return Spectrum(*eigh(lax.stop_gradient(matrix)))
 
 
 @jax.custom_jvp
@@ -46,13 +45,17 @@ def positive_part(matrix: Array, known: Spectrum) -> Array:
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The positive part is (X + sqrt(X X)) / 2.
     matrix, known = primals
+    values, vectors = lax.stop_gradient(known)
 
     def by_root(matrix: Array) -> Array:
-        twice = matrix + square_root(matrix @ matrix, known._replace(values=jnp.abs(known.values)))
+        twice = matrix + square_root(matrix @ matrix, Spectrum(jnp.abs(values), None))
         return (twice + twice.T) / 4
 
     with exact_products():
-        return positive_part(matrix, known), jax.jvp(by_root, (matrix,), tangents[:1])[1]
+        # In the eigenvectors' basis X is diagonal, and X X keeps its small eigenvalues.
+        turned = vectors.T @ (matrix - lax.stop_gradient(matrix)) @ vectors + jnp.diag(values)
+        _, change = jax.jvp(by_root, (turned,), (vectors.T @ tangents[0] @ vectors,))
+        return positive_part(matrix, known), vectors @ change @ vectors.T
 
 
 @jax.custom_jvp
@@ -88,6 +91,8 @@ def _sylvester(matrix: Array, known: Spectrum, right: Array) -> Array:
     weights = jnp.where(resolved, 1 / jnp.where(resolved, sums, 1), 0)
 
     def solve(_: Any, right: Array) -> Array:
+        if vectors is None:
+            return weights * right
         return vectors @ (weights * (vectors.T @ right @ vectors)) @ vectors.T
 
     return lax.custom_linear_solve(lambda d: matrix @ d + d @ matrix, right, solve, symmetric=True)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.polyhedron import linear_part
 from jaxsip._problem.terms import Term
-from jaxsip._qp.window import Linear
+from jaxsip._qp.linear import Linear
 from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
+from jaxsip._stages.gradient import Gradient
 from jaxsip._stages.loop import Stage
 from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.newton import Newton
@@ -15,6 +16,8 @@ from jaxsip._stages.sweep import Sweep
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
 _MAX_GRAM_ROWS = 4000
+_VARIABLES_PER_EQUALITY = 8
+_MAX_ELIMINATED_SIZE = 2000
 # An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
 # dimensions, or when most of many rows are irrelevant.
 _SMALL_SIZE = 24
@@ -72,26 +75,34 @@ class Sizes(NamedTuple):
         )
 
     @property
+    def eliminates(self) -> bool:
+        """Eliminating equalities turns a box into dense rows, which pays only if they are many."""
+        many = self.equalities * _VARIABLES_PER_EQUALITY >= self.variables
+        return not self.box or (many and self.variables <= _MAX_ELIMINATED_SIZE)
+
+    @property
     def fits_active_set(self) -> bool:
         slots = min(self.variables, self.duals)
         return not self.curved and slots * self.variables <= _MAX_SLOT_ENTRIES
 
 
-def prepared(terms: ByKind[Term], sizes: Sizes) -> Linear:
+def prepared(terms: ByKind[Term], sizes: Sizes, grain: float) -> Linear:
     """Returns the rows and bounds in the form that the QP works in."""
-    if sizes.box:
-        # Eliminating equalities would turn a box into dense rows.
+    if sizes.box and not sizes.eliminates:
         return linear_part(terms, eliminate=False)
-    return linear_part(terms, gram=sizes.rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS))
+    rows = sizes.rows + sizes.box * sizes.variables
+    return linear_part(terms, gram=rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS), grain=grain)
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     sure = _sure_stages(sizes)
-    rows = sizes.rows + (sizes.equalities if sizes.box else 0)
+    rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
     if sure and sizes.fits_active_set and sizes.variables <= _SMALL_SIZE:
         return [ActiveSet(warm), *sure]
     if sure and sizes.fits_active_set and rows > _TALL_RATIO * sizes.variables:
         return [RefinedActiveSet(warm)]
+    if not sizes.curved:
+        return [Gradient(warm), *sure]
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)

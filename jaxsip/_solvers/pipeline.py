@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jaxsip._derivatives import kinks
 from jaxsip._derivatives.implicit import Answer, Context, attach
-from jaxsip._linalg.arithmetic import norm
+from jaxsip._linalg.arithmetic import epsilon, largest, norm
+from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.kinds import ByKind, Duals
-from jaxsip._problem.lowering import lower
+from jaxsip._problem.lowering import Lowered, lower
+from jaxsip._problem.masks import tame, untouched
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Term
-from jaxsip._sets.space import Space, check_dense
+from jaxsip._sets.space import Space, check_dense, grain
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
@@ -48,37 +50,53 @@ def solve(
         start = space.flatten(point)
         lowered = lower(groups, space.widened(), in_order=solver._in_order)
         check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
-        # Overflow in the norm would make every tolerance infinite.
-        invalid = lowered.invalid | ~jnp.isfinite(norm(start))
+        invalid = lowered.invalid | ~jnp.all(jnp.isfinite(start))
         start = jnp.where(jnp.isfinite(start), start, 0)
-
-        terms, restated, frozen_start = lax.stop_gradient((lowered.terms, lowered.restated, start))
-        rtol, atol = lax.stop_gradient(tuple(map(space.cast, tolerances)))
-        linear = method.prepared(terms, method.Sizes.of(terms, space.size))
-        task = Task(
-            terms, restated, linear, frozen_start, rtol, atol, norm(frozen_start),
-            solver._nearest, len(lowered.empty), options.max_steps,
-        )  # fmt: skip
-        violation = task.violation(frozen_start)
+        task, live = _task(lowered, groups, start, tuple(map(space.cast, tolerances)), options)
+        # Overflow in the norm would make every tolerance infinite.
+        invalid |= ~jnp.isfinite(task.reach)
+        gauges = task.gauges(task.start)
+        violation = largest((gauge.distances for gauge in gauges), start)
         task = dataclasses.replace(task, reach=jnp.maximum(task.reach, violation))
         if unroll:
-            task = dataclasses.replace(task, terms=lowered.terms, start=start)
+            task = dataclasses.replace(task, terms=live, start=start)
 
-        progress = loop.begin(task, violation, lowered.empty, invalid, options.history)
+        progress = loop.begin(task, gauges, lowered.empty, invalid, options.history)
         if warm is not None:
             warm = warm_start.read(task, space, lax.stop_gradient(warm))
         if warm is not None:
             progress = warm_start.resume(task, progress, warm)
-        stages = solver._stages(task, warm=warm is not None, unroll=unroll) if terms else []
+        stages = solver._stages(task, warm=warm is not None, unroll=unroll) if live else []
         stages = stages[:1] if options.first_stage_only else stages
-        progress = loop.run(stages, task, progress, unroll=unroll)
+        task, progress = loop.run(stages, task, progress, unroll=unroll)
 
         x = progress.x
         if solver._nearest:
-            x = _differentiable(task, progress, start, lowered.terms)
+            x = _differentiable(task, progress, start, live)
         elif not unroll:
-            x = _not_differentiable(x, start, lowered.terms)
+            x = _not_differentiable(x, start, live)
         return _wrapped(task, progress, space, x, warm)
+
+
+def _task(
+    lowered: Lowered, groups: tuple[Group, ...], start: Array, tolerances: Any, options: Options
+) -> tuple[Task, ByKind[Term]]:
+    """Returns the task, which has no derivative, and its terms with theirs."""
+    nearest = options.solver._nearest
+    terms, restated, given, (rtol, atol) = lax.stop_gradient(
+        (lowered.terms, lowered.restated, start, tolerances)
+    )
+    tamed = tame(terms, given) if nearest else untouched(terms, given)
+    live = with_domains(lowered.terms, tamed.start)
+    terms = lax.stop_gradient(live)
+    single = float(jnp.finfo(jnp.float32).eps)
+    coarse = single if epsilon(start) < single <= grain(groups) else 0.0
+    task = Task(
+        terms, restated, method.prepared(terms, method.Sizes.of(terms, start.size), coarse),
+        given, tamed.start, tamed.wall, rtol, atol, norm(tamed.start),
+        nearest, len(lowered.empty), options.max_steps, coarse,
+    )  # fmt: skip
+    return task, live
 
 
 def _differentiable(

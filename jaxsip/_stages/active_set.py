@@ -1,45 +1,50 @@
 """The dual active-set method as a stage, for problems with only rows and bounds."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows
-from jaxsip._problem.task import Task
+from jaxsip._problem.task import ALLOWED_AMPLIFICATION, Task
 from jaxsip._problem.terms import Cuts
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool, State
+from jaxsip._qp.constraints import Bounds
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._tracing.instances import only_if, select
 
-# Violations are chased to this share of the tolerance. The method pays little for it, and next to
-# a thin wedge a violation just inside the tolerance would leave x far from the answer.
-_THRESHOLD_SHARE = 1e-3
+# Violations are chased down to this many roundings of the step. The method pays little for it, and
+# next to a thin wedge or along a chain a small violation would leave x far from the answer.
+_THRESHOLD_ROUNDINGS = 4
 # Without refinement, more steps than this per slot means that rounding has set up a cycle.
 _STEPS_PER_SLOT = 10
 # Steps between factorisations, which cost about as much as this many steps on large problems.
 _REBUILD_EVERY = 100
 # How often an ending may be overturned by a fresh factorisation.
 _MAX_RETRIES = 6
-# In a proof from exact rows, every entry of the summed normal must cancel at least this well.
-# Otherwise a tiny coefficient, which tilts a row for real, could pass for rounding.
-_ENTRY_CANCELLATION = 1e-3
 # A gap must exceed the tolerance at up to this many times the problem's size from x0.
 _PROOF_RADIUS = 1e4
 
 
 class _Work(NamedTuple):
+    """The pool, the state and the target are all relative to the anchor."""
+
+    anchor: Array
     pool: Pool
     state: State
     target: Array
     since_rebuild: Array
     retries: Array
+
+    @property
+    def x(self) -> Array:
+        return self.anchor + self.state.x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,16 +54,17 @@ class ActiveSet(Stage):
     warm: bool
 
     def init(self, task: Task, progress: Progress) -> _Work:
-        pool = Pool(all_rows(task.terms), task.linear.box)
         target = task.fallback_target(progress.x, progress.violation)
-        state = active_set.start(pool, target, _threshold(task, target))
+        anchor = task.clipped(target)
+        pool, target = _pool(task).around(anchor), target - anchor
+        state = active_set.start(pool, target, jnp.zeros_like(task.atol))
         if self.warm and task.nearest:
-            guessed = active_set.guess(pool, state, joined(progress.duals, target))
-            guessed = active_set.rebuild(pool, guessed, target)
+            earlier = joined(progress.duals, target)
+            guessed = active_set.rebuild(pool, active_set.guess(pool, state, earlier), target)
             # Nearly dependent guesses can throw x anywhere.
-            sound = jnp.isfinite(norm(guessed.x)) & ~task.escaped(guessed.x)
-            state = select(sound, guessed, state)
-        return _Work(pool, state, target, jnp.int32(0), jnp.int32(0))
+            sound = norm(guessed.x) <= _PROOF_RADIUS * task.reach
+            state = select(sound & jnp.any(earlier != 0), guessed, state)
+        return _Work(anchor, pool, state, target, jnp.int32(0), jnp.int32(0))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         state = _advance(task, work, refine=False)
@@ -68,7 +74,7 @@ class ActiveSet(Stage):
             (state.phase == Phase.SOLVED.value, Status.CONVERGED),
             ((state.phase == Phase.INCONSISTENT.value) | cycling, Status.STALLED),
         )
-        return work, Report(state.x, status)
+        return work, Report(work.x, status)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         x = select(progress.status == Status.CONVERGED.value, task.clipped(progress.x), progress.x)
@@ -88,62 +94,101 @@ class RefinedActiveSet(ActiveSet):
     finite = True
     keeps_workspace = True
 
+    def init(self, task: Task, progress: Progress) -> _Work:
+        work = super().init(task, progress)
+        return work._replace(
+            pool=work.pool._replace(margins=jnp.zeros(work.pool.size, work.x.dtype))
+        )
+
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        pool = work.pool
-        state = _advance(task, work, refine=True)
+        state = _advance(task.coarsened(), work, refine=True)
+        work = work._replace(state=state, since_rebuild=work.since_rebuild + 1)
         inconsistent = state.phase == Phase.INCONSISTENT.value
-        proved = only_if(inconsistent, lambda _: _proves_empty(task, pool, state), jnp.array(False))
+        proved = only_if(inconsistent, lambda _: _proves_empty(task, work), jnp.array(False))
 
         # An ending reached through many updates stands only if a fresh factorisation agrees.
         ended = state.phase != Phase.RUNNING.value
         doubted = ended & ~proved & (work.retries < _MAX_RETRIES)
-        overdue = ~ended & (work.since_rebuild >= _REBUILD_EVERY) & (state.entering.multiplier == 0)
+        overdue = ~ended & (work.since_rebuild > _REBUILD_EVERY) & (state.entering.multiplier == 0)
         rebuild = (doubted | overdue) & (steps_left > 0)
-        state = only_if(rebuild, lambda s: active_set.rebuild(pool, s, work.target), state)
-        work = work._replace(
-            state=state,
-            since_rebuild=jnp.where(rebuild, 0, work.since_rebuild + 1),
-            retries=work.retries + doubted.astype(jnp.int32),
-        )
+        work = only_if(rebuild, lambda old: _rebuilt(task, old, doubted), work)
+        state = work.state
         status = verdict(
             (state.phase == Phase.SOLVED.value, Status.CONVERGED),
             (proved, Status.INFEASIBLE),
             (state.phase == Phase.INCONSISTENT.value, Status.STALLED),
         )
-        return work, Report(state.x, status)
+        return work, Report(work.x, status)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        certificate = evidence.from_cuts(task, *_ray(task, work.pool, work.state))
-        return super().finish(task, work, progress)._replace(certificate=certificate)
+        progress = super().finish(task, work, progress)
+        progress = progress._replace(certificate=evidence.from_cuts(task, *_ray(task, work)))
+        if not task.nearest:
+            return progress
+        # Here the error itself can be estimated, which large multipliers would only overstate.
+        correction = norm(active_set.refined(work.state, work.target).x - work.state.x)
+        error = correction + active_set.sensitivity(work.state, work.x)
+        solved = progress.status == Status.CONVERGED.value
+        residual = jnp.minimum(progress.residual, error / ALLOWED_AMPLIFICATION)
+        return progress._replace(residual=jnp.where(solved, residual, progress.residual))
 
 
-def _threshold(task: Task, x: Array) -> Array:
-    tolerance = task.tolerance(x)
-    return jnp.clip(task.rounding(x) / 2, _THRESHOLD_SHARE * tolerance, tolerance / 2)
+def _pool(task: Task) -> Pool:
+    box: Any = task.terms.box
+    return Pool(all_rows(task.terms), None if box is None else Bounds(box.lower, box.upper))
 
 
 def _advance(task: Task, work: _Work, *, refine: bool) -> State:
-    # Rounding grows with x, and chasing less than rounding would cycle.
-    x = work.state.x
-    state = work.state._replace(threshold=jnp.maximum(work.state.threshold, _threshold(task, x)))
-    return active_set.advance(work.pool, state, task.tolerance(x), refine=refine)
+    # Rounding grows with the step, and chasing less than rounding would cycle.
+    state, step = work.state, norm(work.state.x)
+    noise = _THRESHOLD_ROUNDINGS * epsilon(step) * (jnp.max(jnp.abs(state.x)) if refine else step)
+    state = state._replace(threshold=jnp.maximum(state.threshold, noise))
+    sizes = task.sizes(next(iter(task.terms)), work.x)
+    tolerance = task.allowed(jnp.maximum(dot(jnp.abs(state.entering.normal), sizes), step))
+    return active_set.advance(work.pool, state, tolerance, refine=refine, grain=task.grain)
 
 
-def _ray(task: Task, pool: Pool, state: State) -> tuple[Array, list[Cuts], Duals, Array]:
+def _rebuilt(task: Task, work: _Work, ended: Array) -> _Work:
+    """Factorises afresh. After an ending, x becomes the anchor, and each row is measured anew."""
+    work = work._replace(since_rebuild=jnp.int32(0), retries=work.retries + ended.astype(jnp.int32))
+    moved = select(ended & (work.state.phase == Phase.SOLVED.value), _anchored(task, work), work)
+    return moved._replace(state=active_set.rebuild(moved.pool, moved.state, moved.target))
+
+
+def _anchored(task: Task, work: _Work) -> _Work:
+    anchor, state = work.x, work.state
+    pool = _pool(task).around(anchor)
+    sizes = task.sizes(next(iter(task.terms)), anchor)
+    rows = [] if pool.rows is None else [jnp.abs(pool.rows.matrix) @ sizes]
+    scales = jnp.concatenate(rows + ([] if pool.box is None else [sizes]))
+    # What was let pass so far may still pass, if it is within the row's own tolerance.
+    margins = jnp.minimum(state.threshold + work.pool.margins, task.allowed(scales) / 4)
+    pool = pool._replace(
+        margins=jnp.maximum(margins, _THRESHOLD_ROUNDINGS * epsilon(anchor) * scales)
+    )
+    (lower, upper), active = pool.limits(), state.active
+    offsets = jnp.where(active.sign > 0, upper[active.number], -lower[active.number])
+    active = active._replace(offset=jnp.where(active.sign == 0, 0, offsets))
+    target = task.start - anchor if task.nearest else work.target - state.x
+    state = state._replace(x=0 * anchor, active=active, threshold=0 * state.threshold)
+    return work._replace(anchor=anchor, pool=pool, state=state, target=target)
+
+
+def _ray(task: Task, work: _Work) -> tuple[Array, list[Cuts], Duals, Array]:
     """Returns a point, the ray's cuts relative to it, its duals and its total weight."""
     # Before it finds the ray, x can be thrown so far that its rounding would hide the gap.
-    travelled = state.x - task.start
-    x = task.start + travelled * jnp.minimum(divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1)
-    weights = active_set.ray(pool, state)
+    travelled = work.state.x
+    x = work.anchor + travelled * jnp.minimum(
+        divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1
+    )
+    weights = active_set.ray(work.pool, work.state)
     duals = split(task.terms, weights)
     pairs = zip(task.terms, duals, strict=True)
     cuts = [term.supported(x, dual, evidence.pressed(term, dual)) for term, dual in pairs]
     return x, cuts, duals, jnp.sum(jnp.abs(weights))
 
 
-def _proves_empty(task: Task, pool: Pool, state: State) -> Array:
-    x, cuts, _, weight = _ray(task, pool, state)
-    total = sum(jnp.sum(cut.normals, axis=0) for cut in cuts)
-    sizes = sum(jnp.sum(jnp.abs(cut.normals), axis=0) for cut in cuts)
-    cancels = jnp.all(jnp.abs(total) <= _ENTRY_CANCELLATION * sizes)
-    return cancels & evidence.proves_empty(task, x, cuts, weight)
+def _proves_empty(task: Task, work: _Work) -> Array:
+    x, cuts, _, weight = _ray(task, work)
+    # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
+    return jnp.all(evidence.uncancelled(cuts) == 0) & evidence.proves_empty(task, x, cuts, weight)

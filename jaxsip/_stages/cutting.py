@@ -12,6 +12,7 @@ from jaxsip._problem.polyhedron import linear_part, to_duals
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Cuts, RowTerm, Term, join
 from jaxsip._qp import window
+from jaxsip._qp.linear import Linear
 
 # The dual method needs about one iteration for each active constraint, and a few for each
 # change of face. A QP that needs more is left inexact, which is safe.
@@ -37,7 +38,7 @@ def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
     that must stay below d, or be slight and stay below the default tolerance.
     """
     eps = epsilon(x)
-    noise = eps * norm(x)
+    noise = eps * norm(jnp.where(cuts.normals == 0, 0, x[None]))
     slight = jnp.maximum(_SLIGHT_TILT * noise, 10 * eps**0.5 * deepest)
     tilted = (cuts.excess**2 < noise * deepest) & (cuts.excess < slight)
     return cuts.only(~tilted | (cuts.excess < 0))
@@ -46,7 +47,7 @@ def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
 def project_onto(
     task: Task,
     terms: ByKind[Term],
-    linear: window.Linear,
+    linear: Linear,
     x: Array,
     cuts: Cuts,
     active: Array,
@@ -73,11 +74,13 @@ def project_onto(
         anchor,
         normals,
         excess,
-        tolerance=jnp.where(active, task.rounding(anchor) / 4, jnp.inf),
+        tolerance=jnp.where(active, task.atol / 4, jnp.inf),
         limit=qp_limit(count + len(excess)) * (_UNROLLED_EFFORT if unroll else 1),
-        forcing=0.0 if unroll or not len(excess) else _FORCING,
+        forcing=max(2 * epsilon(x), 0 if unroll or not len(excess) else _FORCING),
     )
     moved = anchor + found.safe_step
+    if terms.box is not None:
+        moved = lax.stop_gradient(terms.box).project(moved)
     if unroll:
         rows, weights = found.multipliers[:count], found.multipliers[count:]
         duals = to_duals(terms, linear, rows, found.clipped, -found.step - weights @ normals)
@@ -91,17 +94,17 @@ def project_onto(
     return moved, found.inconsistent
 
 
-def prepare_equalities(task: Task) -> tuple[window.Linear | None, ...]:
+def prepare_equalities(task: Task) -> tuple[Linear | None, ...]:
     """Factorises each term of equalities, for solvers that visit the terms in order."""
     return tuple(
-        linear_part(ByKind(equalities=term))
+        linear_part(ByKind(equalities=term), grain=task.grain)
         if isinstance(term, RowTerm) and term.equality
         else None
         for term in lax.stop_gradient(task.terms)
     )
 
 
-def onto_equalities(task: Task, term: Term, linear: window.Linear, x: Array, unroll: bool) -> Array:
+def onto_equalities(task: Task, term: Term, linear: Linear, x: Array, unroll: bool) -> Array:
     return project_onto(
         task, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), unroll
     )[0]

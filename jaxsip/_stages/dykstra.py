@@ -11,10 +11,11 @@ from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import RowTerm, Term
 from jaxsip._qp.constraints import clip
-from jaxsip._qp.window import Linear
+from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import onto_equalities, prepare_equalities
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._tracing.instances import only_if
 
 
 def correct(term: Term, x: Array, dual: Array) -> tuple[Array, Array, Array]:
@@ -68,9 +69,11 @@ class Corrected(Stage):
         residual = task.residual(x, renewed, witnesses)
         # x may stand still for many sweeps while the corrections move, so only they can stall.
         still = jnp.all(joined(duals, x) == joined(work.duals, x))
-        status = verdict(
-            (residual <= task.tolerance(x) / 2, Status.CONVERGED), (still, Status.STALLED)
+        close = residual <= task.tolerance(x) / 2
+        converged = only_if(
+            close, lambda _: task.coarsened().feasibility(x).inside, jnp.array(False)
         )
+        status = verdict((converged, Status.CONVERGED), (still, Status.STALLED))
         return work._replace(x=x, duals=renewed), Report(x, status, residual, renewed)
 
 
@@ -90,7 +93,7 @@ class Alternating(Stage):
                 x, _ = _row_by_row(term, x, jnp.zeros_like(term.upper))
             else:
                 x = _onto_pieces(term, x)
-        inside = task.violation(x) <= task.tolerance(x)
+        inside = task.coarsened().within(task.gauges(x))
         status = verdict((inside, Status.CONVERGED), (jnp.all(x == work.x), Status.STALLED))
         return work._replace(x=x), Report(x, status)
 

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
-from jaxsip._problem.kinds import Duals
+from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm, join
 from jaxsip._solution import Certificate, Status
+from jaxsip._tracing.instances import only_if
 
 # A projection must break convexity by eps to this power, relatively, to be blamed. Less could be
 # the inexactness of a projection that is itself computed by iteration.
@@ -27,6 +28,14 @@ _BALANCE_POWER = 0.4
 # Recession is tested at the distance travelled over this slope, after this many projections.
 _RECESSION_SLOPE = 0.01
 _RECESSION_STEPS = 8
+# Iterates are still leaving if the sets lie this share of the way travelled farther on. A user's
+# sets may close in exponentially, and then each cut reaches only a little way.
+_STILL_TO_GO = 0.25
+_STILL_TO_GO_BY_USERS = 0.02
+# An entry of the summed normal counts as cancelled below this share of what was summed.
+_ENTRY_CANCELLATION = 1e-3
+# A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
+_WAY_SHARES = (1.0, 0.25, 0.05)
 
 
 def blank(task: Task) -> Certificate:
@@ -70,9 +79,57 @@ def proves_empty(
 ) -> Array:
     """Judges weighted cuts at x, made by projecting from up to `distance` away."""
     total, excess = summed(cuts)
-    rounding = task.rounding(x) + NOISE_ROUNDINGS * epsilon(x) * distance
+    task = task.coarsened()
+    scale = task.scale(x)
+    for term, cut in zip(task.terms, cuts, strict=True):
+        scale = jnp.maximum(
+            scale, divide(jnp.sum(jnp.abs(cut.normals) @ task.sizes(term, x)), weight)
+        )
+    rounding = NOISE_ROUNDINGS * epsilon(x) * (scale + distance)
     cancels = norm(total) <= task.precision.cancellation * weight
-    return cancels & (excess > weight * jnp.maximum(task.tolerance(x), rounding))
+    return cancels & (excess > weight * jnp.maximum(task.allowed(scale), rounding))
+
+
+def uncancelled(cuts: Sequence[Cuts]) -> Array:
+    """Returns the entries of the summed normal that are more than rounding at their own scale."""
+    total, _ = summed(cuts)
+    sizes, _ = summed([Cuts(jnp.abs(cut.normals), cut.excess) for cut in cuts])
+    return jnp.where(jnp.abs(total) > _ENTRY_CANCELLATION * sizes, total, 0)
+
+
+def confirmed(task: Task, status: Array, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
+    """Withdraws a claim of emptiness that the sets themselves refute."""
+    claimed = status == Status.INFEASIBLE.value
+    refuted = only_if(claimed, lambda _: _has_a_way_out(task, x, cuts), jnp.array(False))
+    status = jnp.where(refuted, Status.STALLED.value, status)
+    return unless_not_convex(task, status, Status.INFEASIBLE, x, duals)
+
+
+def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts]) -> Array:
+    """Says whether a tiny entry of the summed normal, such as a slack's, leads out of a gap.
+
+    If the normals truly cancelled, their weighted violation would be no less anywhere than here.
+    """
+    rest, (_, excess) = uncancelled(cuts), summed(cuts)
+    peak = jnp.max(jnp.abs(rest))
+    heading = divide(rest, peak)
+    way = -divide(excess, peak * dot(heading, heading)) * heading
+
+    def eases(share: Array) -> Array:
+        pairs = zip(task.terms, cuts, strict=True)
+        left = [jnp.sum(norm(cut.normals) * t.distances(x + share * way)) for t, cut in pairs]
+        return jnp.sum(jnp.stack(left)) < (1 - share / 2) * excess
+
+    return (peak > 0) & jnp.any(lax.map(eases, jnp.array(_WAY_SHARES, x.dtype)))
+
+
+def still_outside(task: Task, x: Array, duals: Duals) -> Array:
+    """Says whether the sets are clearly farther on than x, by the cut that the duals make."""
+    pairs = zip(task.terms_at(x), duals, strict=True)
+    total, excess = summed([t.supported(x, y, t.project(t.apply(x) + y)) for t, y in pairs])
+    share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
+    ahead = excess > share * norm(total) * norm(x - task.start)
+    return jnp.where(jnp.any(joined(duals, x) != 0), ahead, ~task.within(task.gauges(x)))
 
 
 def from_cuts(
@@ -121,7 +178,7 @@ def at_outset(task: Task, empty: Array) -> tuple[Array, Certificate]:
         if isinstance(term, BoundTerm) and len(term.box_owners) > 1:
             gaps = term.lower - term.upper
             entry = jnp.argmax(gaps)
-            apart = ~found & (gaps[entry] > 2 * task.tolerance(task.start))
+            apart = ~found & (gaps[entry] > 2 * _allowed_at(task, term, entry))
             half = jnp.where(apart & (jnp.arange(term.size) == entry), 0.5, 0).astype(gaps.dtype)
             for dual in (half, -half):
                 own_normals, own_offsets = _by_box(term, dual)
@@ -130,6 +187,10 @@ def at_outset(task: Task, empty: Array) -> tuple[Array, Certificate]:
             found |= apart
     conflict = jnp.any(normals != 0, axis=1) | (offsets != 0)
     return found, dataclasses.replace(result, conflict=conflict, normals=normals, offsets=offsets)
+
+
+def _allowed_at(task: Task, term: BoundTerm, entry: Array) -> Array:
+    return task.coarsened().allowed(task.sizes(term, term.upper)[entry])
 
 
 def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
@@ -160,7 +221,7 @@ def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals:
     It projects a few points around x and along the duals, and compares every pair. Finding no
     fault proves nothing, but it catches the usual mistakes, such as a sphere in place of a ball.
     """
-    size, found = jnp.maximum(task.reach, task.scale(x)), jnp.array(False)
+    size, found = jnp.maximum(task.reach, norm(x)), jnp.array(False)
     for term, dual in zip(task.terms, duals, strict=True):
         if term.trusted or not term.linear:
             continue

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.krylov import conjugate_gradients
 from jaxsip._problem.kinds import ByKind, Duals
-from jaxsip._problem.terms import Term
+from jaxsip._problem.terms import NOISE_ROUNDINGS, SetTerm, Term
 from jaxsip._tracing.instances import select
 
 _MAX_CG_ITERATIONS = 2000
@@ -33,8 +33,9 @@ class Lagrangian(NamedTuple):
     def at(self, x: Array) -> "Point":
         gradient, estimates, witnesses = x - self.target, [], []
         for term, values in zip(self.terms, self.shifted(x), strict=True):
-            witnesses.append(term.project(values))
-            estimates.append(self.penalty * (values - witnesses[-1]))
+            witness, removed = _projected(term, values)
+            witnesses.append(witness)
+            estimates.append(self.penalty * removed)
             gradient += term.pull(x, estimates[-1])
         return Point(x, gradient, self.terms.like(estimates), self.terms.like(witnesses))
 
@@ -46,6 +47,21 @@ class Point(NamedTuple):
     gradient: Array
     estimates: Duals
     witnesses: Duals
+
+
+def _projected(term: Term, values: Array) -> tuple[Array, Array]:
+    """Returns the projection and what it removes, the latter free of rounding along the boundary.
+
+    The penalty would magnify that rounding into a force on x. The projection's derivative finds
+    it, since it maps a true normal to zero.
+    """
+    if not (isinstance(term, SetTerm) and term.trusted):
+        witness = term.project(values)
+        return witness, values - witness
+    witness, derivative = jax.linearize(term.project, values)
+    along = derivative(values - witness)
+    is_rounding = term.lengths(along) <= NOISE_ROUNDINGS * epsilon(values) * term.lengths(values)
+    return witness, values - witness - term.scaled(is_rounding.astype(values.dtype), _finite(along))
 
 
 def newton_step(

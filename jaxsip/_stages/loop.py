@@ -7,9 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import Duals
+from jaxsip._problem.masks import unmoved_by_masks
 from jaxsip._problem.task import Task
+from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Gauge, RowTerm
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select
@@ -18,6 +20,8 @@ from jaxsip._tracing.rare import rarely
 RUNNING = -1
 # A stalled solve may be escaping if it went this many times the problem's size.
 _FAR = 2
+# A point found by cuts alone counts up to eps to minus this power times the problem's size.
+_TRUSTED_POWER = 0.6
 
 
 class Progress(NamedTuple):
@@ -78,14 +82,19 @@ def verdict(*cases: tuple[Any, Status]) -> Array:
     return status
 
 
-def begin(task: Task, violation: Array, empty: Array, invalid: Array, history: bool) -> Progress:
-    """Settles the instances that need no step."""
+def begin(task: Task, gauges: list[Gauge], empty: Array, invalid: Array, history: bool) -> Progress:
+    """Settles the instances that need no step. `gauges` are those of the start."""
     x = task.start
     infeasible, certificate = evidence.at_outset(task, empty)
-    # Next to a thin intersection a small violation can hide a long way to go.
-    inside = violation <= jnp.minimum(
-        task.tolerance(x), task.rounding(x) if task.nearest else jnp.inf
-    )
+    violation = largest((gauge.distances for gauge in gauges), x)
+    inside = jnp.array(True) if task.nearest else task.feasibility(x).inside
+    for term, (distances, scales) in zip(task.terms, gauges if task.nearest else (), strict=False):
+        # Next to a thin intersection, or along a chain, a small violation can hide a long way.
+        exact = term.chained or term is task.terms.box
+        noise = (
+            0 if exact else jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * scales, task.allowed(scales))
+        )
+        inside &= jnp.all(distances <= noise)
     status = verdict(
         (invalid, Status.INVALID_INPUT),
         (infeasible, Status.INFEASIBLE),
@@ -96,7 +105,9 @@ def begin(task: Task, violation: Array, empty: Array, invalid: Array, history: b
     path = None
     if history:
         violations = jnp.full(task.max_steps + 1, jnp.nan, x.dtype).at[0].set(violation)
-        path = History(jnp.tile(x, (task.max_steps + 1, 1)), violations)
+        path = History(
+            jnp.tile(task.given if task.nearest else x, (task.max_steps + 1, 1)), violations
+        )
     return Progress(
         x,
         task.zero_duals(),
@@ -110,8 +121,10 @@ def begin(task: Task, violation: Array, empty: Array, invalid: Array, history: b
     )
 
 
-def run(stages: Sequence[Stage], task: Task, progress: Progress, *, unroll: bool) -> Progress:
-    """Runs the stages in turn and returns the final state of the instance."""
+def run(
+    stages: Sequence[Stage], task: Task, progress: Progress, *, unroll: bool
+) -> tuple[Task, Progress]:
+    """Runs the stages in turn. Returns the task as last solved, and the final state."""
     for index, stage in enumerate(stages):
         stuck = (progress.status == Status.STALLED.value) | (
             progress.status == Status.DIVERGED.value
@@ -121,7 +134,15 @@ def run(stages: Sequence[Stage], task: Task, progress: Progress, *, unroll: bool
             progress = _in_turn(stage, task, progress, needed)
         else:
             progress = _run_stage(stage, task, progress, needed, unroll)
-    return _conclude(task, progress)
+        if task.nearest:
+            holds = unmoved_by_masks(task.terms, task.given, task.start, progress.x)
+            refuted = (progress.status == Status.CONVERGED.value) & ~holds
+            task = task.untamed(refuted)
+            progress = progress._replace(
+                status=jnp.where(refuted, Status.STALLED.value, progress.status),
+                residual=jnp.where(refuted, task.reach, progress.residual),
+            )
+    return task, _conclude(task, progress)
 
 
 def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Progress:
@@ -159,7 +180,7 @@ def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll
         )
     else:
         carry = lax.while_loop(unfinished, step, carry)
-    return select(needed, _verify(task, stage.finish(task, *carry)), before)
+    return select(needed, _verify(stage, task, stage.finish(task, *carry)), before)
 
 
 def _record(
@@ -197,15 +218,20 @@ def _written(task: Task, progress: Progress) -> History | None:
     )
 
 
-def _verify(task: Task, progress: Progress) -> Progress:
+def _verify(stage: Stage, task: Task, progress: Progress) -> Progress:
     """Measures the violation at the point itself, and withdraws a claim that it refutes."""
-    task, x = lax.stop_gradient((task, progress.x))
-    violation = task.violation(x)
-    residual = jnp.maximum(progress.residual, violation) if task.nearest else violation
-    unearned = (progress.status == Status.CONVERGED.value) & ~task.accepts(x, violation, residual)
+    task, x = lax.stop_gradient((task.coarsened(), progress.x))
+    feasibility = task.feasibility(x)
+    violation, earned = feasibility.violation, feasibility.inside
+    residual = violation
+    if task.nearest:
+        residual = jnp.maximum(progress.residual, violation)
+        earned &= progress.residual <= task.tolerance(x)
+    elif not stage.heavy:
+        # So far out rounding could hide a gap, and there are no multipliers to show that it doesn't.
+        earned &= norm(x - task.start) <= epsilon(x) ** -_TRUSTED_POWER * task.reach
+    unearned = (progress.status == Status.CONVERGED.value) & ~earned
     status = jnp.where(unearned, Status.STALLED.value, progress.status)
-    far = (status == Status.CONVERGED.value) & task.escaped(x)
-    status = jnp.where(far, Status.DIVERGED.value, status)
     return progress._replace(
         status=status,
         violation=violation,
@@ -215,19 +241,26 @@ def _verify(task: Task, progress: Progress) -> Progress:
 
 
 def _conclude(task: Task, progress: Progress) -> Progress:
+    if task.nearest:
+        unmoved = (progress.steps == 0) & (progress.x == task.start)
+        progress = progress._replace(x=jnp.where(unmoved, task.given, progress.x))
     task, x = lax.stop_gradient((task, progress.x))
     status = progress.status
     travelled = norm(x - task.start)
     direction = divide(x - task.start, travelled)
 
-    stalled = status == Status.STALLED.value
-    suspect = stalled & (travelled > _FAR * task.reach)
+    stalled, escaped = status == Status.STALLED.value, status == Status.DIVERGED.value
+    suspect = escaped | stalled & (travelled > _FAR * task.reach)
+    status = jnp.where(escaped, Status.STALLED.value, status)
 
     def escape() -> tuple[Array, Array]:
         recedes, found = evidence.recession(task, x)
-        return select(suspect & recedes, (jnp.int32(Status.DIVERGED), found), (status, direction))
+        leaving = suspect & (escaped | recedes) & evidence.still_outside(task, x, progress.duals)
+        found = jnp.where(escaped, direction, found)
+        return select(leaving, (jnp.int32(Status.DIVERGED), found), (status, direction))
 
-    if task.terms:
+    # Polyhedra cannot approach each other without meeting.
+    if not all(isinstance(term, RowTerm | BoundTerm) for term in task.terms):
         status, direction = rarely(suspect, escape, (status, direction))
     # Only a user's function is to blame for NaN; our own would be overflow.
     if not all(term.trusted for term in task.terms):

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import largest, norm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, join
+from jaxsip._problem.terms import Cuts, Gauge, join
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import project_onto, sharp
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
@@ -29,7 +29,7 @@ class Cutting(Stage):
     unroll: bool
 
     def init(self, task: Task, progress: Progress) -> _Work:
-        fresh, _ = _cut(task, progress.x)
+        fresh, _, _ = _cut(task, progress.x)
         unused = Cuts(*(jnp.zeros_like(field) for field in fresh))
         cuts = join([fresh, *[unused] * self.window], progress.x)
         return _Work(progress.x, cuts, Patience.start(progress.x))
@@ -38,7 +38,7 @@ class Cutting(Stage):
         x, inconsistent = project_onto(
             task, task.terms, task.linear, work.x, work.cuts, steps_left > 0, self.unroll
         )
-        fresh, violation = _cut(task, x)
+        fresh, violation, inside = _cut(task, x)
         kept = len(work.cuts.excess) - len(fresh.excess)
         older = Cuts(*(field[:kept] for field in work.cuts)).moved(x - work.x)
 
@@ -46,18 +46,22 @@ class Cutting(Stage):
         stuck = (norm(x - work.x) == 0) | (violation == jnp.inf)
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
-        status = verdict(
-            (violation <= task.tolerance(x), Status.CONVERGED), (stuck, Status.STALLED)
-        )
+        status = verdict((inside, Status.CONVERGED), (stuck, Status.STALLED))
         return _Work(x, join([fresh, older], x), patience), Report(x, status)
 
 
-def _cut(task: Task, x: Array) -> tuple[Cuts, Array]:
-    """Returns the cuts at x and the violation."""
+def _cut(task: Task, x: Array) -> tuple[Cuts, Array, Array]:
+    """Returns the cuts at x, the violation, and whether that is within the tolerance."""
     cuts = [term.cuts(x) for term in task.terms.curved]
-    exact = task.terms.polyhedral + task.restated
-    distances = [cut.excess for cut in cuts] + [term.distances(x) for term in exact]
-    violation = lax.stop_gradient(largest(distances, x))
+    gauges = task.gauges(x, task.terms.polyhedral + task.restated) + [
+        Gauge(cut.excess, term.scales(task.sizes(term, x), cut.normals))
+        for term, cut in zip(task.terms.curved, cuts, strict=True)
+    ]
+    violation = lax.stop_gradient(largest((gauge.distances for gauge in gauges), x))
     deepest = largest((cut.excess for cut in cuts), x)
     pairs = zip(task.terms.curved, cuts, strict=True)
-    return join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x), violation
+    return (
+        join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x),
+        violation,
+        task.within(gauges),
+    )

@@ -10,6 +10,9 @@ times what the projections removed. This converges for any convex sets, and fast
 If the sets do not meet, y grows without bound while its pulls sum to x0 - x, which does not. So
 y turns into a certificate. Scaling y to the best point of its own ray, which can only raise the
 dual objective, gets there in a few steps.
+
+The rounding in large duals can keep x from meeting a set of small scale. A point that is otherwise
+optimal is then projected onto the sets once more, from zero duals, and may move only a little.
 """
 
 import dataclasses
@@ -21,7 +24,7 @@ from jax import Array
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, Term
+from jaxsip._problem.terms import Cuts, LevelTerm, Term
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
 from jaxsip._stages.lagrangian import Lagrangian, Point, line_search, newton_step
@@ -36,7 +39,7 @@ _WANTED_RATE = 0.03
 # The penalty stays below eps to minus the first power, so that the Hessian can be factorised.
 # y / s stays below eps to minus the second, times the problem's size, so that projections keep
 # their digits.
-_PENALTY_POWER = 0.65
+_PENALTY_POWER = 0.8
 _REACH_POWER = 0.35
 # Duals are scaled up only by at least this much; less is within what updates do anyway.
 _LEAST_BOOST = 1.1
@@ -46,6 +49,18 @@ _HOPELESS_BOOST = 100.0
 # giving up. The latter covers the dozen that it takes the penalty to reach its limit.
 _MAX_INNER_STEPS = 40
 _PATIENCE = 30
+_EXACT_PATIENCE = 2
+# An optimal point may move this many tolerances on its way into the sets.
+_RESTORING_MOVE = 20
+
+
+class _Optimal(NamedTuple):
+    """A point that met all but the test of feasibility, if one is `found`."""
+
+    found: Array
+    x: Array
+    duals: Duals
+    residual: Array
 
 
 class _Work(NamedTuple):
@@ -54,6 +69,7 @@ class _Work(NamedTuple):
     misfit: Array
     inner_steps: Array
     patience: Patience
+    optimal: _Optimal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,14 +86,19 @@ class Newton(Stage):
         # What the fast stage left is a good start only if it was getting somewhere.
         promising = task.nearest & (progress.residual < task.reach / 100)
         x, duals = select(promising, (progress.x, progress.duals), (target, task.zero_duals()))
-        function = Lagrangian(
-            task.terms_at(x), target, duals, jnp.full((), _FIRST_PENALTY, x.dtype)
-        )
-        zero = jnp.zeros_like(function.penalty)
-        return _Work(function, Point(x, x, duals, duals), zero, jnp.int32(0), Patience.start(x))
+        for term in task.terms:
+            if isinstance(term, LevelTerm) and term.domain is not None:
+                # From the edge of a domain, Newton's steps only double.
+                x, duals = select(
+                    term.domain.needed, (term.domain.center, task.zero_duals()), (x, duals)
+                )
+        return _started(task, target, _Optimal(jnp.array(False), x, duals, task.reach), duals)
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         function = work.function
+        if task.grain:
+            # The data's own rounding is forgiven only once progress has stopped.
+            task = select(work.patience.waited > _EXACT_PATIENCE, task.coarsened(), task)
         point = function.at(work.point.x)
         direction, predicted = newton_step(
             function, point, task.tolerance(point.x), self.factorised
@@ -85,10 +106,14 @@ class Newton(Stage):
         # The linearised duals are free of the rounding that the penalty magnifies.
         candidate = task.clipped(point.x + direction)
         predicted = _rescaled(function.terms, task.terms_at(candidate), predicted)
-        residual = violation = task.violation(candidate)
+        feasibility = task.feasibility(candidate)
+        residual, converged = feasibility.violation, feasibility.inside
+        tolerance, optimal = task.tolerance(candidate), work.optimal
         if task.nearest:
-            residual = jnp.maximum(violation, task.residual(candidate, predicted))
-        converged = task.accepts(candidate, violation, residual)
+            measured = predicted, task.residual(candidate, predicted)
+            predicted, residual = select(optimal.found, (optimal.duals, optimal.residual), measured)
+            strayed = optimal.found & (norm(candidate - optimal.x) > _RESTORING_MOVE * tolerance)
+            converged &= (residual <= tolerance) & ~strayed
 
         reached = line_search(function, point, direction)
         cuts, weight = _evidence_at(function, reached)
@@ -102,8 +127,17 @@ class Newton(Stage):
         balanced = evidence.balanced(task, reached.x, cuts)
         proved = evidence.proves_empty(task, reached.x, balanced, weight, far)
 
-        updated, minimised = _update(task, work, point, reached, cuts, weight)
-        patience = work.patience.after(residual, minimised)
+        restoring = optimal.found | (not task.nearest)
+        may_settle = jnp.where(restoring, feasibility.inside, ~feasibility.hidden)
+        updated, minimised = _update(task, work, point, reached, cuts, weight, may_settle)
+        error = jnp.where(optimal.found, feasibility.strain, residual)
+        patience = work.patience.after(error, minimised)
+        updated = updated._replace(patience=patience)
+        if task.nearest:
+            ready = ~restoring & (residual <= tolerance) & (feasibility.strain > 1)
+            found = _Optimal(jnp.array(True), candidate, predicted, residual)
+            anew = _started(task, candidate, found, task.zero_duals())
+            updated = select(ready & (patience.waited > 0), anew, updated)
         status = verdict(
             (converged, Status.CONVERGED),
             (proved, Status.INFEASIBLE),
@@ -121,17 +155,22 @@ class Newton(Stage):
         if not task.nearest:
             # These iterates are not Fejér monotone, so only the last one is shown.
             x = select((status == RUNNING) & ~jnp.isnan(norm(x)), function.target, x)
-        return updated._replace(patience=patience), Report(x, status, residual, predicted)
+        return updated, Report(x, status, residual, predicted)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         point = work.point
         cuts, weight = _evidence_at(work.function, point)
         cuts = evidence.balanced(task, point.x, cuts)
-        status = evidence.unless_not_convex(
-            task, progress.status, Status.INFEASIBLE, point.x, point.estimates
-        )
+        status = evidence.confirmed(task, progress.status, point.x, cuts, point.estimates)
         certificate = evidence.from_cuts(task, point.x, cuts, point.estimates, weight)
         return progress._replace(status=status, certificate=certificate)
+
+
+def _started(task: Task, target: Array, optimal: _Optimal, duals: Duals) -> _Work:
+    x = optimal.x
+    function = Lagrangian(task.terms_at(x), target, duals, jnp.full((), _FIRST_PENALTY, x.dtype))
+    zero, point = jnp.zeros_like(function.penalty), Point(x, x, duals, duals)
+    return _Work(function, point, zero, jnp.int32(0), Patience.start(x), optimal)
 
 
 def _evidence_at(function: Lagrangian, point: Point) -> tuple[list[Cuts], Array]:
@@ -145,7 +184,13 @@ def _rescaled(old: ByKind[Term], new: ByKind[Term], duals: Duals) -> Duals:
 
 
 def _update(
-    task: Task, work: _Work, before: Point, point: Point, cuts: list[Cuts], weight: Array
+    task: Task,
+    work: _Work,
+    before: Point,
+    point: Point,
+    cuts: list[Cuts],
+    weight: Array,
+    may_settle: Array,
 ) -> tuple[_Work, Array]:
     """Updates the duals and the penalty if x is close enough to the minimum."""
     function, x, penalty = work.function, point.x, work.function.penalty
@@ -166,7 +211,7 @@ def _update(
     settled = task.combined(x, misfit, [], weight * misfit) <= task.tolerance(x) / 4
     settled |= misfit <= task.rounding(x) / 4
     growth = jnp.where(misfit > _WANTED_RATE * work.misfit, _PENALTY_GROWTH, 1).astype(x.dtype)
-    growth = jnp.where(settled, 1 / _PENALTY_GROWTH, growth)
+    growth = jnp.where(settled & may_settle, 1 / _PENALTY_GROWTH, growth)
     penalty = jnp.clip(penalty * growth, 1, eps**-_PENALTY_POWER)
 
     total, excess = evidence.summed(cuts)
@@ -187,6 +232,7 @@ def _update(
         misfit,
         jnp.int32(0),
         work.patience,
+        work.optimal,
     )
     same = work._replace(point=point, inner_steps=work.inner_steps + 1)
     return select(minimised, updated, same), minimised

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, epsilon, norm, root
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, RowTerm, Term, merge_rows
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, RowTerm, Term, merge_rows
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool
 from jaxsip._solution import Status
@@ -71,10 +71,11 @@ class Outer(Stage):
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         stores = self._cut(task, work)
         pool = _pool(task, stores)
-        scale = task.scale(work.x)
+        scale = jnp.maximum(task.scale(work.x), largest([pool.excess(task.start)], work.x))
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * pool.size + 1
-        state = active_set.solve(pool, task.start, threshold, task.rounding(work.x), limit)
+        noise = NOISE_ROUNDINGS * max(epsilon(scale), task.grain / 2) * scale
+        state = active_set.solve(pool, task.start, threshold, noise, limit)
 
         solved = state.phase == Phase.SOLVED.value
         flat = active_set.multipliers(pool, state)
@@ -87,9 +88,11 @@ class Outer(Stage):
 
         cuts, duals, weight = _weighted(task, work)
         proved = ~solved & evidence.proves_empty(task, x, cuts, weight)
-        residual = jnp.where(solved, _residual(task, x, duals, weight), jnp.inf)
+        feasibility = task.coarsened().feasibility(x)
+        violation, inside = feasibility.violation, feasibility.inside
+        residual = jnp.where(solved, _residual(task, x, duals, weight, violation), jnp.inf)
         status = verdict(
-            (residual <= task.tolerance(x), Status.CONVERGED),
+            (inside & (residual <= task.tolerance(x)), Status.CONVERGED),
             (proved, Status.INFEASIBLE),
             (~solved | (still > task.set_count), Status.STALLED),
         )
@@ -97,7 +100,7 @@ class Outer(Stage):
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         cuts, duals, weight = _weighted(task, work)
-        status = evidence.unless_not_convex(task, progress.status, Status.INFEASIBLE, work.x, duals)
+        status = evidence.confirmed(task, progress.status, work.x, cuts, duals)
         certificate = evidence.from_cuts(task, work.x, cuts, duals, weight)
         return progress._replace(status=status, certificate=certificate)
 
@@ -207,16 +210,16 @@ def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:
     return cuts, task.terms.like(duals), weight
 
 
-def _residual(task: Task, x: Array, duals: Duals, weight: Array) -> Array:
+def _residual(task: Task, x: Array, duals: Duals, weight: Array, violation: Array) -> Array:
     """Returns the smaller of the usual residual and the error that the duality gap allows.
 
     x is nearest to x0 in a larger set, so its squared error is at most what it would cost to
     reach the true one: twice the multipliers times the violation. That root cannot fall below the
     root of rounding, so the part of it that is within the promised accuracy is not counted.
     """
-    violation, scale, precision = task.violation(x), task.scale(x), task.precision
+    scale, precision = task.scale(x), task.precision
     square = 2 * weight * jnp.maximum(violation, epsilon(x) * scale)
     allowance = (
         _GAP_ALLOWANCE * precision.accuracy * jnp.minimum(scale, task.tolerance(x) / precision.rtol)
     )
-    return jnp.maximum(violation, jnp.minimum(task.residual(x, duals), root(square - allowance**2)))
+    return jnp.minimum(task.residual(x, duals), jnp.maximum(violation, root(square - allowance**2)))

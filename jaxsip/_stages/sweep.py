@@ -19,11 +19,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._linalg.arithmetic import divide, dot, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, Term, join
+from jaxsip._problem.terms import Cuts, Gauge, Term, join
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
 from jaxsip._solution import Status
@@ -37,12 +37,10 @@ from jaxsip._tracing.instances import select
 _PATIENCE = 12
 # The QP is solved to this share of the violation that it starts from, since the cuts will change.
 _FORCING = 1e-3
-# With no cuts the QP is the whole problem. Past this many iterations, plus one a row, it is
-# ill-conditioned enough that the fallback is faster.
-_POLYHEDRAL_ITERATIONS = 200
 # The residual that a step can estimate for free must be this share of the tolerance, so that
 # the one measured at the end passes.
 _MARGIN = 0.7
+_QP_SHARE = 0.1
 
 
 Vectors = tuple[Array, ...]
@@ -90,12 +88,14 @@ class _Model(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Sweep(Stage):
     def init(self, task: Task, progress: Progress) -> _Work:
-        x, duals = progress.x, progress.duals
+        x, duals = task.clipped(progress.x), progress.duals
         smooth, _ = _apart(task, task.terms.curved)
         pulls, corrections = _apart(task, duals.curved)
         weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
         rows = to_multipliers(task.linear, duals, x)
-        latest = _Forces(rows, duals.box, weights, corrections, corrections)
+        latest = _Forces(
+            rows, None if task.linear.box is None else duals.box, weights, corrections, corrections
+        )
         if all(term.spherical for term in task.terms.curved):
             return _Work(x, corrections, _tangents(task, x), latest, None, Patience.start(x))
         anderson = Anderson.start(ravel_pytree((x, corrections))[0])
@@ -109,7 +109,7 @@ class Sweep(Stage):
         tangents = _tangents(task, x)
         forces, residual = _estimate(task, model, found, x, tangents)
         patience = work.patience.after(residual)
-        report = _judge(task, found, x, residual, patience, steps_left)
+        report = _judge(task, x, residual, patience, steps_left)
         latest = select(active, forces, work.latest)
         following = _Work(x, forces.corrections, tangents, latest, None, patience)
         return _extrapolate(work, following), report
@@ -150,21 +150,22 @@ def _cut(task: Task, work: _Work, active: Array) -> _Model:
 
 def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.Outcome:
     """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
-    x, stiffness, curved = work.x, model.stiffness, bool(task.terms.curved)
+    x, stiffness = work.x, model.stiffness
     cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough.unit()], x)
     weights = jnp.append(work.latest.smooth / stiffness, norm(model.rough.normals))
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
     # Curved sets must share the tolerance with the QP.
-    tolerance = _MARGIN * task.tolerance(x) / ((4 if curved else 2) * stiffness)
+    tolerance = _MARGIN * _QP_SHARE * task.tolerance(x) / stiffness
+    pull = (task.start - x) / stiffness
     return window.project(
         task.linear,
         x,
         *cuts,
-        pull=(task.start - x) / stiffness,
+        pull=pull + task.linear.steadily_to_equalities(x + pull),
         start=jnp.append(work.latest.rows / stiffness, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
-        forcing=jnp.where(cutting, _FORCING, 0).astype(x.dtype),
-        limit=_limit(task) if curved else jnp.minimum(_limit(task), steps_left),
+        forcing=jnp.where(cutting, _FORCING, epsilon(x)).astype(x.dtype),
+        limit=qp_limit(task.linear.row_count + len(weights)),
     )
 
 
@@ -185,39 +186,41 @@ def _estimate(
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     effort = dot(jnp.abs(exact), misfits[0])
 
-    _, rough = _apart(task, task.terms.curved)
+    smooth, rough = _apart(task, task.terms.curved)
+    # A violation counts at its own scale, which may be far below that of the residual.
+    gauges = task.gauges(
+        task.clipped(x), [t for t in task.terms.polyhedral if t is not task.terms.box]
+    )
+    pieces = zip(smooth, _shares(after.excess, smooth), _shares(after.normals, smooth), strict=True)
+    gauges += [
+        Gauge(depth, term.scales(task.sizes(term, x), normals)) for term, depth, normals in pieces
+    ]
     factors, weighted = _shares(divide(on_rough, norm(model.rough.normals)), rough), []
-    for term, factor, correction, witness in zip(
-        rough, factors, model.corrections, model.witnesses, strict=True
+    normals = _shares(model.rough.normals, rough)
+    for term, factor, correction, witness, normal in zip(
+        rough, factors, model.corrections, model.witnesses, normals, strict=True
     ):
         length, misfit = term.lengths(correction), term.lengths(term.apply(x) - witness)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
         misfits += [misfit, (factor - 2) * length]
         effort += stiffness * dot(factor * length, misfit)
+        gauges.append(
+            Gauge(jnp.where(length > 0, misfit, 0), term.scales(task.sizes(term, x), normal))
+        )
         weighted.append(term.scaled(stiffness * factor, correction))
     clipped = None if found.clipped is None else stiffness * found.clipped
     forces = _Forces(exact[:rows], clipped, weights, tuple(weighted), model.witnesses)
-    return forces, task.combined(x, imbalance, misfits, effort)
+    strain = task.strain(gauges)
+    return forces, task.combined(x, imbalance, [*misfits, strain * task.tolerance(x)], effort)
 
 
-def _judge(
-    task: Task,
-    found: window.Outcome,
-    x: Array,
-    residual: Array,
-    patience: Patience,
-    steps_left: Array,
-) -> Report:
-    if task.terms.curved:
-        steps, stuck = jnp.int32(1), patience.waited >= _PATIENCE
-    else:
-        steps = jnp.maximum(found.iterations, 1)
-        stuck = found.inconsistent | (found.iterations >= _limit(task)) | (patience.waited > 0)
+def _judge(task: Task, x: Array, residual: Array, patience: Patience, steps_left: Array) -> Report:
+    stuck = (patience.waited >= _PATIENCE) & (steps_left > 1)
     status = verdict(
         (residual <= _MARGIN * task.tolerance(x), Status.CONVERGED),
-        (stuck & (steps < steps_left), Status.STALLED),
+        (stuck, Status.STALLED),
     )
-    return Report(x, status, steps=steps)
+    return Report(x, status)
 
 
 def _extrapolate(work: _Work, following: _Work) -> _Work:
@@ -228,11 +231,6 @@ def _extrapolate(work: _Work, following: _Work) -> _Work:
     anderson, mixed = work.anderson.extrapolate(given, output)
     x, corrections = unravel(mixed)
     return following._replace(x=x, corrections=corrections, tangents=None, anderson=anderson)
-
-
-def _limit(task: Task) -> int:
-    rows, cuts = task.linear.row_count, sum(term.pieces for term in task.terms.curved)
-    return qp_limit(rows + cuts) if cuts else _POLYHEDRAL_ITERATIONS + rows
 
 
 def _tangents(task: Task, x: Array) -> Tangents:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import dot, epsilon, norm
+from jaxsip._linalg.arithmetic import dot, epsilon
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
-from jaxsip._qp.window import Linear
+from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import onto_equalities, prepare_equalities, project_onto, sharp
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
@@ -49,7 +49,7 @@ class TwoCuts(Stage):
             task, ByKind(), Linear(), work.x + first, cuts.moved(first), steps_left > 0, self.unroll
         )
         still = jnp.all(x == work.x)
-        inside = task.violation(x) <= task.tolerance(x)
+        inside = task.coarsened().within(task.gauges(x))
         status = verdict((inside, Status.CONVERGED), (still & work.still, Status.STALLED))
         return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(
             x, status
@@ -66,5 +66,10 @@ class TwoCuts(Stage):
             else:
                 removed = (x - onto_equalities(task, term, linear, x, self.unroll))[None]
                 cut = Cuts(removed, dot(removed, removed)).unit()
-                cuts.append(cut.only(cut.excess > NOISE_ROUNDINGS * epsilon(x) * norm(x)))
+                cuts.append(
+                    cut.only(
+                        cut.excess
+                        > NOISE_ROUNDINGS * epsilon(x) * (jnp.abs(cut.normals) @ jnp.abs(x))
+                    )
+                )
         return join(cuts, x).deepest()

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from jaxsip._linalg import hull
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._qp.linear import Linear, prepare
 from tests.planted import unit
 from tests.reference import polyhedral_projection
 
@@ -35,7 +36,7 @@ def cuts_of(kind, seed, count):
 
 @jax.jit
 def by_gradient(normals, excess, limit, linear=None):
-    linear = window.Linear() if linear is None else linear
+    linear = Linear() if linear is None else linear
     return window.project(linear, jnp.zeros(SIZE), normals, excess, tolerance=1e-13, limit=limit)
 
 
@@ -80,25 +81,26 @@ def test_inconsistent_cuts_are_recognised():
         assert ray.min() >= 0 and norm(ray @ normals) < 1e-13 and ray @ excess > 0.01
 
 
-@pytest.mark.parametrize("with_box", [False, True])
-def test_rows_equalities_and_bounds_are_exact(with_box):
+@pytest.mark.parametrize("form", ["no box", "clip", "eliminated"])
+def test_rows_equalities_and_bounds_are_exact(form):
     for seed in range(5):
         normals, excess, inside = cuts_of("random", seed, 4)
         rows = unit(np.random.default_rng(seed + 100).standard_normal((5, SIZE)))
         width = np.array([0, 0, 0.1, 0.1, 0.1])
         lower, upper = rows @ inside - width, rows @ inside + width
-        margin = 0.3 if with_box else np.inf
-        if with_box:
-            parts = None, Rows(rows, lower, upper), Bounds(inside - margin, inside + margin)
+        margin = np.inf if form == "no box" else 0.3
+        box = None if form == "no box" else Bounds(inside - margin, inside + margin)
+        if form == "clip":
+            parts = None, Rows(rows, lower, upper), box
         else:
-            parts = Rows(rows[:2], lower[:2], upper[:2]), Rows(rows[2:], lower[2:], upper[2:]), None
+            parts = Rows(rows[:2], lower[:2], upper[:2]), Rows(rows[2:], lower[2:], upper[2:]), box
         answer = polyhedral_projection(
             np.zeros(SIZE),
             np.vstack([normals, rows, np.eye(SIZE)]),
             np.concatenate([np.full(4, -np.inf), lower, inside - margin]),
             np.concatenate([-excess, upper, inside + margin]),
         )
-        linear = jax.jit(window.prepare)(*parts)
+        linear = jax.jit(prepare)(*parts)
         assert_allclose(by_gradient(normals, excess, 1000, linear).step, answer, atol=1e-6)
 
 

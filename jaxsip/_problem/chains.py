@@ -1,0 +1,50 @@
+"""Finds small violations that add up to a long way, as they do under rows of differences.
+
+Any non-negative weights w on rows with excess v make one valid cut, so every point of the set is
+at least w . v / norm(A' w) away. Along a chain of differences A' w nearly vanishes for smooth w,
+and that distance is far more than any one violation. Two choices of w are tried on the rows that
+touch x: all ones, and a smooth bump over each run of neighbouring rows.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import divide, dot, norm
+from jaxsip._problem.terms import Contact
+from jaxsip._tracing.instances import only_if
+
+# Fewer rows or variables than this cannot magnify a tolerance beyond the promised accuracy.
+SHORTEST_CHAIN = 25
+# Rows in general position give about one; a chain of length L gives the root of L or more.
+_LEAST_CANCELLATION = 2.0
+# The distance may be this many times the rows' tolerances, taken together.
+_ALLOWANCE = 10
+
+
+def adds_up(x: Array, contact: Contact, tolerances: Array) -> Array:
+    """Says whether the set is shown to be farther from x than its tolerances allow."""
+    touching = contact.sides != 0
+    excess = jnp.where(touching, contact.excess, 0)
+    length = norm(contact.sides)
+    # Rows that cancel exactly, such as the two sides of a plane, are no chain.
+    most = (2 * x.size) ** 0.5
+    cancellation = jnp.minimum(divide(length, norm(contact.pull(contact.sides)), most), most)
+
+    def measure(_: Array) -> Array:
+        # Under first differences a bump gains a third of the cancellation once more.
+        flat = divide(jnp.sum(excess), length) * cancellation**2 / 3
+        weights = _bumps(touching, x.dtype)
+        smooth = divide(dot(weights, excess), norm(contact.pull(contact.sides * weights)))
+        return jnp.maximum(flat, smooth) > _ALLOWANCE * norm(jnp.where(touching, tolerances, 0))
+
+    return only_if((length > 0) & (cancellation > _LEAST_CANCELLATION), measure, jnp.array(False))
+
+
+def _bumps(flags: Array, dtype: np.dtype) -> Array:
+    """Returns weights that rise smoothly from both ends of each run, the longest run's to one."""
+    places = jnp.arange(len(flags), dtype=jnp.int32)
+    before = places - lax.cummax(jnp.where(flags, -1, places))
+    after = lax.cummin(jnp.where(flags, len(flags), places), reverse=True) - places
+    heights = before.astype(dtype) * after.astype(dtype)
+    return divide(heights, jnp.max(heights)) ** 3

@@ -1,0 +1,101 @@
+"""Extends a function, such as an entropy, beyond the walls that hold its domain.
+
+At a point x on or past the edge, the function is replaced by its tangent at a point z just inside.
+A convex function lies above its tangents, so the cuts stay valid, and within the walls nothing
+changes by more than the tolerance.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import epsilon, norm, probe
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.precision import Precision
+from jaxsip._problem.terms import LevelTerm, Term
+from jaxsip._problem.walls import Walls
+from jaxsip._qp.constraints import Bounds, clip
+from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.records import record
+
+# A function is evaluated no nearer to a bound at zero than this share of the default `atol`.
+_MARGIN = 0.01
+
+
+@record
+class Domain:
+    """Attributes:
+    walls: Their bounds are moved in by a margin.
+    center: A point well inside them.
+    slopes: How fast each value of the function changes there.
+    needed: Whether the function fails to be finite somewhere. Otherwise it is left alone.
+    """
+
+    walls: Walls
+    center: Array
+    slopes: Array
+    needed: Array
+
+    def inside(self, x: Array) -> Array:
+        z = x
+        if self.walls.sets:
+            z = lax.cond(any_instance(self.needed), self._within_sets, lambda z: z, z)
+        if self.walls.bounds is not None:
+            z = clip(self.walls.bounds.lower, self.walls.bounds.upper, z)
+        return jnp.where(self.needed, z, x)
+
+    def extended(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """Returns the tangent's value. Its gradient is that at z, and only z has curvature."""
+        z = self.inside(x)
+        _, rise = jax.jvp(function, (lax.stop_gradient(z),), (x - z,))
+        return function(z) + jnp.where(self.needed, rise, 0)
+
+    def _within_sets(self, x: Array) -> Array:
+        for term in self.walls.sets:
+            # A user's projection need not have a derivative.
+            fixed = lax.stop_gradient(x)
+            x = term.project(x) if term.trusted else term.project(fixed) + (x - fixed)
+        return x + Precision.of(x.dtype).rtol * (self.center - x)
+
+
+def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:
+    """Gives each function the walls of the other terms."""
+    if all(term.linear for term in terms):
+        return terms
+    frozen, start = lax.stop_gradient((terms, start))
+    walls = Walls.of(frozen)
+    if walls is None:
+        return terms
+    pattern = probe(start.size, start.dtype)
+    step = jnp.maximum(jnp.max(jnp.abs(start)), 1) * (pattern + 2 * jnp.sign(pattern))
+    outside = jnp.stack([start, start + step, start - step, step, -step, 0 * start])
+    on_walls = lax.map(walls.held, outside)
+    center = jnp.mean(on_walls, axis=0)
+    points = jnp.concatenate([center[None], outside[:3], on_walls])
+    if walls.bounds is not None:
+        walls = dataclasses.replace(walls, bounds=_narrowed(walls.bounds))
+
+    def extend(term: Term, fixed: Term) -> Term:
+        if not isinstance(term, LevelTerm):
+            return term
+        finite = jnp.all(jnp.isfinite(lax.map(fixed.apply, points)), axis=1)
+        # The center may be where the function is least, so look halfway to the start too.
+        inside = jnp.stack([center, (center + on_walls[0]) / 2])
+        slopes = lax.map(lambda x: norm(fixed.normals(x, jnp.ones(fixed.size, x.dtype))), inside)
+        domain = Domain(walls, center, jnp.max(slopes, axis=0), finite[0] & ~jnp.all(finite))
+        return dataclasses.replace(term, domain=domain)
+
+    return terms.map(extend, frozen)
+
+
+def _narrowed(bounds: Bounds) -> Bounds:
+    def margin(bound: Array) -> Array:
+        wanted = _MARGIN * Precision.of(bound.dtype).atol + 2 * epsilon(bound) * jnp.abs(bound)
+        return jnp.where(
+            jnp.isfinite(bound), jnp.minimum(wanted, (bounds.upper - bounds.lower) / 2), 0
+        )
+
+    return Bounds(bounds.lower + margin(bounds.lower), bounds.upper - margin(bounds.upper))

@@ -1,0 +1,82 @@
+"""Tames the huge entries by which x0 masks a choice, before their rounding swamps the others.
+
+An entry that lies far beyond a wall is brought in, to where it still presses hard on that wall. If
+the answer then has it at the wall, pressing harder would change nothing, and the answer is that of
+the given x0 too. If not, the solve goes on from the given x0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import largest
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.precision import Precision
+from jaxsip._problem.terms import RowTerm, Term
+from jaxsip._problem.walls import Walls
+from jaxsip._tracing.instances import only_if
+
+# An entry is a mask if it lies this many times farther out than it would be brought to.
+_GAP = 6
+
+
+class Tamed(NamedTuple):
+    """Attributes:
+    start: x0 with its masks brought in.
+    wall: Where each entry would rest if a wall stopped it. It equals `start` if none is known to.
+    """
+
+    start: Array
+    wall: Array
+
+
+def untouched(terms: ByKind[Term], given: Array) -> Tamed:
+    return Tamed(given, given if terms.box is None else terms.box.project(given))
+
+
+def tame(terms: ByKind[Term], given: Array) -> Tamed:
+    pressure = Precision.of(given.dtype).pressure
+    plain = untouched(terms, given)
+    if not any(term.walled for term in terms):
+        return plain
+
+    def tamed(_: Tamed) -> Tamed:
+        walls = Walls.of(terms)
+        assert walls is not None
+        wall = walls.held(given)
+        beyond = jnp.abs(given - wall)
+        touched = beyond > 0
+        if walls.bounds is not None:
+            touched |= jnp.isfinite(walls.bounds.lower) | jnp.isfinite(walls.bounds.upper)
+        rows = [term.distances(wall) for term in terms if isinstance(term, RowTerm)]
+        size = jnp.maximum(largest([jnp.where(touched, jnp.abs(wall), 0), *rows], given), 1)
+        size = largest([size, jnp.where(beyond > _GAP * pressure * size, 0, beyond)], given)
+        masks = beyond > _GAP * pressure * size
+        start = jnp.where(masks, wall + jnp.sign(given - wall) * pressure * size, given)
+        # A start that is far out all over has no masks, and neither has one that faces a curve.
+        sound = jnp.any(touched & ~masks) & _stays(walls, start, wall, size)
+        return Tamed(jnp.where(sound, start, given), jnp.where(sound & masks, wall, plain.wall))
+
+    return only_if(jnp.any(jnp.abs(given) > _GAP * pressure), tamed, plain)
+
+
+def unmoved_by_masks(terms: ByKind[Term], given: Array, start: Array, x: Array) -> Array:
+    """Says whether the answer for a tamed start is also the one for the given start."""
+    if not any(term.walled for term in terms):
+        return jnp.array(True)
+    masks = given != start
+
+    def check(_: Array) -> Array:
+        walls = Walls.of(terms)
+        assert walls is not None
+        size = largest([jnp.where(masks, jnp.abs(start - x), 0)], x)
+        size /= Precision.of(x.dtype).pressure
+        return _stays(walls, x + jnp.sign(given - start) * size, walls.held(x), size)
+
+    return only_if(jnp.any(masks), check, jnp.array(True))
+
+
+def _stays(walls: Walls, pressed: Array, wall: Array, size: Array) -> Array:
+    precision = Precision.of(wall.dtype)
+    return jnp.all(jnp.abs(walls.held(pressed) - wall) <= precision.rtol * size)
