@@ -23,3 +23,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(jaxsip=jaxsip, jnp=jnp)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Shows how the random problems of `tests/test_statuses.py` ended."""
+    reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
+    found = [value for r in reports for name, value in r.user_properties if name == "endings"]
+    for dtype in sorted({dtype for dtype, _, _ in found}):
+        rows = sorted((family, endings) for own, family, endings in found if own == dtype)
+        cases = sum(sum(endings.values()) for _, endings in rows)
+        solved = sum(endings.get("CONVERGED", 0) for _, endings in rows)
+        terminalreporter.section(f"{dtype}: {cases - solved} honest failures in {cases} cases")
+        for family, endings in rows:
+            if set(endings) != {"CONVERGED"}:
+                terminalreporter.line(f"{family}: {endings}")

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxsip
-from experiments import workloads
+from experiments import sparse_problems, workloads
 from jaxsip import Status
 
 # The promised distance from the true answer, relative to max(1, norm(x0), norm(answer)).
@@ -80,11 +80,32 @@ def _pressed(weights: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float
 def polyhedron(path: Path, dtype: str) -> Iterator[Result]:
     data = dict(np.load(path))
     sets = [jaxsip.Polyhedron(data["A"], data["l"], data["u"]), jaxsip.Box(data["lb"], data["ub"])]
+    solution = jaxsip.batch(lambda x: jaxsip.nearest_point(x, sets))(data["x0"].astype(dtype))
+    yield _judge_polyhedron(path.stem, solution, data)
+
+
+def sparse_polyhedron(path: Path, dtype: str) -> Iterator[Result]:
+    """Each instance has its own limits. The empty ones are judged apart, one at a time."""
+    data = sparse_problems.load(path)
+
+    def solve(x: Any, lower: Any, upper: Any) -> jaxsip.Solution:
+        rows = jaxsip.Polyhedron(data["A"], lower, upper)
+        return jaxsip.nearest_point(x, [rows, jaxsip.Box(data["lb"], data["ub"])])
+
+    solution = jaxsip.batch(solve)(data["x0"].astype(dtype), data["l"], data["u"])
+    groups = [np.flatnonzero(data["feasible"]), *np.argwhere(~data["feasible"])]
+    for group in groups:
+        own = {name: data[name][group] for name in ("x0", "nearest")}
+        own |= {name: data[name][group[0]] for name in ("l", "u", "feasible")}
+        name = path.stem if own["feasible"] else f"{path.stem}, instance {group[0]}"
+        yield _judge_polyhedron(name, jax.tree.map(lambda a, g=group: a[g], solution), data | own)
+
+
+def _judge_polyhedron(name: str, solution: jaxsip.Solution, data: dict[str, Any]) -> Result:
+    dtype = solution.x.dtype
     x0 = data["x0"].astype(dtype)
-    solution = jaxsip.batch(lambda x: jaxsip.nearest_point(x, sets))(x0)
     if data["feasible"]:
-        yield judge(path.stem, solution, Status.CONVERGED, near(solution, x0, data["nearest"]))
-        return
+        return judge(name, solution, Status.CONVERGED, near(solution, x0, data["nearest"]))
 
     def supports(certificate: Any) -> np.ndarray:
         weights, (from_rows, from_box) = certificate.multipliers, certificate.normals
@@ -95,7 +116,7 @@ def polyhedron(path: Path, dtype: str) -> Iterator[Result]:
             [_pressed(weights, data["l"], data["u"]), _pressed(from_box, data["lb"], data["ub"])]
         )
 
-    yield judge(path.stem, solution, Status.INFEASIBLE, proves_empty(solution, supports))
+    return judge(name, solution, Status.INFEASIBLE, proves_empty(solution, supports))
 
 
 def correlation(path: Path, dtype: str) -> Iterator[Result]:
@@ -170,6 +191,8 @@ COLLECTIONS = {
     "maros_meszaros": ("maros_meszaros", polyhedron),
     "mpc": ("mpc", polyhedron),
     "infeasible": ("infeasible", polyhedron),
+    "grid": ("grid", sparse_polyhedron),
+    "sparse": ("sparse", sparse_polyhedron),
     "correlation": ("correlation", correlation),
     "frontier": ("portfolio", frontier),
     "portfolio": ("portfolio", portfolio_batch),

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxsip
+from experiments import sparse_problems
 
 Data = dict[str, Any]
 
@@ -151,6 +153,41 @@ def _correlation_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.PSDCone(), jaxsip.Affine(shared["diagonal"], 1.0)]
 
 
+def grid(path: Path, batch: int = 1024, seed: int = 0) -> Workload:
+    """A power grid, under random mixtures of its first 15 loads. Balances are equal limits."""
+    rng, data = np.random.default_rng(seed), sparse_problems.load(path)
+    shares = rng.dirichlet(np.ones(15), batch)
+    loads = data["l"][0] == data["u"][0]
+    mixed = shares @ np.where(loads, data["l"][:15], 0)
+    own = {name: np.where(loads, mixed, data[name][0]) for name in ("l", "u")}
+    starts = data["x0"][rng.integers(0, 15, batch)]
+    shared = {name: data[name] for name in ("A", "lb", "ub")}
+    x0 = starts + 0.01 * rng.standard_normal(starts.shape)
+    return Workload("grid", x0, shared, own, _grid_sets)
+
+
+def _grid_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [
+        jaxsip.Polyhedron(shared["A"], own["l"], own["u"]),
+        jaxsip.Box(shared["lb"], shared["ub"]),
+    ]
+
+
+def _grids() -> dict[str, Callable[..., Workload]]:
+    """Returns the grids whose files are at hand."""
+    folder = sparse_problems.folder()
+    cases = {
+        "case118_ieee": (118, 1024),
+        "case300_ieee": (300, 1024),
+        "case1354_pegase": (1354, 64),
+    }
+    return {
+        f"grid-{buses}": functools.partial(grid, path, batch=batch)
+        for name, (buses, batch) in cases.items()
+        if folder and (path := folder / "grid" / f"{name}.npz").exists()
+    }
+
+
 WORKLOADS: dict[str, Callable[..., Workload]] = {
     "lens": lens,
     "lens-thin": functools.partial(lens, margin=1e-5),
@@ -164,4 +201,5 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "safety-30": functools.partial(safety, batch=2048, size=30, rows=60),
     "portfolio": portfolio,
     "correlation": correlation,
+    **_grids(),
 }

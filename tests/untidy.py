@@ -4,7 +4,7 @@ Each family takes a seed. Its shapes are fixed, so one compilation serves every 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ class Case(NamedTuple):
     answer: np.ndarray
     # What the promised accuracy is relative to. Masks and free entries are no part of it.
     size: float
+    judged: Any = ...
 
 
 def case(x0, sets, answer, counted=...):
@@ -56,7 +57,8 @@ def small_part(family, seed):
     problem = planted.plant(family, seed, decades(rng, 2))
     free = 10 ** rng.uniform(2, 9) * rng.standard_normal(12)
     sets = [At(head, one) for one in problem.sets]
-    return case(np.r_[problem.x0, free], sets, np.r_[problem.answer, free], slice(8))
+    whole = case(np.r_[problem.x0, free], sets, np.r_[problem.answer, free], slice(8))
+    return whole._replace(judged=slice(8))
 
 
 def two_scales(seed):

@@ -29,6 +29,14 @@ CASES = (
     Case(NEAREST, "safety", ("daqp", "moreau", "qpax"), 2, 5),
     Case(NEAREST, "portfolio", ("dykstra", "moreau"), 5, 20),
     Case(NEAREST, "correlation", ("dykstra",), 2, 5),
+    Case(NEAREST, "dc3-box", ("daqp", "pinet", "moreau"), 1.5, 5),
+    Case(NEAREST, "mpc", ("daqp", "pinet", "moreau"), 1.5, 5),
+    Case(NEAREST, "mpc-long", ("daqp", "piqp"), 1, 5),
+    Case(NEAREST, "safety-20", ("daqp",), 1, 3),
+    Case(NEAREST, "safety-30", ("daqp",), 0.7, 3),
+    Case(NEAREST, "grid-118", ("daqp", "piqp"), 1, 5),
+    Case(NEAREST, "grid-300", ("daqp", "piqp"), 1, 5),
+    Case(NEAREST, "grid-1354", ("piqp",), 0.25, 1),
     Case(GRADIENT, "dc3", ("pinet", "qpax", "moreau"), 3, 10),
     Case(GRADIENT, "safety", ("pinet", "qpax", "moreau"), 3, 10),
 )
@@ -50,6 +58,7 @@ PEERS = {
     "admm": Peer("baselines", "admm"),
     "daqp": Peer("with_daqp", package="daqp", distribution="daqp"),
     "moreau": Peer("with_moreau", package="moreau", distribution="moreau"),
+    "piqp": Peer("with_piqp", package="piqp", distribution="piqp"),
     "pinet": Peer("with_pinet", package="pinet", distribution="pinet-hcnn"),
     "qpax": Peer("with_qpax", package="qpax", distribution="qpax"),
 }

@@ -24,6 +24,7 @@ _CPU_CHUNK_RANGE = (16, 128)
 _ACCELERATOR_CHUNK_BYTES = 64 << 20
 # No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
 _LARGEST_CHUNK_BYTES = 64 << 20
+_SAMPLE = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +60,8 @@ class Chunked:
         size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // each, *_CPU_CHUNK_RANGE))
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
-    def prepare(self, shared: Sequence[Any]) -> list[Any]:
-        return _hoisted(self.program, self.hopeful).prepare(shared)
+    def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
+        return _hoisted(self.program, self.hopeful).prepare(shared, lax.stop_gradient(sample))
 
     def run(self, prepared: Sequence[Any], own: Sequence[Any], loop: Any = lax.map) -> list[Array]:
         """Maps over instances whose number is a multiple of the chunk size."""
@@ -73,7 +74,7 @@ class Chunked:
 
 @functools.lru_cache(maxsize=128)
 def _hoisted(program: Program, hopeful: bool) -> Hoisted:
-    return Hoisted(program.jaxpr, hopeful)
+    return Hoisted(program.jaxpr, hopeful, sampled=True)
 
 
 def _bytes(arrays: Sequence[Any]) -> int:
@@ -83,6 +84,12 @@ def _bytes(arrays: Sequence[Any]) -> int:
 def evenly(count: int, most: int) -> int:
     """Returns the smallest size that cuts `count` into as few pieces as `most` does."""
     return -(-count // -(-count // most))
+
+
+def sample_of(own: Sequence[Any]) -> list[Any]:
+    """Returns a few instances from all over the batch, always as many."""
+    places = np.linspace(0, len(own[0]) - 1, _SAMPLE).astype(np.int32)
+    return [array[places] for array in own]
 
 
 def padded(own: Sequence[Any], count: int) -> list[Any]:
@@ -101,7 +108,9 @@ def in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Arr
     own = padded(own, chunked.size * -(-count // chunked.size))
     # One chunk needs no loop, and a loop takes longer to differentiate.
     loop = map_rows if len(own[0]) > chunked.size else _once
-    return [result[:count] for result in chunked.run(chunked.prepare(shared), own, loop)]
+    return [
+        result[:count] for result in chunked.run(chunked.prepare(shared, sample_of(own)), own, loop)
+    ]
 
 
 def _once(fn: Any, chunks: list[Any]) -> list[Array]:

@@ -34,24 +34,25 @@ class _Signature(NamedTuple):
         )
 
 
-def compiled(chunked: Chunked, shared: list[Any], block: list[Any], crowded: bool) -> Halves:
+def compiled(
+    chunked: Chunked, shared: list[Any], sample: list[Any], block: list[Any], crowded: bool
+) -> Halves:
     """Returns the halves for inputs like these. `crowded` says that every core gets a block."""
-    signatures = (tuple(map(_Signature.of, arrays)) for arrays in (shared, block))
+    signatures = (tuple(map(_Signature.of, arrays)) for arrays in (shared, sample, block))
     return _compile(chunked, crowded, *signatures)
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compile(
-    chunked: Chunked, crowded: bool, shared: tuple[_Signature, ...], block: tuple[_Signature, ...]
-) -> Halves:
-    first = jax.jit(chunked.prepare).lower([signature.example() for signature in shared])
+def _compile(chunked: Chunked, crowded: bool, *signatures: tuple[_Signature, ...]) -> Halves:
+    shared, sample, block = ([one.example() for one in group] for group in signatures)
+    first = jax.jit(chunked.prepare).lower(shared, sample)
     # XLA compiles the first half while Python traces the second.
     with ThreadPoolExecutor(1) as pool:
         preparing = pool.submit(first.compile)
         # Only the compiler knows where the results of placed inputs will lie.
-        placed = any(signature.placement is not None for signature in shared)
+        placed = any(example.sharding is not None for example in shared + sample)
         prepared = preparing.result().out_info if placed else first.out_info
-        second = jax.jit(chunked.run).lower(prepared, [signature.example() for signature in block])
+        second = jax.jit(chunked.run).lower(prepared, block)
     if crowded:
         # With a block on every core, XLA's own threads only get in the way. XLA does not promise
         # to keep its options, and this one affects speed alone.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsip._batching.chunks import Chunked, evenly, padded
+from jaxsip._batching.chunks import Chunked, evenly, padded, sample_of
 from jaxsip._batching.compiling import compiled
 from jaxsip._tracing.program import Program, operations
 
@@ -47,6 +47,7 @@ def in_threads(
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
     placed = [array.devices() for array in own + shared if getattr(array, "committed", False)]
+    sample, crowded = sample_of(sources), on_cpu and chunks >= threads
     unfinished, lock = np.ones(count, bool), threading.Lock()
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
@@ -57,8 +58,8 @@ def in_threads(
             return padded([array[group] for array in sources], length)
 
         # Compiled here, under the caller's settings, which other threads would not see.
-        prepare, run = compiled(variant, shared, inputs(groups[0]), on_cpu and chunks >= threads)
-        prepared = prepare(shared)
+        prepare, run = compiled(variant, shared, sample, inputs(groups[0]), crowded)
+        prepared = prepare(shared, sample)
 
         def work(group: Any) -> None:
             with jax.enable_x64(wide), jax.transfer_guard("allow"):

@@ -29,8 +29,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._linalg.krylov import least_squares
+from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
+from jaxsip._problem.polyhedron import all_rows
 from jaxsip._problem.terms import Term
+from jaxsip._qp import saddle
 from jaxsip._qp.linear import Linear
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
@@ -99,7 +102,10 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             return ravel_pytree(fn(unravel(vector)))[0]
 
         conditions = functools.partial(_conditions, start=start, terms=terms, ignored=ignored)
-        system = _System(frozen_answer, frozen_terms, ignored, lax.stop_gradient(context))
+        direct = has_sparse(terms.polyhedral) and not terms.curved
+        system = (_SparseSystem if direct else _System)(
+            frozen_answer, frozen_terms, ignored, lax.stop_gradient(context)
+        )
         change = lax.custom_linear_solve(
             jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
             ravel_pytree(right)[0],
@@ -250,7 +256,7 @@ class _System:
     def _coupling(self, weights: Array) -> Array:
         """Multiplies by L inv(H) L'."""
         linear = self.context.linear
-        if linear.gram is not None and linear.row_count == len(weights):
+        if linear.gram is not None and linear.pins is None and linear.row_count == len(weights):
             lengths = 1 if linear.gains is None else divide(1, linear.gains)
             return lengths * ((lengths * weights) @ linear.gram)
         return self._push(self._inverse_hessian(self._pull(weights)))
@@ -263,7 +269,7 @@ class _System:
         return sum(self._masked(bends), vector)
 
     def _inverse_hessian(self, vector: Array) -> Array:
-        along = self.context.linear.along
+        along = (lambda v: v) if self.hull is None else self.hull.along
         if all(term.linear for term in self.terms):
             return along(vector)
         # Ten times tighter than the solve around it, which takes this one to be exact.
@@ -271,3 +277,22 @@ class _System:
             lambda v: along(self._hessian(along(v))), along(vector), norm(vector) / 10
         )
         return jnp.where(done, along(found), jnp.nan)
+
+
+class _SparseSystem(_System):
+    """For sparse rows and bounds alone, N is zero or one, and the system can be factorised."""
+
+    def solve_transposed(self, right: Answer) -> Answer:
+        solved, matrix = self.context.solved, all_rows(self.terms).matrix  # type: ignore[union-attr]
+        right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
+        gap = self._join(right.duals)
+        held = self._normal(jnp.ones_like(gap)) > 0
+        absent = (0, sum(matrix.shape) - len(gap))
+        x, duals, done = saddle.solve_exactly(
+            matrix, jnp.pad(held, absent), right.x, jnp.pad(gap, absent)
+        )
+        duals = jnp.where(held, duals[: len(gap)], self._push(x) - gap)
+        return jax.tree.map(
+            lambda leaf: jnp.where(solved, jnp.where(done, leaf, jnp.nan), 0),
+            Answer(x, self._split(duals)),
+        )

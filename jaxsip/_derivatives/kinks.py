@@ -123,7 +123,7 @@ def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTe
     where = sides.shifts[slots], sides.outputs[slots]
     at_x = lax.stop_gradient(_on_sides(levels, *where, jnp.zeros_like(size), x))
     function = Partial(_on_sides, levels, *where, at_x + jnp.where(used, 0, size))
-    return LevelTerm(function, jnp.ones_like(at_x), 1, (-1,) * len(used))
+    return LevelTerm(function, jnp.ones_like(at_x), size, 1, (-1,) * len(used))
 
 
 def _on_sides(levels: list[Term], shifts: Array, outputs: Array, offsets: Array, x: Array) -> Array:

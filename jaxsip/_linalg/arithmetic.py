@@ -29,12 +29,17 @@ def root(square: Array) -> Array:
 
 def dot(left: Array, right: Array) -> Array:
     """Returns inner products along the last axis."""
-    size = left.shape[-1]
     if left.ndim > 1:
         # On a CPU a product with a vector is twice as fast as a sum over many short rows.
-        return (left * right) @ jnp.ones(size, left.dtype)
+        return (left * right) @ jnp.ones(left.shape[-1], left.dtype)
+    return jnp.einsum("...i,...i->...", left, right)
+
+
+def folded_dot(left: Array, right: Array) -> Array:
+    """Returns the inner product of two vectors. It compiles slowly, so it is for inner loops."""
+    size = len(left)
     if not 2 * _FOLD < size <= 8 * _FOLD:
-        return jnp.einsum("...i,...i->...", left, right)
+        return dot(left, right)
     # On a CPU, XLA splits a sum of this length into three kernels. Folded first, it is one.
     product, whole = left * right, size - size % _FOLD
     folded = sum((product[i : i + _FOLD] for i in range(_FOLD, whole, _FOLD)), product[:_FOLD])
@@ -46,14 +51,15 @@ def norm(vectors: Array) -> Array:
     return root(dot(vectors, vectors))
 
 
+def folded_norm(vector: Array) -> Array:
+    return root(folded_dot(vector, vector))
+
+
 def largest(values: Iterable[Array], like: Array) -> Array:
     """Returns the largest entry of several arrays, at least zero; NaN counts as infinity."""
-    result = jnp.zeros((), like.dtype)
-    for value in values:
-        # XLA's vectorised maximum may drop a NaN, so count it as infinite.
-        finite = jnp.where(jnp.isnan(value), jnp.inf, value)
-        result = jnp.maximum(result, jnp.max(finite, initial=0))
-    return result
+    entries = jnp.concatenate([jnp.zeros(1, like.dtype), *map(jnp.ravel, values)])
+    # XLA's vectorised maximum may drop a NaN, so count it as infinite.
+    return jnp.max(jnp.where(jnp.isnan(entries), jnp.inf, entries))
 
 
 def probe(size: int, dtype: Any) -> Array:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, epsilon
-from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._tracing.instances import any_instance, one_at_a_time
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16
-# BLAS wakes its own threads even for a small triangle, and they then spin on the batch's cores.
-_SUBSTITUTE_UP_TO = 128
+# LAPACK wakes its own threads, which then spin on the batch's cores and can halve its speed. So a
+# matrix of up to this many entries is factorised by a loop of our own.
+_LOOPED_ENTRIES = 500_000
 
 
 class Hull(NamedTuple):
@@ -39,9 +40,47 @@ class Hull(NamedTuple):
         return (self.basis @ vector) @ self.transform
 
 
-@one_at_a_time
 def factorise(matrix: Array, grain: float = 0.0) -> Hull:
-    """Factorises a matrix of unit or zero rows, whose entries may be rounded by `grain`."""
+    """Factorises a matrix of rows no longer than one, whose entries may be rounded by `grain`."""
+    return (by_gram_schmidt if matrix.size <= _LOOPED_ENTRIES else _by_library)(matrix, grain)
+
+
+def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
+    """Takes next the row of which most seems to be left, and orthogonalises it twice."""
+    (count, size), slots = matrix.shape, min(matrix.shape)
+
+    def take(state: tuple[Hull, Array, Array]) -> tuple[Hull, Array, Array]:
+        (basis, transform), left, rank = state
+        index = jnp.argmax(left)
+        first = basis @ matrix[index]
+        rest = matrix[index] - first @ basis
+        second = basis @ rest
+        rest -= second @ basis
+        new = (left[index] >= 0) & (rank < slots) & (norm(rest) > _smallest(matrix, grain))
+        gain = jnp.where(new, divide(1, norm(rest)), 0)
+        taken = jnp.arange(count) == index
+        weights = gain * (taken.astype(matrix.dtype) - (first + second) @ transform)
+        hull = Hull(
+            basis.at[rank].set(gain * rest, mode="drop"),
+            transform.at[rank].set(weights, mode="drop"),
+        )
+        left = jnp.where(
+            taken | (left < 0), -1, jnp.maximum(left - (matrix @ (gain * rest)) ** 2, 0)
+        )
+        return hull, left, rank + new.astype(jnp.int32)
+
+    def unfinished(state: tuple[Hull, Array, Array]) -> Array:
+        return any_instance(jnp.any(state[1] >= 0) & (state[2] < slots))
+
+    blank = Hull(jnp.zeros((slots, size), matrix.dtype), jnp.zeros((slots, count), matrix.dtype))
+    squares = dot(matrix, matrix)
+    return lax.while_loop(
+        unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0))
+    )[0]
+
+
+@one_at_a_time
+def _by_library(matrix: Array, grain: float) -> Hull:
     # Pivoted QR is several times faster, but only a CPU is sure to have it.
     hull = lax.platform_dependent(matrix, grain, cpu=by_pivoted_qr, default=by_svd)
     # Rounding must not tie the entries that no row touches to the others.
@@ -54,20 +93,9 @@ def by_pivoted_qr(matrix: Array, grain: float = 0.0) -> Hull:
     kept = jnp.abs(jnp.diagonal(triangle)) > _smallest(matrix, grain)
     identity = jnp.eye(rank, dtype=matrix.dtype)
     leading = jnp.where(kept[:, None] & kept[None], triangle[:, :rank], identity)
-    inverse = _invert_lower(leading.T)
+    inverse = jax.scipy.linalg.solve_triangular(leading.T, identity, lower=True)
     transform = jnp.zeros((rank, len(matrix)), matrix.dtype).at[:, order[:rank]].set(inverse)
     return Hull(jnp.where(kept[:, None], orthogonal.T, 0), jnp.where(kept[:, None], transform, 0))
-
-
-def _invert_lower(triangle: Array) -> Array:
-    identity = jnp.eye(len(triangle), dtype=triangle.dtype)
-    if len(triangle) > _SUBSTITUTE_UP_TO:
-        return jax.scipy.linalg.solve_triangular(triangle, identity, lower=True)
-
-    def substitute(row: Array, inverse: Array) -> Array:
-        return inverse.at[row].set((identity[row] - triangle[row] @ inverse) / triangle[row, row])
-
-    return lax.fori_loop(0, len(triangle), substitute, jnp.zeros_like(identity))
 
 
 def by_svd(matrix: Array, grain: float = 0.0) -> Hull:

@@ -27,11 +27,13 @@ _MARGIN = 0.01
 
 @record
 class Domain:
-    """Attributes:
-    walls: Their bounds are moved in by a margin.
-    center: A point well inside them.
-    slopes: How fast each value of the function changes there.
-    needed: Whether the function fails to be finite somewhere. Otherwise it is left alone.
+    """Where a function may be evaluated.
+
+    Attributes:
+        walls: Their bounds are moved in by a margin.
+        center: A point well inside them.
+        slopes: How fast each value of the function changes there.
+        needed: Whether the function fails to be finite somewhere. Otherwise it is left alone.
     """
 
     walls: Walls

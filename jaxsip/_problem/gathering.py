@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsip._linalg.sparse import has_sparse
 from jaxsip._sets.base import ConvexSet, require_set
 from jaxsip._sets.space import Space
 from jaxsip._tracing.records import record, static
@@ -39,7 +40,9 @@ def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
     groups = []
     for members in kinds.values():
         owners, alike = zip(*members, strict=True)
-        if len(members) >= (_STACK_IN_ORDER_FROM if in_order else _STACK_FROM):
+        if len(members) >= (_STACK_IN_ORDER_FROM if in_order else _STACK_FROM) and not has_sparse(
+            alike[0]
+        ):
             groups.append(Group(jax.tree.map(_stack, *alike), owners))
         else:
             groups.extend(Group(bound, (index,)) for index, bound in members)

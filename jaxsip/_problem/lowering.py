@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
+from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, largest, norm, probe
+from jaxsip._linalg.sparse import mapped, row_norms, row_peaks, rows_times
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.precision import Precision
@@ -124,20 +125,20 @@ def _scaled(part: Part, space: Space, in_order: bool, rounding: float) -> list[A
 
 def _unit_rows(rows: Rows, rounding: float) -> list[Any]:
     """Scales rows to length one. The answer does not depend on the factors; they are constants."""
-    matrix = jnp.where(jnp.isinf(rows.matrix), 0, rows.matrix)
+    matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), rows.matrix)
     frozen = lax.stop_gradient(matrix)
     # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
-    inverse_peak = divide(1, jnp.max(jnp.abs(frozen), axis=1))
-    factors = divide(inverse_peak, norm(frozen * inverse_peak[:, None]), 1)
+    inverse_peak = divide(1, row_peaks(frozen))
+    factors = divide(inverse_peak, row_norms(rows_times(inverse_peak, frozen)), 1)
     # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
     zero = inverse_peak == 0
-    slack = Precision.of(matrix.dtype if rounding <= epsilon(matrix) else np.float32).atol
+    slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
     empty = (
         rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
     )
     lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
     upper = jnp.where(zero, 0, rows.upper * factors)
-    unit = Rows(matrix * factors[:, None], lower, upper, rows.equality)
+    unit = Rows(rows_times(factors, matrix), lower, upper, rows.equality)
     return [_UnitRows(unit, factors), Flaws(empty=jnp.any(zero & empty))]
 
 
@@ -169,7 +170,7 @@ def _term(part: Any, group: Group, space: Space) -> Term:
             row_owners = tuple(np.repeat(owners, matrix.shape[-2]).tolist())
             listed = (0 if group.sets._lists_rows else -1,) * len(row_owners)
             lower = None if lower is None else lower.ravel()
-            matrix = matrix.reshape(-1, matrix.shape[-1])
+            matrix = matrix.reshape(-1, matrix.shape[-1]) if matrix.ndim > 2 else matrix
             return RowTerm(
                 matrix, lower, upper.ravel(), factors.ravel(), row_owners, (), listed, equality
             )
@@ -178,12 +179,15 @@ def _term(part: Any, group: Group, space: Space) -> Term:
         case Level(function, size):
             output_owners = tuple(np.repeat(owners, size).tolist())
             factors = jnp.ones(len(output_owners), space.dtype)
-            return LevelTerm(function, factors, len(owners), output_owners)
+            return LevelTerm(
+                function, factors, _magnitude(function, space), len(owners), output_owners
+            )
     return SetTerm(
         part.project,
         part.linear,
         part.tangents,
         part.extent if part.linear is None else None,
+        _magnitude(part.project, space),
         part.size,
         owners,
         part.spherical,
@@ -191,6 +195,15 @@ def _term(part: Any, group: Group, space: Space) -> Term:
         part.walled and part.linear is None and len(owners) == 1,
         part.linear is not None and (part.entrywise or not part.trusted),
     )
+
+
+def _magnitude(function: Partial, space: Space) -> Array:
+    leaves = jax.tree.leaves(lax.stop_gradient(function))
+    data = (
+        space.cast(leaf) for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    )
+    sizes = (jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0) for leaf in data)
+    return largest(sizes, space.cast(0))
 
 
 def _box(lowers: Array, uppers: Array, owners: tuple[int, ...]) -> BoundTerm:

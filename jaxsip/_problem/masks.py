@@ -14,7 +14,7 @@ from jaxsip._linalg.arithmetic import largest
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.precision import Precision
 from jaxsip._problem.terms import RowTerm, Term
-from jaxsip._problem.walls import Walls
+from jaxsip._problem.walls import Walls, has_walls
 from jaxsip._tracing.instances import only_if
 
 # An entry is a mask if it lies this many times farther out than it would be brought to.
@@ -22,9 +22,11 @@ _GAP = 6
 
 
 class Tamed(NamedTuple):
-    """Attributes:
-    start: x0 with its masks brought in.
-    wall: Where each entry would rest if a wall stopped it. It equals `start` if none is known to.
+    """The start of a solve.
+
+    Attributes:
+        start: x0 with its masks brought in.
+        wall: Where each entry would rest if a wall stopped it, or `start` if none is known to.
     """
 
     start: Array
@@ -38,7 +40,7 @@ def untouched(terms: ByKind[Term], given: Array) -> Tamed:
 def tame(terms: ByKind[Term], given: Array) -> Tamed:
     pressure = Precision.of(given.dtype).pressure
     plain = untouched(terms, given)
-    if not any(term.walled for term in terms):
+    if not has_walls(terms):
         return plain
 
     def tamed(_: Tamed) -> Tamed:
@@ -61,17 +63,20 @@ def tame(terms: ByKind[Term], given: Array) -> Tamed:
     return only_if(jnp.any(jnp.abs(given) > _GAP * pressure), tamed, plain)
 
 
-def unmoved_by_masks(terms: ByKind[Term], given: Array, start: Array, x: Array) -> Array:
+def unmoved_by_masks(terms: ByKind[Term], given: Array, tamed: Tamed, x: Array) -> Array:
     """Says whether the answer for a tamed start is also the one for the given start."""
-    if not any(term.walled for term in terms):
+    if not has_walls(terms):
         return jnp.array(True)
-    masks = given != start
+    (start, wall), masks = tamed, given != tamed.start
 
     def check(_: Array) -> Array:
         walls = Walls.of(terms)
         assert walls is not None
-        size = largest([jnp.where(masks, jnp.abs(start - x), 0)], x)
-        size /= Precision.of(x.dtype).pressure
+        size = (
+            largest([jnp.where(masks, jnp.abs(start - x), 0)], x) / Precision.of(x.dtype).pressure
+        )
+        if not walls.sets:
+            return jnp.all(~masks | (jnp.abs(x - wall) <= Precision.of(x.dtype).rtol * size))
         return _stays(walls, x + jnp.sign(given - start) * size, walls.held(x), size)
 
     return only_if(jnp.any(masks), check, jnp.array(True))

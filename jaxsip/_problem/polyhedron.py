@@ -7,7 +7,7 @@ from jax import Array
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.terms import merge_rows
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._qp.linear import Linear, prepare
+from jaxsip._qp.linear import Linear, prepare, with_clip
 
 
 def all_rows(terms: ByKind[Any]) -> Rows | None:
@@ -23,20 +23,26 @@ def linear_part(
 
     Args:
         terms: Merged by kind.
-        eliminate: Whether to work within the equalities. Otherwise they lead the rows.
+        eliminate: Whether to work within the equalities, with the bounds as rows. Otherwise the
+            equalities lead the rows, and the bounds stay a clip.
         gram: Whether to form the Gram matrix of the rows.
         grain: The rounding of their data, if that is coarser than their dtype.
     """
     box = None if terms.box is None else Bounds(terms.box.lower, terms.box.upper)
-    if not eliminate or terms.equalities is None:
-        return prepare(None, all_rows(terms), box, gram)
+    if not eliminate:
+        return with_clip(all_rows(terms), box)
+    equalities = None if terms.equalities is None else terms.equalities.as_rows()
     rows = None if terms.rows is None else terms.rows.as_rows()
-    return prepare(terms.equalities.as_rows(), rows, box, gram, grain)
+    return prepare(equalities, rows, box, gram, grain)
 
 
 def to_multipliers(linear: Linear, duals: Duals, like: Array) -> Array:
     """Returns the multipliers of the QP's rows."""
-    kept = (duals.equalities, duals.rows) if linear.hull is None else (duals.rows, duals.box)
+    kept = [
+        duals.equalities if linear.hull is None else None,
+        duals.rows,
+        None if linear.bounds is None else duals.box,
+    ]
     return joined((dual for dual in kept if dual is not None), like)
 
 
@@ -47,14 +53,21 @@ def to_duals(
 
     `rest` is x0 - x less what all other terms pull; the eliminated equalities make it up.
     """
-    equalities = None
-    if linear.hull is not None:
-        if linear.bounds is not None:
-            multipliers, clipped = multipliers[: -len(rest)], multipliers[-len(rest) :]
-            rest -= clipped
-        pulled = 0 if linear.rows is None else multipliers @ linear.rows.matrix
-        equalities = linear.hull.multipliers(rest - pulled)
-    elif terms.equalities is not None:
+
+    def pulled(multipliers: Array) -> Array | float:
+        count = 0 if linear.rows is None else len(linear.rows.upper)
+        of_rows = 0.0 if linear.rows is None else multipliers[:count] @ linear.rows.matrix
+        return of_rows if linear.bounds is None else of_rows + multipliers[count:]
+
+    if (pins := linear.pins) is not None:
+        free = multipliers
+        multipliers = pins.if_any(lambda: free + pins.inverse @ (rest - pulled(free)), free)
+    equalities = (
+        None if linear.hull is None else linear.hull.multipliers(rest - pulled(multipliers))
+    )
+    if linear.bounds is not None:
+        multipliers, clipped = multipliers[: -len(rest)], multipliers[-len(rest) :]
+    if linear.hull is None and terms.equalities is not None:
         count = terms.equalities.size
         equalities, multipliers = multipliers[:count], multipliers[count:]
     return ByKind(equalities, None if terms.rows is None else multipliers, clipped)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, largest, norm
 from jaxsip._problem.chains import SHORTEST_CHAIN, adds_up
-from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.precision import Precision
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge, SetTerm, Term
+from jaxsip._problem.walls import has_walls
 from jaxsip._qp.linear import Linear
 from jaxsip._tracing.records import record, static
 
@@ -98,10 +99,14 @@ class Task:
 
         An entry at a wall counts only here: how hard it presses makes no difference to x.
         """
-        sizes = jnp.abs(x)
-        resting = jnp.abs(x - self.wall) < self.precision.accuracy * jnp.abs(self.start - self.wall)
-        before = jnp.where(resting | (x == self.start), 0, self.start)
-        return jnp.maximum(norm(jnp.where(x == self.start, 0, sizes)), norm(before))
+        before = jnp.abs(self.start)
+        if has_walls(self.terms):
+            pressure = jnp.abs(self.start - self.wall)
+            before = jnp.where(
+                jnp.abs(x - self.wall) < self.precision.accuracy * pressure, 0, before
+            )
+        sizes = jnp.where(x == self.start, 0, jnp.maximum(jnp.abs(x), before))
+        return folded_norm(sizes) / 2**0.5
 
     def rounding(self, x: Array) -> Array:
         """Returns a distance that cannot be told from zero at x."""
@@ -116,7 +121,7 @@ class Task:
 
         Near zero, x says nothing of the scale. There x0 does, up to the size of the term's data.
         """
-        ceiling = jnp.maximum(jnp.asarray(term.magnitude).astype(x.dtype), 1)
+        ceiling = jnp.maximum(jnp.asarray(term.magnitude, x.dtype), 1)
         origin = jnp.abs(self.wall)
         origin = jnp.where(origin > _REMOTE * ceiling, 0, jnp.minimum(origin, ceiling))
         return jnp.maximum(jnp.abs(x), origin)
@@ -139,16 +144,17 @@ class Task:
 
     def strain(self, gauges: Iterable[Gauge]) -> Array:
         """Returns the largest violation, as a multiple of the tolerance at its own scale."""
-        shares = (
-            jnp.where(depth <= 0, 0, depth / self.allowed(scales)) for depth, scales in gauges
-        )
-        return largest(shares, self.start)
+        none = Gauge(self.start[:0], self.start[:0])
+        depths, scales = (joined(field, self.start) for field in zip(*gauges, none, strict=True))
+        return largest([jnp.where(depths <= 0, 0, depths / self.allowed(scales))], self.start)
 
     def within(self, gauges: Iterable[Gauge]) -> Array:
         return self.strain(gauges) <= 1
 
     def chained(self, term: Term) -> bool:
-        return self.nearest and term.chained and min(term.size, self.start.size) >= SHORTEST_CHAIN
+        solved = term is self.terms.equalities and self.linear.hull is not None
+        long = min(term.size, self.start.size) >= SHORTEST_CHAIN
+        return self.nearest and term.chained and long and not solved
 
     def feasibility(self, x: Array) -> Feasibility:
         gauges, hidden = self.gauges(x), jnp.array(False)
@@ -160,7 +166,7 @@ class Task:
         return Feasibility(largest((g.distances for g in gauges), x), self.strain(gauges), hidden)
 
     def escaped(self, x: Array) -> Array:
-        return norm(x - self.start) > self.precision.escape * self.reach
+        return folded_norm(x - self.start) > self.precision.escape * self.reach
 
     def clipped(self, x: Array) -> Array:
         """Returns x within the bounds, which users test exactly."""
@@ -200,27 +206,22 @@ class Task:
             witnesses: For each term, a point of its set at which the dual is a normal, if the
                 solver has one. That saves a projection.
         """
-        imbalance, misfits, work = x - self.start, [], jnp.zeros((), x.dtype)
-        force = jnp.zeros_like(work)
+        imbalance, misfits, forces = x - self.start, [], []
         witnesses = witnesses or [None] * len(duals)
         for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
             values = term.apply(x)
             if witness is None:
-                # Projecting from much farther out would round the misfit away.
-                most = _FARTHEST * jnp.maximum(term.lengths(values), self.scale(x))
-                near = isinstance(term, SetTerm) & (term.lengths(dual) > most) & (most > 0)
-                share = jnp.where(near, divide(most, term.lengths(dual)), 1)
-                witness = term.project(values + term.scaled(share, dual))
-                dual += term.scaled(jnp.where(near, 1 / share - 1, 0), values - witness)
-            misfit = values - witness
-            # Entries too large to have moved are not in the tolerance, but they add rounding.
-            normals = term.normals(x, dual + misfit)
-            noise = NOISE_ROUNDINGS * epsilon(x) * term.scales(jnp.abs(x), normals)
-            misfit = term.lengths(misfit)
+                dual, witness = self._witnessed(term, x, dual)
             imbalance += term.pull(x, dual)
-            work += dot(term.lengths(dual), misfit)
-            force += jnp.sum(term.lengths(dual))
-            misfits.append(misfit - noise)
+            misfits.append(term.lengths(values - witness))
+            forces.append(term.lengths(dual))
+        misfit, force = joined(misfits, x), joined(forces, x)
+        # Entries too large to have moved are not in the tolerance, but they add rounding.
+        scales = [
+            gauge.scales[: term.pieces]
+            for term, gauge in zip(self.terms, self.gauges(x), strict=False)
+        ]
+        beyond_rounding = misfit - NOISE_ROUNDINGS * epsilon(x) * joined(scales, x)
         if duals.box is not None:
             # A bound that is pressed on can take up any small force.
             imbalance = jnp.where(2 * jnp.abs(imbalance) < jnp.abs(duals.box), 0, imbalance)
@@ -228,10 +229,21 @@ class Task:
         imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * epsilon(x) * jnp.abs(self.start), 0)
         # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
         harmless = self.precision.accuracy * self.scale(x) / ALLOWED_AMPLIFICATION
-        forgiven = jnp.minimum(epsilon(x) * force, harmless)
-        return self.combined(x, norm(imbalance) - forgiven, misfits, work)
+        forgiven = jnp.minimum(epsilon(x) * jnp.sum(force), harmless)
+        return self.combined(x, norm(imbalance) - forgiven, [beyond_rounding], dot(force, misfit))
+
+    def _witnessed(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+        """Returns a dual vector much like this one, and the point at which it is a normal."""
+        values = term.apply(x)
+        if term.smooth or not isinstance(term, SetTerm):
+            return dual, term.project(values + dual)
+        # Projecting from much farther out would round the misfit away.
+        most = _FARTHEST * jnp.maximum(term.lengths(values), self.scale(x))
+        share = jnp.where(most > 0, jnp.minimum(divide(most, term.lengths(dual), 1), 1), 1)
+        witness = term.project(values + term.scaled(share, dual))
+        return dual + term.scaled(1 / share - 1, values - witness), witness
 
     def combined(self, x: Array, imbalance: Array, misfits: list[Array], work: Array) -> Array:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""
-        distance = jnp.maximum(norm(x - self.start), self.tolerance(x))
+        distance = jnp.maximum(folded_norm(x - self.start), self.tolerance(x))
         return largest([imbalance, divide(work, ALLOWED_AMPLIFICATION * distance), *misfits], x)

@@ -18,6 +18,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import adjoint, divide, dot, epsilon, norm, probe
+from jaxsip._linalg.sparse import Matrix, rows_times, stacked
+from jaxsip._problem.precision import Precision
 from jaxsip._qp.constraints import Rows, clip
 from jaxsip._sets.parts import Tangents
 from jaxsip._tracing.instances import only_if
@@ -97,9 +99,11 @@ class Term:
     trusted = True
     smooth = False
     spherical = False
-    # See `Projected`. Rows may have walls too, and may form chains of differences.
+    # See `Projected`. A chained term is scalar constraints, which may be differences.
     walled = False
     chained = False
+    # The size of the term's own data, whose rounding can exceed that of x.
+    magnitude: Array | float = 0.0
     # A bound on the norm of every x that satisfies a piece.
     extent: Array | None = None
 
@@ -116,11 +120,6 @@ class Term:
     def gain(self) -> int:
         """A bound on the squared norm of `apply`."""
         return self.pieces
-
-    @property
-    def magnitude(self) -> Array | float:
-        """The size of the term's own data, whose rounding can exceed that of x."""
-        return 0.0
 
     def at(self, x: Array, reach: Array) -> Self:
         """Returns this term scaled for use near x, on a problem of size `reach`."""
@@ -175,7 +174,10 @@ class Term:
         """Returns each piece's supporting halfspace, inert where the piece contains x."""
         values = self.apply(x)
         witness = self.project(values)
-        noise = NOISE_ROUNDINGS * epsilon(x) * self.lengths(jnp.where(values == witness, 0, values))
+        rounding = NOISE_ROUNDINGS * epsilon(x)
+        # Entries that the set leaves alone may add rounding, but never as much as a tolerance.
+        noise = jnp.minimum(rounding * self.lengths(values), Precision.of(x.dtype).atol / 2)
+        noise = jnp.maximum(noise, rounding * self.lengths(jnp.where(values == witness, 0, values)))
         inside = self.lengths(values - witness) <= noise
         return self.supported(x, values - witness, witness).unit().only(~inside)
 
@@ -208,7 +210,7 @@ class RowTerm(Term):
         positions: Each row's place among the rows that the user listed, or -1.
     """
 
-    matrix: Array
+    matrix: Matrix
     lower: Array | None
     upper: Array
     factors: Array
@@ -218,10 +220,6 @@ class RowTerm(Term):
     equality: bool = static()
 
     chained = True
-
-    @property
-    def walled(self) -> bool:  # type: ignore[override]
-        return not self.equality
 
     @classmethod
     def of_halfspaces(cls, normals: Array, offsets: Array) -> "RowTerm":
@@ -242,10 +240,21 @@ class RowTerm(Term):
         return dual @ self.matrix
 
     def normals(self, x: Array, dual: Array) -> Array:
-        return dual[:, None] * self.matrix
+        return rows_times(dual, self.matrix)
+
+    def cuts(self, x: Array) -> Cuts:
+        """Returns only the deepest, so that sparse rows are not written out."""
+        values = self.apply(x)
+        removed = values - self.project(values)
+        deepest = jnp.arange(self.size) == jnp.argmax(jnp.abs(removed))
+        normal = self.pull(x, jnp.where(deepest, jnp.sign(removed), 0))
+        cut = Cuts(normal[None], jnp.max(jnp.abs(removed))[None])
+        return cut.only(
+            cut.excess > NOISE_ROUNDINGS * epsilon(x) * (jnp.abs(cut.normals) @ jnp.abs(x))
+        )
 
     def scales(self, sizes: Array, normals: Array | None = None) -> Array:
-        return jnp.abs(self.matrix) @ sizes
+        return abs(self.matrix) @ sizes
 
     def gauge(self, x: Array, sizes: Array) -> Gauge:
         values = self.apply(x)
@@ -302,16 +311,13 @@ class SetTerm(Term):
     linear_map: Partial | None
     linearise: Partial | None
     extent: Array | None = dataclasses.field()
+    magnitude: Array = dataclasses.field()
     width: int = static()
     owners: tuple[int, ...] = static()
     spherical: bool = static()
     trusted: bool = static()
     walled: bool = static()
     chained: bool = static()
-
-    @property
-    def magnitude(self) -> Array:
-        return _largest_leaf(self.projection)
 
     @property
     def size(self) -> int:
@@ -396,6 +402,7 @@ class LevelTerm(Term):
 
     function: Partial
     factors: Array
+    magnitude: Array = dataclasses.field()
     stacked: int = static()
     owners: tuple[int, ...] = static()
     # A `Domain`, where other terms have walls.
@@ -405,10 +412,6 @@ class LevelTerm(Term):
     trusted = False
     smooth = True
     chained = True
-
-    @property
-    def magnitude(self) -> Array:
-        return _largest_leaf(self.function)
 
     def at(self, x: Array, reach: Array) -> Self:
         values, gradients = lax.stop_gradient(self._linearised(x))
@@ -450,7 +453,7 @@ class LevelTerm(Term):
         if self.domain is not None:
             # At a corner of a domain the next cut is as shallow, so compare with the slope inside.
             shallow |= self.domain.needed & (
-                self._values(x) > _STEEPEST * self.domain.slopes * allowed
+                self._linearised(x)[0] > _STEEPEST * self.domain.slopes * allowed
             )
         return jnp.any(shallow)
 
@@ -473,32 +476,28 @@ class LevelTerm(Term):
         curvature = divide(bending, dot(direction, direction) * norm(gradients))
         return Tangents(normals, excess, jnp.where(jnp.isfinite(curvature), curvature, 0))
 
+    @jax.jit
     def _values(self, x: Array) -> Array:
         def values(z: Array) -> Array:
             return _each(self.stacked, lambda fn: fn(z), self.function).ravel()
 
         return values(x) if self.domain is None else self.domain.extended(values, x)
 
+    @jax.jit
     def _linearised(self, x: Array) -> tuple[Array, Array]:
         def jacobian(z: Array) -> Array:
             return _each(self.stacked, lambda fn: jax.jacrev(fn)(z), self.function)
 
-        inside = x if self.domain is None else self.domain.inside(x)
-        return self._values(x), _beside_kinks(jacobian, inside).reshape(self.pieces, x.size)
+        z = x if self.domain is None else self.domain.inside(x)
+        values = _each(self.stacked, lambda fn: fn(z), self.function).ravel()
+        gradients = _beside_kinks(jacobian, z).reshape(self.pieces, x.size)
+        if self.domain is not None:
+            values += jnp.where(self.domain.needed, gradients @ (x - z), 0)
+        return values, gradients
 
 
 def _on_support(sizes: Array, normals: Array) -> Array:
     return norm(jnp.where(normals == 0, 0, jnp.broadcast_to(sizes, normals.shape)))
-
-
-def _largest_leaf(tree: Any) -> Array:
-    leaves = [
-        leaf
-        for leaf in jax.tree.leaves(tree)
-        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-    ]
-    peaks = [jnp.max(jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0), initial=0) for leaf in leaves]
-    return jnp.max(jnp.array([peak.astype(jnp.float32) for peak in peaks], jnp.float32), initial=0)
 
 
 def _contact(above: Array, below: Any, scales: Array, pull: Callable[[Array], Array]) -> Contact:
@@ -529,7 +528,7 @@ def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
     """Returns one term with all the rows, in order."""
     lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
     return RowTerm(
-        jnp.concatenate([term.matrix for term in terms]),
+        stacked([term.matrix for term in terms]),
         None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
         jnp.concatenate([term.upper for term in terms]),
         jnp.concatenate([term.factors for term in terms]),

@@ -6,6 +6,7 @@ Walls serve twice. They absorb a mask in x0, and they hold the domain of a funct
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._linalg.sparse import mapped
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.terms import RowTerm, SetTerm, Term
 from jaxsip._qp.constraints import Bounds
@@ -14,9 +15,11 @@ from jaxsip._tracing.records import record
 
 @record
 class Walls:
-    """Attributes:
-    bounds: The box, and the rows that have one entry. None if there is neither.
-    sets: The terms that are known by a projection and may have walls.
+    """The walls of all the terms.
+
+    Attributes:
+        bounds: The box, and the rows that have one entry. None if there is neither.
+        sets: The terms that are known by a projection and may have walls.
     """
 
     bounds: Bounds | None
@@ -24,7 +27,7 @@ class Walls:
 
     @classmethod
     def of(cls, terms: ByKind[Term]) -> "Walls | None":
-        boxes = [_single_entries(t) for t in terms if isinstance(t, RowTerm) and not t.equality]
+        boxes = [_single_entries(t) for t in _walled_rows(terms)]
         if terms.box is not None:
             boxes.append(Bounds(terms.box.lower, terms.box.upper))  # type: ignore[attr-defined]
         sets = tuple(term for term in terms if isinstance(term, SetTerm) and term.walled)
@@ -40,12 +43,23 @@ class Walls:
         return x if self.bounds is None else jnp.clip(x, self.bounds.lower, self.bounds.upper)
 
 
+def has_walls(terms: ByKind[Term]) -> bool:
+    return bool(_walled_rows(terms)) or any(term.walled for term in terms)
+
+
+def _walled_rows(terms: ByKind[Term]) -> list[RowTerm]:
+    """The methods for polyhedra refine their way past a mask, and need not search the rows."""
+    if not (terms.curved or terms.listed):
+        return []
+    return [term for term in terms if isinstance(term, RowTerm) and not term.equality]
+
+
 def _single_entries(term: RowTerm) -> Bounds:
-    single = (jnp.count_nonzero(term.matrix, axis=1) == 1)[:, None]
-    rising, falling = single & (term.matrix > 0), single & (term.matrix < 0)
-    upper = term.upper[:, None]
-    lower = jnp.full_like(upper, -jnp.inf) if term.lower is None else term.lower[:, None]
-    return Bounds(
-        jnp.max(jnp.where(rising, lower, jnp.where(falling, -upper, -jnp.inf)), axis=0),
-        jnp.min(jnp.where(rising, upper, jnp.where(falling, -lower, jnp.inf)), axis=0),
-    )
+    filled = mapped(lambda entries: (entries != 0).astype(entries.dtype), term.matrix)
+    ones = jnp.ones(term.matrix.shape[1], term.upper.dtype)
+    signs = jnp.where(filled @ ones == 1, term.matrix @ ones, 0)
+    columns = (filled @ jnp.arange(len(ones), dtype=ones.dtype)).astype(jnp.int32)
+    lower = jnp.full_like(term.upper, -jnp.inf) if term.lower is None else term.lower
+    least = jnp.where(signs > 0, lower, jnp.where(signs < 0, -term.upper, -jnp.inf))
+    most = jnp.where(signs > 0, term.upper, jnp.where(signs < 0, -lower, jnp.inf))
+    return Bounds((-jnp.inf * ones).at[columns].max(least), (jnp.inf * ones).at[columns].min(most))

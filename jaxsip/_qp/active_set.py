@@ -31,6 +31,8 @@ class Phase(enum.IntEnum):
     RUNNING = 0
     SOLVED = 1
     INCONSISTENT = 2
+    # The slots are filled, and wait for `rebuild`.
+    GUESSED = 3
 
 
 class Pool(NamedTuple):
@@ -107,12 +109,12 @@ class State(NamedTuple):
     phase: Array
 
 
-def start(pool: Pool, target: Array, threshold: Array) -> State:
-    """Returns the state in which the bounds that the target violates are active."""
+def start(pool: Pool, target: Array, threshold: Array, *, clipped: bool = False) -> State:
+    """Returns the state with nothing active or, if `clipped`, the bounds that are violated."""
     slots, x = min(target.size, pool.size), target
     blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target)
     active = Constraint(*(jnp.zeros((slots, *field.shape), field.dtype) for field in blank))
-    if (box := pool.box) is not None:
+    if clipped and (box := pool.box) is not None:
         x = jnp.clip(target, box.lower, box.upper)
         signs, numbers = jnp.sign(target - x), pool.row_count + jnp.arange(slots, dtype=jnp.int32)
         equalities = (box.lower == box.upper) & (signs != 0)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._linalg.sparse import Matrix
 from jaxsip._tracing.records import record, static
 
 
@@ -18,7 +19,7 @@ class Bounds:
 class Rows:
     """lower <= matrix x <= upper. `lower` is None when no row has one."""
 
-    matrix: Array
+    matrix: Matrix
     lower: Array | None
     upper: Array
     equality: bool = static(False)

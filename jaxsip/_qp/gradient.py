@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_dot
 from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.regroup import while_running
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross.
@@ -84,7 +85,12 @@ class _State(NamedTuple):
 
 
 def solve_dual(
-    gram: Callable[[Array], Array], excess: Excess, start: Array, tolerance: Array, limit: Any
+    gram: Callable[[Array], Array],
+    excess: Excess,
+    start: Array,
+    tolerance: Array,
+    limit: Any,
+    regroup: bool = False,
 ) -> DualSolution:
     """Improves multipliers until the slope is within `tolerance`. Every step is an ascent.
 
@@ -94,6 +100,7 @@ def solve_dual(
         start: Multipliers with admissible signs.
         tolerance: On the Euclidean norm of the slope; infinite to do nothing.
         limit: The most iterations.
+        regroup: Whether a batch's slowest instances go on alone, which takes longer to compile.
     """
     signless = False if excess.lower is None else excess.lower == excess.upper
     bend = len(start) >= _BEND_FROM
@@ -102,7 +109,7 @@ def solve_dual(
         multipliers = start + state.change
         slope = state.excess.slope(multipliers)
         on_face = jnp.where((multipliers != 0) | signless, slope, 0)
-        face_square, square = dot(on_face, on_face), dot(slope, slope)
+        face_square, square = folded_dot(on_face, on_face), folded_dot(slope, slope)
         running = state.running & (square > tolerance**2)
 
         leave_face = square > 2 * face_square
@@ -116,8 +123,8 @@ def solve_dual(
         shrinking = (multipliers * direction < 0) & jnp.logical_not(signless)
 
         image = gram(direction)
-        rise, curvature = dot(slope, direction), dot(direction, image)
-        flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * dot(direction, direction)
+        rise, curvature = folded_dot(slope, direction), folded_dot(direction, image)
+        flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * folded_dot(direction, direction)
         exact = jnp.where(flat, jnp.inf, divide(rise, curvature))
         room = jnp.where(shrinking, divide(jnp.abs(multipliers), jnp.abs(direction)), jnp.inf)
         length = jnp.minimum(exact, jnp.min(room))
@@ -146,5 +153,8 @@ def solve_dual(
     state = _State(
         0 * start, excess, 0 * start, zero, zero, running, jnp.array(False), jnp.int32(0)
     )
-    state = lax.while_loop(lambda state: any_instance(state.running), iterate, state)
+    if regroup:
+        state = while_running(lambda state: state.running, iterate, state)
+    else:
+        state = lax.while_loop(lambda state: any_instance(state.running), iterate, state)
     return DualSolution(state.change, state.iterations, state.inconsistent)

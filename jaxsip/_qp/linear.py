@@ -1,16 +1,42 @@
 """The rows and bounds of a QP, with everything that a batch of points can share."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, epsilon, norm
 from jaxsip._linalg.hull import Hull, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
+from jaxsip._tracing.instances import any_instance, typical
 from jaxsip._tracing.records import record
 
 # A row of which less than eps to this power lies within the equalities is fixed by them.
 _FIXED_POWER = 0.7
+# Two thin products must take no more than this share of the work of the usual one.
+_THIN_SHARE = 0.7
+
+
+@record
+class Pins:
+    """The rows and bounds whose limits are equal, which is known only from their values.
+
+    Attributes:
+        pinned: Which they are.
+        basis: Of their normals, within the other equalities. It is padded with zero rows.
+        inverse: Takes a change in their values to the shortest step that makes it.
+    """
+
+    pinned: Array
+    basis: Array
+    inverse: Array
+
+    def if_any(self, fn: Callable[[], Array], otherwise: Array) -> Array:
+        return lax.cond(any_instance(jnp.any(self.pinned)), fn, lambda: otherwise)
 
 
 @record
@@ -24,9 +50,13 @@ class Linear:
         equalities: Those that are eliminated.
         hull: Their factorisation.
         inverse: Takes a change in their values to the shortest step that makes it.
+        pins: Further equalities, which are eliminated too.
         reduced: The normals of the rows and bounds within the equalities, at unit length.
         gains: What those were multiplied by. A constraint that the equalities fix has zero.
         gram: reduced @ reduced.T, where that is cheaper than its factors.
+        thin: `reduced` in ever more coordinates, for use once they span all that is left free.
+            Each comes with its transpose, since a product from the left is twice as fast.
+        freedom: The number of coordinates that are left free.
     """
 
     rows: Rows | None = None
@@ -35,16 +65,23 @@ class Linear:
     equalities: Rows | None = None
     hull: Hull | None = None
     inverse: Array | None = None
-    reduced: Array | None = None
+    pins: Pins | None = None
+    reduced: Any = None
     gains: Array | None = None
     gram: Array | None = None
+    thin: tuple[tuple[Array, Array], ...] = ()
+    freedom: Any = None
 
     @property
     def row_count(self) -> int:
         return 0 if self.reduced is None else len(self.reduced)
 
     def along(self, vectors: Array) -> Array:
-        return vectors if self.hull is None else self.hull.along(vectors)
+        """Removes from vectors what would change an eliminated equality."""
+        kept = vectors if self.hull is None else self.hull.along(vectors)
+        if (pins := self.pins) is None or not vectors.size:
+            return kept
+        return pins.if_any(lambda: kept - (kept @ pins.basis.T) @ pins.basis, kept)
 
     def to_equalities(self, x: Array) -> Array:
         """Returns the step from x to its projection onto the eliminated equalities.
@@ -52,15 +89,47 @@ class Linear:
         Each row's error is that of its own entries, so repeating the step refines it.
         """
         if self.equalities is None:
-            return jnp.zeros_like(x)
-        return (self.equalities.upper - self.equalities.matrix @ x) @ self.inverse
+            return self._to_pins(x, jnp.zeros_like(x))
+        return self._to_pins(x, (self.equalities.upper - self.equalities.matrix @ x) @ self.inverse)
 
-    def steadily_to_equalities(self, x: Array) -> Array | float:
+    def steadily_to_equalities(self, x: Array) -> Array:
         """Returns the same step with an error that ill-conditioned rows do not make erratic."""
         if self.hull is None or self.equalities is None:
-            return 0.0
+            return self._to_pins(x, jnp.zeros_like(x))
         basis, transform = self.hull
-        return (transform @ self.equalities.upper - basis @ x) @ basis
+        return self._to_pins(x, (transform @ self.equalities.upper - basis @ x) @ basis)
+
+    def _to_pins(self, x: Array, step: Array) -> Array:
+        if (pins := self.pins) is None:
+            return step
+
+        def further() -> Array:
+            misfit = self.excess(x + step).upper
+            return step - jnp.where(pins.pinned & jnp.isfinite(misfit), misfit, 0) @ pins.inverse
+
+        return pins.if_any(further, step)
+
+    def pull(self, multipliers: Array) -> Array:
+        """Returns what the multipliers remove from a point, within the equalities."""
+        return (
+            multipliers if self.gains is None else divide(multipliers, self.gains)
+        ) @ self.reduced
+
+    def coupled(self, vector: Array) -> Array:
+        """Multiplies by reduced @ reduced.T, in the cheapest way."""
+
+        def through(factor: Array, transposed: Array) -> Array:
+            return vector @ factor @ transposed
+
+        ways = [functools.partial(through, *pair) for pair in self.thin]
+        ways.append(
+            lambda: (
+                through(self.reduced, self.reduced.T) if self.gram is None else vector @ self.gram
+            )
+        )
+        # In a batch whose instances have rows of their own, the widest serves for all.
+        narrow = [any_instance(self.freedom > len(transposed)) for _, transposed in self.thin]
+        return lax.switch(sum(flag.astype(jnp.int32) for flag in narrow), ways)
 
     def excess(self, x: Array) -> Excess:
         """Returns by how much x passes the limits of the rows and of `bounds`."""
@@ -78,21 +147,74 @@ def prepare(
     gram: bool = False,
     grain: float = 0.0,
 ) -> Linear:
-    """Does the work that does not depend on the point. `grain` is the rounding of the data."""
-    reduced = None if rows is None else rows.matrix
-    if equalities is None:
-        products = reduced @ reduced.T if gram and reduced is not None else None
-        return Linear(rows, box=box, reduced=reduced, gram=products)
-    hull = factorise(equalities.matrix, grain)
-    inverse = hull.transform.T @ hull.basis
-    parts = [] if reduced is None else [hull.along(reduced)]
-    if box is not None:
-        parts.append(jnp.eye(len(box.upper), dtype=inverse.dtype) - hull.basis.T @ hull.basis)
+    """Eliminates the equalities, and makes rows of the bounds. `grain` is the data's rounding."""
+    linear = Linear(rows, box, equalities=equalities)
+    parts = [] if rows is None else [rows.matrix]
+    parts += [] if box is None else [jnp.eye(len(box.upper), dtype=box.upper.dtype)]
+    if equalities is not None:
+        hull = factorise(equalities.matrix, grain)
+        linear = dataclasses.replace(linear, hull=hull, inverse=hull.transform.T @ hull.basis)
     if not parts:
-        return Linear(equalities=equalities, hull=hull, inverse=inverse)
-    reduced = jnp.concatenate(parts)
-    lengths = norm(reduced)
-    gains = divide(1, jnp.where(lengths > max(epsilon(lengths), grain) ** _FIXED_POWER, lengths, 0))
-    reduced = gains[:, None] * reduced
+        return linear
+    reduced, gains = linear.along(jnp.concatenate(parts)), None
+    two_sided = rows is not None and rows.lower is not None
+    if two_sided or (box is not None and equalities is not None):
+        pins = _pins(linear, reduced, grain)
+        reduced = pins.if_any(lambda: reduced - (reduced @ pins.basis.T) @ pins.basis, reduced)
+        linear = dataclasses.replace(linear, pins=pins)
+    if linear.hull is not None or linear.pins is not None:
+        lengths = norm(reduced)
+        gains = divide(
+            1, jnp.where(lengths > max(epsilon(lengths), grain) ** _FIXED_POWER, lengths, 0)
+        )
+        reduced = gains[:, None] * reduced
     products = reduced @ reduced.T if gram else None
-    return Linear(rows, box, None, equalities, hull, inverse, reduced, gains, products)
+    return _thinned(
+        dataclasses.replace(linear, reduced=reduced, gains=gains, gram=products), two_sided
+    )
+
+
+def with_clip(rows: Rows | None, box: Bounds | None) -> Linear:
+    """Eliminates nothing, so that the bounds stay a clip."""
+    return Linear(rows, box=box, reduced=None if rows is None else rows.matrix)
+
+
+def _pins(linear: Linear, reduced: Array, grain: float) -> Pins:
+    """An instance whose limits differ from those of most is left to the fallback."""
+    parts = [part for part in (linear.rows, linear.bounds) if part is not None]
+    equal = [
+        jnp.zeros(len(p.upper), bool) if p.lower is None else p.lower == p.upper for p in parts
+    ]
+    pinned = typical(jnp.concatenate(equal))
+
+    def factorised() -> Pins:
+        basis, transform = factorise(jnp.where(pinned[:, None], reduced, 0), grain)
+        return Pins(pinned, basis, transform.T @ basis)
+
+    blank = jnp.zeros_like(reduced)
+    return lax.cond(
+        any_instance(jnp.any(pinned)),
+        factorised,
+        lambda: Pins(pinned, blank[: reduced.shape[1]], blank),
+    )
+
+
+def _thinned(linear: Linear, two_sided: bool) -> Linear:
+    count, size = linear.reduced.shape
+    most = size - (0 if linear.equalities is None else len(linear.equalities.upper))
+    widths = [size // 8, size // 3] if two_sided else [most]
+    cost = count if linear.gram is not None else 2 * size
+    widths = [width for width in widths if 0 < width <= most and 2 * width <= _THIN_SHARE * cost]
+    if linear.pins is None or not widths:
+        return linear
+
+    def coordinates() -> tuple[Array, Array]:
+        basis = factorise(linear.along(jnp.eye(size, dtype=linear.reduced.dtype))).basis
+        return linear.reduced @ basis[: widths[-1]].T, jnp.sum(norm(basis) > 0, dtype=jnp.int32)
+
+    useful = jnp.sum(linear.pins.pinned) >= most - widths[-1]
+    unused = jnp.zeros((count, widths[-1]), linear.reduced.dtype), jnp.int32(size)
+    widest, freedom = lax.cond(any_instance(useful), coordinates, lambda: unused)
+    return dataclasses.replace(
+        linear, thin=tuple((widest[:, :w], widest.T[:w]) for w in widths), freedom=freedom
+    )

@@ -61,6 +61,7 @@ def project(
     pull: Array | None = None,
     start: Array | None = None,
     applied: bool = False,
+    regroup: bool = False,
 ) -> Outcome:
     """Projects anchor + pull onto the linear constraints and a window of cuts.
 
@@ -78,6 +79,7 @@ def project(
             None is the step to those.
         start: Earlier multipliers; zero if None.
         applied: Whether `start` has already moved the point to project.
+        regroup: See `solve_dual`.
     """
     pull = linear.to_equalities(anchor) if pull is None else pull
     system = _System(linear, anchor, normals, excess, pull)
@@ -90,7 +92,7 @@ def project(
     if len(start):
         tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
         if linear.box is None:
-            dual = solve_dual(system.gram(), point.excess, start, tolerance, limit)
+            dual = solve_dual(system.gram(), point.excess, start, tolerance, limit, regroup)
             point = system.at(start + dual.change, point.unclipped - system.combine(dual.change))
         else:
             point, dual = _with_box(system, point, dual, tolerance, limit)
@@ -107,12 +109,6 @@ def project(
         dual.iterations,
         dual.inconsistent,
     )
-
-
-def pull_of(linear: Linear, multipliers: Array) -> Array:
-    """Returns what the multipliers of the rows remove from a point, within the equalities."""
-    scaled = multipliers if linear.gains is None else divide(multipliers, linear.gains)
-    return scaled @ linear.reduced
 
 
 class _Point(NamedTuple):
@@ -154,14 +150,14 @@ class _System:
 
     def gram(self, freedom: Array | None = None) -> Callable[[Array], Array]:
         """Returns the product with A diag(freedom) A', in its cheapest form."""
-        cuts, rows, shared = self.reduced_normals, self.linear.reduced, self.linear.gram
+        cuts, rows = self.reduced_normals, self.linear.reduced
         if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
             scaled = cuts if freedom is None else cuts * freedom[None]
             few = len(cuts) <= _FEW_CUTS
             dense = jnp.stack([cuts @ row for row in scaled], 1) if few else scaled @ cuts.T
             return lambda vector: dense @ vector
-        if shared is not None and not len(cuts):
-            return lambda vector: vector @ shared
+        if freedom is None and not len(cuts):
+            return self.linear.coupled
 
         def product(vector: Array) -> Array:
             move = self.combine(vector) if freedom is None else freedom * self.combine(vector)

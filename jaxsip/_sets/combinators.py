@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxsip._linalg.sparse import Indices, has_sparse, times
 from jaxsip._sets import lifting
 from jaxsip._sets.base import ConvexSet, require_set
 from jaxsip._sets.linear import read_matrix
 from jaxsip._sets.parts import Flaws, Part, not_finite
-from jaxsip._sets.space import Space, as_array, as_tree
+from jaxsip._sets.space import Space, as_matrix, as_tree
 from jaxsip._tracing.meshes import at_once
 from jaxsip._tracing.staging import Staged, stage
 
@@ -38,7 +39,7 @@ class Preimage(ConvexSet):
 
     def __init__(self, linear: Any, set: ConvexSet, offset: Any = 0.0) -> None:
         self._function = linear if callable(linear) else None
-        self._matrix: Any = None if callable(linear) else as_array(linear, "Preimage: linear")
+        self._matrix: Any = None if callable(linear) else as_matrix(linear, "Preimage: linear")
         self.set = require_set(set, "Preimage: set")
         self.offset = as_tree(offset, "Preimage: offset")
         self._staged: Any = None
@@ -65,7 +66,7 @@ class Preimage(ConvexSet):
         matrix, invalid = None, not_finite(offset)
         if self._staged is None:
             matrix = read_matrix(self._matrix, space, "Preimage: linear")
-            linear = Partial(jnp.matmul, matrix)
+            linear = Partial(times, matrix)
             invalid |= not_finite(matrix)
         else:
             # A constant term in the function belongs with the offset.
@@ -110,7 +111,9 @@ class At(ConvexSet):
     """
 
     _dynamic = ("set", "_indices")
-    _static = ("where", "_image")
+    _static = ("where", "_image", "_known")
+    # The indices once more, where the pattern of sparse rows depends on them.
+    _known: Indices | None = None
 
     def __init__(self, where: Callable[[Any], Any], set: ConvexSet) -> None:
         if not callable(where):
@@ -142,13 +145,16 @@ class At(ConvexSet):
                 "on them. For other linear functions use Preimage."
             )
         image = Space.of(jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, space.dtype), picked))
-        return self._replace(set=self.set._bind(image), where=None, _indices=indices, _image=image)
+        known = Indices(indices) if isinstance(indices, np.ndarray) and has_sparse(self) else None
+        bound = self.set._bind(image)
+        return self._replace(set=bound, where=None, _indices=indices, _image=image, _known=known)
 
     def _parts(self, space: Space) -> list[Part]:
         parts = self.set._parts(self._image)
         # Indices that were traced could not be checked when the set was bound.
         repeated = jnp.any(jnp.zeros(space.size, jnp.int32).at[self._indices].add(1) > 1)
-        lifted = [lifting.on_entries(part, self._indices, space.size) for part in parts]
+        indices = self._indices if self._known is None else self._known.array
+        lifted = [lifting.on_entries(part, indices, space.size) for part in parts]
         return [*lifted, Flaws(invalid=repeated)]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxsip._linalg.sparse import Sparse, times
 from jaxsip._qp.constraints import Bounds, Rows, clip
 from jaxsip._sets.parts import Level, Part, Projected, Tangents
 from jaxsip._sets.space import Space
@@ -28,7 +29,7 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
             return [Rows(matrix, lower - offset, upper - offset)]
         case Rows(rows, lower, upper, equality):
             shift = rows @ offset
-            if matrix is None:
+            if matrix is None or isinstance(rows, Sparse):
                 return behind_map(as_projected(part), linear, offset, None)
             lower = None if lower is None else lower - shift
             return [Rows(rows @ matrix, lower, upper - shift, equality)]
@@ -57,6 +58,12 @@ def on_entries(part: Any, indices: Array, size: int) -> Any:
         case Bounds(lower, upper):
             free = jnp.full(size, jnp.inf, lower.dtype)
             return Bounds((-free).at[indices].set(lower), free.at[indices].set(upper))
+        case Rows(Sparse() as matrix) if isinstance(indices, np.ndarray):
+            columns = indices[matrix.columns.array]
+            widened = Sparse.of(matrix.values, matrix.rows.array, columns, (len(matrix), size))
+            return dataclasses.replace(part, matrix=widened)
+        case Rows(Sparse()):
+            return on_entries(as_projected(part), indices, size)
         case Rows() if len(part.matrix) * size > max(_MAX_LIFTED_ENTRIES, 4 * part.matrix.size):
             return on_entries(as_projected(part), indices, size)
         case Rows():
@@ -95,6 +102,11 @@ class Slices:
         leaves = (jnp.moveaxis(leaf, self.axis, 0) for leaf in self.space.split(x))
         return jnp.concatenate([leaf.reshape(self.count, -1) for leaf in leaves], axis=1)
 
+    def places(self) -> np.ndarray:
+        """Returns the index in x of each entry of each slice."""
+        leaves = self.space.split(np.arange(self.space.size))
+        return np.hstack([np.moveaxis(a, self.axis, 0).reshape(self.count, -1) for a in leaves])
+
     def join(self, rows: Array) -> Array:
         shapes = [np.delete(shape, self.axis) for shape in self.space.shapes]
         ends = np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
@@ -118,6 +130,13 @@ def on_slices(part: Part, slices: Slices) -> Part:
     match part:
         case Bounds():
             return jax.tree.map(lambda bound: slices.join(jnp.tile(bound, (count, 1))), part)
+        case Rows(Sparse() as matrix, lower, upper, equality):
+            rows = matrix.rows.array[None] + len(matrix) * np.arange(count)[:, None]
+            columns = slices.places()[:, matrix.columns.array]
+            values, shape = jnp.tile(matrix.values, count), (count * len(matrix), size)
+            lower = None if lower is None else jnp.tile(lower, count)
+            lifted = Sparse.of(values, rows.ravel(), columns.ravel(), shape)
+            return Rows(lifted, lower, jnp.tile(upper, count), equality)
         case Rows() if count * len(part.matrix) * size > _MAX_LIFTED_ENTRIES:
             return on_slices(as_projected(part), slices)
         case Rows(matrix, lower, upper, equality):
@@ -145,7 +164,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
 
 def as_projected(part: Bounds | Rows) -> Projected:
     """Restates bounds or rows by their projection, a clip."""
-    linear = Partial(jnp.matmul, part.matrix) if isinstance(part, Rows) else None
+    linear = Partial(times, part.matrix) if isinstance(part, Rows) else None
     project = Partial(clip, part.lower, part.upper)
     return Projected(project, len(part.upper), linear, walled=True, entrywise=True)
 

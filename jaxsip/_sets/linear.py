@@ -1,14 +1,16 @@
 """Sets given by bounds and linear rows."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._linalg.sparse import Matrix, mapped
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, interval, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, grain
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, grain
 
 
 class Box(ConvexSet):
@@ -47,7 +49,7 @@ class Halfspaces(ConvexSet):
     _lists_rows = True
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_array(A, "Halfspaces: A")
+        self.A = as_matrix(A, "Halfspaces: A")
         self.b = as_array(b, "Halfspaces: b")
 
     def _parts(self, space: Space) -> list[Part]:
@@ -63,7 +65,7 @@ class Affine(ConvexSet):
     _lists_rows = True
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_array(A, "Affine: A")
+        self.A = as_matrix(A, "Affine: A")
         self.b = as_array(b, "Affine: b")
 
     def _parts(self, space: Space) -> list[Part]:
@@ -80,7 +82,7 @@ class Polyhedron(ConvexSet):
     _lists_rows = True
 
     def __init__(self, A: Any, lower: Any, upper: Any) -> None:
-        self.A = as_array(A, "Polyhedron: A")
+        self.A = as_matrix(A, "Polyhedron: A")
         self.lower = as_array(lower, "Polyhedron: lower")
         self.upper = as_array(upper, "Polyhedron: upper")
 
@@ -92,11 +94,11 @@ class Polyhedron(ConvexSet):
         return [Rows(matrix, lower, upper), Flaws(empty, not_finite(matrix))]
 
 
-def read_matrix(matrix: Any, space: Space, name: str) -> Array:
+def read_matrix(matrix: Any, space: Space, name: str) -> Matrix:
     """Returns a (rows, x.size) matrix from one of that shape, or from a single row."""
     if matrix.ndim == 2 and matrix.shape[1] == space.size:
-        return space.cast(matrix)
-    if matrix.shape == (space.size,) or matrix.size == space.size == 1:
+        return mapped(space.cast, matrix)
+    if math.prod(matrix.shape) == space.size and (matrix.ndim == 1 or space.size == 1):
         return space.cast(matrix).reshape(1, space.size)
     raise ValueError(
         f"{name} has shape {matrix.shape}; expected (rows, {space.size}) or ({space.size},), "

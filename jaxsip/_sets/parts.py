@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -70,7 +71,7 @@ Part = Bounds | Rows | Projected | Level | Flaws
 
 def not_finite(*arrays: Array) -> Array:
     """Says whether any entry is infinite or NaN."""
-    return jnp.any(jnp.stack([jnp.any(~jnp.isfinite(array)) for array in arrays]))
+    return jnp.any(jnp.stack([jnp.any(~jnp.isfinite(array)) for array in jax.tree.leaves(arrays)]))
 
 
 def interval(lower: Array, upper: Array, grain: float) -> tuple[Array, Array]:

@@ -11,8 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsip._linalg.sparse import Sparse, from_entries
+
 # No dense matrix of more entries is formed: 2 GB in float64.
 MAX_DENSE_ENTRIES = 250_000_000
+# A sparse matrix within both of these sizes is faster as a dense one.
+_DENSE_COLUMNS = 400
+_DENSE_ENTRIES = 400_000
 BATCH_HINT = "To solve a batch, map over it with jax.vmap or jaxsip.batch."
 
 
@@ -28,7 +33,10 @@ def check_dense(rows: int, columns: int, name: str, remedy: str) -> None:
 def as_array(value: Any, name: str) -> Any:
     """Reads one real array. NumPy input stays NumPy, so that no digit is lost before its use."""
     if _is_sparse(value):
-        remedy = "Pass its product as a function: Preimage(lambda x: A @ x, Box(lower, upper))."
+        remedy = (
+            "It stays sparse only as the rows of a set, with indices that are known at trace time. "
+            "Build the set outside jit, or use Preimage(lambda x: A @ x, Box(lower, upper))."
+        )
         check_dense(math.prod(value.shape[:-1]), value.shape[-1], name, remedy)
         value = value.todense()
     value = from_table(value)
@@ -48,6 +56,31 @@ def as_array(value: Any, name: str) -> Any:
         # Without 64-bit types JAX would wrap large integers around.
         return value.astype(float)
     return value
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """Reads rows. A large sparse matrix stays sparse, if its pattern is known."""
+    if isinstance(value, Sparse):
+        return value
+    if not _is_sparse(value) or len(value.shape) != 2 or _better_dense(*value.shape):
+        return as_array(value, name)
+    if hasattr(value, "tocoo"):
+        listed = value.tocoo()
+        values, (rows, columns) = listed.data, (listed.row, listed.col)
+    elif value.data.ndim != 1 or any(
+        isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(value)[1:]
+    ):
+        return as_array(value, name)
+    elif hasattr(value, "indptr"):
+        values, columns = value.data, np.asarray(value.indices)
+        rows = np.searchsorted(np.asarray(value.indptr), np.arange(len(columns)), side="right") - 1
+    else:
+        values, (rows, columns) = value.data, np.asarray(value.indices).T
+    return from_entries(as_array(values, name), rows, columns, value.shape)
+
+
+def _better_dense(rows: int, columns: int) -> bool:
+    return (columns <= _DENSE_COLUMNS and rows * columns <= _DENSE_ENTRIES) or not rows * columns
 
 
 def from_table(value: Any) -> Any:

@@ -1,13 +1,17 @@
 """Chooses the method of the default solvers, from sizes alone. Each function is a table."""
 
+import dataclasses
 from typing import NamedTuple
 
+from jaxsip._linalg.sparse import dense, has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.polyhedron import linear_part
-from jaxsip._problem.terms import Term
+from jaxsip._problem.terms import RowTerm, Term
 from jaxsip._qp.linear import Linear
+from jaxsip._sets.space import check_dense
 from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
 from jaxsip._stages.gradient import Gradient
+from jaxsip._stages.interior import InteriorPoint
 from jaxsip._stages.loop import Stage
 from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.newton import Newton
@@ -16,8 +20,9 @@ from jaxsip._stages.sweep import Sweep
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
 _MAX_GRAM_ROWS = 4000
-_VARIABLES_PER_EQUALITY = 8
+_VARIABLES_PER_ROW = 8
 _MAX_ELIMINATED_SIZE = 2000
+_MAX_WRITTEN_OUT = 16_000_000
 # An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
 # dimensions, or when most of many rows are irrelevant.
 _SMALL_SIZE = 24
@@ -52,6 +57,7 @@ class Sizes(NamedTuple):
         curved: The cuts that the other sets make at one point.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
+        sparse: Whether any rows are sparse.
     """
 
     variables: int
@@ -61,6 +67,7 @@ class Sizes(NamedTuple):
     curved: int
     functions: bool
     duals: int
+    sparse: bool
 
     @classmethod
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
@@ -72,13 +79,16 @@ class Sizes(NamedTuple):
             sum(term.pieces for term in terms.curved),
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
+            has_sparse(terms.polyhedral),
         )
 
     @property
     def eliminates(self) -> bool:
-        """Eliminating equalities turns a box into dense rows, which pays only if they are many."""
-        many = self.equalities * _VARIABLES_PER_EQUALITY >= self.variables
-        return not self.box or (many and self.variables <= _MAX_ELIMINATED_SIZE)
+        """Eliminating equalities turns a box into dense rows, which pays beside many other rows."""
+        many = (self.equalities + self.rows) * _VARIABLES_PER_ROW >= self.variables
+        return not self.sparse and (
+            not self.box or (many and self.variables <= _MAX_ELIMINATED_SIZE)
+        )
 
     @property
     def fits_active_set(self) -> bool:
@@ -86,15 +96,37 @@ class Sizes(NamedTuple):
         return not self.curved and slots * self.variables <= _MAX_SLOT_ENTRIES
 
 
+def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKind[Term]:
+    """Writes out the sparse rows that would gain nothing from staying sparse.
+
+    Only the default solvers' method for polyhedra `factorises` them. Beside other sets they stay
+    sparse if they are very large, and the solvers that visit rows in order need them dense.
+    """
+    sizes = Sizes.of(terms, variables)
+    entries = (sizes.equalities + sizes.rows) * variables
+    if sizes.sparse and ((factorises and not sizes.curved) or entries > _MAX_WRITTEN_OUT):
+        return terms
+
+    def written_out(term: Term) -> Term:
+        if not (isinstance(term, RowTerm) and has_sparse(term)):
+            return term
+        check_dense(term.size, variables, "This solver", "The default solvers keep rows sparse.")
+        return dataclasses.replace(term, matrix=dense(term.matrix))
+
+    return terms.map(written_out)
+
+
 def prepared(terms: ByKind[Term], sizes: Sizes, grain: float) -> Linear:
     """Returns the rows and bounds in the form that the QP works in."""
-    if sizes.box and not sizes.eliminates:
+    if not sizes.eliminates:
         return linear_part(terms, eliminate=False)
     rows = sizes.rows + sizes.box * sizes.variables
     return linear_part(terms, gram=rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS), grain=grain)
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
+    if sizes.sparse and not sizes.curved:
+        return [InteriorPoint(warm)]
     sure = _sure_stages(sizes)
     rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
     if sure and sizes.fits_active_set and sizes.variables <= _SMALL_SIZE:
@@ -114,6 +146,8 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
 def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:
     if unroll or not fallback:
         return [Cutting(window, None, unroll)]
+    if sizes.sparse and not sizes.curved:
+        return [InteriorPoint(warm=False)]
     patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
     return [Cutting(window, patience, unroll), *_sure_stages(sizes)]
 

@@ -23,6 +23,7 @@ from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
 from jaxsip._stages import loop, warm_start
+from jaxsip._stages.ending import conclude
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.rare import rarely
@@ -34,6 +35,13 @@ class Options(NamedTuple):
     history: bool
     unroll: bool
     first_stage_only: bool = False
+
+    @property
+    def defaults(self) -> bool:
+        """Whether this is a default solver with all its stages, rather than one plain algorithm."""
+        return (
+            self.solver._has_fallback and getattr(self.solver, "fallback", True) and not self.unroll
+        )
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -69,6 +77,7 @@ def solve(
         stages = solver._stages(task, warm=warm is not None, unroll=unroll) if live else []
         stages = stages[:1] if options.first_stage_only else stages
         task, progress = loop.run(stages, task, progress, unroll=unroll)
+        progress = conclude(task, progress, salvage=options.defaults)
 
         x = progress.x
         if solver._nearest:
@@ -83,6 +92,8 @@ def _task(
 ) -> tuple[Task, ByKind[Term]]:
     """Returns the task, which has no derivative, and its terms with theirs."""
     nearest = options.solver._nearest
+    rows = method.with_rows_for(lowered.terms, start.size, options.defaults)
+    lowered = lowered._replace(terms=rows)
     terms, restated, given, (rtol, atol) = lax.stop_gradient(
         (lowered.terms, lowered.restated, start, tolerances)
     )

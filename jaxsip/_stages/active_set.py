@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
-from jaxsip._problem.kinds import Duals, joined, split
+from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import all_rows
 from jaxsip._problem.task import ALLOWED_AMPLIFICATION, Task
-from jaxsip._problem.terms import Cuts
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool, State
 from jaxsip._qp.constraints import Bounds
@@ -41,6 +40,8 @@ class _Work(NamedTuple):
     target: Array
     since_rebuild: Array
     retries: Array
+    # Weights on the constraints, which may prove them inconsistent.
+    ray: Array
 
     @property
     def x(self) -> Array:
@@ -57,14 +58,27 @@ class ActiveSet(Stage):
         target = task.fallback_target(progress.x, progress.violation)
         anchor = task.clipped(target)
         pool, target = _pool(task).around(anchor), target - anchor
-        state = active_set.start(pool, target, jnp.zeros_like(task.atol))
+        state = active_set.start(pool, target, jnp.zeros_like(task.atol), clipped=self.heavy)
+        return _Work(
+            anchor,
+            pool,
+            self._first(task, progress, pool, state, target),
+            target,
+            jnp.int32(0),
+            jnp.int32(0),
+            target[:0],
+        )
+
+    def _first(
+        self, task: Task, progress: Progress, pool: Pool, state: State, target: Array
+    ) -> State:
         if self.warm and task.nearest:
             earlier = joined(progress.duals, target)
             guessed = active_set.rebuild(pool, active_set.guess(pool, state, earlier), target)
             # Nearly dependent guesses can throw x anywhere.
             sound = norm(guessed.x) <= _PROOF_RADIUS * task.reach
             state = select(sound & jnp.any(earlier != 0), guessed, state)
-        return _Work(anchor, pool, state, target, jnp.int32(0), jnp.int32(0))
+        return state
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         state = _advance(task, work, refine=False)
@@ -96,15 +110,29 @@ class RefinedActiveSet(ActiveSet):
 
     def init(self, task: Task, progress: Progress) -> _Work:
         work = super().init(task, progress)
-        return work._replace(
-            pool=work.pool._replace(margins=jnp.zeros(work.pool.size, work.x.dtype))
-        )
+        zeros = jnp.zeros(work.pool.size, work.x.dtype)
+        return work._replace(pool=work.pool._replace(margins=zeros), ray=zeros)
+
+    def _first(
+        self, task: Task, progress: Progress, pool: Pool, state: State, target: Array
+    ) -> State:
+        if not (self.warm and task.nearest):
+            return state
+        earlier = joined(progress.duals, target)
+        guessed = active_set.guess(pool, state, earlier)._replace(phase=jnp.int32(Phase.GUESSED))
+        return select(jnp.any(earlier != 0), guessed, state)
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         state = _advance(task.coarsened(), work, refine=True)
         work = work._replace(state=state, since_rebuild=work.since_rebuild + 1)
         inconsistent = state.phase == Phase.INCONSISTENT.value
-        proved = only_if(inconsistent, lambda _: _proves_empty(task, work), jnp.array(False))
+
+        def prove(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            ray = active_set.ray(work.pool, state)
+            return ray, evidence.ray_proves_empty(task, _proof_point(task, work), ray)
+
+        ray, proved = only_if(inconsistent, prove, (work.ray, jnp.array(False)))
+        work = work._replace(ray=ray)
 
         # An ending reached through many updates stands only if a fresh factorisation agrees.
         ended = state.phase != Phase.RUNNING.value
@@ -121,16 +149,16 @@ class RefinedActiveSet(ActiveSet):
         return work, Report(work.x, status)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        progress = super().finish(task, work, progress)
-        progress = progress._replace(certificate=evidence.from_cuts(task, *_ray(task, work)))
+        ray = evidence.ray_cuts(task, _proof_point(task, work), work.ray)
+        x = select(progress.status == Status.CONVERGED.value, task.clipped(progress.x), progress.x)
+        progress = progress._replace(x=x, certificate=evidence.from_cuts(task, *ray))
         if not task.nearest:
             return progress
         # Here the error itself can be estimated, which large multipliers would only overstate.
         correction = norm(active_set.refined(work.state, work.target).x - work.state.x)
         error = correction + active_set.sensitivity(work.state, work.x)
-        solved = progress.status == Status.CONVERGED.value
-        residual = jnp.minimum(progress.residual, error / ALLOWED_AMPLIFICATION)
-        return progress._replace(residual=jnp.where(solved, residual, progress.residual))
+        duals = split(task.terms, active_set.multipliers(work.pool, work.state))
+        return progress._replace(duals=duals, residual=error / ALLOWED_AMPLIFICATION)
 
 
 def _pool(task: Task) -> Pool:
@@ -152,7 +180,13 @@ def _rebuilt(task: Task, work: _Work, ended: Array) -> _Work:
     """Factorises afresh. After an ending, x becomes the anchor, and each row is measured anew."""
     work = work._replace(since_rebuild=jnp.int32(0), retries=work.retries + ended.astype(jnp.int32))
     moved = select(ended & (work.state.phase == Phase.SOLVED.value), _anchored(task, work), work)
-    return moved._replace(state=active_set.rebuild(moved.pool, moved.state, moved.target))
+    state = active_set.rebuild(moved.pool, moved.state, moved.target)
+    # Nearly dependent guesses can throw x anywhere.
+    wild = (work.state.phase == Phase.GUESSED.value) & ~(
+        norm(state.x) <= _PROOF_RADIUS * task.reach
+    )
+    cold = active_set.start(work.pool, work.target, work.state.threshold, clipped=True)
+    return moved._replace(state=select(wild, cold, state))
 
 
 def _anchored(task: Task, work: _Work) -> _Work:
@@ -174,21 +208,9 @@ def _anchored(task: Task, work: _Work) -> _Work:
     return work._replace(anchor=anchor, pool=pool, state=state, target=target)
 
 
-def _ray(task: Task, work: _Work) -> tuple[Array, list[Cuts], Duals, Array]:
-    """Returns a point, the ray's cuts relative to it, its duals and its total weight."""
-    # Before it finds the ray, x can be thrown so far that its rounding would hide the gap.
+def _proof_point(task: Task, work: _Work) -> Array:
+    """Before it finds a ray, x can be thrown so far that its rounding would hide the gap."""
     travelled = work.state.x
-    x = work.anchor + travelled * jnp.minimum(
+    return work.anchor + travelled * jnp.minimum(
         divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1
     )
-    weights = active_set.ray(work.pool, work.state)
-    duals = split(task.terms, weights)
-    pairs = zip(task.terms, duals, strict=True)
-    cuts = [term.supported(x, dual, evidence.pressed(term, dual)) for term, dual in pairs]
-    return x, cuts, duals, jnp.sum(jnp.abs(weights))
-
-
-def _proves_empty(task: Task, work: _Work) -> Array:
-    x, cuts, _, weight = _ray(task, work)
-    # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
-    return jnp.all(evidence.uncancelled(cuts) == 0) & evidence.proves_empty(task, x, cuts, weight)

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
-from jaxsip._problem.kinds import Duals, joined
+from jaxsip._linalg.sparse import column_sums, grouped
+from jaxsip._problem.kinds import Duals, split
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm, join
+from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm
 from jaxsip._solution import Certificate, Status
 from jaxsip._tracing.instances import only_if
 
@@ -25,13 +26,6 @@ from jaxsip._tracing.instances import only_if
 _CONVEXITY_POWER = 0.3
 # A cut is turned by at most eps to this power to make the normals cancel.
 _BALANCE_POWER = 0.4
-# Recession is tested at the distance travelled over this slope, after this many projections.
-_RECESSION_SLOPE = 0.01
-_RECESSION_STEPS = 8
-# Iterates are still leaving if the sets lie this share of the way travelled farther on. A user's
-# sets may close in exponentially, and then each cut reaches only a little way.
-_STILL_TO_GO = 0.25
-_STILL_TO_GO_BY_USERS = 0.02
 # An entry of the summed normal counts as cancelled below this share of what was summed.
 _ENTRY_CANCELLATION = 1e-3
 # A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
@@ -47,7 +41,7 @@ def blank(task: Task) -> Certificate:
 
 def summed(cuts: Sequence[Cuts]) -> tuple[Array, Array]:
     """Returns the sum of all the normals and the sum of all the excesses."""
-    total = jnp.sum(jnp.stack([jnp.sum(cut.normals, axis=0) for cut in cuts]), axis=0)
+    total = jnp.sum(jnp.stack([column_sums(cut.normals) for cut in cuts]), axis=0)
     return total, jnp.sum(jnp.concatenate([cut.excess for cut in cuts]))
 
 
@@ -82,54 +76,49 @@ def proves_empty(
     task = task.coarsened()
     scale = task.scale(x)
     for term, cut in zip(task.terms, cuts, strict=True):
-        scale = jnp.maximum(
-            scale, divide(jnp.sum(jnp.abs(cut.normals) @ task.sizes(term, x)), weight)
-        )
+        scale = jnp.maximum(scale, divide(jnp.sum(abs(cut.normals) @ task.sizes(term, x)), weight))
     rounding = NOISE_ROUNDINGS * epsilon(x) * (scale + distance)
     cancels = norm(total) <= task.precision.cancellation * weight
     return cancels & (excess > weight * jnp.maximum(task.allowed(scale), rounding))
 
 
-def uncancelled(cuts: Sequence[Cuts]) -> Array:
+def _uncancelled(cuts: Sequence[Cuts]) -> Array:
     """Returns the entries of the summed normal that are more than rounding at their own scale."""
     total, _ = summed(cuts)
-    sizes, _ = summed([Cuts(jnp.abs(cut.normals), cut.excess) for cut in cuts])
+    sizes, _ = summed([Cuts(abs(cut.normals), cut.excess) for cut in cuts])
     return jnp.where(jnp.abs(total) > _ENTRY_CANCELLATION * sizes, total, 0)
 
 
 def confirmed(task: Task, status: Array, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
     """Withdraws a claim of emptiness that the sets themselves refute."""
     claimed = status == Status.INFEASIBLE.value
-    refuted = only_if(claimed, lambda _: _has_a_way_out(task, x, cuts), jnp.array(False))
+    refuted = only_if(claimed, lambda _: _has_a_way_out(task, x, cuts, duals), jnp.array(False))
     status = jnp.where(refuted, Status.STALLED.value, status)
     return unless_not_convex(task, status, Status.INFEASIBLE, x, duals)
 
 
-def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts]) -> Array:
+def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
     """Says whether a tiny entry of the summed normal, such as a slack's, leads out of a gap.
 
     If the normals truly cancelled, their weighted violation would be no less anywhere than here.
     """
-    rest, (_, excess) = uncancelled(cuts), summed(cuts)
+    rest, (_, excess) = _uncancelled(cuts), summed(cuts)
     peak = jnp.max(jnp.abs(rest))
     heading = divide(rest, peak)
     way = -divide(excess, peak * dot(heading, heading)) * heading
 
-    def eases(share: Array) -> Array:
-        pairs = zip(task.terms, cuts, strict=True)
-        left = [jnp.sum(norm(cut.normals) * t.distances(x + share * way)) for t, cut in pairs]
-        return jnp.sum(jnp.stack(left)) < (1 - share / 2) * excess
+    terms = task.terms_at(x)
 
-    return (peak > 0) & jnp.any(lax.map(eases, jnp.array(_WAY_SHARES, x.dtype)))
+    def weighted_violation(share: Array) -> Array:
+        total = jnp.zeros_like(share)
+        for term, dual in zip(terms, duals, strict=True):
+            values = term.apply(x + share * way)
+            total += dot(term.lengths(dual), term.lengths(values - term.project(values)))
+        return total
 
-
-def still_outside(task: Task, x: Array, duals: Duals) -> Array:
-    """Says whether the sets are clearly farther on than x, by the cut that the duals make."""
-    pairs = zip(task.terms_at(x), duals, strict=True)
-    total, excess = summed([t.supported(x, y, t.project(t.apply(x) + y)) for t, y in pairs])
-    share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
-    ahead = excess > share * norm(total) * norm(x - task.start)
-    return jnp.where(jnp.any(joined(duals, x) != 0), ahead, ~task.within(task.gauges(x)))
+    shares = jnp.array((0.0, *_WAY_SHARES), x.dtype)
+    found = lax.map(weighted_violation, shares)
+    return (peak > 0) & jnp.any(found < (1 - shares / 2) * found[0])
 
 
 def from_cuts(
@@ -155,7 +144,7 @@ def from_cuts(
             listed = np.flatnonzero(np.array(term.positions) >= 0)
             places = np.array(term.positions)[listed]
             multipliers = multipliers.at[places].set((share * dual * term.factors)[listed])
-        normals = normals.at[np.array(owners)].add(share * own_normals)
+        normals += share * grouped(own_normals, np.array(owners), task.set_count)
         offsets = offsets.at[np.array(owners)].add(share * own_offsets)
     negligible = task.precision.cancellation
     conflict = (norm(normals) > negligible) | (offsets < -negligible * task.reach)
@@ -200,21 +189,6 @@ def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
     return normals, normals @ pressed(term, dual)
 
 
-def recession(task: Task, x: Array) -> tuple[Array, Array]:
-    """Looks ahead of the iterates for a direction in which every set recedes (Theorem 6.2)."""
-    ahead = (x - task.start) / _RECESSION_SLOPE
-
-    def toward_the_sets(_: Array, far: Array) -> Array:
-        cut = join([term.cuts(far) for term in task.terms], far).deepest()
-        return far - jnp.maximum(cut.excess, 0) @ cut.normals
-
-    # The way from x0 has a part that is only the approach to the sets; this removes it.
-    far = lax.fori_loop(0, _RECESSION_STEPS, toward_the_sets, x + ahead)
-    length = norm(far - x)
-    recedes = (length >= norm(ahead) / 2) & (task.violation(far) <= _RECESSION_SLOPE**2 * length)
-    return recedes, divide(far - x, length)
-
-
 def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals: Duals) -> Array:
     """Turns a claim into `INVALID_INPUT` if a user's projection shows itself not convex.
 
@@ -248,3 +222,17 @@ def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals:
             > epsilon(x) ** _CONVEXITY_POWER * size * (size / 100 + norm(removed)[:, None])
         )
     return jnp.where(found & (status == claim.value), Status.INVALID_INPUT.value, status)
+
+
+def ray_cuts(task: Task, x: Array, weights: Array) -> tuple[Array, list[Cuts], Duals, Array]:
+    """Returns x, and the cuts, duals and total of signed weights on all the rows and bounds."""
+    duals = split(task.terms, weights)
+    pairs = zip(task.terms, duals, strict=True)
+    cuts = [term.supported(x, dual, pressed(term, dual)) for term, dual in pairs]
+    return x, cuts, duals, jnp.sum(jnp.abs(weights))
+
+
+def ray_proves_empty(task: Task, x: Array, weights: Array) -> Array:
+    _, cuts, _, weight = ray_cuts(task, x, weights)
+    # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
+    return jnp.all(_uncancelled(cuts) == 0) & proves_empty(task, x, cuts, weight)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import join
@@ -18,8 +18,9 @@ from jaxsip._qp import window
 from jaxsip._solution import Status
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 
-# Past this many iterations, plus one a row, the QP is so ill-conditioned that the fallback is faster.
-_ITERATIONS = 200
+# Past this many iterations for each row, and so many more, the fallback is faster.
+_ITERATIONS_PER_ROW = 8
+_ITERATIONS = 100
 _MAX_ROUNDS = 4
 # The QP's violations are taken to this share of the tolerance for the residual. Each row's own
 # tolerance is smaller than that, by as much as the root of the dimension.
@@ -33,7 +34,6 @@ class _Work(NamedTuple):
     multipliers: Array
     # What a box that stays a clip has removed.
     clipped: Array | None
-    tolerance: Array
     rounds: Array
 
 
@@ -41,51 +41,44 @@ class _Work(NamedTuple):
 class Gradient(Stage):
     warm: bool
 
-    keeps_workspace = True
+    judges = True
 
     def init(self, task: Task, progress: Progress) -> _Work:
         linear, x = task.linear, task.start
         multipliers = to_multipliers(linear, progress.duals, x)
         if self.warm and linear.row_count:
-            x -= window.pull_of(linear, multipliers)
-        x += linear.to_equalities(x)
-        held = x if linear.box is None else task.clipped(x)
-        clipped = None if linear.box is None else x - held
-        # Nothing has moved yet, so the rows that will move x give the scale.
-        excess = linear.excess(held).slope(jnp.zeros_like(multipliers))
-        scale = jnp.maximum(task.scale(held), norm(excess))
-        return _Work(
-            held, multipliers, clipped, _SHARE * (task.atol + task.rtol * scale), jnp.int32(0)
-        )
+            x -= linear.pull(multipliers)
+        if linear.box is None:
+            return _Work(x, multipliers, None, jnp.int32(0))
+        return _Work(task.clipped(x), multipliers, x - task.clipped(x), jnp.int32(0))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        limit = _ITERATIONS + task.linear.row_count
+        linear, first = task.linear, work.rounds == 0
+        limit = _ITERATIONS + _ITERATIONS_PER_ROW * linear.row_count
+        onto = linear.to_equalities(work.x)
+        share = _SHARE * _REFINEMENT ** work.rounds.astype(onto.dtype)
         found = window.project(
-            task.linear,
+            linear,
             work.x,
             *join([], work.x),
-            pull=task.linear.to_equalities(work.x) if work.clipped is None else work.clipped,
+            pull=onto if work.clipped is None else work.clipped,
             start=work.multipliers,
             applied=True,
-            tolerance=jnp.where(steps_left > 0, work.tolerance, jnp.inf),
-            forcing=epsilon(work.x),
+            tolerance=jnp.where(steps_left > 0, share * task.tolerance(work.x + onto), jnp.inf),
+            # At first little or nothing has moved, so the violations give the scale.
+            forcing=jnp.maximum(jnp.where(first, share * task.rtol, 0), epsilon(onto)),
             limit=jnp.minimum(limit, steps_left),
+            regroup=True,
         )
         moved = work.x + found.step
         x = task.clipped(moved)
-        converged = task.within(task.gauges(x, task.terms)) & (
-            norm(found.slope) <= task.tolerance(x) / 2
-        )
+        duals = to_duals(task.terms, linear, found.multipliers, found.clipped, task.start - x)
+        feasibility, residual = task.feasibility(x), task.residual(x, duals)
         steps = jnp.maximum(found.iterations, 1)
         stuck = found.inconsistent | (found.iterations >= limit) | (work.rounds + 1 >= _MAX_ROUNDS)
         status = verdict(
-            (converged, Status.CONVERGED), (stuck & (steps < steps_left), Status.STALLED)
+            (feasibility.inside & (residual <= task.tolerance(x)), Status.CONVERGED),
+            (stuck & (steps < steps_left), Status.STALLED),
         )
-        tolerance = _REFINEMENT * jnp.minimum(work.tolerance, task.tolerance(x))
-        following = _Work(moved, found.multipliers, found.clipped, tolerance, work.rounds + 1)
-        return following, Report(x, status, steps=steps)
-
-    def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        x = progress.x
-        duals = to_duals(task.terms, task.linear, work.multipliers, work.clipped, task.start - x)
-        return progress._replace(duals=duals, residual=task.residual(x, duals))
+        following = _Work(moved, found.multipliers, found.clipped, work.rounds + 1)
+        return following, Report(x, status, residual, duals, steps, feasibility.violation)

@@ -1,25 +1,23 @@
-"""The one loop: step limit, finiteness, escape, status and history."""
+"""The one loop: step limit, finiteness, escape, history, and the test of each claim."""
 
-import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._linalg.arithmetic import epsilon, folded_dot, largest, norm
 from jaxsip._problem.kinds import Duals
-from jaxsip._problem.masks import unmoved_by_masks
+from jaxsip._problem.masks import Tamed, unmoved_by_masks
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Gauge, RowTerm
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 from jaxsip._tracing.rare import rarely
 
 RUNNING = -1
-# A stalled solve may be escaping if it went this many times the problem's size.
-_FAR = 2
 # A point found by cuts alone counts up to eps to minus this power times the problem's size.
 _TRUSTED_POWER = 0.6
 
@@ -47,6 +45,7 @@ class Report(NamedTuple):
     residual: Array | None = None
     duals: Duals | None = None
     steps: Array | int = 1
+    violation: Array | None = None
 
 
 class Stage:
@@ -62,6 +61,8 @@ class Stage:
     heavy: ClassVar[bool] = False
     # Whether it is sure to end, so that it may go far out on the way.
     finite: ClassVar[bool] = False
+    # Whether it tests its claims in full and reports the violation, so that the loop need not.
+    judges: ClassVar[bool] = False
 
     def init(self, task: Task, progress: Progress) -> Any:
         raise NotImplementedError
@@ -131,18 +132,21 @@ def run(
         )
         needed = stuck if index else progress.status == RUNNING
         if stage.heavy:
-            progress = _in_turn(stage, task, progress, needed)
+            in_turn = functools.partial(_in_turn, stage, task, progress, needed)
+            progress = rarely(needed, in_turn, progress) if index else in_turn()
         else:
             progress = _run_stage(stage, task, progress, needed, unroll)
         if task.nearest:
-            holds = unmoved_by_masks(task.terms, task.given, task.start, progress.x)
+            holds = unmoved_by_masks(
+                task.terms, task.given, Tamed(task.start, task.wall), progress.x
+            )
             refuted = (progress.status == Status.CONVERGED.value) & ~holds
             task = task.untamed(refuted)
             progress = progress._replace(
                 status=jnp.where(refuted, Status.STALLED.value, progress.status),
                 residual=jnp.where(refuted, task.reach, progress.residual),
             )
-    return task, _conclude(task, progress)
+    return task, progress
 
 
 def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Progress:
@@ -153,9 +157,7 @@ def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Pro
             lambda: progress,
         )
 
-    return rarely(
-        needed, lambda: one_at_a_time(instance, large=True)(task, progress, needed), progress
-    )
+    return one_at_a_time(instance, large=True)(task, progress, needed)
 
 
 def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:
@@ -186,7 +188,7 @@ def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll
 def _record(
     stage: Stage, task: Task, progress: Progress, report: Report, active: Array
 ) -> Progress:
-    finite = jnp.isfinite(dot(report.x, report.x))
+    finite = jnp.isfinite(folded_dot(report.x, report.x))
     steps = progress.steps + jnp.where(active, report.steps, 0).astype(jnp.int32)
     escaped = task.escaped(report.x) & (not stage.finite)
     limits = verdict((escaped, Status.DIVERGED), (steps >= task.max_steps, Status.MAX_STEPS))
@@ -203,12 +205,15 @@ def _record(
     )
     if report.residual is not None:
         progress = progress._replace(residual=select(accept, report.residual, progress.residual))
+    if report.violation is not None:
+        progress = progress._replace(violation=select(accept, report.violation, progress.violation))
     if report.duals is not None:
         progress = progress._replace(duals=select(accept, report.duals, progress.duals))
-    return progress._replace(history=_written(task, progress))
+    return progress._replace(history=written(task, progress))
 
 
-def _written(task: Task, progress: Progress) -> History | None:
+def written(task: Task, progress: Progress) -> History | None:
+    """Returns the history with the latest step in it."""
     if progress.history is None:
         return None
     violation = lax.stop_gradient(task).violation(lax.stop_gradient(progress.x))
@@ -221,14 +226,17 @@ def _written(task: Task, progress: Progress) -> History | None:
 def _verify(stage: Stage, task: Task, progress: Progress) -> Progress:
     """Measures the violation at the point itself, and withdraws a claim that it refutes."""
     task, x = lax.stop_gradient((task.coarsened(), progress.x))
-    feasibility = task.feasibility(x)
-    violation, earned = feasibility.violation, feasibility.inside
+    if stage.judges:
+        violation, earned = progress.violation, jnp.array(True)
+    else:
+        feasibility = task.feasibility(x)
+        violation, earned = feasibility.violation, feasibility.inside
     residual = violation
     if task.nearest:
         residual = jnp.maximum(progress.residual, violation)
         earned &= progress.residual <= task.tolerance(x)
     elif not stage.heavy:
-        # So far out rounding could hide a gap, and there are no multipliers to show that it doesn't.
+        # So far out, rounding could hide a gap, and no multipliers are there to rule that out.
         earned &= norm(x - task.start) <= epsilon(x) ** -_TRUSTED_POWER * task.reach
     unearned = (progress.status == Status.CONVERGED.value) & ~earned
     status = jnp.where(unearned, Status.STALLED.value, progress.status)
@@ -237,48 +245,4 @@ def _verify(stage: Stage, task: Task, progress: Progress) -> Progress:
         violation=violation,
         residual=residual,
         met_nan=progress.met_nan | (violation == jnp.inf),
-    )
-
-
-def _conclude(task: Task, progress: Progress) -> Progress:
-    if task.nearest:
-        unmoved = (progress.steps == 0) & (progress.x == task.start)
-        progress = progress._replace(x=jnp.where(unmoved, task.given, progress.x))
-    task, x = lax.stop_gradient((task, progress.x))
-    status = progress.status
-    travelled = norm(x - task.start)
-    direction = divide(x - task.start, travelled)
-
-    stalled, escaped = status == Status.STALLED.value, status == Status.DIVERGED.value
-    suspect = escaped | stalled & (travelled > _FAR * task.reach)
-    status = jnp.where(escaped, Status.STALLED.value, status)
-
-    def escape() -> tuple[Array, Array]:
-        recedes, found = evidence.recession(task, x)
-        leaving = suspect & (escaped | recedes) & evidence.still_outside(task, x, progress.duals)
-        found = jnp.where(escaped, direction, found)
-        return select(leaving, (jnp.int32(Status.DIVERGED), found), (status, direction))
-
-    # Polyhedra cannot approach each other without meeting.
-    if not all(isinstance(term, RowTerm | BoundTerm) for term in task.terms):
-        status, direction = rarely(suspect, escape, (status, direction))
-    # Only a user's function is to blame for NaN; our own would be overflow.
-    if not all(term.trusted for term in task.terms):
-        status = jnp.where(stalled & progress.met_nan, Status.INVALID_INPUT.value, status)
-    if task.nearest:
-        status = evidence.unless_not_convex(task, status, Status.CONVERGED, x, progress.duals)
-
-    certificate = select(
-        status == Status.INFEASIBLE.value, progress.certificate, evidence.blank(task)
-    )
-    direction = jnp.where(status == Status.DIVERGED.value, direction, 0)
-    history = _written(task, progress)
-    if history is not None:
-        steps = jnp.arange(task.max_steps + 1)
-        latest = lax.cummax(jnp.where(jnp.isnan(history.violation), 0, steps))
-        history = History(history.x[latest], history.violation[latest])
-    return progress._replace(
-        status=status,
-        certificate=dataclasses.replace(certificate, direction=direction),
-        history=history,
     )

@@ -79,6 +79,7 @@ class Newton(Stage):
     factorised: bool
 
     heavy = True
+    judges = True
     keeps_workspace = True
 
     def init(self, task: Task, progress: Progress) -> _Work:
@@ -155,7 +156,7 @@ class Newton(Stage):
         if not task.nearest:
             # These iterates are not Fejér monotone, so only the last one is shown.
             x = select((status == RUNNING) & ~jnp.isnan(norm(x)), function.target, x)
-        return updated, Report(x, status, residual, predicted)
+        return updated, Report(x, status, residual, predicted, violation=feasibility.violation)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         point = work.point

@@ -50,6 +50,7 @@ class Outer(Stage):
     selection: str
     heavy: bool = False  # type: ignore[misc]
 
+    judges = True
     keeps_workspace = True
 
     def init(self, task: Task, progress: Progress) -> _Work:
@@ -96,7 +97,7 @@ class Outer(Stage):
             (proved, Status.INFEASIBLE),
             (~solved | (still > task.set_count), Status.STALLED),
         )
-        return work, Report(x, status, residual, duals)
+        return work, Report(x, status, residual, duals, violation=violation)
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         cuts, duals, weight = _weighted(task, work)

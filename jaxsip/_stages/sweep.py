@@ -19,7 +19,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, norm
 from jaxsip._problem.kinds import joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
@@ -31,7 +31,7 @@ from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
-from jaxsip._tracing.instances import select
+from jaxsip._tracing.instances import only_if, select
 
 # Steps without halving the residual before the fallback takes over.
 _PATIENCE = 12
@@ -108,6 +108,12 @@ class Sweep(Stage):
         x = work.x + found.step
         tangents = _tangents(task, x)
         forces, residual = _estimate(task, model, found, x, tangents)
+        tolerance = task.tolerance(x)
+        residual = only_if(
+            active & (residual <= tolerance),
+            lambda estimate: jnp.maximum(estimate, tolerance * _strain(task, model, x, tangents)),
+            residual,
+        )
         patience = work.patience.after(residual)
         report = _judge(task, x, residual, patience, steps_left)
         latest = select(active, forces, work.latest)
@@ -181,37 +187,40 @@ def _estimate(
     if len(weights):
         # The QP balanced the normals at the old point, so what is left is how they have turned.
         turned = weights @ (after.normals - model.tangents.normals) + (1 - stiffness) * found.step
-        imbalance = norm(task.linear.along(turned))
+        imbalance = folded_norm(task.linear.along(turned))
     excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     effort = dot(jnp.abs(exact), misfits[0])
 
-    smooth, rough = _apart(task, task.terms.curved)
-    # A violation counts at its own scale, which may be far below that of the residual.
-    gauges = task.gauges(
-        task.clipped(x), [t for t in task.terms.polyhedral if t is not task.terms.box]
-    )
-    pieces = zip(smooth, _shares(after.excess, smooth), _shares(after.normals, smooth), strict=True)
-    gauges += [
-        Gauge(depth, term.scales(task.sizes(term, x), normals)) for term, depth, normals in pieces
-    ]
+    _, rough = _apart(task, task.terms.curved)
     factors, weighted = _shares(divide(on_rough, norm(model.rough.normals)), rough), []
-    normals = _shares(model.rough.normals, rough)
-    for term, factor, correction, witness, normal in zip(
-        rough, factors, model.corrections, model.witnesses, normals, strict=True
+    for term, factor, correction, witness in zip(
+        rough, factors, model.corrections, model.witnesses, strict=True
     ):
         length, misfit = term.lengths(correction), term.lengths(term.apply(x) - witness)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
         misfits += [misfit, (factor - 2) * length]
         effort += stiffness * dot(factor * length, misfit)
-        gauges.append(
-            Gauge(jnp.where(length > 0, misfit, 0), term.scales(task.sizes(term, x), normal))
-        )
         weighted.append(term.scaled(stiffness * factor, correction))
     clipped = None if found.clipped is None else stiffness * found.clipped
     forces = _Forces(exact[:rows], clipped, weights, tuple(weighted), model.witnesses)
-    strain = task.strain(gauges)
-    return forces, task.combined(x, imbalance, [*misfits, strain * task.tolerance(x)], effort)
+    return forces, task.combined(x, imbalance, misfits, effort)
+
+
+def _strain(task: Task, model: _Model, x: Array, after: Tangents) -> Array:
+    """Estimates the violations at their own scales, which may be far below that of the residual."""
+    smooth, rough = _apart(task, task.terms.curved)
+    rows = [term for term in task.terms.polyhedral if term is not task.terms.box]
+    depths = _shares(after.excess, smooth) + [
+        jnp.where(term.lengths(correction) > 0, term.lengths(term.apply(x) - witness), 0)
+        for term, correction, witness in zip(rough, model.corrections, model.witnesses, strict=True)
+    ]
+    normals = _shares(after.normals, smooth) + _shares(model.rough.normals, rough)
+    curved = [
+        Gauge(depth, term.scales(task.sizes(term, x), normal))
+        for term, depth, normal in zip(smooth + rough, depths, normals, strict=True)
+    ]
+    return task.strain(task.gauges(task.clipped(x), rows) + curved)
 
 
 def _judge(task: Task, x: Array, residual: Array, patience: Patience, steps_left: Array) -> Report:

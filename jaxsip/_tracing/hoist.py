@@ -4,10 +4,12 @@ import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxsip._tracing.instances import TYPICAL
 from jaxsip._tracing.program import perform
 from jaxsip._tracing.rare import RARE_FLAG
 
@@ -35,8 +37,16 @@ class Hoisted:
     Values are numbered slots.
     """
 
-    def __init__(self, jaxpr: Jaxpr, hopeful: bool) -> None:
-        """With `hopeful`, rare branches are left out, and a last output says if one was needed."""
+    def __init__(self, jaxpr: Jaxpr, hopeful: bool = False, sampled: bool = False) -> None:
+        """Splits the program.
+
+        Args:
+            jaxpr: Its constants are shared, and its inputs belong to the instance.
+            hopeful: Leaves out rare branches, and adds a last output that says if one was needed.
+            sampled: Shares what is `typical`, which `prepare` learns from a sample of instances.
+        """
+        self._sampled = sampled
+        self._typical: list[int] = []
         self._hopeful = hopeful
         self._rare_flags: list[int] = []
         self._assumed_false: set[int] = set()
@@ -52,10 +62,18 @@ class Hoisted:
         self._handed_over = self._among(sorted(used.union(self._outputs)), _Depends.SHARED)
         self._first = self._needed(self._handed_over, without=_Depends.INSTANCE)
 
-    def prepare(self, shared: Sequence[Any]) -> list[Any]:
+    def prepare(self, shared: Sequence[Any], sample: Sequence[Any] = ()) -> list[Any]:
         """Does the work that depends on the shared inputs alone."""
         known = dict(zip(self._shared_inputs, shared, strict=True))
-        return self._evaluate(self._first, known, self._handed_over)
+
+        def typical(own: Sequence[Any]) -> list[Any]:
+            given = known | dict(zip(self._own_inputs, own, strict=True))
+            return self._evaluate(self._needed(self._typical, without=None), given, self._typical)
+
+        if self._typical:
+            known |= zip(self._typical, jax.vmap(typical, out_axes=None)(sample), strict=True)
+        first = [op for op in self._first if op.outputs[0] not in self._typical]
+        return self._evaluate(first, known, self._handed_over)
 
     def finish(self, prepared: Sequence[Any], own: Sequence[Any]) -> list[Any]:
         """Does the rest for one instance."""
@@ -118,6 +136,10 @@ class Hoisted:
             elif name == "stop_gradient" and operands[0] in self._stopped:
                 # A second copy of a shared matrix would hide equal products from XLA.
                 results = operands
+            elif name == "jit" and eqn.params["name"] == TYPICAL and self._sampled:
+                results = [self._slot(_Depends.SHARED)]
+                self._operations.append(_Operation(eqn, operands, results))
+                self._typical += results
             elif name == "jit":
                 results = self._open_closed(eqn.params["jaxpr"], operands)
             else:
@@ -129,7 +151,7 @@ class Hoisted:
             slots.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _needed(self, wanted: Sequence[int], without: _Depends) -> list[_Operation]:
+    def _needed(self, wanted: Sequence[int], without: _Depends | None) -> list[_Operation]:
         """Lists what `wanted` needs. Constants go in both halves, for XLA to fold."""
         live, needed = set(wanted), []
         for operation in reversed(self._operations):

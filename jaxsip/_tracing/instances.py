@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxsip._tracing.products import exact_products
 
 T = TypeVar("T")
+TYPICAL = "_jaxsip_typical"
 _NOTHING = np.zeros(0, np.int32)
 
 
@@ -28,6 +29,30 @@ def any_instance(flag: Array) -> Array:
 @any_instance.def_vmap
 def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return any_instance(jnp.any(flag)), False
+
+
+@custom_vmap
+def _majority(flags: Array) -> Array:
+    return flags
+
+
+@_majority.def_vmap
+def _majority_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _majority(2 * jnp.sum(flags, axis=0, dtype=jnp.int32) > size), False
+
+
+@jax.jit
+def _jaxsip_typical(flags: Array) -> Array:
+    """Has a name of its own, for `Hoisted` to find."""
+    return _majority(flags)
+
+
+def typical(flags: Array) -> Array:
+    """Returns the flags that most instances have, without a batch axis.
+
+    What is computed from them is then shared. `batch` asks only a few instances.
+    """
+    return _jaxsip_typical(flags)
 
 
 def transformed(tree: Any) -> bool:

@@ -82,15 +82,14 @@ def test_a_new_lambda_or_new_values_do_not_compile_again(caplog):
 
 
 def test_shared_work_stays_outside_the_loop_over_chunks():
-    work = workloads.dc3(8, size=6)
+    def solve(x, form):
+        sets = jaxsip.Ellipsoid(0.0, form)
+        return nearest_point(x, sets, jaxsip.Dykstra(), max_steps=5).x
 
-    def solve(x, own):
-        return nearest_point(x, work.sets(work.shared, own), max_steps=5).x
-
-    traced = jax.make_jaxpr(batch(solve, chunk_size=4))(work.x0, work.per_instance)
+    traced = jax.make_jaxpr(batch(solve, (0, None), chunk_size=4))(STARTS[:8], np.eye(2))
     loop = next(e for e in operations(traced.jaxpr) if e.params.get("length") == 2)
-    assert "pivoting=True" in str(traced)
-    assert "while" in str(loop) and "pivoting=True" not in str(loop)
+    assert "eigh" in str(traced)
+    assert "while" in str(loop) and "eigh" not in str(loop)
 
 
 def test_only_the_instances_that_need_the_fallback_run_again(monkeypatch):

@@ -42,7 +42,7 @@ def test_workloads_have_their_sizes(name, shapes):
 
 @pytest.mark.parametrize("name", workloads.WORKLOADS)
 def test_workloads_are_seeded(name):
-    first, again, other = (workloads.WORKLOADS[name](batch=3, size=20, seed=s) for s in (1, 1, 2))
+    first, again, other = (workloads.WORKLOADS[name](batch=3, seed=s) for s in (1, 1, 2))
     np.testing.assert_equal(arrays(first), arrays(again))
     assert not np.allclose(first.x0, other.x0)
 

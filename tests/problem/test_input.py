@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
@@ -35,6 +36,19 @@ def test_forms_of_input(x0, halfspaces):
     solution = nearest_point(x0, halfspaces)
     assert solution.x.dtype == np.float64
     assert_solved(solution, [0.5, 0.5])
+
+
+def test_data_frames_of_mixed_and_nullable_numbers():
+    mixed = pandas.DataFrame({"member": [True, False], "beta": [0.0, 1.0]})
+    nullable = pandas.DataFrame({"a": [1.0, 0.0], "b": [0.0, 1.0]}).convert_dtypes()
+    start = pandas.Series([2, 3], dtype="Int64")
+    for rows in (mixed, nullable):
+        assert_solved(nearest_point(start, Halfspaces(rows, 1.0)), [1, 1])
+        assert_allclose(jaxsip.batch(jnp.sum)(rows), [1, 1])
+    nullable.iloc[0, 0] = pandas.NA
+    assert nearest_point(start, Halfspaces(nullable, 1.0)).status == Status.INVALID_INPUT
+    with pytest.raises(TypeError, match="real numbers"):
+        Halfspaces(mixed.assign(name=["1", "2"]), 1.0)
 
 
 def test_numpy_doubles_while_jax_is_in_single_precision():
@@ -181,7 +195,11 @@ HUGE = jax.ShapeDtypeStruct((10**6,), np.float32)
             "1001 x 1000000.*max_steps",
             lambda: jax.eval_shape(lambda x: find_point(x, [], history=True), HUGE),
         ),
-        (ValueError, "100000 x 100000.*Preimage", lambda: Halfspaces(scipy.sparse.eye(10**5), 1)),
+        (
+            ValueError,
+            "100000 x 100000.*Preimage",
+            lambda: jaxsip.Ellipsoid(0, scipy.sparse.eye(10**5)),
+        ),
     ],
 )
 def test_mistakes_name_the_cause(error, message, call):

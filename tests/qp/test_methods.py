@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from jaxsip._linalg import hull
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._qp.linear import Linear, prepare
+from jaxsip._qp.linear import Linear, prepare, with_clip
 from tests.planted import unit
 from tests.reference import polyhedral_projection
 
@@ -81,7 +81,7 @@ def test_inconsistent_cuts_are_recognised():
         assert ray.min() >= 0 and norm(ray @ normals) < 1e-13 and ray @ excess > 0.01
 
 
-@pytest.mark.parametrize("form", ["no box", "clip", "eliminated"])
+@pytest.mark.parametrize("form", ["no box", "clip", "eliminated", "equal limits"])
 def test_rows_equalities_and_bounds_are_exact(form):
     for seed in range(5):
         normals, excess, inside = cuts_of("random", seed, 4)
@@ -91,20 +91,22 @@ def test_rows_equalities_and_bounds_are_exact(form):
         margin = np.inf if form == "no box" else 0.3
         box = None if form == "no box" else Bounds(inside - margin, inside + margin)
         if form == "clip":
-            parts = None, Rows(rows, lower, upper), box
+            linear = with_clip(Rows(rows, lower, upper), box)
+        elif form == "equal limits":
+            linear = jax.jit(prepare)(None, Rows(rows, lower, upper), box)
         else:
-            parts = Rows(rows[:2], lower[:2], upper[:2]), Rows(rows[2:], lower[2:], upper[2:]), box
+            parts = Rows(rows[:2], lower[:2], upper[:2]), Rows(rows[2:], lower[2:], upper[2:])
+            linear = jax.jit(prepare)(*parts, box)
         answer = polyhedral_projection(
             np.zeros(SIZE),
             np.vstack([normals, rows, np.eye(SIZE)]),
             np.concatenate([np.full(4, -np.inf), lower, inside - margin]),
             np.concatenate([-excess, upper, inside + margin]),
         )
-        linear = jax.jit(prepare)(*parts)
         assert_allclose(by_gradient(normals, excess, 1000, linear).step, answer, atol=1e-6)
 
 
-@pytest.mark.parametrize("factorise", [hull.by_pivoted_qr, hull.by_svd])
+@pytest.mark.parametrize("factorise", [hull.by_gram_schmidt, hull.by_pivoted_qr, hull.by_svd])
 @pytest.mark.parametrize("count", [5, 14])
 def test_factorisations_reveal_the_rank(factorise, count):
     rng = np.random.default_rng(0)

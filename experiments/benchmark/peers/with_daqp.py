@@ -20,8 +20,8 @@ def contestant(problem: Problem) -> Contestant:
     # DAQP reads limits in excess of its rows, which come first, as bounds on the variables.
     bounded = size if form.bounds else 0
     low, high = (np.full((batch, bounded), bound) for bound in form.bounds or (0.0, 0.0))
-    upper = np.hstack([high, form.b, form.h])
-    lower = np.hstack([low, form.b, np.full_like(form.h, _UNBOUNDED)])
+    upper = np.minimum(np.hstack([high, form.b, form.h]), -_UNBOUNDED)
+    lower = np.maximum(np.hstack([low, form.b, form.lower_limits]), _UNBOUNDED)
     sense = np.zeros(upper.shape[1], np.intc)
     sense[bounded : bounded + len(form.A)] = _EQUALITY
 

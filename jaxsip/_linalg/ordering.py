@@ -1,0 +1,80 @@
+"""Chooses the order in which to eliminate the nodes of a symmetric pattern. This runs in Python.
+
+The order is by least degree. Each round takes many nodes that are not neighbours, so the tree of
+eliminations is shallow and its levels can run as batches, even for a long chain.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A round takes the nodes whose degree is within this share of the least. If they are few, it takes
+# the given share of all nodes, up to a little over twice the least degree.
+_SLACK_SHARE = 0.3
+_LEAST_SHARE = 0.1
+_SLACK = 4
+
+
+class Front(NamedTuple):
+    """Nodes that are eliminated together, and the later ones that this joins to each other."""
+
+    pivots: list[int]
+    boundary: list[int]
+
+
+class TooMuchFill(Exception):
+    """Carries the number of entries that the factor has been found to need, at least."""
+
+
+def eliminate(size: int, edges: np.ndarray, first: np.ndarray, limit: int) -> list[Front]:
+    """Returns the fronts in order.
+
+    Args:
+        size: The number of nodes.
+        edges: Pairs of nodes, one a row.
+        first: Nodes to eliminate before all others. No two are neighbours.
+        limit: The most entries that the fronts may update.
+    """
+    graph: list[set[int]] = [set() for _ in range(size)]
+    for one, other in edges.tolist():
+        graph[one].add(other)
+        graph[other].add(one)
+    fronts, left, entries = [], np.ones(size, bool), 0
+    candidates = first
+    while True:
+        touched: set[int] = set()
+        for node in candidates.tolist():
+            if node not in touched:
+                front = _removed(graph, node, touched, alone=candidates is first)
+                touched.update(front.pivots, front.boundary)
+                left[front.pivots] = False
+                fronts.append(front)
+                entries += (len(front.boundary) + len(front.pivots)) ** 2 // 2
+                if entries > limit:
+                    raise TooMuchFill(entries)
+        nodes = np.flatnonzero(left)
+        if not len(nodes):
+            return fronts
+        degrees = np.array([len(graph[node]) for node in nodes.tolist()])
+        least = degrees.min()
+        # The ends of a chain have half the degree of its middle, and must not be taken one by one.
+        common = min(np.quantile(degrees, _LEAST_SHARE), 2 * least + _SLACK)
+        low = degrees <= max(least * (1 + _SLACK_SHARE) + 1, common)
+        candidates = nodes[low][np.argsort(degrees[low], kind="stable")]
+
+
+def _removed(graph: list[set[int]], node: int, touched: set[int], alone: bool) -> Front:
+    """Eliminates a node, and with it the neighbours that have no other neighbours than it has."""
+    clique = graph[node]
+    clique.add(node)
+    twins = [] if alone else [n for n in clique - touched if n != node and graph[n] <= clique]
+    pivots = [node, *twins]
+    clique.difference_update(pivots)
+    for other in clique:
+        neighbours = graph[other]
+        neighbours.difference_update(pivots)
+        neighbours |= clique
+        neighbours.remove(other)
+    for pivot in pivots:
+        graph[pivot] = set()
+    return Front(pivots, list(clique))

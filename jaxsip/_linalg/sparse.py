@@ -1,0 +1,181 @@
+"""Sparse matrices whose pattern is known at trace time, and operations on either kind of matrix."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsip._linalg.arithmetic import norm, root
+from jaxsip._tracing.records import record, static
+
+
+class Indices:
+    """An array of integers that can be compared, and so can key a compilation."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = np.array(array, np.int32)
+        self._hash = hash(self.array.tobytes())
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Indices) and np.array_equal(self.array, other.array)
+        )
+
+    def __reduce__(self) -> Any:
+        # The hash of bytes differs between processes.
+        return Indices, (self.array,)
+
+    def __repr__(self) -> str:
+        return f"Indices({self.array.size} entries)"
+
+
+@record
+class Sparse:
+    """The matrix with `values` at (`rows`, `columns`). No place is listed twice."""
+
+    values: Any
+    rows: Indices = static()
+    columns: Indices = static()
+    shape: tuple[int, int] = static()
+
+    ndim = 2
+    # Makes NumPy leave `array @ sparse` to us.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, values: Any, rows: Any, columns: Any, shape: Sequence[int]) -> "Sparse":
+        return cls(values, Indices(rows), Indices(columns), (int(shape[0]), int(shape[1])))
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __abs__(self) -> "Sparse":
+        return mapped(jnp.abs, self)
+
+    def __matmul__(self, vector: Array) -> Array:
+        return _summed(self.values * _taken(vector, self.columns), self.rows, self.shape[0])
+
+    def __rmatmul__(self, weights: Array) -> Array:
+        if weights.ndim > 1:
+            return jax.vmap(self.__rmatmul__)(weights)
+        return _summed(self.values * _taken(weights, self.rows), self.columns, self.shape[1])
+
+
+Matrix = Any
+
+
+def from_entries(values: Any, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Sparse:
+    """Sums the entries that share a place, and drops those that JAX's formats use as padding."""
+    kept = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))
+    codes = rows[kept].astype(np.int64) * shape[1] + columns[kept]
+    if len(kept) == len(rows) and np.all(np.diff(codes) > 0):
+        return Sparse.of(values, rows, columns, shape)
+    places, slots = np.unique(codes, return_inverse=True)
+    if isinstance(values, np.ndarray):
+        summed = np.bincount(slots, values[kept], len(places)).astype(values.dtype)
+    else:
+        summed = jnp.zeros(len(places), values.dtype).at[slots].add(values[kept])
+    return Sparse.of(summed, *np.divmod(places, shape[1]), shape)
+
+
+def _taken(vector: Array, places: Indices) -> Array:
+    return (
+        jnp.asarray(vector)
+        .at[places.array]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+
+
+def _summed(values: Array, places: Indices, count: int) -> Array:
+    total = jnp.zeros(count, values.dtype).at[places.array]
+    return total.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def has_sparse(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Sparse))
+    return any(isinstance(leaf, Sparse) for leaf in leaves)
+
+
+def times(matrix: Matrix, vector: Array) -> Array:
+    return matrix @ vector
+
+
+def mapped(fn: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """Applies to each entry a function that maps zero to zero."""
+    return jax.tree.map(fn, matrix)
+
+
+def rows_times(factors: Array, matrix: Matrix) -> Matrix:
+    if not isinstance(matrix, Sparse):
+        return factors[:, None] * matrix
+    return dataclasses.replace(matrix, values=_taken(factors, matrix.rows) * matrix.values)
+
+
+def row_norms(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Sparse):
+        return norm(matrix)
+    return root(_summed(matrix.values**2, matrix.rows, len(matrix)))
+
+
+def row_peaks(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Sparse):
+        return jnp.max(jnp.abs(matrix), axis=1)
+    return jnp.zeros(len(matrix), matrix.dtype).at[matrix.rows.array].max(jnp.abs(matrix.values))
+
+
+def column_sums(matrix: Matrix) -> Array:
+    if not isinstance(matrix, Sparse):
+        return jnp.sum(matrix, axis=0)
+    return _summed(matrix.values, matrix.columns, matrix.shape[1])
+
+
+def grouped(matrix: Matrix, groups: np.ndarray, count: int) -> Array:
+    """Returns `count` dense rows, each the sum of the rows in its group."""
+    total = jnp.zeros((count, matrix.shape[1]), matrix.dtype)
+    if not isinstance(matrix, Sparse):
+        return total.at[groups].add(matrix)
+    return total.at[groups[matrix.rows.array], matrix.columns.array].add(matrix.values)
+
+
+def dense(matrix: Matrix) -> Array:
+    return (
+        grouped(matrix, np.arange(len(matrix)), len(matrix))
+        if isinstance(matrix, Sparse)
+        else matrix
+    )
+
+
+def sparse(matrix: Matrix) -> Sparse:
+    """Lists every entry of a dense matrix."""
+    if isinstance(matrix, Sparse):
+        return matrix
+    return Sparse.of(matrix.ravel(), *np.indices(matrix.shape).reshape(2, -1), matrix.shape)
+
+
+def stacked(matrices: Sequence[Matrix]) -> Matrix:
+    """Puts matrices one above another. The result is sparse if any of them is."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if not any(isinstance(matrix, Sparse) for matrix in matrices):
+        return jnp.concatenate(matrices)
+    parts = [sparse(matrix) for matrix in matrices]
+    firsts = np.cumsum([0, *map(len, parts)])
+    return Sparse.of(
+        jnp.concatenate([part.values for part in parts]),
+        np.concatenate(
+            [part.rows.array + first for part, first in zip(parts, firsts, strict=False)]
+        ),
+        np.concatenate([part.columns.array for part in parts]),
+        (firsts[-1], parts[0].shape[1]),
+    )

@@ -1,0 +1,149 @@
+"""The linear system of a projection onto sparse rows A and bounds, by a direct factorisation.
+
+With C the rows and then the identity, and a softness w >= 0 for each, it is
+
+    dx + C' dy = force,    C dx - w dy = gap.
+
+A constraint is held where w is zero and ignored where it is infinite. The bounds are eliminated,
+which leaves a quasi-definite matrix with the pattern of A. Taking the variables first makes its
+factorisation a Cholesky one of A A', which is stable; only long columns wait, to keep it sparse.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsip._linalg import ldl
+from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._linalg.ordering import TooMuchFill, eliminate
+from jaxsip._linalg.schedule import Schedule, schedule
+from jaxsip._linalg.sparse import Indices, Sparse, mapped
+from jaxsip._tracing.instances import one_at_a_time
+
+# The factor and its tables of indices may have this many entries, which take about 1 GiB.
+MAX_FILL = 50_000_000
+_LONG_COLUMN = 20
+# A row's softness is at least this many roundings of its diagonal, which copes with dependent rows.
+_LEAST_SOFTNESS = 16
+# Refinement ends at eps to this power, or when corrections shrink more slowly than this rate.
+_REFINED_POWER = 0.8
+_SLOWEST_RATE = 0.95
+_MAX_REFINEMENTS = 200
+
+
+@functools.lru_cache(maxsize=8)
+def _plan(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Schedule:
+    count, size = shape
+    edges = np.stack([columns.array, size + rows.array], axis=1)
+    short = np.flatnonzero(np.bincount(columns.array, minlength=size) <= _LONG_COLUMN)
+    try:
+        return schedule(
+            size + count, edges, eliminate(size + count, edges, short, MAX_FILL), MAX_FILL
+        )
+    except TooMuchFill as fill:
+        raise ValueError(
+            f"Factorising the sparse {count} x {size} rows needs at least {fill.args[0]:,} "
+            f"entries, past the limit of {MAX_FILL:,}. Pass their product as a function, which is "
+            "never factorised: Preimage(lambda x: A @ x, Box(lower, upper)), with A a BCOO matrix."
+        ) from None
+
+
+def values_of(matrix: Sparse, x: Array) -> Array:
+    """Multiplies by C."""
+    return jnp.concatenate([matrix @ x, x])
+
+
+def pull_of(matrix: Sparse, multipliers: Array) -> Array:
+    """Multiplies by C'."""
+    return multipliers[: len(matrix)] @ matrix + multipliers[len(matrix) :]
+
+
+class _Refinement(NamedTuple):
+    step: Array
+    change: Array
+    # The lengths of the last two corrections.
+    last: Array
+    before: Array
+    count: Array
+
+
+class Saddle(NamedTuple):
+    """The factorised system. Its `softness` is what was asked for, kept finite and above zero."""
+
+    matrix: Sparse
+    softness: Array
+    factors: list[ldl.Factor]
+
+    @classmethod
+    def of(cls, matrix: Sparse, softness: Array) -> "Saddle":
+        eps = epsilon(softness)
+        of_rows, of_bounds = jnp.split(jnp.minimum(softness, eps**-2), [len(matrix)])
+        of_bounds = jnp.maximum(of_bounds, eps**0.75)
+        stiffness = 1 + 1 / of_bounds
+        long = np.bincount(matrix.columns.array, minlength=len(stiffness)) > _LONG_COLUMN
+        # A row that goes before one of its variables must not swamp that variable's diagonal.
+        shares = jnp.where(long, eps**-0.25, 1) / stiffness
+        least = _LEAST_SOFTNESS * eps * (mapped(jnp.square, matrix) @ shares + eps**0.5)
+        of_rows = of_rows + least
+        diagonal = jnp.concatenate([stiffness, -of_rows])
+        plan = _plan(matrix.rows, matrix.columns, matrix.shape)
+        factors = ldl.factorise(plan, diagonal, matrix.values, diagonal)
+        return cls(matrix, jnp.concatenate([of_rows, of_bounds]), factors)
+
+    def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
+        """Returns dx and dy."""
+        matrix = self.matrix
+        count, size = matrix.shape
+        softness, plan = self.softness[count:], _plan(matrix.rows, matrix.columns, matrix.shape)
+        right = jnp.concatenate([force + gap[count:] / softness, gap[:count]])
+        step, of_rows = jnp.split(ldl.solve(plan, self.factors, right), [size])
+        # Dividing by a tiny softness would magnify the rounding in the step.
+        of_bounds = jnp.where(
+            softness < 1, force - step - of_rows @ matrix, (step - gap[count:]) / softness
+        )
+        return step, jnp.concatenate([of_rows, of_bounds])
+
+    def refined(
+        self, held: Array, force: Array, gap: Array, limit: int
+    ) -> tuple[Array, Array, Array]:
+        """Solves with no softness at all on the `held` constraints, and no force from the others.
+
+        Iterative refinement removes the softness that the factor needs.
+
+        Returns:
+            dx, dy and the length of the last correction to dx.
+        """
+
+        def iterate(state: _Refinement) -> _Refinement:
+            imbalance = force - state.step - pull_of(self.matrix, state.change)
+            misfit = jnp.where(held, gap - values_of(self.matrix, state.step), 0)
+            step, change = self.solve(imbalance, misfit)
+            change = jnp.where(held, change, 0)
+            return _Refinement(
+                state.step + step, state.change + change, norm(step), state.last, state.count + 1
+            )
+
+        def unfinished(state: _Refinement) -> Array:
+            shrinking = (state.count < 2) | (state.last < _SLOWEST_RATE * state.before)
+            noise = epsilon(force) ** _REFINED_POWER * norm(state.step)
+            return (state.count < limit) & shrinking & (state.last > noise)
+
+        endless = jnp.full((), jnp.inf, force.dtype)
+        state = _Refinement(
+            jnp.zeros_like(force), jnp.zeros_like(gap), endless, endless, jnp.int32(0)
+        )
+        state = lax.while_loop(unfinished, iterate, state)
+        return state.step, state.change, state.last
+
+
+@one_at_a_time
+def solve_exactly(
+    matrix: Sparse, held: Array, force: Array, gap: Array
+) -> tuple[Array, Array, Array]:
+    """Returns dx and dy with the `held` constraints met exactly, and whether that succeeded."""
+    system = Saddle.of(matrix, jnp.where(held, 0, jnp.inf).astype(force.dtype))
+    step, change, last = system.refined(held, force, gap, _MAX_REFINEMENTS)
+    return step, change, last <= epsilon(force) ** 0.5 * (norm(step) + norm(force))

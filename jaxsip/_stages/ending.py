@@ -1,0 +1,131 @@
+"""The end of a solve: what a failure means, and which point it returns."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import divide, dot, largest, norm
+from jaxsip._problem.kinds import joined
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import BoundTerm, RowTerm, join
+from jaxsip._solution import History, Status
+from jaxsip._stages import evidence
+from jaxsip._stages.loop import Progress, written
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.rare import rarely
+
+# A stalled solve may be escaping if it went this many times the problem's size.
+_FAR = 2
+# Recession is tested at the distance travelled over this slope, after this many projections.
+_RECESSION_SLOPE = 0.01
+_RECESSION_STEPS = 8
+# Iterates are still leaving if the sets lie this share of the way travelled farther on. A user's
+# sets may close in exponentially, and then each cut reaches only a little way.
+_STILL_TO_GO = 0.25
+_STILL_TO_GO_BY_USERS = 0.02
+
+
+def conclude(task: Task, progress: Progress, *, salvage: bool) -> Progress:
+    """Returns the final state. With `salvage` a failure gets a useful point, not its last one."""
+    status = progress.status
+    # Only a user's function is to blame for NaN; our own would be overflow.
+    if not all(term.trusted for term in task.terms):
+        broken = (status == Status.STALLED.value) & progress.met_nan
+        status = jnp.where(broken, Status.INVALID_INPUT.value, status)
+    x = progress.x
+    if task.nearest:
+        status = evidence.unless_not_convex(task, status, Status.CONVERGED, x, progress.duals)
+        x = jnp.where((progress.steps == 0) & (x == task.start), task.given, x)
+    certificate = select(
+        status == Status.INFEASIBLE.value, progress.certificate, evidence.blank(task)
+    )
+    progress = progress._replace(x=x, status=status, certificate=certificate)
+
+    failed = (status != Status.CONVERGED.value) & (status != Status.INVALID_INPUT.value)
+    if task.terms:
+        frozen = lax.stop_gradient((task, progress._replace(history=None)))
+        judged = rarely(
+            failed, lambda: select(failed, _failure(*frozen, salvage), frozen[1]), frozen[1]
+        )
+        progress = judged._replace(x=judged.x if salvage else x, history=progress.history)
+    return progress._replace(history=_filled(written(lax.stop_gradient(task), progress)))
+
+
+def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
+    x, status = progress.x, progress.status
+    travelled = norm(x - task.start)
+    # Polyhedra cannot approach each other without meeting, and a ball leaves nowhere to go.
+    polyhedral = all(isinstance(term, RowTerm | BoundTerm) for term in task.terms)
+    may_escape = not polyhedral and not any(term.spherical for term in task.terms)
+    points = {"last": x}
+    if salvage:
+        points = {"last": task.clipped(x), "first": task.clipped(task.start)}
+    if may_escape:
+        points["far"] = _farther_on(task, x)
+
+    def measure(point: Array) -> tuple[Array, Array]:
+        """Returns the violation, and the violations weighted by the duals."""
+        distances = [term.distances(point) for term in (*task.terms, *task.restated)]
+        pairs = zip(task.terms, distances, strict=False)
+        forces = joined((t.lengths(y) for t, y in zip(task.terms, progress.duals, strict=True)), x)
+        return largest(distances, x), dot(forces, joined((d[: t.pieces] for t, d in pairs), x))
+
+    measured = lax.map(measure, jnp.stack(list(points.values())))
+    violations, works = (dict(zip(points, values, strict=True)) for values in measured)
+
+    escaped = status == Status.DIVERGED.value
+    leaving, direction = jnp.array(False), jnp.zeros_like(x)
+    if may_escape:
+        length = norm(points["far"] - x)
+        recedes = (status == Status.STALLED.value) & (travelled > _FAR * task.reach)
+        recedes &= length >= travelled / _RECESSION_SLOPE / 2
+        recedes &= violations["far"] <= _RECESSION_SLOPE**2 * length
+        share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
+        has_duals = jnp.any(joined(progress.duals, x) != 0)
+        outside = jnp.where(
+            has_duals, works["last"] > share * travelled**2, violations["last"] > task.tolerance(x)
+        )
+        leaving = (escaped | recedes) & outside
+        direction = jnp.where(
+            escaped, divide(x - task.start, travelled), divide(points["far"] - x, length)
+        )
+    status = jnp.where(
+        leaving, Status.DIVERGED.value, jnp.where(escaped, Status.STALLED.value, status)
+    )
+
+    x, violation = points["last"], violations["last"]
+    if salvage:
+        better = ~leaving & (violations["first"] < violation)
+        x, violation = select(better, (points["first"], violations["first"]), (x, violation))
+    return progress._replace(
+        x=x,
+        status=status,
+        violation=violation,
+        residual=jnp.maximum(progress.residual, violation) if task.nearest else violation,
+        certificate=dataclasses.replace(
+            progress.certificate, direction=jnp.where(leaving, direction, 0)
+        ),
+    )
+
+
+def _farther_on(task: Task, x: Array) -> Array:
+    """Looks ahead of the iterates for a direction in which every set recedes (Theorem 6.2)."""
+
+    def toward_the_sets(_: Array, far: Array) -> Array:
+        cut = join([term.cuts(far) for term in task.terms], far).deepest()
+        return far - jnp.maximum(cut.excess, 0) @ cut.normals
+
+    # The way from x0 has a part that is only the approach to the sets; this removes it.
+    return lax.fori_loop(
+        0, _RECESSION_STEPS, toward_the_sets, x + (x - task.start) / _RECESSION_SLOPE
+    )
+
+
+def _filled(history: History | None) -> History | None:
+    """Repeats the latest entry in the steps that were never written."""
+    if history is None:
+        return None
+    steps = jnp.arange(len(history.violation))
+    latest = lax.cummax(jnp.where(jnp.isnan(history.violation), 0, steps))
+    return History(history.x[latest], history.violation[latest])

@@ -1,0 +1,207 @@
+"""The stage for sparse rows and bounds: an interior-point method, with an exact finish.
+
+Every step factorises one system. Most steps follow the central path. Once that shows which
+constraints press, a *trial* holds those as equalities, drops the ones that pull inward and adds
+those that are violated, a few times over. If the multipliers grow into a ray instead, the trial
+makes their pulls cancel exactly, for a certificate. A trial that fails leaves the path as it was.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._problem.kinds import joined, split
+from jaxsip._problem.polyhedron import all_rows
+from jaxsip._problem.task import Task
+from jaxsip._qp import interior
+from jaxsip._qp.interior import Iterate, Polyhedron
+from jaxsip._qp.saddle import Saddle, pull_of, values_of
+from jaxsip._solution import Status
+from jaxsip._stages import evidence
+from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._stages.patience import Patience
+from jaxsip._tracing.instances import select
+
+# The first trial waits until the path's error is this share of the problem's size, and each later
+# one until it has fallen by the second factor.
+_FIRST_TRIAL = 1e-4
+_NEXT_TRIAL = 1e-2
+# A ray is tried when it puts every common point this many times the problem's size away.
+_RAY_DISTANCE = 30.0
+_TRIAL_STEPS = 4
+_REFINEMENTS = 8
+# Steps along the path without halving its error before the stage gives up.
+_PATIENCE = 25
+# Multipliers below eps to this power of the largest are no part of a ray.
+_RAY_POWER = 0.7
+
+
+class _Trial(NamedTuple):
+    """A guess at the constraints that press.
+
+    Attributes:
+        sides: 1 where the upper limit is held, -1 where the lower is, and 0 elsewhere.
+        ray: Whether it looks for a certificate.
+        left: Its remaining steps. With none, the path goes on.
+    """
+
+    x: Array
+    multipliers: Array
+    sides: Array
+    ray: Array
+    left: Array
+
+
+class _Work(NamedTuple):
+    point: Iterate
+    trial: _Trial
+    # The error of the path below which the next trial starts, and the same for a ray's distance.
+    due: Array
+    ray_due: Array
+    patience: Patience
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint(Stage):
+    warm: bool
+
+    heavy = True
+    finite = True
+    judges = True
+    keeps_workspace = True
+
+    def init(self, task: Task, progress: Progress) -> _Work:
+        polyhedron, x = _polyhedron(task), task.clipped(task.start)
+        violations = jnp.maximum(-jnp.min(polyhedron.room(task.start), axis=0), 0)
+        point = interior.start(polyhedron, x, jnp.maximum(jnp.max(violations), task.atol))
+        earlier = joined(progress.duals, x)
+        earlier = jnp.pad(earlier, (0, len(violations) - len(earlier)))
+        known = jnp.any(earlier != 0) if self.warm else False
+        # With equalities alone, a trial is the whole solve.
+        left = jnp.where(known | ~jnp.any(polyhedron.sides), _TRIAL_STEPS, 0).astype(jnp.int32)
+        trial = _Trial(
+            progress.x, earlier, _held(polyhedron, jnp.sign(earlier)), jnp.array(False), left
+        )
+        return _Work(
+            point, trial, _FIRST_TRIAL * task.reach, _RAY_DISTANCE * task.reach, Patience.start(x)
+        )
+
+    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        polyhedron, trying = _polyhedron(task), work.trial.left > 0
+        held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(task.start.dtype)
+        softness = jnp.where(trying, held, interior.softness(polyhedron, work.point))
+        system = Saddle.of(polyhedron.matrix, softness)
+        work, status = lax.cond(trying, _try, _follow, task, polyhedron, work, system)
+        done = status == Status.CONVERGED.value
+        # The path is not Fejér monotone, so `find_point` shows only its end.
+        shown = task.clipped(work.point.x) if task.nearest else task.start
+        return work, Report(jnp.where(done, task.clipped(work.trial.x), shown), status)
+
+    def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
+        multipliers = work.trial.multipliers[: sum(term.size for term in task.terms)]
+        ray = evidence.ray_cuts(task, task.clipped(task.start), multipliers)
+        certificate = evidence.from_cuts(task, *ray)
+        progress = progress._replace(certificate=certificate, violation=task.violation(progress.x))
+        if not task.nearest:
+            return progress
+        duals = split(task.terms, multipliers)
+        return progress._replace(duals=duals, residual=task.residual(progress.x, duals))
+
+
+def _polyhedron(task: Task) -> Polyhedron:
+    rows: Any = all_rows(task.terms)
+    box: Any = task.terms.box
+    free = jnp.full_like(task.start, jnp.inf)
+    lower = jnp.full_like(rows.upper, -jnp.inf) if rows.lower is None else rows.lower
+    return Polyhedron(
+        rows.matrix,
+        jnp.append(lower, -free if box is None else box.lower),
+        jnp.append(rows.upper, free if box is None else box.upper),
+    )
+
+
+def _held(polyhedron: Polyhedron, sides: Array) -> Array:
+    finite = jnp.isfinite(jnp.where(sides > 0, polyhedron.upper, polyhedron.lower))
+    return jnp.where(polyhedron.equal, 1, jnp.where(finite, sides, 0))
+
+
+def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tuple[_Work, Array]:
+    """Takes a step along the path, and starts a trial if one is due."""
+    point = interior.advance(polyhedron, task.start, work.point, system)
+    sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.sum(point.slacks))
+    point = select(sound, point, work.point)
+    signed, room = point.signed, polyhedron.room(point.x)
+    violation = jnp.max(jnp.maximum(-room, 0))
+    error = violation + jnp.sqrt(point.gap(polyhedron.sides))
+
+    pull = pull_of(polyhedron.matrix, signed)
+    limits = jnp.where(signed > 0, polyhedron.upper, polyhedron.lower)
+    depth = dot(pull, task.clipped(task.start)) - jnp.sum(
+        jnp.where(signed == 0, 0, signed * limits)
+    )
+    distance = divide(depth, norm(pull))
+
+    patience = work.patience.after(error)
+    exhausted = ~sound | (patience.waited >= _PATIENCE)
+    ray = (distance > work.ray_due) | (patience.waited % 4 == 3) & (distance > task.reach)
+    due = (error < work.due) | ray | (patience.waited % 8 == 0) & (patience.waited > 0)
+    # A side presses if its slack is falling faster than its multiplier.
+    presses = point.slacks * work.point.multipliers < point.multipliers * work.point.slacks
+    sides = jnp.where(jnp.where(signed > 0, presses[0], presses[1]), jnp.sign(signed), 0)
+    in_ray = jnp.abs(signed) > epsilon(signed) ** 0.5 * jnp.max(jnp.abs(signed))
+    sides = _held(polyhedron, jnp.where(ray, jnp.where(in_ray, jnp.sign(signed), 0), sides))
+    left = jnp.where(due, _TRIAL_STEPS, 0).astype(jnp.int32)
+    work = _Work(
+        point,
+        _Trial(point.x, jnp.where(sides == 0, 0, signed), sides, ray, left),
+        jnp.where(due & ~ray, _NEXT_TRIAL * error, work.due),
+        jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, work.ray_due), work.ray_due),
+        patience,
+    )
+    return work, verdict((exhausted, Status.STALLED))
+
+
+def _try(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tuple[_Work, Array]:
+    """Solves with the held constraints as equalities, judges the result, and revises them."""
+    trial, matrix = work.trial, polyhedron.matrix
+    held, count = trial.sides != 0, sum(term.size for term in task.terms)
+    limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
+    force = jnp.where(trial.ray, 0, task.start - trial.x) - pull_of(matrix, trial.multipliers)
+    gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
+    step, change, _ = system.refined(held, force, gap, _REFINEMENTS)
+    x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change
+
+    negligible = jnp.where(trial.ray, epsilon(x) ** _RAY_POWER * jnp.max(jnp.abs(multipliers)), 0)
+    kept = jnp.where(polyhedron.equal, jnp.abs(multipliers), trial.sides * multipliers) > negligible
+    multipliers = jnp.where(kept, multipliers, 0)
+    room = polyhedron.room(x)
+    noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + task.atol / 4
+    violated = jnp.where(room[0] < -noise, 1, jnp.where(room[1] < -noise, -1, 0)).astype(x.dtype)
+    sides = _held(
+        polyhedron, jnp.where(held, kept * trial.sides, jnp.where(trial.ray, 0, violated))
+    )
+
+    def optimal() -> Array:
+        lenient = select(trial.left < _TRIAL_STEPS, task.coarsened(), task) if task.grain else task
+        answer = task.clipped(x)
+        solved = lenient.feasibility(answer).inside
+        if task.nearest:
+            solved &= task.residual(
+                answer, split(task.terms, multipliers[:count])
+            ) <= lenient.tolerance(answer)
+        return verdict((solved, Status.CONVERGED))
+
+    def empty() -> Array:
+        proved = evidence.ray_proves_empty(task, task.clipped(task.start), multipliers[:count])
+        return verdict((proved, Status.INFEASIBLE))
+
+    # Revising goes on only while the changes are few; otherwise the path is the faster way.
+    changes = jnp.sum(sides != trial.sides)
+    hopeless = ~trial.ray & (changes > 10 + jnp.sum(held) // 20) | ~jnp.isfinite(norm(x))
+    left = jnp.where(hopeless, 0, trial.left - 1).astype(jnp.int32)
+    return work._replace(trial=_Trial(x, multipliers, sides, trial.ray, left)), lax.cond(
+        trial.ray, empty, optimal
+    )

@@ -1,0 +1,32 @@
+"""Ellipsoids whose variables have different units."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxsip import Ellipsoid, Status, nearest_point
+from tests.reference import ACCURACY, assert_solved, both_precisions
+
+
+@both_precisions
+@pytest.mark.parametrize("size", [3, 40])
+def test_the_projection_is_accurate_in_each_variable(size, dtype):
+    project = jax.jit(lambda x, form: Ellipsoid(0.0, form).project(x))
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        units, factor = 10 ** rng.uniform(-4, 4, size), rng.standard_normal((size, 2 * size))
+        form, z = factor @ factor.T, rng.standard_normal(size)
+        z /= np.sqrt(z @ form @ z)
+        normal = form @ z / units
+        x0 = units * z + normal / np.abs(normal / units).max()
+        found = project(x0.astype(dtype), (form / np.outer(units, units)).astype(dtype))
+        assert_allclose(found / units, z, atol=ACCURACY[dtype] * np.abs(z).max())
+
+
+def test_a_singular_float32_form_is_valid_and_a_graded_indefinite_one_is_not():
+    along, x0 = np.array([0.1, 0.7, 0.3]), np.full(3, 3.0)
+    slab = Ellipsoid(0.0, np.outer(along, along).astype("float32"))
+    assert_solved(nearest_point(x0, slab), x0 - along * (along @ x0 - 1) / (along @ along))
+    saddle = np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1e20]], "float32")
+    assert nearest_point(x0, Ellipsoid(0.0, saddle)).status == Status.INVALID_INPUT

@@ -1,0 +1,74 @@
+"""No status is false on untidy problems, and giving up is rare.
+
+By default this runs a few cases of each family in float32. JAXSIP_EXAMPLES sets their number, and
+adds float64. Each test records how its cases ended, for the summary that `conftest.py` prints.
+"""
+
+import collections
+import os
+
+import jax
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+import jaxsip
+from jaxsip import Status
+from tests.reference import ACCURACY
+from tests.untidy import FAMILIES
+
+pytestmark = pytest.mark.slow
+EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "30"))
+DTYPES = ["float32", "float64"] if "JAXSIP_EXAMPLES" in os.environ else ["float32"]
+# The share of cases that may end in an honest failure, where the conditioning calls for more than
+# the usual. The tidy families allow none.
+FAILURES = {
+    "float32": {
+        "usual": 0.1,
+        "convex: ball": 0.5,
+        "convex: function": 0.7,
+        "entropy: projection": 0.3,
+        "log determinant": 0.2,
+        "matrix inequality": 0.6,
+        "plant: balls": 0.85,
+        "slack: ball": 0.25,
+    },
+    "float64": {"usual": 0.05, "plant: balls": 0.15},
+}
+
+
+def worst_row(sets, x, x0):
+    """Returns the largest violation of a plain row, relative to that row's own scale."""
+    worst = 0.0
+    for one in sets:
+        if isinstance(one, jaxsip.Halfspaces | jaxsip.Affine):
+            rows = np.atleast_2d(one.A)
+            excess = rows @ x.ravel() - one.b
+            excess = np.abs(excess) if isinstance(one, jaxsip.Affine) else excess
+            sizes = np.maximum(np.abs(x), np.minimum(np.abs(x0), 1)).ravel()
+            worst = max(worst, np.max(excess / (np.abs(rows) @ sizes + 0.02 * norm(rows, axis=1))))
+    return worst
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_status_is_false(family, dtype, record_property):
+    solve, endings = jax.jit(jaxsip.nearest_point), collections.Counter()
+    for seed in range(EXAMPLES):
+        case = FAMILIES[family](seed)
+        with jax.enable_x64(dtype == "float64"):
+            solution = solve(case.x0, case.sets)
+        status, x = Status(int(solution.status)), np.asarray(solution.x, float)
+        endings[status.name] += 1
+        error = norm((x - case.answer)[case.judged]) / case.size
+        assert status not in (Status.INFEASIBLE, Status.INVALID_INPUT), seed
+        assert status != Status.DIVERGED or error > 0.1, seed
+        if status == Status.CONVERGED:
+            assert error <= ACCURACY[dtype], seed
+            assert worst_row(case.sets, x, case.x0) <= ACCURACY[dtype] / 50, seed
+    record_property("endings", (dtype, family, dict(endings)))
+    allowed = (
+        0 if family.startswith("tidy") else FAILURES[dtype].get(family, FAILURES[dtype]["usual"])
+    )
+    assert EXAMPLES - endings["CONVERGED"] <= allowed * EXAMPLES
+    jax.clear_caches()
