@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint benchmark paper
+.PHONY: demo test test-slow test-long lint benchmark paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -21,12 +21,18 @@ $(VENV)/.pinet: $(VENV)/.has-benchmark
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m experiments.demo
 
-test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
-# 25 pairs of property and family at 400 cases each: 10,000 cases.
+test: $(VENV)/.has-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
+
+# 39 families at 260 cases each: over 10,000 cases in each precision. Then the other properties.
 test-long: $(VENV)/.has-test
-	JAXSIP_EXAMPLES=400 $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup tests/test_properties.py
+	JAXSIP_EXAMPLES=260 $(PYTEST) tests/test_statuses.py
+	JAXSIP_EXAMPLES=400 $(PYTEST) tests/test_properties.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

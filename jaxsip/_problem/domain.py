@@ -93,6 +93,12 @@ def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:
     return terms.map(extend, frozen)
 
 
+def ways_in(terms: ByKind[Term], x: Array) -> list[Array]:
+    """Returns how far x is from the center of each domain. At an edge, violations say too little."""
+    domains = [term.domain for term in terms if isinstance(term, LevelTerm) and term.domain]
+    return [jnp.where(domain.needed, norm(domain.center - x), 0) for domain in domains]
+
+
 def _narrowed(bounds: Bounds) -> Bounds:
     def margin(bound: Array) -> Array:
         wanted = _MARGIN * Precision.of(bound.dtype).atol + 2 * epsilon(bound) * jnp.abs(bound)

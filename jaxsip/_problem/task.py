@@ -101,7 +101,7 @@ class Task:
         """
         before = jnp.abs(self.start)
         if has_walls(self.terms):
-            pressure = jnp.abs(self.start - self.wall)
+            pressure = jnp.minimum(jnp.abs(self.start - self.wall), jnp.abs(self.wall) + 1)
             before = jnp.where(
                 jnp.abs(x - self.wall) < self.precision.accuracy * pressure, 0, before
             )
@@ -166,7 +166,7 @@ class Task:
         return Feasibility(largest((g.distances for g in gauges), x), self.strain(gauges), hidden)
 
     def escaped(self, x: Array) -> Array:
-        return folded_norm(x - self.start) > self.precision.escape * self.reach
+        return folded_norm(x - self.start) > self.precision.escape * jnp.maximum(self.reach, 1)
 
     def clipped(self, x: Array) -> Array:
         """Returns x within the bounds, which users test exactly."""

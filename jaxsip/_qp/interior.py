@@ -16,6 +16,8 @@ from jaxsip._qp.saddle import Saddle, pull_of, values_of
 
 # A step goes this share of the way to the nearest zero of a slack or a multiplier.
 _TO_BOUNDARY = 0.99
+# Multipliers fall faster than they grow, so they start this many times larger than the slacks.
+_FIRST_FORCE = 30
 
 
 class Polyhedron(NamedTuple):
@@ -63,7 +65,9 @@ def start(polyhedron: Polyhedron, x: Array, size: Array) -> Iterate:
     """Starts with every product the same, and no slack below `size`."""
     sides = polyhedron.sides
     slacks = jnp.where(sides, jnp.maximum(polyhedron.room(x), size), 1)
-    return Iterate(x, slacks, jnp.where(sides, size**2 / slacks, 0), jnp.zeros_like(slacks[0]))
+    return Iterate(
+        x, slacks, jnp.where(sides, _FIRST_FORCE * size**2 / slacks, 0), jnp.zeros_like(slacks[0])
+    )
 
 
 def softness(polyhedron: Polyhedron, point: Iterate) -> Array:

@@ -27,7 +27,7 @@ from jaxsip._tracing.instances import one_at_a_time
 MAX_FILL = 50_000_000
 _LONG_COLUMN = 20
 # A row's softness is at least this many roundings of its diagonal, which copes with dependent rows.
-_LEAST_SOFTNESS = 16
+_LEAST_SOFTNESS = 4
 # Refinement ends at eps to this power, or when corrections shrink more slowly than this rate.
 _REFINED_POWER = 0.8
 _SLOWEST_RATE = 0.95

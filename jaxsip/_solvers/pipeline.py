@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsip._derivatives import kinks
 from jaxsip._derivatives.implicit import Answer, Context, attach
 from jaxsip._linalg.arithmetic import epsilon, largest, norm
-from jaxsip._problem.domain import with_domains
+from jaxsip._problem.domain import ways_in, with_domains
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.lowering import Lowered, lower
@@ -65,7 +65,8 @@ def solve(
         invalid |= ~jnp.isfinite(task.reach)
         gauges = task.gauges(task.start)
         violation = largest((gauge.distances for gauge in gauges), start)
-        task = dataclasses.replace(task, reach=jnp.maximum(task.reach, violation))
+        reach = largest([task.reach, violation, *ways_in(task.terms, task.start)], start)
+        task = dataclasses.replace(task, reach=reach)
         if unroll:
             task = dataclasses.replace(task, terms=live, start=start)
 

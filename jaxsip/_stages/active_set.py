@@ -140,9 +140,13 @@ class RefinedActiveSet(ActiveSet):
         overdue = ~ended & (work.since_rebuild > _REBUILD_EVERY) & (state.entering.multiplier == 0)
         rebuild = (doubted | overdue) & (steps_left > 0)
         work = only_if(rebuild, lambda old: _rebuilt(task, old, doubted), work)
+        # After a long step from the anchor, x has lost digits that another round restores.
+        short = (state.phase == Phase.SOLVED.value) & (
+            norm(work.state.x) <= norm(work.x) + task.atol
+        )
         state = work.state
         status = verdict(
-            (state.phase == Phase.SOLVED.value, Status.CONVERGED),
+            ((state.phase == Phase.SOLVED.value) & (short | ~rebuild), Status.CONVERGED),
             (proved, Status.INFEASIBLE),
             (state.phase == Phase.INCONSISTENT.value, Status.STALLED),
         )

@@ -103,22 +103,25 @@ def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals) -> 
     If the normals truly cancelled, their weighted violation would be no less anywhere than here.
     """
     rest, (_, excess) = _uncancelled(cuts), summed(cuts)
-    peak = jnp.max(jnp.abs(rest))
-    heading = divide(rest, peak)
-    way = -divide(excess, peak * dot(heading, heading)) * heading
-
+    # Each term may offer its own way out, which the rounding in the others would hide.
+    own = [column_sums(abs(cut.normals)) >= jnp.abs(rest) / 2 for cut in cuts]
+    rests = jnp.where(jnp.stack([rest != 0, *own]), rest[None], 0)
+    peaks = jnp.max(jnp.abs(rests), axis=1, keepdims=True)
+    headings = divide(rests, peaks)
+    ways = -divide(excess, peaks * dot(headings, headings)[:, None]) * headings
     terms = task.terms_at(x)
 
-    def weighted_violation(share: Array) -> Array:
-        total = jnp.zeros_like(share)
+    def weighted_violation(step: Array) -> Array:
+        total = jnp.zeros_like(excess)
         for term, dual in zip(terms, duals, strict=True):
-            values = term.apply(x + share * way)
+            values = term.apply(x + step)
             total += dot(term.lengths(dual), term.lengths(values - term.project(values)))
         return total
 
-    shares = jnp.array((0.0, *_WAY_SHARES), x.dtype)
-    found = lax.map(weighted_violation, shares)
-    return (peak > 0) & jnp.any(found < (1 - shares / 2) * found[0])
+    shares = jnp.array((0.0, *_WAY_SHARES), x.dtype)[:, None]
+    steps = (shares[:, :, None] * ways[None]).reshape(-1, x.size)
+    found = lax.map(weighted_violation, steps).reshape(len(shares), len(ways))
+    return jnp.any(found < (1 - shares / 2) * found[:1])
 
 
 def from_cuts(

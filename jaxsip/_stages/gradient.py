@@ -17,6 +17,7 @@ from jaxsip._problem.terms import join
 from jaxsip._qp import window
 from jaxsip._solution import Status
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._tracing.instances import select
 
 # Past this many iterations for each row, and so many more, the fallback is faster.
 _ITERATIONS_PER_ROW = 8
@@ -73,6 +74,8 @@ class Gradient(Stage):
         moved = work.x + found.step
         x = task.clipped(moved)
         duals = to_duals(task.terms, linear, found.multipliers, found.clipped, task.start - x)
+        if task.grain:
+            task = select(first, task, task.coarsened())
         feasibility, residual = task.feasibility(x), task.residual(x, duals)
         steps = jnp.maximum(found.iterations, 1)
         stuck = found.inconsistent | (found.iterations >= limit) | (work.rounds + 1 >= _MAX_ROUNDS)

@@ -25,16 +25,17 @@ from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import select
 
-# The first trial waits until the path's error is this share of the problem's size, and each later
-# one until it has fallen by the second factor.
-_FIRST_TRIAL = 1e-4
-_NEXT_TRIAL = 1e-2
+# A trial is due when the path's error is this share of the first violation, and then whenever it
+# has fallen by as much again. It starts earlier by the second factor once the guess is steady.
+_TRIAL_SHARE = 1e-4
+_EARLY = 1e3
 # A ray is tried when it puts every common point this many times the problem's size away.
 _RAY_DISTANCE = 30.0
 _TRIAL_STEPS = 4
 _REFINEMENTS = 8
 # Steps along the path without halving its error before the stage gives up.
-_PATIENCE = 25
+_PATIENCE = 30
+_IDLE_STEPS = 5
 # Multipliers below eps to this power of the largest are no part of a ray.
 _RAY_POWER = 0.7
 
@@ -62,6 +63,8 @@ class _Work(NamedTuple):
     due: Array
     ray_due: Array
     patience: Patience
+    # Of the multipliers' growth, which is progress too where the sets do not meet.
+    growth: Patience
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +79,8 @@ class InteriorPoint(Stage):
     def init(self, task: Task, progress: Progress) -> _Work:
         polyhedron, x = _polyhedron(task), task.clipped(task.start)
         violations = jnp.maximum(-jnp.min(polyhedron.room(task.start), axis=0), 0)
-        point = interior.start(polyhedron, x, jnp.maximum(jnp.max(violations), task.atol))
+        size = jnp.maximum(jnp.max(violations), task.atol)
+        point = interior.start(polyhedron, x, size)
         earlier = joined(progress.duals, x)
         earlier = jnp.pad(earlier, (0, len(violations) - len(earlier)))
         known = jnp.any(earlier != 0) if self.warm else False
@@ -86,7 +90,12 @@ class InteriorPoint(Stage):
             progress.x, earlier, _held(polyhedron, jnp.sign(earlier)), jnp.array(False), left
         )
         return _Work(
-            point, trial, _FIRST_TRIAL * task.reach, _RAY_DISTANCE * task.reach, Patience.start(x)
+            point,
+            trial,
+            _TRIAL_SHARE * size,
+            _RAY_DISTANCE * task.reach,
+            Patience.start(x),
+            Patience.start(x),
         )
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
@@ -128,6 +137,11 @@ def _held(polyhedron: Polyhedron, sides: Array) -> Array:
     return jnp.where(polyhedron.equal, 1, jnp.where(finite, sides, 0))
 
 
+def _few(sides: Array) -> Array:
+    """Returns how many wrong guesses a trial can be expected to mend."""
+    return 10 + jnp.sum(sides != 0) // 100
+
+
 def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tuple[_Work, Array]:
     """Takes a step along the path, and starts a trial if one is due."""
     point = interior.advance(polyhedron, task.start, work.point, system)
@@ -145,21 +159,27 @@ def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> 
     distance = divide(depth, norm(pull))
 
     patience = work.patience.after(error)
-    exhausted = ~sound | (patience.waited >= _PATIENCE)
-    ray = (distance > work.ray_due) | (patience.waited % 4 == 3) & (distance > task.reach)
-    due = (error < work.due) | ray | (patience.waited % 8 == 0) & (patience.waited > 0)
+    growth = work.growth.after(1 / norm(signed))
+    exhausted = ~sound | (patience.waited >= _PATIENCE) & (growth.waited >= _PATIENCE // 3)
+    # When the path has stopped improving, rounding may keep it from ever being due.
+    stuck = (patience.waited % _IDLE_STEPS == 0) & (patience.waited > 0) & (growth.waited > 1)
+    ray = (distance > work.ray_due) | stuck & (distance > _RAY_DISTANCE * task.reach)
     # A side presses if its slack is falling faster than its multiplier.
     presses = point.slacks * work.point.multipliers < point.multipliers * work.point.slacks
     sides = jnp.where(jnp.where(signed > 0, presses[0], presses[1]), jnp.sign(signed), 0)
     in_ray = jnp.abs(signed) > epsilon(signed) ** 0.5 * jnp.max(jnp.abs(signed))
     sides = _held(polyhedron, jnp.where(ray, jnp.where(in_ray, jnp.sign(signed), 0), sides))
+    steady = jnp.sum(sides != work.trial.sides) <= _few(sides) // 4
+    due = ray | (error < work.due) | (steady | stuck) & (error < _EARLY * work.due)
+    due |= stuck & (patience.waited > 2 * _IDLE_STEPS)
     left = jnp.where(due, _TRIAL_STEPS, 0).astype(jnp.int32)
     work = _Work(
         point,
         _Trial(point.x, jnp.where(sides == 0, 0, signed), sides, ray, left),
-        jnp.where(due & ~ray, _NEXT_TRIAL * error, work.due),
+        jnp.where(due & ~ray, _TRIAL_SHARE * error, work.due),
         jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, work.ray_due), work.ray_due),
         patience,
+        growth,
     )
     return work, verdict((exhausted, Status.STALLED))
 
@@ -175,7 +195,9 @@ def _try(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tup
     x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change
 
     negligible = jnp.where(trial.ray, epsilon(x) ** _RAY_POWER * jnp.max(jnp.abs(multipliers)), 0)
-    kept = jnp.where(polyhedron.equal, jnp.abs(multipliers), trial.sides * multipliers) > negligible
+    # In a ray a multiplier may change sides, wherever the other limit is finite too.
+    either = polyhedron.equal | trial.ray & jnp.all(polyhedron.sides, axis=0)
+    kept = jnp.where(either, jnp.abs(multipliers), trial.sides * multipliers) > negligible
     multipliers = jnp.where(kept, multipliers, 0)
     room = polyhedron.room(x)
     noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + task.atol / 4
@@ -200,7 +222,7 @@ def _try(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tup
 
     # Revising goes on only while the changes are few; otherwise the path is the faster way.
     changes = jnp.sum(sides != trial.sides)
-    hopeless = ~trial.ray & (changes > 10 + jnp.sum(held) // 20) | ~jnp.isfinite(norm(x))
+    hopeless = ~trial.ray & (changes > _few(trial.sides)) | ~jnp.isfinite(norm(x))
     left = jnp.where(hopeless, 0, trial.left - 1).astype(jnp.int32)
     return work._replace(trial=_Trial(x, multipliers, sides, trial.ray, left)), lax.cond(
         trial.ray, empty, optimal
