@@ -29,9 +29,9 @@ test: $(VENV)/.has-test
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
 
-# 39 families at 260 cases each: over 10,000 cases in each precision. Then the other properties.
+# 38 families at 264 cases each: over 10,000 cases in each precision. Then the other properties.
 test-long: $(VENV)/.has-test
-	JAXSIP_EXAMPLES=260 $(PYTEST) tests/test_statuses.py
+	JAXSIP_EXAMPLES=264 $(PYTEST) tests/test_statuses.py
 	JAXSIP_EXAMPLES=400 $(PYTEST) tests/test_properties.py
 
 lint: $(VENV)/.has-lint

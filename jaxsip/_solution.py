@@ -94,7 +94,7 @@ class Solution:
     """The result of `find_point` or `nearest_point`: a pytree, with a batch axis under `vmap`.
 
     Attributes:
-        x: The answer, shaped like x0. On failure, the last finite iterate.
+        x: The answer, shaped like x0. On failure, a finite point; see docs/interface.md.
         status: An integer that compares with the members of `Status`.
         steps: The steps taken.
         violation: The largest distance from x to one set or one linear row.

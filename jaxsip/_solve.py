@@ -48,8 +48,8 @@ def find_point(
         x0: An array of any shape or a pytree of arrays. Its dtype sets the precision.
         sets: One set or a sequence of them.
         solver: `MassProjection` (the default), `ModifiedAlternating` or `AlternatingProjections`.
-        rtol: The violation must be at most atol + rtol * max(norm(x), norm(x0)). The default is
-            1e-9 in float64 and 1e-5 in float32.
+        rtol: Each set or row may be violated by atol + rtol * (the size of the entries that it
+            touches). The default is 1e-9 in float64 and 1e-5 in float32.
         atol: The default is 1e-13 in float64 and 2e-7 in float32.
         max_steps: The step limit. The default is at least 10,000; 1,000 with `history`, and 100
             with `unroll`.
@@ -87,7 +87,7 @@ def nearest_point(
         x0: An array of any shape or a pytree of arrays. Its dtype sets the precision.
         sets: One set or a sequence of them.
         solver: `Hybrid` (the default), `OuterApproximation` or `Dykstra`.
-        rtol: As for `find_point`. The residual must meet the same bound as the violation.
+        rtol: As for `find_point`. For the residual, the size is that of the entries that move.
         atol: As for `find_point`.
         max_steps: As for `find_point`.
         history: Whether to record every iterate.

@@ -24,6 +24,7 @@ _CPU_CHUNK_RANGE = (16, 128)
 _ACCELERATOR_CHUNK_BYTES = 64 << 20
 # No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
 _LARGEST_CHUNK_BYTES = 64 << 20
+# Instances that are asked what is typical of the batch.
 _SAMPLE = 5
 
 

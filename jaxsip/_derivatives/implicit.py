@@ -1,24 +1,11 @@
 """The one derivative rule, for the nearest point of any terms found by any solver.
 
-With L the derivative of the terms' `apply` and P their projection, the answer and its duals solve
-
-    x - x0 + L' y = 0,    apply(x) - P(apply(x) + y) = 0.
-
-Let N = I - DP, which is symmetric with eigenvalues in [0, 1], and let H be the identity plus the
-curvature of any `Sublevel` functions. The transposed linearisation of the two equations is
-
-    H a + L' N c = s,    L a - (I - N) c = t.
-
-Eliminating a leaves T c = L inv(H) s - t, with T = I - N + L inv(H) L' N. Multiplied by N this
-is symmetric positive semidefinite. It is singular under redundant constraints, where a
-least-squares solution still gives the one derivative with respect to x0. The untransposed system
-reduces to the same one. Eliminated equalities restrict inv(H) to their null space.
+It differentiates the optimality conditions. `systems.py` has those, and solves their linearisation.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,44 +14,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
-from jaxsip._linalg.krylov import least_squares
+from jaxsip._derivatives.systems import Answer, Context, SparseSystem, System
+from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import has_sparse
-from jaxsip._problem.kinds import ByKind, Duals, joined, split
-from jaxsip._problem.polyhedron import all_rows
+from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.terms import Term
-from jaxsip._qp import saddle
-from jaxsip._qp.linear import Linear
-from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
 
-# The linear solve aims at eps to this power: 1e-11 in float64 and 1e-5 in float32.
-_TOLERANCE_POWER = 0.7
-# In exact arithmetic it needs as many iterations as unknowns; rounding can delay it this much.
-_ITERATIONS_PER_UNKNOWN = 20
-_MAX_ITERATIONS = 50_000
 # Parameters up to this many times the size of x are masked instance by instance. Masking a
 # larger one would give every instance its own copy of a shared matrix.
 _MASKED_SIZE = 4
-
-
-class Answer(NamedTuple):
-    x: Array
-    duals: Duals
-
-
-class Context(NamedTuple):
-    """What the rule needs and does not differentiate.
-
-    Attributes:
-        linear: The solver's factorisations.
-        solved: Where False, the derivative is zero.
-        reliable: Where False, the derivative of a solved instance is NaN.
-    """
-
-    linear: Linear
-    solved: Array
-    reliable: Array
 
 
 @jax.custom_jvp
@@ -103,7 +62,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 
         conditions = functools.partial(_conditions, start=start, terms=terms, ignored=ignored)
         direct = has_sparse(terms.polyhedral) and not terms.curved
-        system = (_SparseSystem if direct else _System)(
+        system = (SparseSystem if direct else System)(
             frozen_answer, frozen_terms, ignored, lax.stop_gradient(context)
         )
         change = lax.custom_linear_solve(
@@ -159,140 +118,3 @@ def _conditions(
         misfit = values - masked.project(values + jnp.where(ignore, 0, dual))
         misfits.append(jnp.where(ignore, -dual, misfit))
     return Answer(imbalance, terms.like(misfits))
-
-
-class _System:
-    """Solves the linearised conditions, as derived at the top of this file."""
-
-    def __init__(
-        self, answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context
-    ) -> None:
-        self.x, self.context, self.hull = answer.x, context, context.linear.hull
-        self.terms, self.duals = self._kept(terms), self._kept(answer.duals)
-        self.ignored = self._kept(ignored)
-        self.derivatives = [
-            jax.linearize(term.project, term.apply(self.x) + dual)[1]
-            for term, dual in zip(self.terms, self.duals, strict=True)
-        ]
-
-    def solve(self, right: Answer) -> Answer:
-        misfit = self._join(self._kept(right.duals))
-        found = self.solve_transposed(right._replace(x=right.x + self._pull(misfit)))
-        change = self._normal(self._join(self._kept(found.duals))) - misfit
-        duals = self._split(jnp.where(self.context.solved, change, 0))
-        if self.hull is not None:
-            duals = dataclasses.replace(duals, equalities=found.duals.equalities)
-        return Answer(found.x, duals)
-
-    def solve_transposed(self, right: Answer) -> Answer:
-        solved = self.context.solved
-        right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
-        if self.hull is None or right.duals.equalities is None:
-            free = self._inverse_hessian(right.x)
-        else:
-            onto = self.hull.solve(right.duals.equalities)
-            free = onto + self._inverse_hessian(right.x - self._hessian(onto))
-        target = self._push(free) - self._join(self._kept(right.duals))
-
-        def reduced(weights: Array) -> Array:
-            normal = self._normal(weights)
-            return weights - normal + self._coupling(normal)
-
-        weights, done = self._least_squares(
-            lambda weights: self._normal(reduced(weights)), self._normal(target), norm(target)
-        )
-        pulled = self._pull(self._normal(weights))
-        x = free - self._inverse_hessian(pulled)
-        # What N maps to zero was left undetermined, and there T is the identity.
-        duals = self._split(weights + target - reduced(weights))
-        if self.hull is not None:
-            rest = right.x - self._hessian(x) - pulled
-            duals = dataclasses.replace(duals, equalities=self.hull.multipliers(rest))
-        sound = (done & self.context.reliable) | (dot(right.x, right.x) + dot(target, target) == 0)
-        return jax.tree.map(
-            lambda leaf: jnp.where(solved, jnp.where(sound, leaf, jnp.nan), 0),
-            Answer(x, duals),
-        )
-
-    def _least_squares(
-        self, apply: Callable[[Array], Array], right: Array, size: Array
-    ) -> tuple[Array, Array]:
-        limit = min(_ITERATIONS_PER_UNKNOWN * (len(right) + 5), _MAX_ITERATIONS)
-        return least_squares(apply, right, epsilon(right) ** _TOLERANCE_POWER * size, limit)
-
-    def _kept(self, values: ByKind[Any]) -> ByKind[Any]:
-        """Leaves out the equalities if they are eliminated."""
-        return values if self.hull is None else dataclasses.replace(values, equalities=None)
-
-    def _join(self, vectors: Iterable[Array]) -> Array:
-        return joined(vectors, self.x)
-
-    def _split(self, vector: Array) -> Duals:
-        return split(self.terms, vector)
-
-    def _masked(self, vectors: Sequence[Array]) -> list[Array]:
-        """Zeroes what ignored terms give. The library's own are ignored only on failure."""
-        return [
-            vector if term.trusted else jnp.where(ignore, 0, vector)
-            for term, vector, ignore in zip(self.terms, vectors, self.ignored, strict=True)
-        ]
-
-    def _normal(self, weights: Array) -> Array:
-        """Multiplies by N."""
-        pairs = zip(self.derivatives, self._split(weights), strict=True)
-        return self._join(self._masked([part - derivative(part) for derivative, part in pairs]))
-
-    def _push(self, vector: Array) -> Array:
-        """Multiplies by L."""
-        pushed = [jax.jvp(term.apply, (self.x,), (vector,))[1] for term in self.terms]
-        return self._join(self._masked(pushed))
-
-    def _pull(self, weights: Array) -> Array:
-        """Multiplies by L'."""
-        pairs = zip(self.terms, self._split(weights), strict=True)
-        pulled = self._masked([Term.pull(term, self.x, part) for term, part in pairs])
-        return sum(pulled, jnp.zeros_like(self.x))
-
-    def _coupling(self, weights: Array) -> Array:
-        """Multiplies by L inv(H) L'."""
-        linear = self.context.linear
-        if linear.gram is not None and linear.pins is None and linear.row_count == len(weights):
-            lengths = 1 if linear.gains is None else divide(1, linear.gains)
-            return lengths * ((lengths * weights) @ linear.gram)
-        return self._push(self._inverse_hessian(self._pull(weights)))
-
-    def _hessian(self, vector: Array) -> Array:
-        bends = [
-            jnp.zeros_like(vector) if term.linear else term.bend(self.x, dual, vector)
-            for term, dual in zip(self.terms, self.duals, strict=True)
-        ]
-        return sum(self._masked(bends), vector)
-
-    def _inverse_hessian(self, vector: Array) -> Array:
-        along = (lambda v: v) if self.hull is None else self.hull.along
-        if all(term.linear for term in self.terms):
-            return along(vector)
-        # Ten times tighter than the solve around it, which takes this one to be exact.
-        found, done = self._least_squares(
-            lambda v: along(self._hessian(along(v))), along(vector), norm(vector) / 10
-        )
-        return jnp.where(done, along(found), jnp.nan)
-
-
-class _SparseSystem(_System):
-    """For sparse rows and bounds alone, N is zero or one, and the system can be factorised."""
-
-    def solve_transposed(self, right: Answer) -> Answer:
-        solved, matrix = self.context.solved, all_rows(self.terms).matrix  # type: ignore[union-attr]
-        right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
-        gap = self._join(right.duals)
-        held = self._normal(jnp.ones_like(gap)) > 0
-        absent = (0, sum(matrix.shape) - len(gap))
-        x, duals, done = saddle.solve_exactly(
-            matrix, jnp.pad(held, absent), right.x, jnp.pad(gap, absent)
-        )
-        duals = jnp.where(held, duals[: len(gap)], self._push(x) - gap)
-        return jax.tree.map(
-            lambda leaf: jnp.where(solved, jnp.where(done, leaf, jnp.nan), 0),
-            Answer(x, self._split(duals)),
-        )

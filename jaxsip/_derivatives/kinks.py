@@ -15,8 +15,9 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import LevelTerm, Term
+from jaxsip._problem.terms import Term
 from jaxsip._qp import active_set
 from jaxsip._qp.constraints import Rows
 from jaxsip._tracing.instances import any_instance, select

@@ -71,7 +71,8 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
 
     def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         form, rows, _, count = state
-        return *lax.fori_loop(0, 2 * half - 1, turn, (form, rows, jnp.array(False))), count + 1
+        form, rows, moved = lax.fori_loop(0, 2 * half - 1, turn, (form, rows, jnp.array(False)))
+        return form, rows, moved, count + 1
 
     form, rows, _, _ = lax.while_loop(
         lambda state: any_instance(state[2]) & (state[3] < _MAX_SWEEPS),

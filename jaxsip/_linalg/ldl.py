@@ -52,7 +52,7 @@ def factorise(plan: Schedule, diagonal: Array, edges: Array, floors: Array) -> l
 
 
 def solve(plan: Schedule, factors: list[Factor], right: Array) -> Array:
-    def forward(vector: Array, step: tuple[Array, Array, Factor]) -> tuple[Array, Array]:
+    def forward(vector: Array, step: tuple[Any, Any, Factor]) -> tuple[Array, Array]:
         pivots, boundary, (upper, coupling, inverse) = step
         scaled = inverse * _transposed_times(upper, _take(vector, pivots))
         return _add(vector, boundary, -_times(coupling, scaled)), scaled
@@ -86,9 +86,9 @@ def _eliminate(phase: Phase, carry: Any, step: tuple[Array, Array, Array]) -> tu
     upper, inverse = _diagonalised(columns[:, :width], floors)
     rows, others = np.tril_indices(height)
     if width <= _FEW_PIVOTS:
-        coupling = sum(columns[:, width:, k, None] * upper[:, None, k] for k in range(width))
+        coupling: Any = sum(columns[:, width:, k, None] * upper[:, None, k] for k in range(width))
         scaled = -coupling * inverse[:, None]
-        update = sum(scaled[:, :, None, k] * coupling[:, None, :, k] for k in range(width))
+        update: Any = sum(scaled[:, :, None, k] * coupling[:, None, :, k] for k in range(width))
     else:
         coupling = columns[:, width:] @ upper
         update = (-coupling * inverse[:, None]) @ coupling.mT

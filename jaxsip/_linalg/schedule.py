@@ -135,7 +135,8 @@ def _levelled(
             level += 1
         for node in front.boundary:
             ready[node] = max(ready[node], (kind, level))
-    return pieces, *np.array(turns).T
+    kinds, levels = np.array(turns).T
+    return pieces, kinds, levels
 
 
 def _slots(levels: np.ndarray, cost: int) -> tuple[np.ndarray, tuple[int, int]]:

@@ -83,7 +83,7 @@ def from_entries(values: Any, rows: np.ndarray, columns: np.ndarray, shape: Any)
         return Sparse.of(values, rows, columns, shape)
     places, slots = np.unique(codes, return_inverse=True)
     if isinstance(values, np.ndarray):
-        summed = np.bincount(slots, values[kept], len(places)).astype(values.dtype)
+        summed: Any = np.bincount(slots, values[kept], len(places)).astype(values.dtype)
     else:
         summed = jnp.zeros(len(places), values.dtype).at[slots].add(values[kept])
     return Sparse.of(summed, *np.divmod(places, shape[1]), shape)
@@ -160,7 +160,8 @@ def sparse(matrix: Matrix) -> Sparse:
     """Lists every entry of a dense matrix."""
     if isinstance(matrix, Sparse):
         return matrix
-    return Sparse.of(matrix.ravel(), *np.indices(matrix.shape).reshape(2, -1), matrix.shape)
+    rows, columns = np.indices(matrix.shape).reshape(2, -1)
+    return Sparse.of(matrix.ravel(), rows, columns, matrix.shape)
 
 
 def stacked(matrices: Sequence[Matrix]) -> Matrix:

@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import LevelTerm, Term
+from jaxsip._problem.terms import Term
 from jaxsip._problem.walls import Walls
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._tracing.instances import any_instance
@@ -94,7 +95,7 @@ def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:
 
 
 def ways_in(terms: ByKind[Term], x: Array) -> list[Array]:
-    """Returns how far x is from the center of each domain. At an edge, violations say too little."""
+    """Returns the distance to the center of each domain, which violations understate."""
     domains = [term.domain for term in terms if isinstance(term, LevelTerm) and term.domain]
     return [jnp.where(domain.needed, norm(domain.center - x), 0) for domain in domains]
 

@@ -14,8 +14,11 @@ from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, largest, norm, p
 from jaxsip._linalg.sparse import mapped, row_norms, row_peaks, rows_times
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.level_term import LevelTerm
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm, merge_rows
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import BoundTerm, LevelTerm, RowTerm, SetTerm, Term, merge_rows
+from jaxsip._problem.set_term import SetTerm
+from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected

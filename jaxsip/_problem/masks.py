@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import largest
 from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import RowTerm, Term
+from jaxsip._problem.terms import Term
 from jaxsip._problem.walls import Walls, has_walls
 from jaxsip._tracing.instances import only_if
 

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxsip._problem.kinds import ByKind, Duals, joined
-from jaxsip._problem.terms import merge_rows
+from jaxsip._problem.linear_terms import merge_rows
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.linear import Linear, prepare, with_clip
 

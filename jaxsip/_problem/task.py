@@ -11,7 +11,8 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, largest
 from jaxsip._problem.chains import SHORTEST_CHAIN, adds_up
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge, SetTerm, Term
+from jaxsip._problem.set_term import SetTerm
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge, Term
 from jaxsip._problem.walls import has_walls
 from jaxsip._qp.linear import Linear
 from jaxsip._tracing.records import record, static

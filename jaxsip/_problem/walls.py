@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxsip._linalg.sparse import mapped
 from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.terms import RowTerm, SetTerm, Term
+from jaxsip._problem.linear_terms import RowTerm
+from jaxsip._problem.set_term import SetTerm
+from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import Bounds
 from jaxsip._tracing.records import record
 

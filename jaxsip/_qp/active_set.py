@@ -10,7 +10,7 @@ dropping a constraint is one rank-one change to W, so shapes are static and noth
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -24,6 +24,7 @@ from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 # power. Without refinement, drift in W leaves more behind.
 _DEPENDENT_POWER = 0.5
 _REFINED_DEPENDENT_POWER = 0.8
+# Each gains nearly all the digits of the dtype, so these get past the largest mask that matters.
 _REFINEMENTS = 3
 
 
@@ -41,7 +42,7 @@ class Pool(NamedTuple):
     rows: Rows | None
     box: Bounds | None
     # Each constraint may be violated by this much, beyond the threshold.
-    margins: Array | None = None
+    margins: Any = None
 
     @property
     def row_count(self) -> int:

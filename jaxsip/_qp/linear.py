@@ -121,7 +121,7 @@ class Linear:
         def through(factor: Array, transposed: Array) -> Array:
             return vector @ factor @ transposed
 
-        ways = [functools.partial(through, *pair) for pair in self.thin]
+        ways: list[Callable[[], Array]] = [functools.partial(through, *pair) for pair in self.thin]
         ways.append(
             lambda: (
                 through(self.reduced, self.reduced.T) if self.gram is None else vector @ self.gram

@@ -25,6 +25,7 @@ from jaxsip._tracing.instances import one_at_a_time
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
+# Eliminating a variable joins all its rows, so one that is in more than this many waits.
 _LONG_COLUMN = 20
 # A row's softness is at least this many roundings of its diagonal, which copes with dependent rows.
 _LEAST_SOFTNESS = 4
@@ -67,7 +68,7 @@ class _Refinement(NamedTuple):
     # The lengths of the last two corrections.
     last: Array
     before: Array
-    count: Array
+    rounds: Array
 
 
 class Saddle(NamedTuple):
@@ -123,13 +124,13 @@ class Saddle(NamedTuple):
             step, change = self.solve(imbalance, misfit)
             change = jnp.where(held, change, 0)
             return _Refinement(
-                state.step + step, state.change + change, norm(step), state.last, state.count + 1
+                state.step + step, state.change + change, norm(step), state.last, state.rounds + 1
             )
 
         def unfinished(state: _Refinement) -> Array:
-            shrinking = (state.count < 2) | (state.last < _SLOWEST_RATE * state.before)
+            shrinking = (state.rounds < 2) | (state.last < _SLOWEST_RATE * state.before)
             noise = epsilon(force) ** _REFINED_POWER * norm(state.step)
-            return (state.count < limit) & shrinking & (state.last > noise)
+            return (state.rounds < limit) & shrinking & (state.last > noise)
 
         endless = jnp.full((), jnp.inf, force.dtype)
         state = _Refinement(

@@ -51,7 +51,7 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
     return [part]
 
 
-def on_entries(part: Any, indices: Array, size: int) -> Any:
+def on_entries(part: Any, indices: Any, size: int) -> Any:
     """Restates a part on x[indices] as a part on x."""
     take = Partial(_take, indices)
     match part:
@@ -135,8 +135,8 @@ def on_slices(part: Part, slices: Slices) -> Part:
             columns = slices.places()[:, matrix.columns.array]
             values, shape = jnp.tile(matrix.values, count), (count * len(matrix), size)
             lower = None if lower is None else jnp.tile(lower, count)
-            lifted = Sparse.of(values, rows.ravel(), columns.ravel(), shape)
-            return Rows(lifted, lower, jnp.tile(upper, count), equality)
+            repeated = Sparse.of(values, rows.ravel(), columns.ravel(), shape)
+            return Rows(repeated, lower, jnp.tile(upper, count), equality)
         case Rows() if count * len(part.matrix) * size > _MAX_LIFTED_ENTRIES:
             return on_slices(as_projected(part), slices)
         case Rows(matrix, lower, upper, equality):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from jaxsip._linalg.sparse import dense, has_sparse
 from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part
-from jaxsip._problem.terms import RowTerm, Term
+from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Linear
 from jaxsip._sets.space import check_dense
 from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
@@ -20,8 +21,10 @@ from jaxsip._stages.sweep import Sweep
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
 _MAX_GRAM_ROWS = 4000
+# A box becomes dense rows if there is another row for every so many variables, up to this size.
 _VARIABLES_PER_ROW = 8
 _MAX_ELIMINATED_SIZE = 2000
+# Beside curved sets, sparse rows are written out up to this many entries, so as to be eliminated.
 _MAX_WRITTEN_OUT = 16_000_000
 # An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
 # dimensions, or when most of many rows are irrelevant.

@@ -2,8 +2,8 @@
 
 import dataclasses
 
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import RowTerm
 from jaxsip._sets.space import check_dense
 from jaxsip._solvers.base import Solver, require_choice, require_count
 from jaxsip._stages.loop import Stage

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives import kinks
-from jaxsip._derivatives.implicit import Answer, Context, attach
+from jaxsip._derivatives.implicit import attach
+from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import epsilon, largest, norm
 from jaxsip._problem.domain import ways_in, with_domains
 from jaxsip._problem.gathering import Group

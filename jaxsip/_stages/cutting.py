@@ -5,12 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives.implicit import Answer, Context, attach
+from jaxsip._derivatives.implicit import attach
+from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import epsilon, norm
 from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part, to_duals
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, RowTerm, Term, join
+from jaxsip._problem.terms import Cuts, Term, join
 from jaxsip._qp import window
 from jaxsip._qp.linear import Linear
 

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import dot
 from jaxsip._problem.kinds import ByKind, Duals, joined
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import RowTerm, Term
+from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status

@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, largest, norm
 from jaxsip._problem.kinds import joined
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import BoundTerm, RowTerm, join
+from jaxsip._problem.terms import join
 from jaxsip._solution import History, Status
 from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, written

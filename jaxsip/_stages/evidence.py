@@ -16,8 +16,9 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._linalg.sparse import column_sums, grouped
 from jaxsip._problem.kinds import Duals, split
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import NOISE_ROUNDINGS, BoundTerm, Cuts, RowTerm
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts
 from jaxsip._solution import Certificate, Status
 from jaxsip._tracing.instances import only_if
 

@@ -35,6 +35,7 @@ _TRIAL_STEPS = 4
 _REFINEMENTS = 8
 # Steps along the path without halving its error before the stage gives up.
 _PATIENCE = 30
+# After every so many of those, it makes a trial regardless.
 _IDLE_STEPS = 5
 # Multipliers below eps to this power of the largest are no part of a ray.
 _RAY_POWER = 0.7

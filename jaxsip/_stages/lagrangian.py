@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.krylov import conjugate_gradients
 from jaxsip._problem.kinds import ByKind, Duals
-from jaxsip._problem.terms import NOISE_ROUNDINGS, SetTerm, Term
+from jaxsip._problem.set_term import SetTerm
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
 from jaxsip._tracing.instances import select
 
 _MAX_CG_ITERATIONS = 2000

@@ -23,8 +23,9 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, LevelTerm, Term
+from jaxsip._problem.terms import Cuts, Term
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
 from jaxsip._stages.lagrangian import Lagrangian, Point, line_search, newton_step
@@ -49,6 +50,7 @@ _HOPELESS_BOOST = 100.0
 # giving up. The latter covers the dozen that it takes the penalty to reach its limit.
 _MAX_INNER_STEPS = 40
 _PATIENCE = 30
+# Updates without progress before the rounding of float32 data is forgiven.
 _EXACT_PATIENCE = 2
 # An optimal point may move this many tolerances on its way into the sets.
 _RESTORING_MOVE = 20
@@ -98,7 +100,6 @@ class Newton(Stage):
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         function = work.function
         if task.grain:
-            # The data's own rounding is forgiven only once progress has stopped.
             task = select(work.patience.waited > _EXACT_PATIENCE, task.coarsened(), task)
         point = function.at(work.point.x)
         direction, predicted = newton_step(

@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
 from jaxsip._problem.kinds import Duals
+from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, RowTerm, Term, merge_rows
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Phase, Pool
 from jaxsip._solution import Status

@@ -40,6 +40,7 @@ _FORCING = 1e-3
 # The residual that a step can estimate for free must be this share of the tolerance, so that
 # the one measured at the end passes.
 _MARGIN = 0.7
+# The QP gets this share of that, since each row's own tolerance is smaller.
 _QP_SHARE = 0.1
 
 
@@ -160,7 +161,6 @@ def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.
     cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough.unit()], x)
     weights = jnp.append(work.latest.smooth / stiffness, norm(model.rough.normals))
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
-    # Curved sets must share the tolerance with the QP.
     tolerance = _MARGIN * _QP_SHARE * task.tolerance(x) / stiffness
     pull = (task.start - x) / stiffness
     return window.project(

@@ -23,7 +23,9 @@ def while_running(running: Callable[[T], Array], body: Callable[[T], T], state: 
     traced, tree = jax.make_jaxpr(body)(state), jax.tree.structure(state)
 
     def advance(captured: list[Any], state: T) -> T:
-        return tree.unflatten(jax.core.eval_jaxpr(traced.jaxpr, captured, *jax.tree.leaves(state)))
+        return jax.tree.unflatten(
+            tree, jax.core.eval_jaxpr(traced.jaxpr, captured, *jax.tree.leaves(state))
+        )
 
     @custom_vmap
     def loop(captured: list[Any], state: T) -> T:

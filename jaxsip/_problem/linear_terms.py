@@ -1,0 +1,138 @@
+"""The terms that the QP takes exactly: rows and bounds."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._linalg.sparse import Matrix, rows_times, stacked
+from jaxsip._problem.terms import (
+    NOISE_ROUNDINGS,
+    Contact,
+    Cuts,
+    Gauge,
+    Term,
+    in_contact,
+    on_support,
+)
+from jaxsip._qp.constraints import Rows, clip
+from jaxsip._tracing.records import record, static
+
+
+@record
+class RowTerm(Term):
+    """lower <= matrix x <= upper, with unit or zero rows.
+
+    Attributes:
+        factors: What the user's rows were multiplied by.
+        serials: Each row's place among all the rows of the problem, before they were merged.
+        positions: Each row's place among the rows that the user listed, or -1.
+    """
+
+    matrix: Matrix
+    lower: Array | None
+    upper: Array
+    factors: Array
+    owners: tuple[int, ...] = static()
+    serials: tuple[int, ...] = static()
+    positions: tuple[int, ...] = static()
+    equality: bool = static()
+
+    chained = True
+
+    @classmethod
+    def of_halfspaces(cls, normals: Array, offsets: Array) -> "RowTerm":
+        """Returns rows that belong to none of the user's sets."""
+        nobody = (-1,) * len(offsets)
+        return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, nobody, False)
+
+    def as_rows(self) -> Rows:
+        return Rows(self.matrix, self.lower, self.upper)
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def project(self, values: Array) -> Array:
+        return self.upper if self.equality else clip(self.lower, self.upper, values)
+
+    def pull(self, x: Array, dual: Array) -> Array:
+        return dual @ self.matrix
+
+    def normals(self, x: Array, dual: Array) -> Array:
+        return rows_times(dual, self.matrix)
+
+    def cuts(self, x: Array) -> Cuts:
+        """Returns only the deepest, so that sparse rows are not written out."""
+        values = self.apply(x)
+        removed = values - self.project(values)
+        deepest = jnp.arange(self.size) == jnp.argmax(jnp.abs(removed))
+        normal = self.pull(x, jnp.where(deepest, jnp.sign(removed), 0))
+        cut = Cuts(normal[None], jnp.max(jnp.abs(removed))[None])
+        return cut.only(
+            cut.excess > NOISE_ROUNDINGS * epsilon(x) * (jnp.abs(cut.normals) @ jnp.abs(x))
+        )
+
+    def scales(self, sizes: Array, normals: Array | None = None) -> Array:
+        return abs(self.matrix) @ sizes
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        values = self.apply(x)
+        return Gauge(jnp.abs(values - self.project(values)), self.scales(sizes))
+
+    def contact(self, x: Array, sizes: Array) -> Contact:
+        values = self.apply(x)
+        below = -jnp.inf if self.lower is None else self.lower - values
+        return in_contact(values - self.upper, below, self.scales(sizes), lambda y: self.pull(x, y))
+
+
+@record
+class BoundTerm(Term):
+    """lower <= x <= upper: the intersection of the boxes stacked in `lowers` and `uppers`."""
+
+    lower: Array
+    upper: Array
+    lowers: Array
+    uppers: Array
+    box_owners: tuple[int, ...] = static()
+
+    walled = True
+
+    @property
+    def owners(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.box_owners[:1]
+
+    @property
+    def size(self) -> int:
+        return len(self.upper)
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def project(self, values: Array) -> Array:
+        return clip(self.lower, self.upper, values)
+
+    def normals(self, x: Array, dual: Array) -> Array:
+        return dual[None]
+
+    def scales(self, sizes: Array, normals: Array) -> Array:
+        return on_support(sizes, normals)
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        removed = x[None] - clip(self.lowers, self.uppers, x[None])
+        return Gauge(norm(removed), self.scales(sizes, removed))
+
+
+def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
+    """Returns one term with all the rows, in order."""
+    lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
+    return RowTerm(
+        stacked([term.matrix for term in terms]),
+        None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
+        jnp.concatenate([term.upper for term in terms]),
+        jnp.concatenate([term.factors for term in terms]),
+        tuple(owner for term in terms for owner in term.owners),
+        tuple(serial for term in terms for serial in term.serials),
+        tuple(position for term in terms for position in term.positions),
+        all(term.equality for term in terms),
+    )

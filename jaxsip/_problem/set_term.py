@@ -1,0 +1,122 @@
+"""The term for sets that are known by their projection."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
+from jaxsip._problem.terms import (
+    NOISE_ROUNDINGS,
+    Contact,
+    Cuts,
+    Gauge,
+    Term,
+    for_each,
+    in_contact,
+    on_support,
+)
+from jaxsip._sets.parts import Tangents
+from jaxsip._tracing.records import record, static
+
+# Caps how far a linear map may shrink a residual, so that noise cannot pass for a distance.
+_SMALLEST_GAIN = 1e-3
+
+
+# The rounding in a map's image counts as this share of it would at the default tolerance.
+_IMAGE_SHARE = 0.1
+
+
+@record
+class SetTerm(Term):
+    """Sets known by their projection. With several pieces, the functions' leaves are stacked."""
+
+    projection: Partial
+    linear_map: Partial | None
+    linearise: Partial | None
+    extent: Array | None = dataclasses.field()
+    magnitude: Array = dataclasses.field()
+    width: int = static()
+    owners: tuple[int, ...] = static()
+    spherical: bool = static()
+    trusted: bool = static()
+    walled: bool = static()
+    chained: bool = static()
+
+    @property
+    def size(self) -> int:
+        return self.pieces * self.width
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.linearise is not None
+
+    def apply(self, x: Array) -> Array:
+        if self.linear_map is None:
+            return jnp.tile(x, self.pieces)
+        return for_each(self.pieces, lambda fn: fn(x), self.linear_map).ravel()
+
+    def project(self, values: Array) -> Array:
+        pieces = self.by_piece(values)
+        return for_each(self.pieces, lambda fn, z: fn(z), self.projection, pieces).ravel()
+
+    def normals(self, x: Array, dual: Array) -> Array:
+        pieces = self.by_piece(dual)
+        if self.linear_map is None:
+            return pieces
+        return for_each(self.pieces, lambda fn, y: adjoint(fn, x)(y), self.linear_map, pieces)
+
+    def tangents(self, x: Array) -> Tangents:
+        stacked = for_each(self.pieces, lambda fn: fn(x), self.linearise)
+        return jax.tree.map(lambda field: field[:, 0], stacked)
+
+    def cuts(self, x: Array) -> Cuts:
+        if not self.spherical:
+            return super().cuts(x)
+        normals, excess, _ = self.tangents(x)
+        # These normals are accurate however shallow the cut, so one at the boundary is kept.
+        inside = excess <= -NOISE_ROUNDINGS * epsilon(x) * norm(x)
+        return Cuts(normals, excess).only(~inside)
+
+    def scales(self, sizes: Array, normals: Array) -> Array:
+        if self.smooth or self.linear_map is not None:
+            return super().scales(sizes, normals)
+        # A projection, such as one by eigenvalues, may spread rounding over all that it moves.
+        return on_support(sizes, normals)
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        """Behind a linear map, this is the distance to the cut, which is a lower bound."""
+        tangents = self.tangents(x) if self.smooth else None
+        if tangents is not None and self.spherical:
+            return Gauge(jnp.maximum(tangents.excess, 0), self.scales(sizes, tangents.normals))
+        values = self.apply(x)
+        removed = values - self.project(values)
+        length, normals = self.lengths(removed), self.normals(x, removed)
+        if tangents is not None:
+            # The tangent is taken from the user's data, where the projection has factorised them.
+            length -= NOISE_ROUNDINGS * epsilon(x) * on_support(x, normals)
+            return Gauge(
+                jnp.maximum(jnp.maximum(length, 0), tangents.excess),
+                self.scales(sizes, tangents.normals),
+            )
+        scales = self.scales(sizes, normals)
+        if self.linear_map is None:
+            return Gauge(length, scales)
+        gain = jnp.maximum(divide(norm(normals), length), _SMALLEST_GAIN)
+        image = self.lengths(jnp.where(removed == 0, 0, values))
+        scales = jnp.maximum(scales, _IMAGE_SHARE * image)
+        noise = NOISE_ROUNDINGS * epsilon(x) * jnp.maximum(image, on_support(x, normals))
+        return Gauge(jnp.where(length <= noise, length, length / gain), scales)
+
+    def contact(self, x: Array, sizes: Array) -> Contact:
+        values = self.apply(x)
+        touched = self.pull(x, probe(self.size, x.dtype)) != 0
+        scale = on_support(sizes, touched) / jnp.sqrt(
+            jnp.maximum(jnp.sum(touched, dtype=x.dtype), 1)
+        )
+        reach = 2 * NOISE_ROUNDINGS * epsilon(x) * scale
+        above = values - self.project(values + reach)
+        below = self.project(values - reach) - values
+        return in_contact(above, below, jnp.full_like(values, scale), lambda y: self.pull(x, y))
