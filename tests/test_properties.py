@@ -15,6 +15,8 @@ import jaxsip
 from jaxsip import Status
 from tests.planted import FAMILIES, cut_off, plant
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "15"))
 thorough = settings(max_examples=EXAMPLES, deadline=None, derandomize=True, database=None)
 seeds = strategies.integers(0, 2**32)

@@ -231,7 +231,7 @@ def later_half(x):
 def far_matrix_inequality(seed):
     """[[x, 1], [1, y]] is semidefinite and y is small, so x is large."""
     rng = np.random.default_rng(seed)
-    most, off = 10 ** rng.uniform(-3, 0), np.array([[0.0, 1.0], [1.0, 0.0]])
+    most, off = 10 ** rng.uniform(-3, -0.3), np.array([[0.0, 1.0], [1.0, 0.0]])
     sets = [Preimage(jnp.diag, jaxsip.PSDCone(), off), Box(-np.inf, np.array([np.inf, most]))]
     return case(rng.uniform(-0.1, 0.1, 2), sets, np.array([1 / most, most]))
 

@@ -58,10 +58,22 @@ class Domain:
 
     def _within_sets(self, x: Array) -> Array:
         for term in self.walls.sets:
-            # A user's projection need not have a derivative.
             fixed = lax.stop_gradient(x)
-            x = term.project(x) if term.trusted else term.project(fixed) + (x - fixed)
+            x = term.project(x) if _has_derivatives(term, x) else term.project(fixed) + (x - fixed)
         return x + Precision.of(x.dtype).rtol * (self.center - x)
+
+
+def _has_derivatives(term: Term, x: Array) -> bool:
+    """A user's projection need not have them in both modes."""
+    if term.trusted:
+        return True
+    try:
+        jax.eval_shape(
+            lambda t, z: jax.jvp(jax.grad(lambda v: t.project(v) @ v), (z,), (z,)), term, x
+        )
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
 
 
 def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:

@@ -214,7 +214,11 @@ class Task:
             if witness is None:
                 dual, witness = self._witnessed(term, x, dual)
             imbalance += term.pull(x, dual)
-            misfits.append(term.lengths(values - witness))
+            misfit = jnp.abs(values - witness)
+            if term.linear and term.smooth and not term.spherical:
+                # Along the boundary, a projection's rounding in large entries means nothing.
+                misfit = jnp.maximum(misfit - NOISE_ROUNDINGS * epsilon(x) * jnp.abs(values), 0)
+            misfits.append(term.lengths(misfit))
             forces.append(term.lengths(dual))
         misfit, force = joined(misfits, x), joined(forces, x)
         # Entries too large to have moved are not in the tolerance, but they add rounding.

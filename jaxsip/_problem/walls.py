@@ -50,9 +50,6 @@ def has_walls(terms: ByKind[Term]) -> bool:
 
 
 def _walled_rows(terms: ByKind[Term]) -> list[RowTerm]:
-    """The methods for polyhedra refine their way past a mask, and need not search the rows."""
-    if not (terms.curved or terms.listed):
-        return []
     return [term for term in terms if isinstance(term, RowTerm) and not term.equality]
 
 

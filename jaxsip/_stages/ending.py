@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, largest, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import join
+from jaxsip._problem.terms import NOISE_ROUNDINGS, join
 from jaxsip._solution import History, Status
 from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, written
@@ -23,7 +23,7 @@ _RECESSION_SLOPE = 0.01
 _RECESSION_STEPS = 8
 # Iterates are still leaving if the sets lie this share of the way travelled farther on. A user's
 # sets may close in exponentially, and then each cut reaches only a little way.
-_STILL_TO_GO = 0.25
+_STILL_TO_GO = 0.6
 _STILL_TO_GO_BY_USERS = 0.02
 
 
@@ -67,10 +67,12 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
 
     def measure(point: Array) -> tuple[Array, Array]:
         """Returns the violation, and the violations weighted by the duals."""
-        distances = [term.distances(point) for term in (*task.terms, *task.restated)]
-        pairs = zip(task.terms, distances, strict=False)
+        gauges = [term.gauge(point, jnp.abs(point)) for term in (*task.terms, *task.restated)]
+        real = (jnp.maximum(d - NOISE_ROUNDINGS * epsilon(x) * scales, 0) for d, scales in gauges)
+        pairs = zip(task.terms, real, strict=False)
         forces = joined((t.lengths(y) for t, y in zip(task.terms, progress.duals, strict=True)), x)
-        return largest(distances, x), dot(forces, joined((d[: t.pieces] for t, d in pairs), x))
+        work = dot(forces, joined((depths[: term.pieces] for term, depths in pairs), x))
+        return largest((gauge.distances for gauge in gauges), x), work
 
     measured = lax.map(measure, jnp.stack(list(points.values())))
     violations, works = (dict(zip(points, values, strict=True)) for values in measured)
@@ -83,9 +85,13 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
         recedes &= length >= travelled / _RECESSION_SLOPE / 2
         recedes &= violations["far"] <= _RECESSION_SLOPE**2 * length
         share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
+        pulls = (t.pull(x, y) for t, y in zip(task.terms_at(x), progress.duals, strict=True))
+        pull = jnp.maximum(norm(sum(pulls, jnp.zeros_like(x))), travelled)
         has_duals = jnp.any(joined(progress.duals, x) != 0)
         outside = jnp.where(
-            has_duals, works["last"] > share * travelled**2, violations["last"] > task.tolerance(x)
+            has_duals,
+            works["last"] > share * travelled * pull,
+            violations["last"] > task.tolerance(x),
         )
         leaving = (escaped | recedes) & outside
         direction = jnp.where(

@@ -57,7 +57,7 @@ _RESTORING_MOVE = 20
 
 
 class _Optimal(NamedTuple):
-    """A point that met all but the test of feasibility, if one is `found`."""
+    """The point of least residual. Once `found`, it has met all but the test of feasibility."""
 
     found: Array
     x: Array
@@ -146,9 +146,22 @@ class Newton(Stage):
             (task.escaped(reached.x), Status.DIVERGED),
             (patience.waited > _PATIENCE, Status.STALLED),
         )
+        best = select(
+            residual < optimal.residual,
+            _Optimal(optimal.found, candidate, predicted, residual),
+            optimal,
+        )
+        updated = updated._replace(optimal=select(updated.optimal.found, updated.optimal, best))
         # `finish` reads the certificate from the function that produced it.
         updated = select(status == RUNNING, updated, work._replace(point=reached))
         x = select(converged, candidate, reached.x)
+        if task.nearest:
+            # Rounding can drive the iterates away from a point that was all but the answer.
+            close = best.residual <= task.precision.accuracy * task.scale(best.x)
+            back = (status == Status.STALLED.value) & close
+            x, predicted, residual = select(
+                back, (best.x, best.duals, best.residual), (x, predicted, residual)
+            )
         # The line search steps around NaN, as it should for a function with a domain. But a
         # projection has none, and NaN at the point itself is on all sides.
         projected = [t.distances(candidate) for t in task.terms if t.linear and not t.trusted]

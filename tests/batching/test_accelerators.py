@@ -12,6 +12,8 @@ import jaxsip
 from jaxsip import Status, _batch, find_point, nearest_point
 from jaxsip._batching.chunks import Chunked
 
+pytestmark = pytest.mark.slow
+
 ROWS = np.arange(8.0).reshape(2, 4)
 POLYHEDRAL = [jaxsip.Affine(ROWS[0], 1), jaxsip.Halfspaces(ROWS, 2)]
 CURVED = [

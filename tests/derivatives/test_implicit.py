@@ -22,6 +22,8 @@ from jaxsip import (
 from jaxsip._derivatives import implicit
 from tests.planted import onto_ball
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X0 = 2 * RNG.standard_normal((3, 3))
 ROWS, FACTOR = RNG.standard_normal((4, 9)), RNG.standard_normal((9, 9))

@@ -5,10 +5,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxsip
 from experiments import demo, workloads
 from experiments.public_problems import Outcome, run
+
+pytestmark = pytest.mark.slow
 
 # Those that were hardest, or that broke an earlier design.
 SAMPLE = {

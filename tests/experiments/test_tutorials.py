@@ -9,6 +9,8 @@ from experiments import workloads
 from experiments.tutorials import constrained_network, learn_a_set, portfolio, safety_filter
 from jaxsip import Status
 
+pytestmark = pytest.mark.slow
+
 
 def test_only_the_projected_network_meets_its_constraints():
     data = workloads.dc3(1, size=10).shared

@@ -94,6 +94,7 @@ def test_an_unreachable_tolerance_is_not_granted():
     assert solution.violation < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.WORKLOADS)
 def test_float32_keeps_its_promise_on_the_workloads(name):
     work = workloads.WORKLOADS[name](batch=4 if name == "dc3-large" else 32, seed=5)

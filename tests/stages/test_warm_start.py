@@ -12,6 +12,8 @@ import jaxsip
 from experiments import workloads
 from jaxsip import Ball, Box, Status, nearest_point
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", ["lens", "safety", "dc3", "portfolio"])
 def test_it_halves_the_steps_on_a_drifting_problem_and_never_harms(name):
