@@ -205,7 +205,7 @@ def _thinned(linear: Linear, two_sided: bool) -> Linear:
     widths = [size // 8, size // 3] if two_sided else [most]
     cost = count if linear.gram is not None else 2 * size
     widths = [width for width in widths if 0 < width <= most and 2 * width <= _THIN_SHARE * cost]
-    if linear.pins is None or not widths:
+    if linear.pins is None or not widths or count < size:
         return linear
 
     def coordinates() -> tuple[Array, Array]:

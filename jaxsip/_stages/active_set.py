@@ -59,15 +59,8 @@ class ActiveSet(Stage):
         anchor = task.clipped(target)
         pool, target = _pool(task).around(anchor), target - anchor
         state = active_set.start(pool, target, jnp.zeros_like(task.atol), clipped=self.heavy)
-        return _Work(
-            anchor,
-            pool,
-            self._first(task, progress, pool, state, target),
-            target,
-            jnp.int32(0),
-            jnp.int32(0),
-            target[:0],
-        )
+        state = self._first(task, progress, pool, state, target)
+        return _Work(anchor, pool, state, target, jnp.int32(0), jnp.int32(0), target[:0])
 
     def _first(
         self, task: Task, progress: Progress, pool: Pool, state: State, target: Array
@@ -141,9 +134,8 @@ class RefinedActiveSet(ActiveSet):
         rebuild = (doubted | overdue) & (steps_left > 0)
         work = only_if(rebuild, lambda old: _rebuilt(task, old, doubted), work)
         # After a long step from the anchor, x has lost digits that another round restores.
-        short = (state.phase == Phase.SOLVED.value) & (
-            norm(work.state.x) <= norm(work.x) + task.atol
-        )
+        was_solved = state.phase == Phase.SOLVED.value
+        short = was_solved & (norm(work.state.x) <= norm(work.x) + task.atol)
         state = work.state
         status = verdict(
             ((state.phase == Phase.SOLVED.value) & (short | ~rebuild), Status.CONVERGED),
@@ -186,9 +178,8 @@ def _rebuilt(task: Task, work: _Work, ended: Array) -> _Work:
     moved = select(ended & (work.state.phase == Phase.SOLVED.value), _anchored(task, work), work)
     state = active_set.rebuild(moved.pool, moved.state, moved.target)
     # Nearly dependent guesses can throw x anywhere.
-    wild = (work.state.phase == Phase.GUESSED.value) & ~(
-        norm(state.x) <= _PROOF_RADIUS * task.reach
-    )
+    near = norm(state.x) <= _PROOF_RADIUS * task.reach
+    wild = (work.state.phase == Phase.GUESSED.value) & ~near
     cold = active_set.start(work.pool, work.target, work.state.threshold, clipped=True)
     return moved._replace(state=select(wild, cold, state))
 
@@ -215,6 +206,5 @@ def _anchored(task: Task, work: _Work) -> _Work:
 def _proof_point(task: Task, work: _Work) -> Array:
     """Before it finds a ray, x can be thrown so far that its rounding would hide the gap."""
     travelled = work.state.x
-    return work.anchor + travelled * jnp.minimum(
-        divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1
-    )
+    share = jnp.minimum(divide(_PROOF_RADIUS * task.reach, norm(travelled)), 1)
+    return work.anchor + share * travelled

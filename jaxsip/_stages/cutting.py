@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from jaxsip._derivatives.implicit import attach
 from jaxsip._derivatives.systems import Answer, Context
-from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._linalg.arithmetic import epsilon, folded_norm, norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part, to_duals
+from jaxsip._problem.precision import Precision
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, Term, join
+from jaxsip._problem.terms import Cuts, Term, join, on_support
 from jaxsip._qp import window
 from jaxsip._qp.linear import Linear
 
@@ -40,7 +41,9 @@ def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
     that must stay below d, or be slight and stay below the default tolerance.
     """
     eps = epsilon(x)
-    noise = eps * norm(jnp.where(cuts.normals == 0, 0, x[None]))
+    # Entries that a cut leaves alone may add rounding, but never as much as a tolerance.
+    noise = jnp.minimum(eps * norm(x), Precision.of(x.dtype).atol / _SLIGHT_TILT)
+    noise = jnp.maximum(noise, eps * on_support(x, cuts.normals))
     slight = jnp.maximum(_SLIGHT_TILT * noise, 10 * eps**0.5 * deepest)
     tilted = (cuts.excess**2 < noise * deepest) & (cuts.excess < slight)
     return cuts.only(~tilted | (cuts.excess < 0))
@@ -70,13 +73,16 @@ def project_onto(
         The new point, and whether the constraints seem inconsistent.
     """
     anchor, (normals, excess), task = lax.stop_gradient((x, cuts, task))
-    count = linear.row_count
+    count, rounding = (
+        linear.row_count,
+        2 * epsilon(x) * jnp.maximum(folded_norm(anchor), task.reach),
+    )
     found = window.project(
         linear,
         anchor,
         normals,
         excess,
-        tolerance=jnp.where(active, task.atol / 4, jnp.inf),
+        tolerance=jnp.where(active, jnp.minimum(rounding, Precision.of(x.dtype).atol / 4), jnp.inf),
         limit=qp_limit(count + len(excess)) * (_UNROLLED_EFFORT if unroll else 1),
         forcing=max(2 * epsilon(x), 0 if unroll or not len(excess) else _FORCING),
     )

@@ -24,7 +24,7 @@ _RECESSION_STEPS = 8
 # Iterates are still leaving if the sets lie this share of the way travelled farther on. A user's
 # sets may close in exponentially, and then each cut reaches only a little way.
 _STILL_TO_GO = 0.6
-_STILL_TO_GO_BY_USERS = 0.02
+_STILL_TO_GO_BY_USERS = 0.005
 
 
 def conclude(task: Task, progress: Progress, *, salvage: bool) -> Progress:
@@ -50,7 +50,8 @@ def conclude(task: Task, progress: Progress, *, salvage: bool) -> Progress:
             failed, lambda: select(failed, _failure(*frozen, salvage), frozen[1]), frozen[1]
         )
         progress = judged._replace(x=judged.x if salvage else x, history=progress.history)
-    return progress._replace(history=_filled(written(lax.stop_gradient(task), progress)))
+    latest = written(lax.stop_gradient(task), progress)
+    return progress._replace(history=_filled(select(progress.steps > 0, latest, progress.history)))
 
 
 def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
@@ -86,7 +87,7 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
         recedes &= violations["far"] <= _RECESSION_SLOPE**2 * length
         share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
         pulls = (t.pull(x, y) for t, y in zip(task.terms_at(x), progress.duals, strict=True))
-        pull = jnp.maximum(norm(sum(pulls, jnp.zeros_like(x))), travelled)
+        pull = norm(sum(pulls, jnp.zeros_like(x)))
         has_duals = jnp.any(joined(progress.duals, x) != 0)
         outside = jnp.where(
             has_duals,

@@ -20,7 +20,8 @@ from experiments.benchmark.projections import projections_of
 
 
 def arrays(workload):
-    return {"x0": workload.x0} | workload.shared | workload.per_instance
+    data = {"x0": workload.x0} | workload.shared | workload.per_instance
+    return {name: a.toarray() if scipy.sparse.issparse(a) else a for name, a in data.items()}
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import jaxsip
 from jaxsip import At, Ball, Box, Each, Preimage, Simplex, Sublevel, find_point, nearest_point
 from tests.reference import assert_solved, polyhedral_projection, smooth_projection
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 
 
