@@ -19,7 +19,7 @@ from jaxsip import (
     find_point,
     nearest_point,
 )
-from jaxsip._derivatives import implicit
+from jaxsip._derivatives import systems
 from tests.planted import onto_ball
 
 pytestmark = pytest.mark.slow
@@ -196,7 +196,7 @@ def test_second_derivative_on_a_curved_kink():
 
 
 def test_a_linear_solve_that_does_not_converge_gives_nan(monkeypatch):
-    monkeypatch.setattr(implicit, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(systems, "_MAX_ITERATIONS", 2)
     rows = np.random.default_rng(0).standard_normal((9, 11))
     solve = jax.jacfwd(lambda x: nearest_point(x, Halfspaces(rows, -1.0)).x)
     assert np.isnan(solve(jnp.zeros(11))).all()
