@@ -17,7 +17,7 @@ from jaxsip import Status
 from tests.reference import ACCURACY
 from tests.untidy import FAMILIES
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "30"))
 DTYPES = ["float32", "float64"] if "JAXSIP_EXAMPLES" in os.environ else ["float32"]
 # The share of cases that may end in an honest failure, where the conditioning calls for more than
