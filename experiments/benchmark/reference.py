@@ -72,9 +72,16 @@ def _projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
 
 def _shortest(normals: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shortest z with normals @ z <= limits, and its multipliers, by Lawson and Hanson."""
-    system = np.vstack([normals.T, -limits])
-    weights, _ = scipy.optimize.nnls(system, np.eye(1, len(system), len(system) - 1)[0])
-    multipliers = weights / (1 + limits @ weights)
+    chosen, multipliers = limits < 0, np.zeros(len(limits))
+    # Rows join once they are violated, since few of a large grid's ever are.
+    while chosen.any():
+        system = np.vstack([normals[chosen].T, -limits[chosen]])
+        weights, _ = scipy.optimize.nnls(system, np.eye(1, len(system), len(system) - 1)[0])
+        multipliers[chosen] = weights / (1 + limits[chosen] @ weights)
+        violated = ~chosen & (normals @ (-normals.T @ multipliers) > limits)
+        if not violated.any():
+            break
+        chosen |= violated
     return -normals.T @ multipliers, multipliers
 
 

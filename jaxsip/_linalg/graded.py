@@ -14,6 +14,8 @@ from jaxsip._tracing.instances import any_instance, one_at_a_time, only_if
 
 # An entry may be off by eps to this power of its own scale: 4e-12 in float64, 9e-6 in float32.
 _ERROR_POWER = 0.73
+# Or by this many roundings for each row, which a large matrix in like units has too.
+_ROUNDINGS_PER_ROW = 4
 # Convergence is quadratic, and takes under ten sweeps.
 _MAX_SWEEPS = 30
 
@@ -35,7 +37,10 @@ def graded_spectrum(matrix: Array) -> tuple[Array, Array]:
     values, vectors = eigh(matrix)
     scales = units(matrix)
     error = jnp.abs((vectors * values[None]) @ vectors.T - matrix)
-    swamped = jnp.any(error > epsilon(matrix) ** _ERROR_POWER * scales[:, None] * scales[None])
+    allowed = max(
+        epsilon(matrix) ** _ERROR_POWER, _ROUNDINGS_PER_ROW * len(matrix) * epsilon(matrix)
+    )
+    swamped = jnp.any(error > allowed * scales[:, None] * scales[None])
     return only_if(swamped, lambda _: _by_rotations(matrix), (values, vectors))
 
 

@@ -22,6 +22,8 @@ from jaxsip._tracing.instances import select
 # Past this many iterations for each row, and so many more, the fallback is faster.
 _ITERATIONS_PER_ROW = 8
 _ITERATIONS = 100
+# On an empty set it may never end, so it leaves the fallback all but one in so many of the steps.
+_SHARE_OF_STEPS = 5
 _MAX_ROUNDS = 4
 # The QP's violations are taken to this share of the tolerance for the residual. Each row's own
 # tolerance is smaller than that, by as much as the root of the dimension.
@@ -55,7 +57,9 @@ class Gradient(Stage):
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         linear, first = task.linear, work.rounds == 0
-        limit = _ITERATIONS + _ITERATIONS_PER_ROW * linear.row_count
+        limit = _ITERATIONS + min(
+            _ITERATIONS_PER_ROW * linear.row_count, task.max_steps // _SHARE_OF_STEPS
+        )
         onto = linear.to_equalities(work.x)
         share = _SHARE * _REFINEMENT ** work.rounds.astype(onto.dtype)
         found = window.project(

@@ -29,10 +29,10 @@ def contestant(problem: Problem) -> Contestant:
             A, b = jnp.asarray(form.A[None], precision), jnp.zeros((1, len(form.A), 1), precision)
             equalities = pinet.EqualityConstraint(A, b, method=None, var_b=True)
         if form.bounds:
-            lower, upper = (jnp.full((1, size, 1), bound, precision) for bound in form.bounds)
+            lower, upper = (jnp.full(size, b, precision)[None, :, None] for b in form.bounds)
             box = pinet.BoxConstraint(pinet.BoxConstraintSpecification(lb=lower, ub=upper))
         h = h[..., None]
-        rows = pinet.AffineInequalityConstraint(G, jnp.full_like(h, -np.inf), h)
+        rows = pinet.AffineInequalityConstraint(G, jnp.full_like(h, -np.inf), h) if h.size else None
         # Its implicit derivative rejects rows that are traced, which leaves unrolling.
         return pinet.Project(equalities, rows, box, unroll=form.varying)
 
