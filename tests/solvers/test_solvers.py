@@ -97,9 +97,8 @@ def test_an_unreachable_tolerance_is_not_granted():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.WORKLOADS)
 def test_float32_keeps_its_promise_on_the_workloads(name):
-    work = workloads.WORKLOADS[name](
-        batch=2 if name == "grid-1354" else 4 if name == "dc3-large" else 32, seed=5
-    )
+    count = {"dc3-large": 4, "grid-1354": 2}.get(name, 32)
+    work = workloads.WORKLOADS[name](batch=count, seed=5)
     solve = jaxsip.batch(lambda x, own: nearest_point(x, work.sets(work.shared, own)))
     exact = solve(work.x0, work.per_instance).check().x.reshape(len(work.x0), -1)
     single = solve(work.x0.astype("float32"), work.per_instance)
