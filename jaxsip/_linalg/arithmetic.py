@@ -71,3 +71,14 @@ def adjoint(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], 
     """Returns the transpose of a linear function of vectors shaped as `like`."""
     pullback = jax.vjp(linear, jnp.zeros_like(like))[1]
     return lambda cotangent: pullback(cotangent)[0]
+
+
+def take(vector: Any, places: Any) -> Array:
+    """Returns vector[places], for places that are known to lie within it."""
+    return jnp.asarray(vector).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def added(vector: Array, places: Any, values: Array) -> Array:
+    """Adds values at places that are known to lie within the vector."""
+    total = vector.at[places.ravel()]
+    return total.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)

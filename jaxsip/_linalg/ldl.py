@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.arithmetic import added, epsilon, take
 from jaxsip._linalg.schedule import Phase, Schedule
 
 # Below this many pivots, products written as sums beat a call to a library for each front.
@@ -37,12 +37,12 @@ def factorise(plan: Schedule, diagonal: Array, edges: Array, floors: Array) -> l
     where rows are dependent, and the factor is then that of a nearby matrix.
     """
     storage = jnp.zeros(plan.storage, diagonal.dtype)
-    storage = _add(_add(storage, plan.diagonal, diagonal), plan.edges, edges)
+    storage = added(added(storage, plan.diagonal, diagonal), plan.edges, edges)
     floors, factors = jnp.append(floors, 1), []
     for phase in plan.phases:
         steps = (
             jnp.arange(len(phase.pivots), dtype=jnp.int32),
-            _take(floors, phase.pivots),
+            take(floors, phase.pivots),
             phase.targets,
         )
         carry = storage, _columns(phase, storage, 0)
@@ -54,13 +54,13 @@ def factorise(plan: Schedule, diagonal: Array, edges: Array, floors: Array) -> l
 def solve(plan: Schedule, factors: list[Factor], right: Array) -> Array:
     def forward(vector: Array, step: tuple[Any, Any, Factor]) -> tuple[Array, Array]:
         pivots, boundary, (upper, coupling, inverse) = step
-        scaled = inverse * _transposed_times(upper, _take(vector, pivots))
-        return _add(vector, boundary, -_times(coupling, scaled)), scaled
+        scaled = inverse * _transposed_times(upper, take(vector, pivots))
+        return added(vector, boundary, -_times(coupling, scaled)), scaled
 
     def backward(vector: Array, step: tuple[Array, Array, Factor, Array]) -> tuple[Array, None]:
         pivots, boundary, (upper, coupling, inverse), scaled = step
-        rest = scaled - inverse * _transposed_times(coupling, _take(vector, boundary))
-        return _add(vector, pivots, _times(upper, rest)), None
+        rest = scaled - inverse * _transposed_times(coupling, take(vector, boundary))
+        return added(vector, pivots, _times(upper, rest)), None
 
     vector, passed = jnp.append(right, 0), []
     for phase, factor in zip(plan.phases, factors, strict=True):
@@ -84,7 +84,6 @@ def _eliminate(phase: Phase, carry: Any, step: tuple[Array, Array, Array]) -> tu
     (storage, columns), (index, floors, targets) = carry, step
     (_, batch, width), height = phase.pivots.shape, phase.boundary.shape[-1]
     upper, inverse = _diagonalised(columns[:, :width], floors)
-    rows, others = np.tril_indices(height)
     if width <= _FEW_PIVOTS:
         coupling: Any = sum(columns[:, width:, k, None] * upper[:, None, k] for k in range(width))
         scaled = -coupling * inverse[:, None]
@@ -92,8 +91,10 @@ def _eliminate(phase: Phase, carry: Any, step: tuple[Array, Array, Array]) -> tu
     else:
         coupling = columns[:, width:] @ upper
         update = (-coupling * inverse[:, None]) @ coupling.mT
-    update = update.reshape(batch, -1).at[:, rows * height + others].get(mode="promise_in_bounds")
-    storage = _add(storage, targets, update)
+    # The barrier keeps XLA from computing each entry again as it picks out the lower triangle.
+    update = lax.optimization_barrier(update).ravel()
+    lower = np.flatnonzero(np.broadcast_to(np.tri(height, dtype=bool), (batch, height, height)))
+    storage = added(storage, targets, take(update, lower.astype(np.int32)))
     return (storage, _columns(phase, storage, index + 1)), Factor(upper, coupling, inverse)
 
 
@@ -104,14 +105,18 @@ def _diagonalised(lower: Array, floors: Array) -> tuple[Array, Array]:
     floors = jnp.maximum(jnp.abs(floors), _PIVOT_ROUNDINGS * epsilon(lower) * given)
     identity = jnp.broadcast_to(jnp.eye(width, dtype=lower.dtype), lower.shape)
 
-    def clear(k: Array, both: Array) -> Array:
+    def pivoted(k: Any, both: Array) -> tuple[Array, Array, Array]:
         column = lax.dynamic_index_in_dim(both, k, 2, keepdims=False)
         pivot = signs[:, k] * jnp.maximum(signs[:, k] * column[:, k], floors[:, k])
-        shares = jnp.where(jnp.arange(width)[None] > k, column[:, :width], 0) / pivot[:, None]
-        return both - column[:, :, None] * shares[:, None]
+        later = jnp.where(jnp.arange(width)[None] > k, column[:, :width], 0)
+        return both, column, later / pivot[:, None]
+
+    def clear(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        both, column, shares = carry
+        return pivoted(k + 1, both - column[:, :, None] * shares[:, None])
 
     both = jnp.concatenate([lower, identity], axis=1)
-    both = lax.fori_loop(0, width - 1, clear, both) if width > 1 else both
+    both = lax.fori_loop(0, width - 1, clear, pivoted(0, both))[0] if width > 1 else both
     pivots = jnp.diagonal(both[:, :width], axis1=1, axis2=2)
     return both[:, width:], signs / jnp.maximum(signs * pivots, floors)
 
@@ -126,12 +131,3 @@ def _transposed_times(matrices: Array, vectors: Array) -> Array:
     if matrices.shape[2] <= _FEW_PIVOTS:
         return jnp.sum(matrices * vectors[:, :, None], axis=1)
     return jnp.einsum("bij,bi->bj", matrices, vectors)
-
-
-def _take(vector: Array, places: Array | np.ndarray) -> Array:
-    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _add(vector: Array, places: Array | np.ndarray, values: Array) -> Array:
-    total = vector.at[places.ravel()]
-    return total.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)

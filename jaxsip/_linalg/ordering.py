@@ -78,3 +78,9 @@ def _removed(graph: list[set[int]], node: int, touched: set[int], alone: bool) -
     for pivot in pivots:
         graph[pivot] = set()
     return Front(pivots, list(clique))
+
+
+def updates(fronts: list[Front]) -> int:
+    """Returns the number of products that the factorisation takes."""
+    heights = np.array([len(f.boundary) + k for f in fronts for k in range(len(f.pivots))])
+    return int(np.sum(heights * (heights + 1) // 2))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsip._linalg.arithmetic import norm, root
+from jaxsip._linalg.arithmetic import added, norm, root, take
 from jaxsip._tracing.records import record, static
 
 
@@ -64,12 +64,12 @@ class Sparse:
         return mapped(jnp.abs, self)
 
     def __matmul__(self, vector: Array) -> Array:
-        return _summed(self.values * _taken(vector, self.columns), self.rows, self.shape[0])
+        return _summed(self.values * take(vector, self.columns.array), self.rows, self.shape[0])
 
     def __rmatmul__(self, weights: Array) -> Array:
         if weights.ndim > 1:
             return jax.vmap(self.__rmatmul__)(weights)
-        return _summed(self.values * _taken(weights, self.rows), self.columns, self.shape[1])
+        return _summed(self.values * take(weights, self.rows.array), self.columns, self.shape[1])
 
 
 Matrix = Any
@@ -89,17 +89,8 @@ def from_entries(values: Any, rows: np.ndarray, columns: np.ndarray, shape: Any)
     return Sparse.of(summed, *np.divmod(places, shape[1]), shape)
 
 
-def _taken(vector: Array, places: Indices) -> Array:
-    return (
-        jnp.asarray(vector)
-        .at[places.array]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-
-
 def _summed(values: Array, places: Indices, count: int) -> Array:
-    total = jnp.zeros(count, values.dtype).at[places.array]
-    return total.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return added(jnp.zeros(count, values.dtype), places.array, values)
 
 
 def has_sparse(tree: Any) -> bool:
@@ -119,7 +110,7 @@ def mapped(fn: Callable[[Array], Array], matrix: Matrix) -> Matrix:
 def rows_times(factors: Array, matrix: Matrix) -> Matrix:
     if not isinstance(matrix, Sparse):
         return factors[:, None] * matrix
-    return dataclasses.replace(matrix, values=_taken(factors, matrix.rows) * matrix.values)
+    return dataclasses.replace(matrix, values=take(factors, matrix.rows.array) * matrix.values)
 
 
 def row_norms(matrix: Matrix) -> Array:

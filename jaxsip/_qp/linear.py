@@ -12,7 +12,7 @@ from jaxsip._linalg.arithmetic import divide, epsilon, norm
 from jaxsip._linalg.hull import Hull, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
-from jaxsip._tracing.instances import any_instance, typical
+from jaxsip._tracing.instances import any_instance, jaxsip_typical
 from jaxsip._tracing.records import record
 
 # A row of which less than eps to this power lies within the equalities is fixed by them.
@@ -185,7 +185,7 @@ def _pins(linear: Linear, reduced: Array, grain: float) -> Pins:
     equal = [
         jnp.zeros(len(p.upper), bool) if p.lower is None else p.lower == p.upper for p in parts
     ]
-    pinned = typical(jnp.concatenate(equal))
+    pinned = jaxsip_typical(jnp.concatenate(equal))
 
     def factorised() -> Pins:
         basis, transform = factorise(jnp.where(pinned[:, None], reduced, 0), grain)

@@ -7,26 +7,33 @@ With C the rows and then the identity, and a softness w >= 0 for each, it is
 A constraint is held where w is zero and ignored where it is infinite. The bounds are eliminated,
 which leaves a quasi-definite matrix with the pattern of A. Taking the variables first makes its
 factorisation a Cholesky one of A A', which is stable; only long columns wait, to keep it sparse.
+Float64 has the digits for any order, and takes another where that saves much work.
 """
 
+import contextlib
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg import ldl
+from jaxsip._linalg import ldl, rowwise
 from jaxsip._linalg.arithmetic import epsilon, norm
-from jaxsip._linalg.ordering import TooMuchFill, eliminate
-from jaxsip._linalg.schedule import Schedule, schedule
+from jaxsip._linalg.ordering import TooMuchFill, eliminate, updates
+from jaxsip._linalg.schedule import schedule
 from jaxsip._linalg.sparse import Indices, Sparse, mapped
-from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._tracing.instances import on_cpu, one_at_a_time
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
 # Eliminating a variable joins all its rows, so one that is in more than this many waits.
 _LONG_COLUMN = 20
+# The order is left free if that takes this many times less work.
+_FREE_GAIN = 3
+# Up to this much work, a CPU is faster entry by entry than on batches of padded fronts.
+_MAX_ROWWISE_UPDATES = 400_000
 # A row's softness is at least this many roundings of its diagonal, which copes with dependent rows.
 _LEAST_SOFTNESS = 4
 # Refinement ends at eps to this power, or when corrections shrink more slowly than this rate.
@@ -35,21 +42,48 @@ _SLOWEST_RATE = 0.95
 _MAX_REFINEMENTS = 200
 
 
-@functools.lru_cache(maxsize=8)
-def _plan(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Schedule:
-    count, size = shape
-    edges = np.stack([columns.array, size + rows.array], axis=1)
-    short = np.flatnonzero(np.bincount(columns.array, minlength=size) <= _LONG_COLUMN)
+class _Plan(NamedTuple):
+    """How to factorise a pattern. `waits` marks the variables that some of their rows precede."""
+
+    factorise: Callable[[Array, Array, Array], Any]
+    solve: Callable[[Any, Array], Array]
+    waits: np.ndarray
+
+
+def _plan(matrix: Sparse) -> _Plan:
+    double = matrix.dtype == np.float64
     try:
-        return schedule(
-            size + count, edges, eliminate(size + count, edges, short, MAX_FILL), MAX_FILL
-        )
+        return _analysed(matrix.rows, matrix.columns, matrix.shape, double, on_cpu())
     except TooMuchFill as fill:
         raise ValueError(
-            f"Factorising the sparse {count} x {size} rows needs at least {fill.args[0]:,} "
-            f"entries, past the limit of {MAX_FILL:,}. Pass their product as a function, which is "
-            "never factorised: Preimage(lambda x: A @ x, Box(lower, upper)), with A a BCOO matrix."
+            f"Factorising the sparse {matrix.shape[0]} x {matrix.shape[1]} rows needs at least "
+            f"{fill.args[0]:,} entries, past the limit of {MAX_FILL:,}. Pass their product as a "
+            "function, which is never factorised: Preimage(lambda x: A @ x, Box(lower, upper)), "
+            "with A a BCOO matrix."
         ) from None
+
+
+@functools.lru_cache(maxsize=8)
+def _analysed(
+    rows: Indices, columns: Indices, shape: tuple[int, int], double: bool, cpu: bool
+) -> _Plan:
+    nodes, size = sum(shape), shape[1]
+    edges = np.stack([columns.array, size + rows.array], axis=1)
+    waits = np.bincount(columns.array, minlength=size) > _LONG_COLUMN
+    fronts = eliminate(nodes, edges, np.flatnonzero(~waits), MAX_FILL)
+    if double and updates(fronts) > _FREE_GAIN * _FREE_GAIN * len(edges):
+        with contextlib.suppress(TooMuchFill):
+            free = eliminate(nodes, edges, np.zeros(0, int), updates(fronts) // _FREE_GAIN)
+            if _FREE_GAIN * updates(free) < updates(fronts):
+                fronts, waits = free, np.ones(size, bool)
+    method: Any
+    if cpu and 0 < updates(fronts) <= _MAX_ROWWISE_UPDATES:
+        method, layout = rowwise, rowwise.pattern(nodes, edges, fronts)
+    else:
+        method, layout = ldl, schedule(nodes, edges, fronts, MAX_FILL)  # type: ignore[assignment]
+    return _Plan(
+        functools.partial(method.factorise, layout), functools.partial(method.solve, layout), waits
+    )
 
 
 def values_of(matrix: Sparse, x: Array) -> Array:
@@ -76,7 +110,7 @@ class Saddle(NamedTuple):
 
     matrix: Sparse
     softness: Array
-    factors: list[ldl.Factor]
+    factors: Any
 
     @classmethod
     def of(cls, matrix: Sparse, softness: Array) -> "Saddle":
@@ -84,23 +118,22 @@ class Saddle(NamedTuple):
         of_rows, of_bounds = jnp.split(jnp.minimum(softness, eps**-2), [len(matrix)])
         of_bounds = jnp.maximum(of_bounds, eps**0.75)
         stiffness = 1 + 1 / of_bounds
-        long = np.bincount(matrix.columns.array, minlength=len(stiffness)) > _LONG_COLUMN
+        plan = _plan(matrix)
         # A row that goes before one of its variables must not swamp that variable's diagonal.
-        shares = jnp.where(long, eps**-0.25, 1) / stiffness
+        shares = jnp.where(plan.waits, eps**-0.25, 1) / stiffness
         least = _LEAST_SOFTNESS * eps * (mapped(jnp.square, matrix) @ shares + eps**0.5)
         of_rows = of_rows + least
         diagonal = jnp.concatenate([stiffness, -of_rows])
-        plan = _plan(matrix.rows, matrix.columns, matrix.shape)
-        factors = ldl.factorise(plan, diagonal, matrix.values, diagonal)
+        factors = plan.factorise(diagonal, matrix.values, diagonal)
         return cls(matrix, jnp.concatenate([of_rows, of_bounds]), factors)
 
     def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
         """Returns dx and dy."""
         matrix = self.matrix
         count, size = matrix.shape
-        softness, plan = self.softness[count:], _plan(matrix.rows, matrix.columns, matrix.shape)
+        softness = self.softness[count:]
         right = jnp.concatenate([force + gap[count:] / softness, gap[:count]])
-        step, of_rows = jnp.split(ldl.solve(plan, self.factors, right), [size])
+        step, of_rows = jnp.split(_plan(matrix).solve(self.factors, right), [size])
         # Dividing by a tiny softness would magnify the rounding in the step.
         of_bounds = jnp.where(
             softness < 1, force - step - of_rows @ matrix, (step - gap[count:]) / softness

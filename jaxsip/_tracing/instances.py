@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxsip._tracing.products import exact_products
 
 T = TypeVar("T")
-TYPICAL = "_jaxsip_typical"
+TYPICAL = "jaxsip_typical"
 _NOTHING = np.zeros(0, np.int32)
 
 
@@ -42,17 +42,21 @@ def _majority_over_batch(size: int, batched: list[bool], flags: Array) -> tuple[
 
 
 @jax.jit
-def _jaxsip_typical(flags: Array) -> Array:
-    """Has a name of its own, for `Hoisted` to find."""
+def jaxsip_typical(flags: Array) -> Array:
+    """Returns the flags that most instances have, without a batch axis.
+
+    What is computed from them is then shared. `Hoisted` finds this call by its name, and asks only
+    a few instances.
+    """
     return _majority(flags)
 
 
-def typical(flags: Array) -> Array:
-    """Returns the flags that most instances have, without a batch axis.
+def on_cpu() -> bool:
+    """Says whether to trace for a CPU, where tracing for every kind of device would be too slow.
 
-    What is computed from them is then shared. `batch` asks only a few instances.
+    Either program runs on any device, though slowly on the other kind.
     """
-    return _jaxsip_typical(flags)
+    return jax.default_backend() == "cpu"
 
 
 def transformed(tree: Any) -> bool:
@@ -111,7 +115,7 @@ def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[...,
         def together() -> T:
             return jax.vmap(lambda own: instance(exact, own))(mapped)
 
-        if large and jax.default_backend() == "cpu":
+        if large and on_cpu():
             results = looped()
         else:
             results = lax.platform_dependent(cpu=looped, default=together)
