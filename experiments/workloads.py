@@ -110,6 +110,32 @@ def _safety_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.Box(-1.0, 1.0), jaxsip.Halfspaces(own["G"], own["h"])]
 
 
+def polyhedron(
+    batch: int = 512,
+    seed: int = 0,
+    size: int = 50,
+    rows: int = 100,
+    equalities: int = 0,
+    shared: bool = True,
+) -> Workload:
+    """`safety` at any size, with equalities too. All the rows are shared, or the instance's own."""
+    rng = np.random.default_rng(seed)
+    normals = _unit(rng.standard_normal((1 if shared else batch, equalities + rows, size)))
+    values = (normals @ rng.uniform(-0.5, 0.5, (batch, size, 1)))[..., 0]
+    own = {"b": values[:, :equalities], "h": values[:, equalities:]}
+    own["h"] += rng.uniform(0.05, 1, (batch, rows))
+    matrices = {"A": normals[:, :equalities], "G": normals[:, equalities:]}
+    common = {name: matrix[0] for name, matrix in matrices.items()} if shared else {}
+    x0 = rng.standard_normal((batch, size))
+    return Workload("polyhedron", x0, common, own if shared else own | matrices, _polyhedron_sets)
+
+
+def _polyhedron_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    data = shared | own
+    rows = [jaxsip.Affine(data["A"], data["b"]), jaxsip.Halfspaces(data["G"], data["h"])]
+    return [jaxsip.Box(-1.0, 1.0), *rows]
+
+
 def portfolio(
     batch: int = 1024, seed: int = 0, size: int = 100, covariance: np.ndarray | None = None
 ) -> Workload:
@@ -199,6 +225,7 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "safety": safety,
     "safety-20": functools.partial(safety, batch=2048, size=20, rows=60),
     "safety-30": functools.partial(safety, batch=2048, size=30, rows=60),
+    "polyhedron": polyhedron,
     "portfolio": portfolio,
     "correlation": correlation,
     **_grids(),

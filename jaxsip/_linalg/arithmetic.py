@@ -46,6 +46,14 @@ def folded_dot(left: Array, right: Array) -> Array:
     return jnp.sum(folded) + jnp.sum(product[whole:])
 
 
+def dots(*pairs: tuple[Array, Array]) -> list[Array]:
+    """Returns the inner product of each pair of vectors, all of one length, for an inner loop."""
+    if len(pairs[0][0]) <= 8 * _FOLD:
+        return [folded_dot(*pair) for pair in pairs]
+    products = jnp.stack([left * right for left, right in pairs])
+    return list(products @ jnp.ones(products.shape[1], products.dtype))
+
+
 def norm(vectors: Array) -> Array:
     """Returns Euclidean norms along the last axis, with derivative zero at zero."""
     return root(dot(vectors, vectors))

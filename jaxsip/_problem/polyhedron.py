@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxsip._linalg.arithmetic import added
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import merge_rows
 from jaxsip._qp.constraints import Bounds, Rows
@@ -61,7 +62,9 @@ def to_duals(
 
     if (pins := linear.pins) is not None:
         free = multipliers
-        multipliers = pins.if_any(lambda: free + pins.inverse @ (rest - pulled(free)), free)
+        multipliers = pins.if_any(
+            lambda: added(free, pins.places, (rest - pulled(free)) @ pins.transposed), free
+        )
     equalities = (
         None if linear.hull is None else linear.hull.multipliers(rest - pulled(multipliers))
     )

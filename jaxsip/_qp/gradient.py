@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_dot
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon
 from jaxsip._tracing.instances import any_instance
 from jaxsip._tracing.regroup import while_running
 
@@ -109,7 +109,7 @@ def solve_dual(
         multipliers = start + state.change
         slope = state.excess.slope(multipliers)
         on_face = jnp.where((multipliers != 0) | signless, slope, 0)
-        face_square, square = folded_dot(on_face, on_face), folded_dot(slope, slope)
+        face_square, square = dots((on_face, on_face), (slope, slope))
         running = state.running & (square > tolerance**2)
 
         leave_face = square > 2 * face_square
@@ -123,8 +123,8 @@ def solve_dual(
         shrinking = (multipliers * direction < 0) & jnp.logical_not(signless)
 
         image = gram(direction)
-        rise, curvature = folded_dot(slope, direction), folded_dot(direction, image)
-        flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * folded_dot(direction, direction)
+        rise, curvature, extent = dots((slope, direction), (direction, image), (direction,) * 2)
+        flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * extent
         exact = jnp.where(flat, jnp.inf, divide(rise, curvature))
         room = jnp.where(shrinking, divide(jnp.abs(multipliers), jnp.abs(direction)), jnp.inf)
         length = jnp.minimum(exact, jnp.min(room))

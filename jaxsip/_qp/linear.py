@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, epsilon, norm, take
 from jaxsip._linalg.hull import Hull, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
@@ -25,15 +25,23 @@ _THIN_SHARE = 0.7
 class Pins:
     """The rows and bounds whose limits are equal, which is known only from their values.
 
+    There is a slot for each variable at most, and those not in use hold zeros.
+
     Attributes:
-        pinned: Which they are.
-        basis: Of their normals, within the other equalities. It is padded with zero rows.
+        pinned: Which slots are in use.
+        places: Of each slot's constraint among the rows and bounds.
+        normals: Of those constraints, as columns.
+        basis: Of the normals, within the other equalities.
         inverse: Takes a change in their values to the shortest step that makes it.
+        transposed: `inverse` again, since a product from the left is twice as fast.
     """
 
     pinned: Array
+    places: Array
+    normals: Array
     basis: Array
     inverse: Array
+    transposed: Array
 
     def if_any(self, fn: Callable[[], Array], otherwise: Array) -> Array:
         return lax.cond(any_instance(jnp.any(self.pinned)), fn, lambda: otherwise)
@@ -55,7 +63,7 @@ class Linear:
         gains: What those were multiplied by. A constraint that the equalities fix has zero.
         gram: reduced @ reduced.T, where that is cheaper than its factors.
         thin: `reduced` in ever more coordinates, for use once they span all that is left free.
-            Each comes with its transpose, since a product from the left is twice as fast.
+            Each comes with its transpose.
         freedom: The number of coordinates that are left free.
     """
 
@@ -104,7 +112,8 @@ class Linear:
             return step
 
         def further() -> Array:
-            misfit = self.excess(x + step).upper
+            limits = [part.upper for part in (self.rows, self.bounds) if part is not None]
+            misfit = (x + step) @ pins.normals - take(jnp.concatenate(limits), pins.places)
             return step - jnp.where(pins.pinned & jnp.isfinite(misfit), misfit, 0) @ pins.inverse
 
         return pins.if_any(further, step)
@@ -156,10 +165,11 @@ def prepare(
         linear = dataclasses.replace(linear, hull=hull, inverse=hull.transform.T @ hull.basis)
     if not parts:
         return linear
-    reduced, gains = linear.along(jnp.concatenate(parts)), None
+    normals = jnp.concatenate(parts)
+    reduced, gains = linear.along(normals), None
     two_sided = rows is not None and rows.lower is not None
     if two_sided or (box is not None and equalities is not None):
-        pins = _pins(linear, reduced, grain)
+        pins = _pins(linear, normals, reduced, grain)
         reduced = pins.if_any(lambda: reduced - (reduced @ pins.basis.T) @ pins.basis, reduced)
         linear = dataclasses.replace(linear, pins=pins)
     if linear.hull is not None or linear.pins is not None:
@@ -179,7 +189,7 @@ def with_clip(rows: Rows | None, box: Bounds | None) -> Linear:
     return Linear(rows, box=box, reduced=None if rows is None else rows.matrix)
 
 
-def _pins(linear: Linear, reduced: Array, grain: float) -> Pins:
+def _pins(linear: Linear, normals: Array, reduced: Array, grain: float) -> Pins:
     """An instance whose limits differ from those of most is left to the fallback."""
     parts = [part for part in (linear.rows, linear.bounds) if part is not None]
     equal = [
@@ -187,22 +197,24 @@ def _pins(linear: Linear, reduced: Array, grain: float) -> Pins:
     ]
     pinned = jaxsip_typical(jnp.concatenate(equal))
 
-    def factorised() -> Pins:
-        basis, transform = factorise(jnp.where(pinned[:, None], reduced, 0), grain)
-        return Pins(pinned, basis, transform.T @ basis)
+    slots, size = min(reduced.shape), reduced.shape[1]
 
-    blank = jnp.zeros_like(reduced)
-    return lax.cond(
-        any_instance(jnp.any(pinned)),
-        factorised,
-        lambda: Pins(pinned, blank[: reduced.shape[1]], blank),
-    )
+    def factorised() -> Pins:
+        places = jnp.nonzero(pinned, size=slots)[0].astype(jnp.int32)
+        used = jnp.arange(slots) < jnp.sum(pinned)
+        basis, transform = factorise(jnp.where(used[:, None], reduced[places], 0), grain)
+        inverse = transform.T @ basis
+        return Pins(used, places, normals[places].T, basis, inverse, inverse.T)
+
+    blank, places = jnp.zeros((slots, size), reduced.dtype), jnp.zeros(slots, jnp.int32)
+    unused = Pins(places > 0, places, blank.T, blank, blank, blank.T)
+    return lax.cond(any_instance(jnp.any(pinned)), factorised, lambda: unused)
 
 
 def _thinned(linear: Linear, two_sided: bool) -> Linear:
     count, size = linear.reduced.shape
     most = size - (0 if linear.equalities is None else len(linear.equalities.upper))
-    widths = [size // 8, size // 3] if two_sided else [most]
+    widths = [size // 8, size // 5, size // 3] if two_sided else [most]
     cost = count if linear.gram is not None else 2 * size
     widths = [width for width in widths if 0 < width <= most and 2 * width <= _THIN_SHARE * cost]
     if linear.pins is None or not widths or count < size:
