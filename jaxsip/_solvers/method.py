@@ -26,10 +26,10 @@ _VARIABLES_PER_ROW = 8
 _MAX_ELIMINATED_SIZE = 2000
 # Beside curved sets, sparse rows are written out up to this many entries, so as to be eliminated.
 _MAX_WRITTEN_OUT = 16_000_000
-# An active-set step costs n^2 and about n are needed, so it beats projected gradient only in few
-# dimensions, or when most of many rows are irrelevant.
+# An active-set step costs n^2 beside its product with the rows, and half as many are needed as of
+# projected gradient. So it wins in few dimensions, and from this many rows for each of n^2.
 _SMALL_SIZE = 24
-_TALL_RATIO = 4
+_TALL_SHARE = 0.1
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
@@ -132,10 +132,9 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
         return [InteriorPoint(warm)]
     sure = _sure_stages(sizes)
     rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
-    if sure and sizes.fits_active_set and sizes.variables <= _SMALL_SIZE:
+    tall = rows > _TALL_SHARE * sizes.variables**2
+    if sure and sizes.fits_active_set and (tall or sizes.variables <= _SMALL_SIZE):
         return [ActiveSet(warm), *sure]
-    if sure and sizes.fits_active_set and rows > _TALL_RATIO * sizes.variables:
-        return [RefinedActiveSet(warm)]
     if not sizes.curved:
         return [Gradient(warm), *sure]
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.

@@ -109,7 +109,7 @@ class RefinedActiveSet(ActiveSet):
     def _first(
         self, task: Task, progress: Progress, pool: Pool, state: State, target: Array
     ) -> State:
-        if not (self.warm and task.nearest):
+        if not task.nearest:
             return state
         earlier = joined(progress.duals, target)
         guessed = active_set.guess(pool, state, earlier)._replace(phase=jnp.int32(Phase.GUESSED))
