@@ -54,12 +54,16 @@ def judge(name: str, solution: jaxsip.Solution, wanted: Status, accurate: Any) -
     return Result(name, outcome, f"{detail}; at most {np.max(solution.steps)} steps")
 
 
-def near(solution: jaxsip.Solution, x0: np.ndarray, answer: np.ndarray) -> np.ndarray:
+def near(
+    solution: jaxsip.Solution, x0: np.ndarray, answer: np.ndarray, doubt: Any = 0
+) -> np.ndarray:
+    """`doubt` is how far the answer itself may be off."""
+
     def size(batch: Any) -> np.ndarray:
         return np.linalg.norm(np.reshape(batch, (len(x0), -1)), axis=1)
 
     scale = np.maximum(1, np.maximum(size(x0), size(answer)))
-    return size(np.asarray(solution.x, float) - answer) <= ACCURACY[x0.dtype.name] * scale
+    return size(np.asarray(solution.x, float) - answer) <= (ACCURACY[x0.dtype.name] + doubt) * scale
 
 
 def proves_empty(solution: jaxsip.Solution, supports: Callable[[Any], np.ndarray]) -> np.ndarray:
@@ -117,6 +121,24 @@ def _judge_polyhedron(name: str, solution: jaxsip.Solution, data: dict[str, Any]
         )
 
     return judge(name, solution, Status.INFEASIBLE, proves_empty(solution, supports))
+
+
+def cone_program(path: Path, dtype: str) -> Iterator[Result]:
+    """A cone's share of a certificate is known only by its offset, which is taken on trust."""
+    data, started = sparse_problems.load(path), time.perf_counter()
+    sets = [jaxsip.Box(data["lb"], data["ub"]), *sparse_problems.cones(data)]
+    solve = jax.jit(
+        lambda x, *limits: jaxsip.nearest_point(x, [jaxsip.Polyhedron(data["A"], *limits), *sets])
+    )
+    x0 = data["x0"].astype(dtype)
+    each = map(solve, x0, data["l"], data["u"])
+    solution = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    name = f"{path.stem} in {time.perf_counter() - started:.0f} s"
+    if data["feasible"].all():
+        accurate = near(solution, x0, data["nearest"], data["agreement"])
+        yield judge(name, solution, Status.CONVERGED, accurate)
+    else:
+        yield judge(name, solution, Status.INFEASIBLE, proves_empty(solution, lambda c: c.offsets))
 
 
 def correlation(path: Path, dtype: str) -> Iterator[Result]:
@@ -193,6 +215,8 @@ COLLECTIONS = {
     "infeasible": ("infeasible", polyhedron),
     "grid": ("grid", sparse_polyhedron),
     "sparse": ("sparse", sparse_polyhedron),
+    "semidefinite": ("semidefinite", cone_program),
+    "second_order": ("second_order", cone_program),
     "correlation": ("correlation", correlation),
     "frontier": ("portfolio", frontier),
     "portfolio": ("portfolio", portfolio_batch),

@@ -1,10 +1,15 @@
 """Reads the public problems whose rows are sparse. docs/reliability.md describes the files."""
 
+import itertools
+import math
+import operator
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+import jaxsip
 
 # Names the folder of public problems, which are not part of the project.
 FOLDER_VARIABLE = "JAXSIP_PROBLEMS"
@@ -16,10 +21,28 @@ def folder() -> Path | None:
 
 
 def load(path: Path) -> dict[str, Any]:
-    """Returns the file's arrays, with the rows as a SciPy matrix `A`."""
+    """Returns the file's arrays, with the rows `A` and the conic map `G` as SciPy matrices."""
     import scipy.sparse
 
     with np.load(path) as stored:
         data = dict(stored)
-    parts = data["A_data"], data["A_indices"], data["A_indptr"]
-    return data | {"A": scipy.sparse.csr_array(parts, (len(parts[2]) - 1, len(data["lb"])))}
+    for name in ("A", "G"):
+        parts = data[f"{name}_data"], data[f"{name}_indices"], data[f"{name}_indptr"]
+        data[name] = scipy.sparse.csr_array(parts, (len(parts[2]) - 1, len(data["lb"])))
+    return data
+
+
+def cones(data: dict[str, Any]) -> list[jaxsip.ConvexSet]:
+    """Returns one set for each run of cones of one kind and size."""
+    blocks: list[tuple[Any, tuple[int, ...]]] = [
+        (jaxsip.SecondOrderCone, (n,)) for n in data["soc"]
+    ]
+    blocks += [(jaxsip.PSDCone, (order, order)) for order in data["psd"]]
+    sets: list[jaxsip.ConvexSet] = []
+    start = 0
+    for (kind, shape), run in itertools.groupby(blocks):
+        rows = slice(start, start + len(list(run)) * math.prod(shape))
+        each = jaxsip.At(operator.methodcaller("reshape", -1, *shape), jaxsip.Each(kind()))
+        sets.append(jaxsip.Preimage(data["G"][rows], each, data["h"][rows]))
+        start = rows.stop
+    return sets

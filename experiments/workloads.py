@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsip
@@ -51,6 +52,28 @@ def lens(batch: int = 4096, seed: int = 0, size: int = 50, margin: float = 1e-3)
 
 def _lens_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.Ball(center, 1.0) for center in shared["centers"]]
+
+
+def lens_by_projections(batch: int = 1024, seed: int = 0, size: int = 50) -> Workload:
+    """`lens`, with each ball as the user's own projection."""
+    return dataclasses.replace(lens(batch, seed, size), sets=_projection_sets)
+
+
+def _onto_unit_ball(x: Any, center: Any) -> Any:
+    return center + (x - center) / jnp.maximum(jnp.linalg.norm(x - center), 1)
+
+
+def _projection_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.Projection(_onto_unit_ball, center) for center in shared["centers"]]
+
+
+def lens_by_functions(batch: int = 1024, seed: int = 0, size: int = 50) -> Workload:
+    """`lens`, with each ball as a bound on the squared distance."""
+    return dataclasses.replace(lens(batch, seed, size), sets=_function_sets)
+
+
+def _function_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    return [jaxsip.Sublevel(lambda x, c: jnp.sum((x - c) ** 2) - 1, c) for c in shared["centers"]]
 
 
 def dc3(batch: int = 1024, seed: int = 0, size: int = 100) -> Workload:
@@ -166,6 +189,107 @@ def _portfolio_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     ]
 
 
+def rebalance(batch: int = 256, seed: int = 0, size: int = 50) -> Workload:
+    """Long and short weights near an index, under limits on turnover, leverage and tracking error.
+
+    Each instance holds a mixture of the index and other weights that meet all the limits.
+    """
+    rng, index = np.random.default_rng(seed), np.full(size, 1 / size)
+    returns = 0.006 * rng.standard_normal((500, 3)) @ rng.standard_normal((3, size))
+    form = 252 * np.cov((returns + 0.01 * rng.standard_normal((500, size))).T) / 0.02**2
+    sectors = np.eye(6)[rng.integers(0, 6, size)].T
+    bets = rng.standard_normal((batch, size))
+    bets -= bets.mean(axis=1, keepdims=True)
+    uses = [
+        np.sqrt(np.sum(bets @ form * bets, axis=1)),
+        np.abs(bets @ sectors.T).max(axis=1) / 0.03,
+        np.abs(bets).max(axis=1) * size,
+    ]
+    held = index + bets / np.max(uses, axis=0)[:, None]
+    scales = rng.choice([0.003, 0.03, 0.1], (batch, 1))
+    x0 = scales * rng.standard_normal((batch, 8)) @ rng.standard_normal((8, size))
+    shared = {"Q": form, "sectors": sectors, "index": index}
+    return Workload("rebalance", x0, shared, {"held": held}, _rebalance_sets)
+
+
+def _rebalance_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    index, neutral = shared["index"], shared["sectors"] @ shared["index"]
+    return [
+        jaxsip.Affine(np.ones(len(index)), 1.0),
+        jaxsip.L1Ball(own["held"], 0.3),
+        jaxsip.L1Ball(0.0, 1.1),
+        jaxsip.Ellipsoid(index, shared["Q"]),
+        jaxsip.Polyhedron(shared["sectors"], neutral - 0.03, neutral + 0.03),
+        jaxsip.Box(-0.03, 0.08),
+    ]
+
+
+def landing(batch: int = 256, seed: int = 0, steps: int = 20) -> Workload:
+    """A powered descent: all the states and then all the thrusts, each times its cost's root."""
+    rng, interval, space = np.random.default_rng(seed), 6 / steps, np.eye(3)
+    drift = np.block([[space, interval * space], [0 * space, space]])
+    thrust = np.vstack([interval**2 / 2 * space, interval * space])
+    of_states = np.eye(6 * steps) - np.kron(np.eye(steps, k=-1), drift)
+    dynamics = np.hstack([of_states, -np.kron(np.eye(steps), thrust)])
+    roots = np.r_[np.tile([10.0, 10, 10, 1, 1, 1], steps), np.full(3 * steps, 0.1**0.5)]
+    first = rng.uniform([-3, -3, 0.2, -1.9, -1.9, -1.9], [3, 3, 4, 1.9, 1.9, 1.9], (batch, 6))
+    targets = np.pad(first @ drift.T, [(0, 0), (0, 6 * steps - 6)]) - np.tile(thrust[:, 2], steps)
+    shared = {
+        "A": dynamics / roots,
+        "lower": np.tile([-100.0, -100, 0, -2, -2, -2], steps),
+        "upper": np.tile([100.0, 100, 100, 2, 2, 2], steps),
+        "thrust": np.array(2 * roots[-1]),
+        "tilt": np.array(0.6),
+    }
+    return Workload("landing", np.zeros((batch, 9 * steps)), shared, {"b": targets}, _landing_sets)
+
+
+def _landing_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    states = len(shared["lower"])
+    at_each_step = (
+        jaxsip.Ball(0.0, shared["thrust"]),
+        jaxsip.CircularCone([0, 0, 1], shared["tilt"]),
+    )
+    return [
+        jaxsip.Affine(shared["A"], own["b"]),
+        jaxsip.At(lambda x: x[:states], jaxsip.Box(shared["lower"], shared["upper"])),
+        *(jaxsip.At(lambda x: x[states:].reshape(-1, 3), jaxsip.Each(s)) for s in at_each_step),
+    ]
+
+
+def image(batch: int = 1, seed: int = 0, size: int = 128, blurred: bool = False) -> Workload:
+    """A noisy picture of rectangles in [0, 1], of which the total variation is known."""
+    rng, truth = np.random.default_rng(seed), np.full((batch, size, size), 0.2)
+    for picture in truth:
+        for _ in range(8):
+            (top, left), (down, across) = rng.integers(
+                [[0], [size // 8]], [[size], [size // 2]], (2, 2)
+            )
+            picture[top : top + down, left : left + across] = rng.random()
+    own = {"variation": sum(np.abs(np.diff(truth, axis=a)).sum(axis=(1, 2)) for a in (1, 2))}
+    noise = 0.02 * rng.standard_normal(truth.shape)
+    if not blurred:
+        return Workload("denoise", truth + noise, {}, own, _image_sets)
+    # A Gaussian blur is one matrix applied along each axis.
+    blur = np.exp(-(np.subtract.outer(np.arange(size), np.arange(size)) ** 2) / (2 * 1.5**2))
+    blur = np.where(blur > 1e-6, blur, 0)
+    blur /= blur.sum(axis=1, keepdims=True)
+    own |= {"data": blur @ truth @ blur.T + noise, "noise": np.linalg.norm(noise, axis=(1, 2))}
+    return Workload("deblur", own["data"], {"blur": blur}, own, _image_sets)
+
+
+def differences(x: Any) -> tuple[Any, Any]:
+    return jnp.diff(x, axis=0), jnp.diff(x, axis=1)
+
+
+def _image_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    sets = [jaxsip.Box(0, 1), jaxsip.Preimage(differences, jaxsip.L1Ball(0, own["variation"]))]
+    if "blur" in shared:
+        near = jaxsip.Ball(own["data"], own["noise"])
+        sets.append(jaxsip.Preimage(lambda x: shared["blur"] @ x @ shared["blur"].T, near))
+    return sets
+
+
 def correlation(batch: int = 256, seed: int = 0, size: int = 20) -> Workload:
     """Positive semidefinite matrices with a unit diagonal, which is written as rows."""
     rng = np.random.default_rng(seed)
@@ -217,6 +341,8 @@ def _grids() -> dict[str, Callable[..., Workload]]:
 WORKLOADS: dict[str, Callable[..., Workload]] = {
     "lens": lens,
     "lens-thin": functools.partial(lens, margin=1e-5),
+    "lens-projection": lens_by_projections,
+    "lens-function": lens_by_functions,
     "dc3": dc3,
     "dc3-large": functools.partial(dc3, batch=256, size=1000),
     "dc3-box": dc3_box,
@@ -227,6 +353,10 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "safety-30": functools.partial(safety, batch=2048, size=30, rows=60),
     "polyhedron": polyhedron,
     "portfolio": portfolio,
+    "rebalance": rebalance,
+    "landing": landing,
     "correlation": correlation,
+    "denoise": image,
+    "deblur": functools.partial(image, blurred=True),
     **_grids(),
 }

@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 _FOLD = 16
+# Only the order of magnitude of a norm matters, except to gradient steps on the duals. Dykstra's
+# step tolerates an estimate that is 30% low.
+_NORM_ITERATIONS = 12
 
 
 def epsilon(like: Any) -> float:
@@ -70,9 +73,21 @@ def largest(values: Iterable[Array], like: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(entries), jnp.inf, entries))
 
 
-def probe(size: int, dtype: Any) -> Array:
+def probe(size: int, dtype: Any, variant: Any = 0) -> Array:
     """Returns a fixed vector with no pattern that a problem is likely to share."""
-    return jnp.sin(jnp.arange(1, size + 1, dtype=dtype) ** 1.5 * 12.9898)
+    places = jnp.arange(1, size + 1, dtype=dtype) + 0.37 * jnp.asarray(variant, dtype)
+    return jnp.sin(places**1.5 * 12.9898)
+
+
+def operator_norm(linear: Callable[[Array], Array], start: Array) -> Array:
+    """Estimates the norm of a linear function from below, by power iterations from `start`."""
+
+    def iterate(_: Any, vector: Array) -> Array:
+        image = linear(vector)
+        back = adjoint(linear, start)(divide(image, norm(image)))
+        return divide(back, norm(back))
+
+    return norm(linear(lax.fori_loop(0, _NORM_ITERATIONS, iterate, start)))
 
 
 def adjoint(linear: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon
-from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.loops import in_blocks
 
 # A residual whose Rayleigh quotient is within this many roundings of zero is in the null space.
 _NULL_ROUNDINGS = 16
@@ -54,35 +54,41 @@ def least_squares(
         )
 
     def unfinished(state: _State) -> Array:
-        return any_instance(~state.done & ~jnp.isnan(state.energy)) & (state.iterations < limit)
+        return ~state.done & ~jnp.isnan(state.energy) & (state.iterations < limit)
 
     zero = jnp.zeros_like(right)
     done = dot(right, right) <= tolerance**2
     state = _State(zero, right, zero, zero, jnp.zeros((), right.dtype), done, jnp.int32(0))
-    state = lax.while_loop(unfinished, iterate, state)
+    state = in_blocks(unfinished, iterate, state)
     return state.solution, state.done
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array], right: Array, tolerance: Array, limit: int
+    apply: Callable[[Array], Array],
+    right: Array,
+    tolerance: Array,
+    limit: int,
+    precondition: Callable[[Array], Array] = lambda vector: vector,
 ) -> Array:
     """Solves a positive definite system. Stopped early, it still gives a descent direction."""
 
     def iterate(state: _State) -> _State:
-        image = apply(state.direction)
-        length = divide(state.energy, dot(state.direction, image))
+        guess = precondition(state.residual)
+        energy = dot(state.residual, guess)
+        direction = guess + divide(energy, state.energy) * state.direction
+        image = apply(direction)
+        length = jnp.where(state.done, 0, divide(energy, dot(direction, image)))
         residual = state.residual - length * image
-        energy = dot(residual, residual)
         return _State(
-            state.solution + length * state.direction,
+            state.solution + length * direction,
             residual,
-            residual + divide(energy, state.energy) * state.direction,
+            direction,
             state.image,
             energy,
-            ~(energy > tolerance**2) | (length == 0),
+            ~(dot(residual, residual) > tolerance**2) | (length == 0),
             state.iterations + 1,
         )
 
-    energy, zero = dot(right, right), jnp.zeros_like(right)
-    state = _State(zero, right, right, zero[:0], energy, ~(energy > tolerance**2), jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.done & (s.iterations < limit), iterate, state).solution
+    zero, done = jnp.zeros_like(right), ~(dot(right, right) > tolerance**2)
+    state = _State(zero, right, zero, zero[:0], jnp.zeros_like(tolerance), done, jnp.int32(0))
+    return in_blocks(lambda s: ~s.done & (s.iterations < limit), iterate, state).solution

@@ -13,8 +13,9 @@ from jaxsip._linalg.arithmetic import added, norm, root, take
 from jaxsip._tracing.records import record, static
 
 
+@jax.tree_util.register_static
 class Indices:
-    """An array of integers that can be compared, and so can key a compilation."""
+    """An array of integers that stays known at trace time, and keys a compilation."""
 
     def __init__(self, array: Any) -> None:
         self.array = np.array(array, np.int32)
@@ -34,6 +35,15 @@ class Indices:
 
     def __repr__(self) -> str:
         return f"Indices({self.array.size} entries)"
+
+
+def places_of(table: Any) -> Any:
+    """Returns the array in `Indices`, or a traced one as it is."""
+    return table.array if isinstance(table, Indices) else table
+
+
+def as_places(array: Any) -> Any:
+    return Indices(array) if isinstance(array, np.ndarray) else array
 
 
 @record
@@ -171,3 +181,20 @@ def stacked(matrices: Sequence[Matrix]) -> Matrix:
         np.concatenate([part.columns.array for part in parts]),
         (firsts[-1], parts[0].shape[1]),
     )
+
+
+def identity(size: int, dtype: Any) -> Sparse:
+    return Sparse.of(jnp.ones(size, dtype), np.arange(size), np.arange(size), (size, size))
+
+
+def mixed_rows(weights: Array, blocks: np.ndarray, matrix: Sparse) -> Sparse:
+    """Returns the rows weights[b] @ matrix[blocks[b]], for each block b in turn."""
+    width, slots = blocks.shape[1], np.full(len(matrix), -1)
+    slots[blocks.ravel()] = np.arange(blocks.size)
+    used = np.flatnonzero(slots[matrix.rows.array] >= 0)
+    block, place = np.divmod(slots[matrix.rows.array[used]], width)
+    rows = (width * block[:, None] + np.arange(width)[None]).ravel()
+    values = take(weights.ravel(), rows * width + place.repeat(width))
+    values *= take(matrix.values, used.repeat(width))
+    columns = matrix.columns.array[used].repeat(width)
+    return from_entries(values, rows, columns, (blocks.size, matrix.shape[1]))

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, largest, norm, probe
-from jaxsip._linalg.sparse import mapped, row_norms, row_peaks, rows_times
+from jaxsip._linalg.arithmetic import largest
+from jaxsip._linalg.sparse import Sparse
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm, merge_rows
-from jaxsip._problem.precision import Precision
+from jaxsip._problem.scaling import Scaled, unit_map, unit_rows
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import Bounds, Rows
@@ -24,11 +24,6 @@ from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
 from jaxsip._sets.space import Space, grain
-from jaxsip._tracing.records import record
-
-# Power iterations for the norm of a linear map. Only its order of magnitude matters, except to
-# Dykstra's step, which tolerates an estimate that is 30% low.
-_NORM_ITERATIONS = 12
 
 
 class Lowered(NamedTuple):
@@ -87,12 +82,6 @@ def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
     return jax.tree.unflatten(tree, leaves), found
 
 
-@record
-class _UnitRows:
-    rows: Rows
-    factors: Array
-
-
 def _parts(sets: ConvexSet, owners: tuple[int, ...], space: Space, in_order: bool) -> list[Any]:
     def describe(one: ConvexSet) -> list[Any]:
         parts = named(owners[0], one._parts, space)
@@ -108,7 +97,7 @@ def _scaled(part: Part, space: Space, in_order: bool, rounding: float) -> list[A
         case Level(size=0) | Projected(size=0):
             return []
         case Rows():
-            return _unit_rows(part, rounding)
+            return unit_rows(part, rounding)
         case Bounds() if in_order:
             return [as_projected(part)]
         case Projected(linear_form=(_, *_)) if in_order:
@@ -118,58 +107,15 @@ def _scaled(part: Part, space: Space, in_order: bool, rounding: float) -> list[A
                 part,
                 *(p for row in part.linear_form for p in _scaled(row, space, in_order, rounding)),
             ]
-        case Projected(linear=Partial() as linear):
-            factor = divide(1, _operator_norm(linear, space), 1)
-            project = Partial(_project_scaled, factor, part.project)
-            linear = Partial(_apply_scaled, factor, linear)
-            return [dataclasses.replace(part, project=project, linear=linear)]
+        case Projected(linear=Partial()):
+            return [unit_map(part, space)]
     return [part]
-
-
-def _unit_rows(rows: Rows, rounding: float) -> list[Any]:
-    """Scales rows to length one. The answer does not depend on the factors; they are constants."""
-    matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), rows.matrix)
-    frozen = lax.stop_gradient(matrix)
-    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
-    inverse_peak = divide(1, row_peaks(frozen))
-    factors = divide(inverse_peak, row_norms(rows_times(inverse_peak, frozen)), 1)
-    # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
-    zero = inverse_peak == 0
-    slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
-    empty = (
-        rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
-    )
-    lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
-    upper = jnp.where(zero, 0, rows.upper * factors)
-    unit = Rows(rows_times(factors, matrix), lower, upper, rows.equality)
-    return [_UnitRows(unit, factors), Flaws(empty=jnp.any(zero & empty))]
-
-
-def _operator_norm(linear: Partial, space: Space) -> Array:
-    linear = lax.stop_gradient(linear)
-    start = probe(space.size, space.dtype)
-
-    def iterate(_: Any, vector: Array) -> Array:
-        image = linear(vector)
-        back = adjoint(linear, start)(divide(image, norm(image)))
-        return divide(back, norm(back))
-
-    return norm(linear(lax.fori_loop(0, _NORM_ITERATIONS, iterate, start)))
-
-
-def _apply_scaled(factor: Array, linear: Partial, x: Array) -> Array:
-    return factor * linear(x)
-
-
-def _project_scaled(factor: Array, project: Partial, values: Array) -> Array:
-    original = values / factor
-    return values + factor * (project(original) - original)
 
 
 def _term(part: Any, group: Group, space: Space) -> Term:
     owners = group.owners
     match part:
-        case _UnitRows(Rows(matrix, lower, upper, equality), factors):
+        case Scaled(Rows(matrix, lower, upper, equality), factors):
             row_owners = tuple(np.repeat(owners, matrix.shape[-2]).tolist())
             listed = (0 if group.sets._lists_rows else -1,) * len(row_owners)
             lower = None if lower is None else lower.ravel()
@@ -177,6 +123,8 @@ def _term(part: Any, group: Group, space: Space) -> Term:
             return RowTerm(
                 matrix, lower, upper.ravel(), factors.ravel(), row_owners, (), listed, equality
             )
+        case Scaled(inner):
+            return _term(inner, group, space)
         case Bounds(lower, upper):
             return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
         case Level(function, size):
@@ -189,14 +137,18 @@ def _term(part: Any, group: Group, space: Space) -> Term:
         part.project,
         part.linear,
         part.tangents,
+        part.cones,
         part.extent if part.linear is None else None,
         _magnitude(part.project, space),
+        part.matrix if len(owners) == 1 and isinstance(part.matrix, Sparse) else None,
+        part.blocks if len(owners) == 1 else None,
+        part.limits if len(owners) == 1 else None,
         part.size,
         owners,
         part.spherical,
         part.trusted,
         part.walled and part.linear is None and len(owners) == 1,
-        part.linear is not None and (part.entrywise or not part.trusted),
+        part.linear is not None and (part.limits is not None or not part.trusted),
     )
 
 

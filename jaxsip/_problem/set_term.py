@@ -1,6 +1,7 @@
 """The term for sets that are known by their projection."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
+from jaxsip._linalg.sparse import Sparse
 from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
     Contact,
@@ -18,6 +20,7 @@ from jaxsip._problem.terms import (
     in_contact,
     on_support,
 )
+from jaxsip._qp.constraints import Bounds
 from jaxsip._sets.parts import Tangents
 from jaxsip._tracing.records import record, static
 
@@ -36,8 +39,13 @@ class SetTerm(Term):
     projection: Partial
     linear_map: Partial | None
     linearise: Partial | None
+    cones: Partial | None
     extent: Array | None = dataclasses.field()
     magnitude: Array = dataclasses.field()
+    # As in `Projected`, where there is one piece. Only a sparse matrix is kept.
+    matrix: Sparse | None = dataclasses.field()
+    blocks: Any = dataclasses.field()
+    limits: Bounds | None = dataclasses.field()
     width: int = static()
     owners: tuple[int, ...] = static()
     spherical: bool = static()
@@ -52,6 +60,10 @@ class SetTerm(Term):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         return self.linearise is not None
+
+    @property
+    def entrywise(self) -> bool:  # type: ignore[override]
+        return self.limits is not None
 
     def apply(self, x: Array) -> Array:
         if self.linear_map is None:

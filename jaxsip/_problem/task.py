@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +28,8 @@ _REMOTE = 1e3
 _FARTHEST = 10
 # Float32 data may be inconsistent by this many roundings.
 _DATA_ROUNDINGS = 4
+# An unbalanced force moves x by no more than its own length, up to this share of the accuracy.
+_HARMLESS_SHARE = 0.2
 # Large multipliers turn a small misfit into a large error. This much amplification is already
 # allowed for by the distance between the default tolerance and the promised accuracy.
 ALLOWED_AMPLIFICATION = 30
@@ -69,6 +71,7 @@ class Task:
         set_count: The number of the user's sets.
         max_steps: The limit on steps, over all stages.
         grain: The rounding of float32 data in a float64 solve, or zero.
+        prepared: What the running stage has worked out beforehand.
     """
 
     terms: ByKind[Term]
@@ -84,6 +87,7 @@ class Task:
     set_count: int = static()
     max_steps: int = static()
     grain: float = static()
+    prepared: Any = None
 
     @property
     def precision(self) -> Precision:
@@ -233,8 +237,8 @@ class Task:
         # An entry of x0 is only as exact as its own size allows.
         imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * epsilon(x) * jnp.abs(self.start), 0)
         # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
-        harmless = self.precision.accuracy * self.scale(x) / ALLOWED_AMPLIFICATION
-        forgiven = jnp.minimum(epsilon(x) * jnp.sum(force), harmless)
+        harmless = _HARMLESS_SHARE * self.precision.accuracy * self.scale(x)
+        forgiven = jnp.minimum(2 * epsilon(x) * jnp.sum(force), harmless)
         return self.combined(x, norm(imbalance) - forgiven, [beyond_rounding], dot(force, misfit))
 
     def _witnessed(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:

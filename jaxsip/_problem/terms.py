@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.sparse import places_of
 from jaxsip._problem.precision import Precision
 from jaxsip._sets.parts import Tangents
 
@@ -88,6 +89,9 @@ class Term:
     # See `Projected`. A chained term is scalar constraints, which may be differences.
     walled = False
     chained = False
+    # Whether `project` is a clip, or else the `blocks` on which it acts apart, if they are known.
+    entrywise = True
+    blocks: Any = None
     # The size of the term's own data, whose rounding can exceed that of x.
     magnitude: Array | float = 0.0
     # A bound on the norm of every x that satisfies a piece.
@@ -146,6 +150,16 @@ class Term:
 
     def lengths(self, values: Array) -> Array:
         return jnp.abs(values) if self.size == self.pieces else norm(self.by_piece(values))
+
+    def block_lengths(self, values: Array) -> Array:
+        """Returns, for each entry, the length of the part of `values` that is projected with it."""
+        if self.entrywise:
+            return jnp.abs(values)
+        if self.blocks is None:
+            return self.scaled(self.lengths(values), jnp.ones_like(values))
+        blocks = places_of(self.blocks)
+        lengths = norm(values[blocks])[:, None]
+        return jnp.abs(values).at[blocks].set(lengths, unique_indices=True)
 
     def scaled(self, factors: Array, values: Array) -> Array:
         """Multiplies each piece of `values` by its own factor."""

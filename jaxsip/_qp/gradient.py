@@ -14,11 +14,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon
-from jaxsip._tracing.instances import any_instance
-from jaxsip._tracing.regroup import while_running
+from jaxsip._tracing.loops import in_blocks, while_running
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross.
@@ -153,8 +152,5 @@ def solve_dual(
     state = _State(
         0 * start, excess, 0 * start, zero, zero, running, jnp.array(False), jnp.int32(0)
     )
-    if regroup:
-        state = while_running(lambda state: state.running, iterate, state)
-    else:
-        state = lax.while_loop(lambda state: any_instance(state.running), iterate, state)
+    state = (while_running if regroup else in_blocks)(lambda state: state.running, iterate, state)
     return DualSolution(state.change, state.iterations, state.inconsistent)

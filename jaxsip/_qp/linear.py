@@ -96,9 +96,13 @@ class Linear:
 
         Each row's error is that of its own entries, so repeating the step refines it.
         """
+        return self._to_pins(x, self.to_hull(x))
+
+    def to_hull(self, x: Array, met: Array | bool = False) -> Array:
+        """Returns that step without regard to the pins, or to the rows that are `met` already."""
         if self.equalities is None:
-            return self._to_pins(x, jnp.zeros_like(x))
-        return self._to_pins(x, (self.equalities.upper - self.equalities.matrix @ x) @ self.inverse)
+            return jnp.zeros_like(x)
+        return jnp.where(met, 0, self.equalities.upper - self.equalities.matrix @ x) @ self.inverse
 
     def steadily_to_equalities(self, x: Array) -> Array:
         """Returns the same step with an error that ill-conditioned rows do not make erratic."""

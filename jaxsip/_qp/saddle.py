@@ -42,6 +42,10 @@ _SLOWEST_RATE = 0.95
 _MAX_REFINEMENTS = 200
 
 
+class FillError(ValueError):
+    """The factor would be too large."""
+
+
 class _Plan(NamedTuple):
     """How to factorise a pattern. `waits` marks the variables that some of their rows precede."""
 
@@ -55,7 +59,7 @@ def _plan(matrix: Sparse) -> _Plan:
     try:
         return _analysed(matrix.rows, matrix.columns, matrix.shape, double, on_cpu())
     except TooMuchFill as fill:
-        raise ValueError(
+        raise FillError(
             f"Factorising the sparse {matrix.shape[0]} x {matrix.shape[1]} rows needs at least "
             f"{fill.args[0]:,} entries, past the limit of {MAX_FILL:,}. Pass their product as a "
             "function, which is never factorised: Preimage(lambda x: A @ x, Box(lower, upper)), "

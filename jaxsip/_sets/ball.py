@@ -34,6 +34,7 @@ class Ball(ConvexSet):
             space.size,
             tangents=Partial(_tangents, center, radius),
             spherical=True,
+            cones=Partial(_cone, center, radius),
         )
         return [part, Flaws(radius < 0, not_finite(center))]
 
@@ -51,3 +52,7 @@ def _tangents(center: Array, radius: Array, x: Array) -> Tangents:
     distance = norm(offset)
     curvature = divide(1, distance)
     return Tangents(offset * curvature[:, None], distance - radius, curvature)
+
+
+def _cone(center: Array, radius: Array, x: Array) -> Array:
+    return jnp.append(radius, x - center)[None]

@@ -112,7 +112,7 @@ class At(ConvexSet):
 
     _dynamic = ("set", "_indices")
     _static = ("where", "_image", "_known")
-    # The indices once more, where the pattern of sparse rows depends on them.
+    # The indices once more, where the pattern of a sparse factorisation may depend on them.
     _known: Indices | None = None
 
     def __init__(self, where: Callable[[Any], Any], set: ConvexSet) -> None:
@@ -145,7 +145,8 @@ class At(ConvexSet):
                 "on them. For other linear functions use Preimage."
             )
         image = Space.of(jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, space.dtype), picked))
-        known = Indices(indices) if isinstance(indices, np.ndarray) and has_sparse(self) else None
+        patterned = has_sparse(self) or isinstance(self.set, Each)
+        known = Indices(indices) if isinstance(indices, np.ndarray) and patterned else None
         bound = self.set._bind(image)
         return self._replace(set=bound, where=None, _indices=indices, _image=image, _known=known)
 

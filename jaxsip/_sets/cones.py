@@ -31,7 +31,11 @@ class SecondOrderCone(ConvexSet):
             )
         axis = (jnp.arange(space.size) == 0).astype(space.dtype)
         side = space.cast(math.sqrt(0.5))
-        return [Projected(Partial(_project, axis, side, side), space.size)]
+        return [
+            Projected(
+                Partial(_project, axis, side, side), space.size, cones=Partial(jnp.atleast_2d)
+            )
+        ]
 
 
 class CircularCone(ConvexSet):
@@ -51,10 +55,13 @@ class CircularCone(ConvexSet):
         axis = space.spread(self.axis, "CircularCone: axis")
         angle = space.scalar(self.half_angle, "CircularCone: half_angle")
         length = norm(axis)
-        project = Partial(_project, divide(axis, length), jnp.cos(angle), jnp.sin(angle))
+        shape = divide(axis, length), jnp.cos(angle), jnp.sin(angle)
         too_wide = angle > math.pi / 2 * (1 + max(epsilon(angle), grain(self.half_angle)))
         flaws = Flaws(angle < 0, too_wide | (length == 0) | not_finite(axis))
-        return [Projected(project, space.size), flaws]
+        return [
+            Projected(Partial(_project, *shape), space.size, cones=Partial(_cone, *shape)),
+            flaws,
+        ]
 
 
 def _project(axis: Array, cosine: Array, sine: Array, x: Array) -> Array:
@@ -64,3 +71,8 @@ def _project(axis: Array, cosine: Array, sine: Array, x: Array) -> Array:
     along_edge = jnp.maximum(height * cosine + width * sine, 0)
     on_edge = along_edge * (cosine * axis + sine * divide(across, width))
     return jnp.where((width * cosine < height * sine) & (height > 0), x, on_edge)
+
+
+def _cone(axis: Array, cosine: Array, sine: Array, x: Array) -> Array:
+    height = dot(axis, x)
+    return jnp.append(sine * height, cosine * (x - height * axis))[None]

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._linalg.sparse import Sparse, times
+from jaxsip._linalg.sparse import Matrix, Sparse, as_places, places_of, times
 from jaxsip._qp.constraints import Bounds, Rows, clip
 from jaxsip._sets.parts import Level, Part, Projected, Tangents
 from jaxsip._sets.space import Space
@@ -39,11 +40,16 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
             return [p for row in part.linear_form for p in behind_map(row, linear, offset, matrix)]
         case Projected():
             shift = offset if part.linear is None else part.linear(offset)
+            moved = jax.tree.map(lambda place: place - shift, (part.limits, part.apex))
             return [
                 dataclasses.replace(
                     _projection_only(part),
-                    project=Partial(_shifted, part.project, shift),
+                    project=Partial(project_shifted, part.project, shift),
                     linear=_after(part.linear, linear),
+                    matrix=matrix if part.linear is None else None,
+                    limits=moved[0],
+                    cones=part.cones and _after(part.cones, Partial(jnp.add, shift)),
+                    apex=moved[1],
                 )
             ]
         case Level(function, size):
@@ -59,9 +65,7 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
             free = jnp.full(size, jnp.inf, lower.dtype)
             return Bounds((-free).at[indices].set(lower), free.at[indices].set(upper))
         case Rows(Sparse() as matrix) if isinstance(indices, np.ndarray):
-            columns = indices[matrix.columns.array]
-            widened = Sparse.of(matrix.values, matrix.rows.array, columns, (len(matrix), size))
-            return dataclasses.replace(part, matrix=widened)
+            return dataclasses.replace(part, matrix=_widen(matrix, indices, size))
         case Rows(Sparse()):
             return on_entries(as_projected(part), indices, size)
         case Rows() if len(part.matrix) * size > max(_MAX_LIFTED_ENTRIES, 4 * part.matrix.size):
@@ -78,10 +82,15 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 linear_form=() if _any_projected(linear_form) else linear_form,
                 trusted=part.trusted,
                 walled=part.walled,
-                entrywise=part.entrywise,
+                limits=part.limits and on_entries(part.limits, indices, size),
+                blocks=_blocks_among(indices[None], part),
+                cones=part.cones and _after(part.cones, take),
+                apex=None if part.apex is None else _widen(part.apex[None], indices, size)[0],
             )
         case Projected():
-            return dataclasses.replace(part, linear=_after(part.linear, take))
+            known = isinstance(part.matrix, Sparse) and isinstance(indices, np.ndarray)
+            matrix = _widen(part.matrix, indices, size) if known else None
+            return dataclasses.replace(part, linear=_after(part.linear, take), matrix=matrix)
         case Level(function, count):
             return Level(_after(function, take), count)
     return part
@@ -117,6 +126,10 @@ class Slices:
             ]
         )
 
+    def repeat(self, values: Array) -> Array:
+        """Returns the point with these values in every slice."""
+        return self.join(jnp.tile(values, (self.count, 1)))
+
     def map(self, fn: Callable[[Array], Array], x: Array) -> Array:
         return jax.vmap(fn)(self.split(x)).ravel()
 
@@ -129,7 +142,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
     count, size = slices.count, slices.space.size
     match part:
         case Bounds():
-            return jax.tree.map(lambda bound: slices.join(jnp.tile(bound, (count, 1))), part)
+            return jax.tree.map(slices.repeat, part)
         case Rows(Sparse() as matrix, lower, upper, equality):
             rows = matrix.rows.array[None] + len(matrix) * np.arange(count)[:, None]
             columns = slices.places()[:, matrix.columns.array]
@@ -146,16 +159,31 @@ def on_slices(part: Part, slices: Slices) -> Part:
             return Rows(lifted, lower, jnp.tile(upper, count), equality)
         case Projected(linear=None):
             project = Partial(slices.project, part.project)
+            limits, apex = jax.tree.map(slices.repeat, (part.limits, part.apex))
             return dataclasses.replace(
-                _projection_only(part), project=project, size=size, extent=None
+                _projection_only(part),
+                project=project,
+                size=size,
+                extent=None,
+                limits=limits,
+                blocks=_blocks_among(slices.places(), part),
+                cones=part.cones and _after(_of_rows(part.cones), Partial(slices.split)),
+                apex=apex,
             )
         case Projected():
+            limits, apex = jax.tree.map(lambda a: jnp.tile(a, count), (part.limits, part.apex))
             return Projected(
                 Partial(functools.partial(_project_pieces, count), part.project),
                 count * part.size,
                 linear=Partial(slices.map, part.linear),
                 trusted=part.trusted,
-                entrywise=part.entrywise,
+                limits=limits,
+                blocks=_blocks_among(np.arange(count * part.size).reshape(count, -1), part),
+                cones=part.cones
+                and _after(
+                    _of_rows(part.cones), Partial(operator.methodcaller("reshape", count, -1))
+                ),
+                apex=apex,
             )
         case Level(function, outputs):
             return Level(Partial(slices.map, function), count * outputs)
@@ -164,9 +192,25 @@ def on_slices(part: Part, slices: Slices) -> Part:
 
 def as_projected(part: Bounds | Rows) -> Projected:
     """Restates bounds or rows by their projection, a clip."""
-    linear = Partial(times, part.matrix) if isinstance(part, Rows) else None
-    project = Partial(clip, part.lower, part.upper)
-    return Projected(project, len(part.upper), linear, walled=True, entrywise=True)
+    matrix = part.matrix if isinstance(part, Rows) else None
+    lower = jnp.full_like(part.upper, -jnp.inf) if part.lower is None else part.lower
+    return Projected(
+        Partial(clip, part.lower, part.upper),
+        len(part.upper),
+        None if matrix is None else Partial(times, matrix),
+        walled=True,
+        limits=Bounds(lower, part.upper),
+        matrix=matrix,
+    )
+
+
+def _blocks_among(places: Any, part: Projected) -> Any:
+    """Returns the blocks of copies of a part, given the places of each copy as a row."""
+    if part.blocks is None:
+        return as_places(places)
+    inner = places_of(part.blocks)
+    places = places if isinstance(inner, np.ndarray) else jnp.asarray(places)
+    return as_places(places[:, inner].reshape(-1, inner.shape[1]))
 
 
 def _any_projected(parts: tuple[Part, ...]) -> bool:
@@ -181,11 +225,20 @@ def _after(outer: Partial | None, inner: Partial) -> Partial:
     return inner if outer is None else Partial(_compose, outer, inner)
 
 
+def _of_rows(cones: Partial) -> Partial:
+    return Partial(_stacked_cones, cones)
+
+
+def _stacked_cones(cones: Partial, rows: Array) -> Array:
+    each = jax.vmap(cones)(rows)
+    return each.reshape(-1, each.shape[-1])
+
+
 def _compose(outer: Partial, inner: Partial, x: Array) -> Array:
     return outer(inner(x))
 
 
-def _shifted(project: Partial, shift: Array, z: Array) -> Array:
+def project_shifted(project: Partial, shift: Array, z: Array) -> Array:
     moved = z + shift
     # Adding the correction leaves a point of the set exactly where it is.
     return z + (project(moved) - moved)
@@ -195,7 +248,10 @@ def _take(indices: Array, x: Array) -> Array:
     return x.at[indices].get(unique_indices=True)
 
 
-def _widen(rows: Array, indices: Array, size: int) -> Array:
+def _widen(rows: Matrix, indices: Any, size: int) -> Matrix:
+    if isinstance(rows, Sparse):
+        columns = indices[rows.columns.array]
+        return Sparse.of(rows.values, rows.rows.array, columns, (len(rows), size))
     return jnp.zeros((len(rows), size), rows.dtype).at[:, indices].set(rows, unique_indices=True)
 
 

@@ -35,7 +35,9 @@ class PSDCone(ConvexSet):
             raise ValueError(f"PSDCone: x has shape {space}; expected a square matrix.")
         floor = space.scalar(self.min_eigenvalue, "PSDCone: min_eigenvalue")
         project = Partial(functools.partial(_project_psd, rows), floor)
-        return [Projected(project, space.size, walled=True), Flaws(invalid=not_finite(floor))]
+        apex = floor * jnp.eye(rows, dtype=space.dtype).ravel()
+        part = Projected(project, space.size, walled=True, apex=apex)
+        return [part, Flaws(invalid=not_finite(floor))]
 
 
 class _SingularValueBall(ConvexSet):

@@ -1,12 +1,13 @@
 """What a set offers a solver. Every part is a pytree and speaks of flat vectors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxsip._linalg.sparse import Matrix
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._tracing.records import record, static
 
@@ -34,8 +35,14 @@ class Projected:
         trusted: False for a user's projection, which may turn out not to be convex.
         walled: Whether the set may end at flat walls, as at zero. Those absorb a mask in x0, and
             may bound a function's domain.
-        entrywise: Whether the projection is a clip.
+        limits: Those of the projection, if that is a clip.
         extent: A bound on the norms of the set's members, where one is known.
+        matrix: `linear` as a matrix, where that is known.
+        blocks: Where the set is a product, the places in linear(x) of each factor, one a row. Other
+            entries are free. `Indices` if they are known at trace time.
+        cones: An affine function of linear(x), whose rows lie in second-order cones exactly when
+            that lies in the set.
+        apex: For blocks that are semidefinite cones, where those have their tips.
     """
 
     project: Partial
@@ -46,8 +53,12 @@ class Projected:
     spherical: bool = static(False)
     trusted: bool = static(True)
     walled: bool = static(False)
-    entrywise: bool = static(False)
+    limits: Bounds | None = None
     extent: Array | None = None
+    matrix: Matrix | None = None
+    blocks: Any = None
+    cones: Partial | None = None
+    apex: Array | None = None
 
 
 @record

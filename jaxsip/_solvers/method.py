@@ -11,6 +11,8 @@ from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Linear
 from jaxsip._sets.space import check_dense
 from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
+from jaxsip._stages.central_path import cone_shape
+from jaxsip._stages.directions import Dense, Iterative, Preconditioned
 from jaxsip._stages.gradient import Gradient
 from jaxsip._stages.interior import InteriorPoint
 from jaxsip._stages.loop import Stage
@@ -25,7 +27,7 @@ _MAX_GRAM_ROWS = 4000
 _VARIABLES_PER_ROW = 8
 _MAX_ELIMINATED_SIZE = 2000
 # Beside curved sets, sparse rows are written out up to this many entries, so as to be eliminated.
-_MAX_WRITTEN_OUT = 16_000_000
+_MAX_WRITTEN_OUT = 4_000_000
 # An active-set step costs n^2 beside its product with the rows, and half as many are needed as of
 # projected gradient. So it wins in few dimensions, and from this many rows for each of n^2.
 _SMALL_SIZE = 24
@@ -34,8 +36,14 @@ _TALL_SHARE = 0.1
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
 # Up to these sizes Newton's Hessian is formed and factorised, which no conditioning can slow down.
-_MAX_HESSIAN_SIZE = 512
+_MAX_HESSIAN_SIZE = 1000
 _MAX_HESSIAN_WORK = 8_000_000
+# One cut for many small cones is too little where equalities tie them together, as they do with a
+# row for every so many variables.
+_MANY_CONES = 8
+_WIDEST_CONE = 10
+_PLANT_RATIO = 3
+
 # At a kink of a `Sublevel` function, up to n + 1 cuts may be needed at once.
 _SPARE_CUTS = 4
 _MAX_KINK_WINDOW = 128
@@ -58,6 +66,7 @@ class Sizes(NamedTuple):
         rows: The other rows.
         box: Whether there are bounds.
         curved: The cuts that the other sets make at one point.
+        cones: The small second-order cones that make up those sets, or zero if they are not such.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
         sparse: Whether any rows are sparse.
@@ -68,18 +77,23 @@ class Sizes(NamedTuple):
     rows: int
     box: bool
     curved: int
+    cones: int
     functions: bool
     duals: int
     sparse: bool
 
     @classmethod
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
+        cones = [cone_shape(term) for term in terms.curved]
+        conic = all(0 < width <= _WIDEST_CONE for _, width in cones)
+        rough = not all(term.smooth for term in terms.curved)
         return cls(
             variables,
             0 if terms.equalities is None else terms.equalities.size,
             0 if terms.rows is None else terms.rows.size,
             terms.box is not None,
             sum(term.pieces for term in terms.curved),
+            sum(count for count, _ in cones) if conic and rough else 0,
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
             has_sparse(terms.polyhedral),
@@ -92,6 +106,11 @@ class Sizes(NamedTuple):
         return not self.sparse and (
             not self.box or (many and self.variables <= _MAX_ELIMINATED_SIZE)
         )
+
+    @property
+    def fits_hessian(self) -> bool:
+        work = self.variables * self.duals
+        return self.variables <= _MAX_HESSIAN_SIZE and work <= _MAX_HESSIAN_WORK
 
     @property
     def fits_active_set(self) -> bool:
@@ -131,6 +150,11 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     if sizes.sparse and not sizes.curved:
         return [InteriorPoint(warm)]
     sure = _sure_stages(sizes)
+    if sizes.sparse:
+        return sure
+    planned = sizes.equalities < sizes.variables <= _PLANT_RATIO * sizes.equalities
+    if planned and sizes.cones >= _MANY_CONES and sizes.eliminates and sizes.fits_hessian:
+        return [Newton(Dense(), cones=True)]
     rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
     tall = rows > _TALL_SHARE * sizes.variables**2
     if sure and sizes.fits_active_set and (tall or sizes.variables <= _SMALL_SIZE):
@@ -164,5 +188,6 @@ def _sure_stages(sizes: Sizes) -> list[Stage]:
         return []
     if sizes.fits_active_set:
         return [RefinedActiveSet()]
-    small = sizes.variables <= _MAX_HESSIAN_SIZE
-    return [Newton(factorised=small and sizes.variables * sizes.duals <= _MAX_HESSIAN_WORK)]
+    if sizes.sparse:
+        return [Newton(Preconditioned())]
+    return [Newton(Dense() if sizes.fits_hessian else Iterative())]

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
-from jaxsip._problem.kinds import joined
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, join
@@ -66,17 +66,8 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
     if may_escape:
         points["far"] = _farther_on(task, x)
 
-    def measure(point: Array) -> tuple[Array, Array]:
-        """Returns the violation, and the violations weighted by the duals."""
-        gauges = [term.gauge(point, jnp.abs(point)) for term in (*task.terms, *task.restated)]
-        real = (jnp.maximum(d - NOISE_ROUNDINGS * epsilon(x) * scales, 0) for d, scales in gauges)
-        pairs = zip(task.terms, real, strict=False)
-        forces = joined((t.lengths(y) for t, y in zip(task.terms, progress.duals, strict=True)), x)
-        work = dot(forces, joined((depths[: term.pieces] for term, depths in pairs), x))
-        return largest((gauge.distances for gauge in gauges), x), work
-
-    measured = lax.map(measure, jnp.stack(list(points.values())))
-    violations, works = (dict(zip(points, values, strict=True)) for values in measured)
+    measured = lax.map(task.violation, jnp.stack(list(points.values())))
+    violations = dict(zip(points, measured, strict=True))
 
     escaped = status == Status.DIVERGED.value
     leaving, direction = jnp.array(False), jnp.zeros_like(x)
@@ -86,13 +77,10 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
         recedes &= length >= travelled / _RECESSION_SLOPE / 2
         recedes &= violations["far"] <= _RECESSION_SLOPE**2 * length
         share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
-        pulls = (t.pull(x, y) for t, y in zip(task.terms_at(x), progress.duals, strict=True))
-        pull = norm(sum(pulls, jnp.zeros_like(x)))
+        pull, depth = _summed_cut(task, x, progress.duals)
         has_duals = jnp.any(joined(progress.duals, x) != 0)
         outside = jnp.where(
-            has_duals,
-            works["last"] > share * travelled * pull,
-            violations["last"] > task.tolerance(x),
+            has_duals, depth > share * travelled * pull, violations["last"] > task.tolerance(x)
         )
         leaving = (escaped | recedes) & outside
         direction = jnp.where(
@@ -115,6 +103,17 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
             progress.certificate, direction=jnp.where(leaving, direction, 0)
         ),
     )
+
+
+def _summed_cut(task: Task, x: Array, duals: Duals) -> tuple[Array, Array]:
+    """Returns the length of the duals' summed normal, and its cut's excess beyond rounding."""
+    pull, depth = jnp.zeros_like(x), jnp.zeros_like(task.reach)
+    for term, dual in zip(task.terms_at(x), duals, strict=True):
+        values = term.apply(x)
+        rounding = NOISE_ROUNDINGS * epsilon(x) * dot(jnp.abs(dual), jnp.abs(values))
+        depth += dot(dual, values - term.project(values + dual)) - rounding
+        pull += term.pull(x, dual)
+    return norm(pull), depth
 
 
 def _farther_on(task: Task, x: Array) -> Array:

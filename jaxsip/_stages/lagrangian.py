@@ -1,44 +1,64 @@
-"""The augmented Lagrangian as a function of x, and one Newton step on it."""
+"""The augmented Lagrangian as a function of x: its gradient, its Hessian and a line search."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
-from jaxsip._linalg.krylov import conjugate_gradients
+from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._linalg.hull import Hull
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
 from jaxsip._tracing.instances import select
 
-_MAX_CG_ITERATIONS = 2000
 _MAX_SEARCH_STEPS = 40
 
 
 class Lagrangian(NamedTuple):
-    """The function to minimise."""
+    """The function to minimise, within the equalities if those have a `hull`."""
 
     terms: ByKind[Term]
     target: Array
     duals: Duals
-    penalty: Array
+    # One for each entry of the duals, and equal within a block.
+    penalties: Duals
+    hull: Hull | None
+    # Which of those x meets. What is left of their misfit is rounding, and makes no force.
+    met: Array
 
     def shifted(self, x: Array) -> list[Array]:
-        pairs = zip(self.terms, self.duals, strict=True)
-        return [term.apply(x) + dual / self.penalty for term, dual in pairs]
+        parts = zip(self.terms, self.duals, self.penalties, strict=True)
+        return [term.apply(x) + dual / penalty for term, dual, penalty in parts]
 
     def at(self, x: Array) -> "Point":
         gradient, estimates, witnesses = x - self.target, [], []
-        for term, values in zip(self.terms, self.shifted(x), strict=True):
+        for term, values, penalty in zip(self.terms, self.shifted(x), self.penalties, strict=True):
             witness, removed = _projected(term, values)
+            if self.hull is not None and term is self.terms.equalities:
+                removed = jnp.where(self.met, self.duals.equalities / penalty, removed)
             witnesses.append(witness)
-            estimates.append(self.penalty * removed)
+            estimates.append(penalty * removed)
             gradient += term.pull(x, estimates[-1])
-        return Point(x, gradient, self.terms.like(estimates), self.terms.like(witnesses))
+        gradient, duals = self.absorbed(gradient, self.terms.like(estimates))
+        return Point(x, gradient, duals, self.terms.like(witnesses))
+
+    def absorbed(self, force: Array, duals: Duals) -> tuple[Array, Duals]:
+        """Lets the eliminated equalities take up what they can of an unbalanced force."""
+        if self.hull is None:
+            return force, duals
+        equalities = duals.equalities - self.hull.multipliers(force)
+        return self.hull.along(force), dataclasses.replace(duals, equalities=equalities)
+
+    def misfits(self, point: "Point") -> Duals:
+        misfits = self.terms.map(lambda term, near: term.apply(point.x) - near, point.witnesses)
+        if self.hull is None:
+            return misfits
+        return dataclasses.replace(misfits, equalities=jnp.where(self.met, 0, misfits.equalities))
 
 
 class Point(NamedTuple):
@@ -65,39 +85,48 @@ def _projected(term: Term, values: Array) -> tuple[Array, Array]:
     return witness, values - witness - term.scaled(is_rounding.astype(values.dtype), _finite(along))
 
 
-def newton_step(
-    function: Lagrangian, point: Point, tolerance: Array, factorised: bool
-) -> tuple[Array, Duals]:
-    """Returns the step, and the duals that the linear model predicts at its end."""
-    x, penalty = point.x, function.penalty
-    parts = list(zip(function.terms, point.estimates, strict=True))
-    removals = [
-        _removal(term, z, dual) for (term, dual), z in zip(parts, function.shifted(x), strict=True)
-    ]
-    # Keeps the Hessian definite beside the rounding in its penalty part.
-    diagonal = 1 + 10 * epsilon(x) * penalty
+class Hessian:
+    """The identity, plus L' N L for each term, plus the bends of functions.
 
-    def dual_changes(vector: Array) -> list[Array]:
-        pushed = (_finite(jax.jvp(term.apply, (x,), (vector,))[1]) for term, _ in parts)
-        return [penalty * removal(v) for removal, v in zip(removals, pushed, strict=True)]
+    L is the derivative of the term's `apply`. N is that of what its projection removes, times the
+    penalty. `parts` holds each term with its dual and its product with N.
+    """
 
-    def hessian(vector: Array) -> Array:
-        result = diagonal * vector
-        for (term, dual), change in zip(parts, dual_changes(vector), strict=True):
-            result += _finite(Term.pull(term, x, change))
-            if not term.linear:
-                result += _finite(term.bend(x, dual, vector))
+    def __init__(self, function: Lagrangian, point: Point) -> None:
+        def part(term: Term, dual: Array, values: Array, penalty: Array) -> Any:
+            removal = _removal(term, values, dual)
+            return term, dual, lambda vector: penalty * removal(vector)
+
+        self.function, self.point = function, point
+        shifted = function.shifted(point.x)
+        self.parts = list(map(part, function.terms, point.estimates, shifted, function.penalties))
+
+    def __call__(self, vector: Array) -> Array:
+        result = vector + self.bends(vector)
+        for term, change in zip(self.function.terms, self._dual_changes(vector), strict=True):
+            result += _finite(Term.pull(term, self.point.x, change))
         return result
 
-    if factorised:
-        factor = jnp.linalg.cholesky(jax.vmap(hessian)(jnp.eye(x.size, dtype=x.dtype)))
-        direction = -jax.scipy.linalg.cho_solve((factor, True), point.gradient)
-    else:
-        wanted = jnp.maximum(1e-3 * norm(point.gradient), tolerance / 10)
-        direction = conjugate_gradients(hessian, -point.gradient, wanted, _MAX_CG_ITERATIONS)
-    # A wrong derivative of a user's projection can spoil the Hessian; the gradient still descends.
-    direction = jnp.where(dot(direction, point.gradient) <= 0, direction, -point.gradient / penalty)
-    return direction, point.estimates.map(jnp.add, dual_changes(direction))
+    def along(self, vector: Array) -> Array:
+        return vector if self.function.hull is None else self.function.hull.along(vector)
+
+    def bends(self, vector: Array) -> Array:
+        x = self.point.x
+        each = (_finite(t.bend(x, dual, vector)) for t, dual, _ in self.parts if not t.linear)
+        return sum(each, jnp.zeros_like(x))
+
+    def pushed(self, term: Term, vector: Array) -> Array:
+        return _finite(jax.jvp(term.apply, (self.point.x,), (vector,))[1])
+
+    def predicted(self, step: Array) -> Duals:
+        """Returns the duals that the linear model predicts at the end of a step."""
+        duals = self.point.estimates.map(jnp.add, self._dual_changes(step))
+        if self.function.hull is None:
+            return duals
+        return self.function.absorbed(self.point.gradient + self(step), duals)[1]
+
+    def _dual_changes(self, vector: Array) -> list[Array]:
+        return [removal(self.pushed(term, vector)) for term, _, removal in self.parts]
 
 
 def _finite(vector: Array) -> Array:

@@ -1,5 +1,6 @@
 """The one loop: step limit, finiteness, escape, history, and the test of each claim."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -14,12 +15,14 @@ from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
-from jaxsip._tracing.instances import any_instance, one_at_a_time, select
-from jaxsip._tracing.rare import rarely
+from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.rare import rarely, where_needed
 
 RUNNING = -1
 # A point found by cuts alone counts up to eps to minus this power times the problem's size.
 _TRUSTED_POWER = 0.6
+# A heavy stage holds about this many matrices of a row for each dual and a column for each entry.
+_MATRICES = 8
 
 
 class Progress(NamedTuple):
@@ -63,6 +66,14 @@ class Stage:
     finite: ClassVar[bool] = False
     # Whether it tests its claims in full and reports the violation, so that the loop need not.
     judges: ClassVar[bool] = False
+
+    def workspace(self, size: int, variables: int) -> int:
+        """Estimates the numbers that a heavy stage holds, if x and the duals have `size`."""
+        return _MATRICES * size * variables
+
+    def prepare(self, task: Task) -> Any:
+        """Does the work of a heavy stage that instances may share, for `task.prepared`."""
+        return None
 
     def init(self, task: Task, progress: Progress) -> Any:
         raise NotImplementedError
@@ -151,13 +162,12 @@ def run(
 
 def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Progress:
     def instance(task: Task, progress: Progress, needed: Array) -> Progress:
-        return lax.cond(
-            any_instance(needed),
-            lambda: _run_stage(stage, task, progress, needed, unroll=False),
-            lambda: progress,
-        )
+        return _run_stage(stage, task, progress, needed, unroll=False)
 
-    return one_at_a_time(instance, large=True)(task, progress, needed)
+    task = dataclasses.replace(task, prepared=stage.prepare(task))
+    size = task.start.size + sum(term.size for term in task.terms)
+    workspace = stage.workspace(size, task.start.size) * task.start.dtype.itemsize
+    return where_needed(instance, workspace)(task, progress, needed)
 
 
 def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:

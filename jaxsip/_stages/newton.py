@@ -1,11 +1,12 @@
 """The sure stage for curved sets: semismooth Newton on the augmented Lagrangian.
 
-For duals y and a penalty s, x minimises
+For duals y, and a penalty s for each row, bound or block of a set, x minimises
 
-    |x - x0|^2 / 2 + s / 2 * sum of distance(apply(x) + y / s, set)^2,
+    |x - x0|^2 / 2 + sum of s / 2 * distance(apply(x) + y / s, set)^2,
 
 a convex function whose Hessian needs only the derivatives of the projections. Then y becomes s
 times what the projections removed. This converges for any convex sets, and faster as s grows.
+Equalities that were eliminated are met exactly throughout, so their conditioning does not count.
 
 If the sets do not meet, y grows without bound while its pulls sum to x0 - x, which does not. So
 y turns into a certificate. Scaling y to the best point of its own ray, which can only raise the
@@ -16,44 +17,57 @@ optimal is then projected onto the sets once more, from zero duals, and may move
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
-from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm, root
+from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.level_term import LevelTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.task import Feasibility, Task
 from jaxsip._problem.terms import Cuts, Term
 from jaxsip._solution import Status
-from jaxsip._stages import evidence
-from jaxsip._stages.lagrangian import Lagrangian, Point, line_search, newton_step
+from jaxsip._stages import central_path, evidence
+from jaxsip._stages.directions import Dense, Iterative
+from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point, line_search
 from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
-from jaxsip._tracing.instances import select
+from jaxsip._tracing.instances import only_if, select
 
 _FIRST_PENALTY = 10.0
 _PENALTY_GROWTH = 10.0
-# The penalty grows unless an update of the duals shrank the misfit by this factor.
-_WANTED_RATE = 0.03
-# The penalty stays below eps to minus the first power, so that the Hessian can be factorised.
-# y / s stays below eps to minus the second, times the problem's size, so that projections keep
-# their digits.
+# A penalty grows unless an update of the duals shrank its misfit by this factor. It grows in
+# proportion to that misfit, since a constraint that is stiff before its time shortens every step.
+_WANTED_RATE = 0.1
+# A penalty stays below eps to minus the first power, so that the Hessian can be factorised. It may
+# go so many times higher while y / s stays above so many roundings. And y / s stays below eps to
+# minus the second power, times the problem's size, so that projections keep their digits.
 _PENALTY_POWER = 0.8
+_EXTRA_PENALTY = 20
+_LEAST_ROUNDINGS = 1000
 _REACH_POWER = 0.35
 # Duals are scaled up only by at least this much; less is within what updates do anyway.
 _LEAST_BOOST = 1.1
 # Any common point is then at least this many times farther from x0 than x is.
 _HOPELESS_BOOST = 100.0
+# The duals are updated once Newton's decrement is this share of the misfit. A full step leaves at
+# most the second share of the decrement.
+_INNER_SHARE = 0.5
+_LEFT_BY_FULL_STEP = 0.3
 # Newton steps before the duals are updated regardless, and updates without progress before
 # giving up. The latter covers the dozen that it takes the penalty to reach its limit.
 _MAX_INNER_STEPS = 40
 _PATIENCE = 30
-# Updates without progress before the rounding of float32 data is forgiven.
+_GROWING = 1.5
+# Updates without progress before the rounding of float32 data is forgiven, or x is restored.
 _EXACT_PATIENCE = 2
 # An optimal point may move this many tolerances on its way into the sets.
 _RESTORING_MOVE = 20
+# A point is tested in full once its misfit is within this many tolerances, or has stopped falling.
+_NEAR = 30
+# Without a matrix, an instance holds about this many vectors.
+_VECTORS = 200
 
 
 class _Optimal(NamedTuple):
@@ -65,10 +79,26 @@ class _Optimal(NamedTuple):
     residual: Array
 
 
+class _Candidate(NamedTuple):
+    """The end of a full Newton step, and how good an answer it is."""
+
+    x: Array
+    duals: Duals
+    residual: Array
+    feasibility: Feasibility
+    converged: Array
+
+    def broken(self, task: Task) -> Array:
+        """Says whether a user's projection gives NaN here."""
+        users = [t.distances(self.x) for t in task.terms if t.linear and not t.trusted]
+        return jnp.isnan(joined(users, self.x)).any()
+
+
 class _Work(NamedTuple):
     function: Lagrangian
     point: Point
-    misfit: Array
+    # Of each entry's block, at the last update.
+    misfits: Array
     inner_steps: Array
     patience: Patience
     optimal: _Optimal
@@ -76,13 +106,21 @@ class _Work(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Newton(Stage):
-    """Its steps come from a `factorised` Hessian, or else from conjugate gradients."""
+    """Its directions come from `method`. With `cones` it starts from their central path."""
 
-    factorised: bool
+    method: Iterative
+    cones: bool = False
 
     heavy = True
     judges = True
     keeps_workspace = True
+
+    def workspace(self, size: int, variables: int) -> int:
+        dense = isinstance(self.method, Dense)
+        return _VECTORS * size + dense * super().workspace(size, variables)
+
+    def prepare(self, task: Task) -> Any:
+        return self.method.prepare(task)
 
     def init(self, task: Task, progress: Progress) -> _Work:
         target = task.fallback_target(progress.x, progress.violation)
@@ -95,82 +133,68 @@ class Newton(Stage):
                 x, duals = select(
                     term.domain.needed, (term.domain.center, task.zero_duals()), (x, duals)
                 )
-        return _started(task, target, _Optimal(jnp.array(False), x, duals, task.reach), duals)
+        error = jnp.full_like(task.reach, jnp.inf)
+        if self.cones:
+            basis = task.prepared[: x.size - task.terms.polyhedral[0].size]
+            # Dependent equalities leave a freedom that this basis lacks.
+            cold = ~jnp.any(joined(duals, x) != 0) & jnp.all(task.prepared[len(basis)] == 0)
+            x, duals, error = only_if(
+                cold, lambda _: central_path.follow(task, target, basis), (x, duals, error)
+            )
+        return _started(
+            task, target, _Optimal(jnp.array(False), x, duals, task.reach), duals, error
+        )
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         function = work.function
         if task.grain:
             task = select(work.patience.waited > _EXACT_PATIENCE, task.coarsened(), task)
-        point = function.at(work.point.x)
-        direction, predicted = newton_step(
-            function, point, task.tolerance(point.x), self.factorised
+        x, met = _on_equalities(task, work.point.x)
+        function = function._replace(met=met)
+        work, point = work._replace(function=function), function.at(x)
+        hessian = Hessian(function, point)
+        direction = self.method.direction(hessian, task.prepared, task.tolerance(point.x))
+        # A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
+        descends = dot(direction, point.gradient) <= 0
+        direction = jnp.where(
+            descends, direction, -point.gradient / largest(function.penalties, point.x)
         )
-        # The linearised duals are free of the rounding that the penalty magnifies.
-        candidate = task.clipped(point.x + direction)
-        predicted = _rescaled(function.terms, task.terms_at(candidate), predicted)
-        feasibility = task.feasibility(candidate)
-        residual, converged = feasibility.violation, feasibility.inside
-        tolerance, optimal = task.tolerance(candidate), work.optimal
-        if task.nearest:
-            measured = predicted, task.residual(candidate, predicted)
-            predicted, residual = select(optimal.found, (optimal.duals, optimal.residual), measured)
-            strayed = optimal.found & (norm(candidate - optimal.x) > _RESTORING_MOVE * tolerance)
-            converged &= (residual <= tolerance) & ~strayed
-
         reached = line_search(function, point, direction)
-        cuts, weight = _evidence_at(function, reached)
-        far = (
-            largest(
-                (t.lengths(y) for t, y in zip(function.terms, reached.estimates, strict=True)),
-                weight,
-            )
-            / function.penalty
-        )
-        balanced = evidence.balanced(task, reached.x, cuts)
-        proved = evidence.proves_empty(task, reached.x, balanced, weight, far)
+        misfit = norm(joined(function.misfits(reached), direction))
+        minimised = _minimised(task, work, point, direction, reached)
+        near = (misfit <= _NEAR * task.tolerance(reached.x)) | (work.patience.waited > 1)
 
-        restoring = optimal.found | (not task.nearest)
-        may_settle = jnp.where(restoring, feasibility.inside, ~feasibility.hidden)
-        updated, minimised = _update(task, work, point, reached, cuts, weight, may_settle)
-        error = jnp.where(optimal.found, feasibility.strain, residual)
-        patience = work.patience.after(error, minimised)
-        updated = updated._replace(patience=patience)
-        if task.nearest:
-            ready = ~restoring & (residual <= tolerance) & (feasibility.strain > 1)
-            found = _Optimal(jnp.array(True), candidate, predicted, residual)
-            anew = _started(task, candidate, found, task.zero_duals())
-            updated = select(ready & (patience.waited > 0), anew, updated)
+        def tested(_: _Candidate) -> _Candidate:
+            # The linearised duals are free of the rounding that the penalty magnifies.
+            return _tested(task, work, point.x + direction, hessian.predicted(direction))
+
+        rough = Feasibility(misfit, jnp.full_like(misfit, jnp.inf), jnp.array(False))
+        untested = _Candidate(reached.x, reached.estimates, misfit, rough, jnp.array(False))
+        candidate = only_if(near, tested, untested)
+        moved = work._replace(point=reached, inner_steps=work.inner_steps + 1)
+        updated, proved = only_if(
+            minimised, lambda _: _update(task, moved, misfit, candidate), (moved, jnp.array(False))
+        )
+        updated = _remembered(task, work, updated, candidate, minimised, near)
         status = verdict(
-            (converged, Status.CONVERGED),
+            (candidate.converged, Status.CONVERGED),
             (proved, Status.INFEASIBLE),
             (task.escaped(reached.x), Status.DIVERGED),
-            (patience.waited > _PATIENCE, Status.STALLED),
+            (updated.patience.waited > _PATIENCE, Status.STALLED),
         )
-        best = select(
-            residual < optimal.residual,
-            _Optimal(optimal.found, candidate, predicted, residual),
-            optimal,
-        )
-        updated = updated._replace(optimal=select(updated.optimal.found, updated.optimal, best))
-        # `finish` reads the certificate from the function that produced it.
-        updated = select(status == RUNNING, updated, work._replace(point=reached))
-        x = select(converged, candidate, reached.x)
-        if task.nearest:
-            # Rounding can drive the iterates away from a point that was all but the answer.
-            close = best.residual <= task.precision.accuracy * task.scale(best.x)
-            back = (status == Status.STALLED.value) & close
-            x, predicted, residual = select(
-                back, (best.x, best.duals, best.residual), (x, predicted, residual)
-            )
+        report = _report(task, candidate, reached.x, updated.optimal, status)
         # The line search steps around NaN, as it should for a function with a domain. But a
         # projection has none, and NaN at the point itself is on all sides.
-        projected = [t.distances(candidate) for t in task.terms if t.linear and not t.trusted]
-        broken = jnp.isnan(jnp.concatenate([point.gradient, *projected])).any()
-        x = jnp.where(broken, jnp.nan, x)
+        broken = jnp.isnan(point.gradient).any() | candidate.broken(task)
+        x = jnp.where(broken, jnp.nan, report.x)
         if not task.nearest:
             # These iterates are not Fejér monotone, so only the last one is shown.
-            x = select((status == RUNNING) & ~jnp.isnan(norm(x)), function.target, x)
-        return updated, Report(x, status, residual, predicted, violation=feasibility.violation)
+            x = select((status == RUNNING) & ~broken, function.target, x)
+        # `finish` reads the certificate from the terms that produced it.
+        kept = select(status == RUNNING, updated.function.terms, function.terms)
+        return updated._replace(function=updated.function._replace(terms=kept)), report._replace(
+            x=x
+        )
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         point = work.point
@@ -181,73 +205,156 @@ class Newton(Stage):
         return progress._replace(status=status, certificate=certificate)
 
 
-def _started(task: Task, target: Array, optimal: _Optimal, duals: Duals) -> _Work:
-    x = optimal.x
-    function = Lagrangian(task.terms_at(x), target, duals, jnp.full((), _FIRST_PENALTY, x.dtype))
-    zero, point = jnp.zeros_like(function.penalty), Point(x, x, duals, duals)
-    return _Work(function, point, zero, jnp.int32(0), Patience.start(x), optimal)
+def _started(task: Task, target: Array, optimal: _Optimal, duals: Duals, error: Any) -> _Work:
+    """The penalties are so high that the duals shift the sets by no more than `error`."""
+    x, most = optimal.x, epsilon(target) ** -_PENALTY_POWER
+    forces = task.terms.map(Term.block_lengths, duals)
+    penalties = forces.map(lambda force: jnp.clip(force / error, _FIRST_PENALTY, most))
+    hull, met = task.linear.hull, _on_equalities(task, x)[1]
+    function = Lagrangian(task.terms_at(x), target, duals, penalties, hull, met)
+    misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
+    return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal)
+
+
+def _on_equalities(task: Task, x: Array) -> tuple[Array, Array]:
+    """Moves x onto the rows that it does not meet. Rounding in the others would be magnified."""
+    if task.linear.hull is None:
+        return x, jnp.array(False)
+    ((distances, scales),) = task.gauges(x, task.terms.polyhedral[:1])
+    met = distances <= task.allowed(scales) / 2
+    return x + task.linear.to_hull(x, met), met
 
 
 def _evidence_at(function: Lagrangian, point: Point) -> tuple[list[Cuts], Array]:
     parts = list(zip(function.terms, point.estimates, point.witnesses, strict=True))
     cuts = [term.supported(point.x, dual, witness) for term, dual, witness in parts]
-    return cuts, jnp.sum(jnp.concatenate([term.lengths(dual) for term, dual, _ in parts]))
+    return cuts, _weight(function.terms, point.estimates)
 
 
 def _rescaled(old: ByKind[Term], new: ByKind[Term], duals: Duals) -> Duals:
     return new.map(lambda after, before, dual: after.dual_from(before, dual), old, duals)
 
 
-def _update(
-    task: Task,
-    work: _Work,
-    before: Point,
-    point: Point,
-    cuts: list[Cuts],
-    weight: Array,
-    may_settle: Array,
-) -> tuple[_Work, Array]:
-    """Updates the duals and the penalty if x is close enough to the minimum."""
-    function, x, penalty = work.function, point.x, work.function.penalty
-    eps = epsilon(x)
-    changes = [new - old for new, old in zip(point.estimates, function.duals, strict=True)]
-    misfit = norm(jnp.concatenate(changes)) / penalty
-    size = jnp.maximum(task.scale(x), task.reach)
-    noise = 4 * eps * (penalty * task.scale(x) + weight)
-    # Duals this large are on their way to a certificate, which needs the exact minimum.
-    enough = jnp.where(weight > penalty * size, 0, 0.1 * jnp.sqrt(penalty) * misfit)
-    minimised = (
-        (norm(point.gradient) <= jnp.maximum(enough, noise))
-        | (norm(x - before.x) <= task.rounding(x))
+def _weight(terms: ByKind[Term], duals: Duals) -> Array:
+    return jnp.sum(jnp.concatenate(list(terms.map(Term.lengths, duals))))
+
+
+def _tested(task: Task, work: _Work, x: Array, duals: Duals) -> _Candidate:
+    x, optimal = task.clipped(x), work.optimal
+    duals, feasibility = (
+        _rescaled(work.function.terms, task.terms_at(x), duals),
+        task.feasibility(x),
+    )
+    if not task.nearest:
+        return _Candidate(x, duals, feasibility.violation, feasibility, feasibility.inside)
+    measured, tolerance = (duals, task.residual(x, duals)), task.tolerance(x)
+    duals, residual = select(optimal.found, (optimal.duals, optimal.residual), measured)
+    strayed = optimal.found & (norm(x - optimal.x) > _RESTORING_MOVE * tolerance)
+    converged = feasibility.inside & (residual <= tolerance) & ~strayed
+    return _Candidate(x, duals, residual, feasibility, converged)
+
+
+def _remembered(
+    task: Task, work: _Work, updated: _Work, candidate: _Candidate, minimised: Array, tested: Array
+) -> _Work:
+    """Notes the progress and the best point, and starts to restore one that is optimal."""
+    optimal, (x, duals, residual, feasibility, _) = work.optimal, candidate
+    # Where the sets do not meet, progress shows as growth in the duals.
+    before, after = (norm(joined(w.function.duals, x)) for w in (work, updated))
+    idle = minimised & ~(
+        (after > _GROWING * before) & (feasibility.violation > _NEAR * task.tolerance(x))
+    )
+    patience = work.patience.after(jnp.where(optimal.found, feasibility.strain, residual), idle)
+    updated = updated._replace(patience=patience)
+    if not task.nearest:
+        return updated
+    new = tested & ~optimal.found
+    ready = (
+        new
+        & (residual <= task.tolerance(x))
+        & (feasibility.strain > 1)
+        & (patience.waited > _EXACT_PATIENCE)
+    )
+    found = _Optimal(ready, x, duals, residual)
+    best = select(new & (residual < optimal.residual), found, optimal)
+    anew = _started(task, x, found, task.zero_duals(), 1)
+    return select(ready, anew, updated._replace(optimal=best))
+
+
+def _report(task: Task, candidate: _Candidate, x: Array, best: _Optimal, status: Array) -> Report:
+    x, duals, residual = select(candidate.converged, candidate.x, x), *candidate[1:3]
+    if task.nearest:
+        # Rounding can drive the iterates away from a point that was all but the answer.
+        close = best.residual <= task.precision.accuracy * task.scale(best.x)
+        back = (status == Status.STALLED.value) & close
+        x, duals, residual = select(back, (best.x, best.duals, best.residual), (x, duals, residual))
+    return Report(x, status, residual, duals, violation=candidate.feasibility.violation)
+
+
+def _minimised(task: Task, work: _Work, before: Point, direction: Array, point: Point) -> Array:
+    """Says whether x is close enough to the minimum for an update of the duals."""
+    function, x = work.function, point.x
+    penalties, duals = joined(function.penalties, x), joined(point.estimates, x)
+    roots, witnesses = jnp.sqrt(penalties), jnp.where(duals == 0, 0, joined(point.witnesses, x))
+    weight, size = jnp.sum(jnp.abs(duals)), jnp.maximum(task.scale(x), task.reach)
+    # These three are in the norm of the Hessian.
+    decrement = root(-dot(before.gradient, direction))
+    enough = _INNER_SHARE * norm(roots * joined(function.misfits(point), x))
+    noise = 4 * epsilon(x) * norm(roots * witnesses)
+    left = jnp.where(jnp.all(x == before.x + direction), _LEFT_BY_FULL_STEP, 1) * decrement
+    # Only duals whose pulls are in balance can be scaled up, or turn into a certificate.
+    balanced = norm(point.gradient) <= jnp.maximum(
+        size, 4 * epsilon(x) * norm(penalties * witnesses)
+    )
+    return (
+        ((left <= enough) & balanced)
+        | (decrement <= noise)
+        | (norm(point.gradient) <= epsilon(x) * weight)
+        # One short step may only have met a new constraint.
+        | ((norm(x - before.x) <= task.rounding(x)) & (work.inner_steps > 1))
         | (work.inner_steps >= _MAX_INNER_STEPS)
     )
 
+
+def _update(task: Task, work: _Work, misfit: Array, candidate: _Candidate) -> tuple[_Work, Array]:
+    """Updates the duals and the penalties, and says whether the duals prove the sets disjoint."""
+    function, point = work.function, work.point
+    x, eps, (cuts, weight) = point.x, epsilon(point.x), _evidence_at(function, point)
+
+    def by_block(values: Any) -> Array:
+        return joined(function.terms.map(Term.block_lengths, values), x)
+
+    penalties, forces = joined(function.penalties, x), by_block(point.estimates)
+    if function.hull is not None:
+        # The equalities' duals are solved for, and need no projection from afar.
+        forces = jnp.where(jnp.arange(len(forces)) < point.estimates.equalities.size, 0, forces)
+    far = jnp.max(forces / penalties)
+    proved = evidence.proves_empty(task, x, evidence.balanced(task, x, cuts), weight, far)
+
+    misfits = by_block(function.misfits(point))
+    most = divide(forces, _LEAST_ROUNDINGS * eps * by_block(point.witnesses), forces / eps**2)
+    most = jnp.clip(most, eps**-_PENALTY_POWER, _EXTRA_PENALTY * eps**-_PENALTY_POWER)
+    slow = jnp.where((misfits > _WANTED_RATE * work.misfits) & (penalties < most / 2), misfits, 0)
+    growth = jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
     settled = task.combined(x, misfit, [], weight * misfit) <= task.tolerance(x) / 4
     settled |= misfit <= task.rounding(x) / 4
-    growth = jnp.where(misfit > _WANTED_RATE * work.misfit, _PENALTY_GROWTH, 1).astype(x.dtype)
-    growth = jnp.where(settled & may_settle, 1 / _PENALTY_GROWTH, growth)
-    penalty = jnp.clip(penalty * growth, 1, eps**-_PENALTY_POWER)
+    restoring, feasibility = work.optimal.found | (not task.nearest), candidate.feasibility
+    settled &= jnp.where(restoring, feasibility.inside, ~feasibility.hidden)
+    penalties = jnp.clip(penalties * jnp.where(settled, 1 / _PENALTY_GROWTH, growth), 1, most)
 
     total, excess = evidence.summed(cuts)
     best = divide(excess + dot(total, function.target - x), dot(total, total), jnp.inf)
+    size = jnp.maximum(task.scale(x), task.reach)
     farthest = jnp.minimum(eps**-_REACH_POWER * size, divide(excess, weight) / (100 * eps))
-    boost = jnp.minimum(best, divide(penalty * farthest, weight))
-    boost = jnp.where((best > _LEAST_BOOST) & (boost > 1), boost, 1)
-
+    boost = jnp.minimum(best, divide(farthest, jnp.max(forces / penalties), jnp.inf))
+    boost = jnp.where((best > _LEAST_BOOST) & (boost > 1) & (boost < jnp.inf), boost, 1)
     # With any common point out of reach, the pull toward x0 only keeps the duals from cancelling.
-    exhausted = (function.penalty == penalty) & (growth > 1) & (best > _HOPELESS_BOOST)
+    exhausted = (jnp.max(penalties) >= eps**-_PENALTY_POWER) & (best > _HOPELESS_BOOST)
     target = jnp.where(exhausted | (best > eps**-0.5), x, function.target)
 
     terms = task.terms_at(x)
     duals = _rescaled(function.terms, terms, point.estimates.map(lambda dual: boost * dual))
-    updated = _Work(
-        Lagrangian(terms, target, duals, penalty),
-        point,
-        misfit,
-        jnp.int32(0),
-        work.patience,
-        work.optimal,
-    )
-    same = work._replace(point=point, inner_steps=work.inner_steps + 1)
-    return select(minimised, updated, same), minimised
+    function = function._replace(terms=terms, target=target, duals=duals)
+    function = function._replace(penalties=split(terms, penalties))
+    return work._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0)), proved

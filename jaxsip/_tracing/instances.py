@@ -79,14 +79,11 @@ def only_if(needed: Array, update: Callable[[T], T], value: T) -> T:
     )
 
 
-def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[..., T]:
+def one_at_a_time(fn: Callable[..., T]) -> Callable[..., T]:
     """Makes `jax.vmap` of `fn` a loop over instances on a CPU. `fn` must capture no tracer.
 
     A CPU gains nothing from batching LAPACK calls, and jaxlib can deadlock when two batched
     calls wait for the same thread pool. Other devices get the ordinary batched function.
-
-    Batching a `large` function takes seconds of tracing, so a process that has only a CPU does not
-    prepare it for other devices. A program exported from there loops on them too.
     """
     jitted = jax.jit(fn)
 
@@ -115,10 +112,7 @@ def one_at_a_time(fn: Callable[..., T], *, large: bool = False) -> Callable[...,
         def together() -> T:
             return jax.vmap(lambda own: instance(exact, own))(mapped)
 
-        if large and on_cpu():
-            results = looped()
-        else:
-            results = lax.platform_dependent(cpu=looped, default=together)
+        results = lax.platform_dependent(cpu=looped, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

@@ -1,4 +1,4 @@
-"""A loop that, under `jax.vmap`, stops working on the instances that have finished."""
+"""Inner loops for batches. A body must leave alone the results of an instance that has finished."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.instances import any_instance, on_cpu
 
 T = TypeVar("T")
 
@@ -16,10 +16,21 @@ T = TypeVar("T")
 _SHRINK = 3
 _LEVELS = 2
 _SMALLEST_BATCH = 4
+# An accelerator stops for the host at each test of a loop, so this many turns lie between two.
+_BLOCK = 8
+
+
+def in_blocks(running: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """Repeats `body` until no instance is `running`, and off a CPU perhaps a few times more."""
+
+    def block(state: T) -> T:
+        return lax.fori_loop(0, _BLOCK, lambda _, state: body(state), state)
+
+    return lax.while_loop(lambda s: any_instance(running(s)), body if on_cpu() else block, state)
 
 
 def while_running(running: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """Repeats `body`, which must leave alone the results of an instance that is not `running`."""
+    """As `in_blocks`, but under `jax.vmap` the slowest instances go on as a smaller batch."""
     traced, tree = jax.make_jaxpr(body)(state), jax.tree.structure(state)
 
     def advance(captured: list[Any], state: T) -> T:
@@ -29,9 +40,7 @@ def while_running(running: Callable[[T], Array], body: Callable[[T], T], state: 
 
     @custom_vmap
     def loop(captured: list[Any], state: T) -> T:
-        return lax.while_loop(
-            lambda s: any_instance(running(s)), lambda s: advance(captured, s), state
-        )
+        return in_blocks(running, lambda s: advance(captured, s), state)
 
     @loop.def_vmap
     def together(size: int, batched: list[Any], captured: list[Any], state: T) -> tuple[T, Any]:
@@ -40,8 +49,8 @@ def while_running(running: Callable[[T], Array], body: Callable[[T], T], state: 
         def run(captured: list[Any], state: T, size: int, levels: int) -> T:
             regroups = levels and isinstance(size, int) and size >= _SHRINK * _SMALLEST_BATCH
             few = size // _SHRINK if regroups else 0
-            state = lax.while_loop(
-                lambda s: any_instance(jnp.sum(running(s)) > few),
+            state = in_blocks(
+                lambda s: jnp.sum(running(s)) > few,
                 lambda s: jax.vmap(advance, (axes, 0))(captured, s),
                 state,
             )

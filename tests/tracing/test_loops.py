@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsip._tracing.regroup import while_running
+from jaxsip._tracing.loops import while_running
 
 
 def halvings(value, floor):

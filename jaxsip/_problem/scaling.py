@@ -1,0 +1,146 @@
+"""Scales rows and linear maps, so that their values change about as fast as x does.
+
+The sets stay the same, so the answer does not depend on the factors, and they are constants.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._linalg.arithmetic import divide, epsilon, operator_norm, probe
+from jaxsip._linalg.sparse import Sparse, mapped, places_of, row_norms, row_peaks, rows_times
+from jaxsip._problem.precision import Precision
+from jaxsip._qp.constraints import Rows
+from jaxsip._sets.lifting import project_shifted
+from jaxsip._sets.parts import Flaws, Projected
+from jaxsip._sets.space import Space
+from jaxsip._tracing.records import record
+
+# The lengths of a function's rows are estimated from this many products.
+_PROBES = 12
+# Ruiz's equilibration halves the imbalance, in digits, with each pass.
+_RUIZ_PASSES = 6
+
+
+@record
+class Scaled:
+    """A part, and what its values were multiplied by."""
+
+    part: Any
+    factors: Array
+
+
+def unit_rows(rows: Rows, rounding: float) -> list[Any]:
+    """Scales rows to length one."""
+    matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), rows.matrix)
+    frozen = lax.stop_gradient(matrix)
+    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
+    inverse_peak = divide(1, row_peaks(frozen))
+    factors = divide(inverse_peak, row_norms(rows_times(inverse_peak, frozen)), 1)
+    # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
+    zero = inverse_peak == 0
+    slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
+    empty = (
+        rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
+    )
+    lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
+    upper = jnp.where(zero, 0, rows.upper * factors)
+    unit = Rows(rows_times(factors, matrix), lower, upper, rows.equality)
+    return [Scaled(unit, factors), Flaws(empty=jnp.any(zero & empty))]
+
+
+def unit_map(part: Projected, space: Space) -> Scaled:
+    """Scales a linear map to norm one, after making its blocks alike."""
+    if part.apex is not None:
+        inner = _balanced(part, space)
+    elif part.blocks is not None and part.limits is None:
+        blocks = places_of(part.blocks)
+        sizes = jnp.max(_row_lengths(part, space)[blocks], axis=1, keepdims=True)
+        inner = _times(part, _spread(_inverse(sizes), blocks, part.size))
+    else:
+        inner = Scaled(part, jnp.ones((), space.dtype))
+    linear, start = lax.stop_gradient(inner.part.linear), probe(space.size, space.dtype)
+    factor = divide(1, operator_norm(linear, start), 1)
+    return Scaled(_times(inner.part, factor).part, factor * inner.factors)
+
+
+def _times(part: Projected, factors: Array) -> Scaled:
+    """Multiplies the values by factors that are equal within each block."""
+    inverses = divide(1, factors, 1)
+    project = Partial(_project_scaled, inverses, factors, part.project)
+    cones = part.cones and Partial(_unscaled, inverses, part.cones)
+    limits = jax.tree.map(lambda limit: factors * limit, part.limits)
+    return _with_map(
+        dataclasses.replace(part, project=project, limits=limits, cones=cones), factors
+    )
+
+
+def _balanced(part: Projected, space: Space) -> Scaled:
+    """Equilibrates each matrix F as D F D, which is semidefinite exactly when F is."""
+    blocks = np.arange(part.size)[None] if part.blocks is None else places_of(part.blocks)
+    order = math.isqrt(blocks.shape[1])
+    lengths = _row_lengths(part, space)[blocks].reshape(-1, order, order)
+
+    def improve(_: Array, diagonals: Array) -> Array:
+        peaks = diagonals * jnp.max(lengths * diagonals[:, None], axis=2)
+        return diagonals * jnp.sqrt(divide(1, peaks, 1))
+
+    lengths = divide(jnp.maximum(lengths, lengths.mT), jnp.max(lengths))
+    diagonals = lax.fori_loop(0, _RUIZ_PASSES, improve, jnp.ones_like(lengths[:, 0]))
+    diagonals = jnp.minimum(diagonals, epsilon(lengths) ** -0.25)
+    products = (diagonals[:, :, None] * diagonals[:, None]).reshape(blocks.shape)
+    factors = _spread(products, blocks, part.size)
+    # The cone keeps its shape, and only its apex moves.
+    project = Partial(project_shifted, part.project, (1 - factors) * part.apex)
+    return _with_map(dataclasses.replace(part, project=project), factors)
+
+
+def _with_map(part: Projected, factors: Array) -> Scaled:
+    matrix = None
+    if isinstance(part.matrix, Sparse):
+        matrix = rows_times(jnp.broadcast_to(factors, (part.size,)), part.matrix)
+    linear = Partial(_apply_scaled, factors, part.linear)
+    return Scaled(dataclasses.replace(part, linear=linear, matrix=matrix), factors)
+
+
+def _row_lengths(part: Projected, space: Space) -> Array:
+    linear, matrix = lax.stop_gradient((part.linear, part.matrix))
+    if matrix is not None:
+        return row_norms(matrix)
+    pattern = jnp.sign(probe(space.size, space.dtype))
+
+    def add(count: Array, squares: Array) -> Array:
+        signs = jnp.sign(probe(space.size, space.dtype, count + 1)) * pattern
+        return squares + linear(signs) ** 2 / _PROBES
+
+    return jnp.sqrt(lax.fori_loop(0, _PROBES, add, jnp.zeros(part.size, space.dtype)))
+
+
+def _inverse(sizes: Array) -> Array:
+    """A block that hardly depends on x is not blown up, since its constant term would be too."""
+    shares = divide(sizes, jnp.max(sizes))
+    return divide(1, jnp.where(shares > 0, jnp.maximum(shares, epsilon(sizes) ** 0.5), 0), 1)
+
+
+def _spread(values: Array, blocks: Any, size: int) -> Array:
+    """Returns a factor for each entry. A free entry gets zero, so as not to count in the norm."""
+    return jnp.zeros(size, values.dtype).at[blocks].set(values, unique_indices=True)
+
+
+def _apply_scaled(factors: Array, linear: Partial, x: Array) -> Array:
+    return factors * linear(x)
+
+
+def _unscaled(inverses: Array, function: Partial, values: Array) -> Array:
+    return function(values * inverses)
+
+
+def _project_scaled(inverses: Array, factors: Array, project: Partial, values: Array) -> Array:
+    original = values * inverses
+    return values + factors * (project(original) - original)

@@ -1,0 +1,181 @@
+"""Mehrotra's predictor-corrector for the shortest z whose images lie in small second-order cones.
+
+With Nesterov and Todd's scaling W, for which W y = inv(W) s, a step solves one dense system
+
+    (I + G' inv(W)^2 G) dz = G' y - z + G' (inv(W) aim - inv(W)^2 (h + G z - s)).
+
+A linear inequality is a cone of width one. Arrays hold one cone in each column.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
+from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
+from jaxsip._tracing.instances import any_instance, select
+
+_TO_BOUNDARY = 0.98
+_MAX_STEPS = 40
+# Multipliers fall faster than they grow, so they start this many times larger than the slacks.
+_FIRST_FORCE = 100
+# The path is followed until its error is eps to this power of the size, or its multipliers are the
+# inverse of that squared, as they become where the cones do not meet.
+_ERROR_POWER = 0.35
+
+
+class Cones(NamedTuple):
+    """offsets + z @ slopes lies in the cones. `slopes` is (len(z), width, count)."""
+
+    offsets: Array
+    slopes: Array
+
+    def push(self, z: Array) -> Array:
+        return (z @ self.slopes.reshape(len(z), -1)).reshape(self.offsets.shape)
+
+    def pull(self, multipliers: Array) -> Array:
+        return self.slopes.reshape(len(self.slopes), -1) @ multipliers.ravel()
+
+
+class Iterate(NamedTuple):
+    z: Array
+    slacks: list[Array]
+    multipliers: list[Array]
+
+
+class _Scaling(NamedTuple):
+    """W is `size` times the hyperbolic rotation that takes the axis to `point`."""
+
+    point: Array
+    size: Array
+
+    @classmethod
+    def of(cls, slacks: Array, multipliers: Array) -> "_Scaling":
+        first, second = _radius(slacks), _radius(multipliers)
+        slacks, multipliers = slacks / first, multipliers / second
+        length = jnp.sqrt(2 + 2 * _inner(slacks, multipliers))
+        return cls((slacks + _mirrored(multipliers)) / length, jnp.sqrt(first / second))
+
+    def inverse(self, vectors: Array) -> Array:
+        """Multiplies by inv(W). `vectors` may have a leading axis."""
+        point, size = (lax.broadcast_to_rank(field, vectors.ndim) for field in self)
+        return _rotated(_mirrored(point), vectors) / size
+
+
+def approach(groups: Sequence[Cones], size: Array) -> tuple[Iterate, Array]:
+    """Follows the central path for a problem of this size. Returns its end, and the error there."""
+    slacks, multipliers = [], []
+    for offsets, _ in groups:
+        across = root(_inner(offsets[1:], offsets[1:]))
+        height = across + jnp.maximum(offsets[:1] - across, size)
+        slacks.append(jnp.concatenate([height, offsets[1:]]))
+        multipliers.append(
+            _FIRST_FORCE * size**2 * _mirrored(slacks[-1]) / _radius(slacks[-1]) ** 2
+        )
+    share = epsilon(size) ** _ERROR_POWER
+
+    def step(carry: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
+        point, error, running, count = carry
+        following = _advance(groups, point)
+        force = jnp.maximum(largest(following.multipliers, size), size)
+        misfit = largest(map(jnp.abs, _misfits(groups, following)), size)
+        reached = misfit + _gap(following) / jnp.sqrt(force * size * share)
+        running &= jnp.isfinite(reached + norm(following.z))
+        point, error = select(running, (following, reached), (point, error))
+        running &= (error > share * size) & (force < size / share**2) & (count < _MAX_STEPS)
+        return point, error, running, count + 1
+
+    start = Iterate(jnp.zeros(len(groups[0].slopes), size.dtype), slacks, multipliers)
+    carry = start, size, jnp.array(True), jnp.int32(1)
+    return lax.while_loop(lambda carry: any_instance(carry[2]), step, carry)[:2]
+
+
+def _advance(groups: Sequence[Cones], point: Iterate) -> Iterate:
+    scalings = list(map(_Scaling.of, point.slacks, point.multipliers))
+    scaled = [Cones(g.offsets, w.inverse(g.slopes)) for g, w in zip(groups, scalings, strict=True)]
+    centres = list(map(_Scaling.inverse, scalings, point.slacks))
+    misfits = list(map(_Scaling.inverse, scalings, _misfits(groups, point)))
+    imbalance = sum(map(Cones.pull, groups, point.multipliers), -point.z)
+    rows = [group.slopes.reshape(len(point.z), -1) for group in scaled]
+    factor = shifted_cholesky(
+        sum((r @ r.T for r in rows), jnp.eye(len(point.z), dtype=point.z.dtype))
+    )
+    gap = _gap(point)
+
+    def correct(turn: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        """From a zero prediction this is the predictor. Both are in the scaled cones."""
+        predicted, length = carry
+        centring = jnp.where(turn == 0, 0, (1 - length) ** 3) * gap
+        aims = []
+        for centre, slack, multiplier in zip(centres, *predicted[1:], strict=True):
+            wanted = -_product(slack, multiplier)
+            wanted = jnp.concatenate([wanted[:1] + centring, wanted[1:]])
+            aims.append(_quotient(wanted, centre) - centre)
+        pulls = map(Cones.pull, scaled, map(jnp.subtract, aims, misfits))
+        step = solve_factorised(factor, sum(pulls, imbalance))
+        slacks = [group.push(step) + m for group, m in zip(scaled, misfits, strict=True)]
+        multipliers = list(map(jnp.subtract, aims, slacks))
+        falls = largest(map(_fall, centres * 2, slacks + multipliers), step)
+        return Iterate(step, slacks, multipliers), _TO_BOUNDARY / jnp.maximum(falls, _TO_BOUNDARY)
+
+    zeros = list(map(jnp.zeros_like, centres))
+    found, length = lax.fori_loop(0, 2, correct, (Iterate(0 * point.z, zeros, zeros), 0 * gap))
+    slacks, multipliers = [], []
+    for k, (group, misfit) in enumerate(zip(groups, _misfits(groups, point), strict=True)):
+        slacks.append(point.slacks[k] + length * (group.push(found.z) + misfit))
+        multipliers.append(
+            point.multipliers[k] + length * scalings[k].inverse(found.multipliers[k])
+        )
+    return Iterate(point.z + length * found.z, slacks, multipliers)
+
+
+def _misfits(groups: Sequence[Cones], point: Iterate) -> list[Array]:
+    return [g.offsets + g.push(point.z) - s for g, s in zip(groups, point.slacks, strict=True)]
+
+
+def _gap(point: Iterate) -> Array:
+    return jnp.mean(jnp.concatenate(list(map(_inner, point.slacks, point.multipliers)), axis=1))
+
+
+def _inner(left: Array, right: Array) -> Array:
+    products = left * right
+    rows = (products[..., k : k + 1, :] for k in range(products.shape[-2]))
+    return sum(rows, jnp.zeros((*products.shape[:-2], 1, products.shape[-1]), products.dtype))
+
+
+def _mirrored(vectors: Array) -> Array:
+    return jnp.concatenate([vectors[..., :1, :], -vectors[..., 1:, :]], axis=-2)
+
+
+def _radius(vectors: Array) -> Array:
+    """Returns the hyperbolic length, which is NaN outside the cone."""
+    across = root(_inner(vectors[1:], vectors[1:]))
+    return jnp.sqrt((vectors[:1] - across) * (vectors[:1] + across))
+
+
+def _rotated(point: Array, vectors: Array) -> Array:
+    if point.shape[-2] == 1:
+        return vectors
+    head, tail = vectors[..., :1, :], vectors[..., 1:, :]
+    height, across = point[..., :1, :], point[..., 1:, :]
+    overlap = _inner(across, tail)
+    turned = tail + (head + overlap / (1 + height)) * across
+    return jnp.concatenate([height * head + overlap, turned], axis=-2)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.concatenate([_inner(left, right), left[:1] * right[1:] + right[:1] * left[1:]])
+
+
+def _quotient(product: Array, factor: Array) -> Array:
+    head = _inner(_mirrored(factor), product) / _radius(factor) ** 2
+    return jnp.concatenate([head, (product[1:] - head * factor[1:]) / factor[:1]])
+
+
+def _fall(vectors: Array, steps: Array) -> Array:
+    """Returns one over the multiple of each step that reaches the boundary, or less than zero."""
+    radius = _radius(vectors)
+    seen = _rotated(_mirrored(vectors / radius), steps)
+    return divide(root(_inner(seen[1:], seen[1:])) - seen[:1], radius)

@@ -1,0 +1,186 @@
+"""Solves for Newton's direction by conjugate gradients, after a dense or sparse factorisation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe, root
+from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
+from jaxsip._linalg.hull import factorise
+from jaxsip._linalg.krylov import conjugate_gradients
+from jaxsip._linalg.sparse import Indices, Sparse, identity, mixed_rows, places_of, sparse, stacked
+from jaxsip._problem.linear_terms import RowTerm
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import Term
+from jaxsip._qp.saddle import FillError, Saddle
+from jaxsip._stages.lagrangian import Hessian
+from jaxsip._tracing.instances import any_instance
+
+# Up to this width, the derivative of a projection is written out block by block.
+_MAX_BLOCK = 9
+# Equalities that take up this share of the variables make a smaller Hessian worth compiling.
+_NARROW_SHARE = 0.25
+
+Solve = Callable[[Array], Array]
+Removal = Callable[[Array], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterative:
+    """Conjugate gradients alone."""
+
+    iterations: ClassVar[int] = 2000
+    # A direction may leave this share of the gradient.
+    forcing: ClassVar[float] = 1e-3
+
+    def prepare(self, task: Task) -> Any:
+        """Returns what instances with the same equalities can share."""
+        return None
+
+    def direction(self, hessian: Hessian, prepared: Any, tolerance: Array) -> Array:
+        right = -hessian.point.gradient
+        return conjugate_gradients(
+            lambda vector: hessian.along(hessian(vector)),
+            right,
+            jnp.maximum(self.forcing * norm(right), tolerance / 10),
+            self.iterations,
+            self._preconditioner(hessian, prepared),
+        )
+
+    def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
+        return hessian.along
+
+
+class Dense(Iterative):
+    """Cholesky's factorisation. Iterations only make up for its rounding."""
+
+    iterations = 8
+    forcing = 1e-5
+
+    def prepare(self, task: Task) -> Array | None:
+        """Returns a basis of what the equalities leave free, padded with zero rows."""
+        hull = task.linear.hull
+        if hull is None:
+            return None
+        basis = factorise(hull.along(jnp.eye(task.start.size, dtype=task.start.dtype)), 1e-4).basis
+        return hull.along(basis)
+
+    def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
+        x, equalities = hessian.point.x, hessian.function.terms.equalities
+        basis = jnp.eye(x.size, dtype=x.dtype) if prepared is None else prepared
+        if prepared is None or not _NARROW_SHARE * x.size <= equalities.size < x.size:
+            factor = _factorised(hessian, basis)
+            return lambda right: solve_factorised(factor, basis @ right) @ basis
+        # Dependent rows leave more freedom than their number says.
+        free = x.size - equalities.size
+        narrow, wide = basis[:free], any_instance(jnp.any(basis[free] != 0))
+        blank = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros((free, free), x.dtype)
+        factors = lax.cond(
+            wide,
+            lambda: (_factorised(hessian, basis), blank[1]),
+            lambda: (blank[0], _factorised(hessian, narrow)),
+        )
+        return lambda right: lax.cond(
+            wide,
+            lambda: solve_factorised(factors[0], basis @ right) @ basis,
+            lambda: solve_factorised(factors[1], narrow @ right) @ narrow,
+        )
+
+
+def _factorised(hessian: Hessian, basis: Array) -> Array:
+    function, images, removed = hessian.function, [], []
+    for term, _, removal in hessian.parts:
+        if term is function.terms.equalities and function.hull is not None:
+            continue
+        image = jax.vmap(lambda v, t=term: hessian.pushed(t, v), out_axes=1)(basis)
+        if term.entrywise:
+            removed.append(removal(jnp.ones_like(image[:, 0]))[:, None] * image)
+        elif _has_small_blocks(term):
+            image, each = image[places_of(term.blocks)], _by_block(term, removal, basis)
+            mixed = sum(each[:, :, k, None] * image[:, None, k] for k in range(each.shape[1]))
+            removed.append(jnp.reshape(mixed, (-1, len(basis))))
+        else:
+            removed.append(jax.vmap(removal, 1, 1)(image))
+        images.append(image.reshape(-1, len(basis)))
+    matrix = jnp.eye(len(basis), dtype=basis.dtype)
+    for image, change in zip(images, removed, strict=True):
+        matrix += image.T @ change
+    if not all(term.linear for term in function.terms):
+        matrix += jax.vmap(hessian.bends)(basis) @ basis.T
+    return shifted_cholesky(matrix)
+
+
+class Preconditioned(Iterative):
+    """A sparse factorisation of all that has a known pattern.
+
+    That is exact for rows, bounds and small blocks. Any other N is replaced by its mean eigenvalue,
+    which for one large cone is right in all but two directions.
+    """
+
+    iterations = 300
+
+    def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
+        x = hessian.point.x
+        matrices, weights, diagonal = [], [], jnp.zeros_like(x)
+        for term, _, removal in hessian.parts:
+            matrix = sparse(term.matrix) if isinstance(term, RowTerm) else _matrix_of(term, x.size)
+            if term.entrywise:
+                shares = removal(jnp.ones(term.size, x.dtype))
+            else:
+                pattern = probe(term.size, x.dtype)
+                shares = jnp.full_like(pattern, dot(pattern, removal(pattern)) / (term.size / 2))
+            if term is hessian.function.terms.box:
+                diagonal += shares
+            elif matrix is None:
+                diagonal += jnp.mean(shares) * min(term.size / x.size, 1)
+            elif _has_small_blocks(term) and isinstance(term.blocks, Indices):
+                roots = _roots(_by_block(term, removal, x))
+                matrices.append(mixed_rows(roots, term.blocks.array, matrix))
+                weights.append(jnp.ones(len(matrices[-1]), x.dtype))
+            else:
+                matrices.append(matrix)
+                weights.append(shares)
+        stiffness = jnp.maximum(jnp.concatenate([*weights, diagonal]), 0)
+        try:
+            system = Saddle.of(stacked(matrices), 1 / stiffness)
+        except FillError:
+            return hessian.along
+        return lambda force: system.solve(force, jnp.zeros_like(stiffness))[0]
+
+
+def _matrix_of(term: Any, size: int) -> Sparse | None:
+    if getattr(term, "linear_map", True) is None and term.pieces == 1:
+        return identity(size, term.magnitude.dtype)
+    return getattr(term, "matrix", None)
+
+
+def _has_small_blocks(term: Term) -> bool:
+    known = term.blocks is not None and not term.entrywise
+    return known and places_of(term.blocks).shape[1] <= _MAX_BLOCK
+
+
+def _by_block(term: Term, removal: Removal, like: Array) -> Array:
+    """Returns the blocks of N. One product finds a column of them all."""
+    blocks = places_of(term.blocks)
+    width = blocks.shape[1]
+    labels = (
+        jnp.full(term.size, -1, jnp.int32).at[blocks].set(np.arange(width, dtype=np.int32)[None])
+    )
+    columns = (labels[:, None] == jnp.arange(width, dtype=jnp.int32)[None]).astype(like.dtype)
+    return jax.vmap(removal, 1, 1)(columns)[blocks]
+
+
+def _roots(blocks: Array) -> Array:
+    """Returns R with R' R equal to each semidefinite block."""
+    rows, least = [], epsilon(blocks) ** 0.75 * jnp.max(blocks, axis=(1, 2))[:, None]
+    for k in range(blocks.shape[1]):
+        pivots = blocks[:, k, k, None]
+        rows.append(jnp.where(pivots > least, blocks[:, k] / root(pivots), 0))
+        blocks = blocks - rows[-1][:, :, None] * rows[-1][:, None]
+    return jnp.stack(rows, axis=1)
