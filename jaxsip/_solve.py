@@ -165,7 +165,7 @@ def _run(options: Options, point: Any, sets: Sets, tolerances: Any, warm: Any) -
     with exact_products():
         groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
     inputs = (point, groups, tolerances, warm)
-    if options.solver._has_fallback and not transformed(inputs):
+    if getattr(options.solver, "fallback", False) and not transformed(inputs):
         # The fallback takes longest to compile and is seldom needed, so try without it first.
         solution = solve(*inputs, options._replace(first_stage_only=True))
         if int(solution.status) in (Status.CONVERGED, Status.MAX_STEPS) or not int(solution.steps):

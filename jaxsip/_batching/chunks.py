@@ -19,9 +19,10 @@ from jaxsip._tracing.program import Program
 # enough to stay in the cache and not wait for a straggler. These were the best on the benchmark.
 _CPU_CHUNK_BYTES = 128 << 10
 _CPU_CHUNK_RANGE = (16, 128)
-# An accelerator wants as many instances at once as its memory takes. A solve's workspace is up to
-# about a hundred times its inputs and outputs.
-_ACCELERATOR_CHUNK_BYTES = 64 << 20
+# An accelerator wants as many instances at once as its memory takes. An instance's workspace is up
+# to so many times its inputs, its outputs and the state of its largest loop.
+_ACCELERATOR_WORKSPACE = 2 << 30
+_WORKSPACE_FACTOR = 12
 # No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
 _LARGEST_CHUNK_BYTES = 64 << 20
 # Instances that are asked what is typical of the batch.
@@ -55,7 +56,8 @@ class Chunked:
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
         if platform != "cpu":
-            return max(_ACCELERATOR_CHUNK_BYTES // each, 1)
+            state = max(map(_bytes, _hoisted(self.program, False).results), default=0)
+            return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
         shared = _bytes([var.aval for var in self.program.jaxpr.constvars])
         size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // each, *_CPU_CHUNK_RANGE))

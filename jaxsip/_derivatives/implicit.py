@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxsip._derivatives.deferred import jvp_of_moving
 from jaxsip._derivatives.systems import Answer, Context, SparseSystem, System
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import has_sparse
@@ -35,10 +35,6 @@ def attach(answer: Answer, start: Array, terms: ByKind[Term], context: Context) 
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     _, start, terms, context = primals
     answer = attach(*primals)
-    leaves, tree = jax.tree.flatten((start, terms))
-    changes = jax.tree.leaves(tangents[1:3], is_leaf=lambda t: isinstance(t, SymbolicZero))
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
     with exact_products():
         frozen_answer, frozen_terms = lax.stop_gradient((answer, terms))
         ignored = frozen_terms.map(
@@ -46,14 +42,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             frozen_answer.duals,
         )
 
-        def of_parameters(*values: Array) -> Answer:
-            replaced = dict(zip(moving, values, strict=True))
-            moved_start, moved_terms = jax.tree.unflatten(
-                tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-            )
-            return _conditions(answer, moved_start, moved_terms, ignored)
-
-        _, right = jax.jvp(of_parameters, [leaves[i] for i in moving], [changes[i] for i in moving])
+        of_parameters = functools.partial(_conditions, answer, ignored=ignored)
+        _, right = jvp_of_moving(of_parameters, primals[1:3], tangents[1:3])
         # As one vector, because JAX transposes a solve only if all of its right side is a tangent.
         flat, unravel = ravel_pytree(answer)
 

@@ -24,6 +24,7 @@ from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
 from jaxsip._sets.space import Space, grain
+from jaxsip._tracing.constants import unfolded
 
 
 class Lowered(NamedTuple):
@@ -55,7 +56,7 @@ def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered
     terms: list[Term] = []
     restated: list[Term] = []
     for group in groups:
-        sets, has_nan = _without_nan(group.sets)
+        sets, has_nan = _without_nan(unfolded(group.sets))
         invalid |= has_nan
         for part in _parts(sets, group.owners, space, in_order):
             if isinstance(part, Flaws):

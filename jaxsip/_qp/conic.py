@@ -23,7 +23,7 @@ _MAX_STEPS = 40
 _FIRST_FORCE = 100
 # The path is followed until its error is eps to this power of the size, or its multipliers are the
 # inverse of that squared, as they become where the cones do not meet.
-_ERROR_POWER = 0.35
+_ERROR_POWER = 0.4
 
 
 class Cones(NamedTuple):
@@ -37,6 +37,34 @@ class Cones(NamedTuple):
 
     def pull(self, multipliers: Array) -> Array:
         return self.slopes.reshape(len(self.slopes), -1) @ multipliers.ravel()
+
+    def gram(self, scaling: "_Scaling") -> Array:
+        rows = scaling.inverse(self.slopes).reshape(len(self.slopes), -1)
+        return rows @ rows.T
+
+
+class Limits(NamedTuple):
+    """The same for limits on z @ slopes. `signs` has a row for each side: 1, -1, or 0 if absent."""
+
+    offsets: Array
+    slopes: Array
+    signs: Array
+
+    def push(self, z: Array) -> Array:
+        return (self.signs * (z @ self.slopes)[None]).reshape(1, -1)
+
+    def pull(self, multipliers: Array) -> Array:
+        return self.slopes @ self.signed(multipliers)
+
+    def signed(self, multipliers: Array) -> Array:
+        return jnp.sum(self.signs * multipliers.reshape(self.signs.shape), axis=0)
+
+    def gram(self, scaling: "_Scaling") -> Array:
+        weights = jnp.sum((self.signs / scaling.size.reshape(self.signs.shape)) ** 2, axis=0)
+        return (self.slopes * weights[None]) @ self.slopes.T
+
+
+Group = Cones | Limits
 
 
 class Iterate(NamedTuple):
@@ -64,10 +92,10 @@ class _Scaling(NamedTuple):
         return _rotated(_mirrored(point), vectors) / size
 
 
-def approach(groups: Sequence[Cones], size: Array) -> tuple[Iterate, Array]:
+def approach(groups: Sequence[Group], size: Array) -> tuple[Iterate, Array]:
     """Follows the central path for a problem of this size. Returns its end, and the error there."""
     slacks, multipliers = [], []
-    for offsets, _ in groups:
+    for offsets, *_ in groups:
         across = root(_inner(offsets[1:], offsets[1:]))
         height = across + jnp.maximum(offsets[:1] - across, size)
         slacks.append(jnp.concatenate([height, offsets[1:]]))
@@ -92,16 +120,14 @@ def approach(groups: Sequence[Cones], size: Array) -> tuple[Iterate, Array]:
     return lax.while_loop(lambda carry: any_instance(carry[2]), step, carry)[:2]
 
 
-def _advance(groups: Sequence[Cones], point: Iterate) -> Iterate:
+def _advance(groups: Sequence[Group], point: Iterate) -> Iterate:
     scalings = list(map(_Scaling.of, point.slacks, point.multipliers))
-    scaled = [Cones(g.offsets, w.inverse(g.slopes)) for g, w in zip(groups, scalings, strict=True)]
     centres = list(map(_Scaling.inverse, scalings, point.slacks))
     misfits = list(map(_Scaling.inverse, scalings, _misfits(groups, point)))
-    imbalance = sum(map(Cones.pull, groups, point.multipliers), -point.z)
-    rows = [group.slopes.reshape(len(point.z), -1) for group in scaled]
-    factor = shifted_cholesky(
-        sum((r @ r.T for r in rows), jnp.eye(len(point.z), dtype=point.z.dtype))
-    )
+    pairs = list(zip(groups, scalings, strict=True))
+    imbalance = sum((g.pull(y) for g, y in zip(groups, point.multipliers, strict=True)), -point.z)
+    identity = jnp.eye(len(point.z), dtype=point.z.dtype)
+    factor = shifted_cholesky(sum((group.gram(scaling) for group, scaling in pairs), identity))
     gap = _gap(point)
 
     def correct(turn: Array, carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
@@ -113,9 +139,9 @@ def _advance(groups: Sequence[Cones], point: Iterate) -> Iterate:
             wanted = -_product(slack, multiplier)
             wanted = jnp.concatenate([wanted[:1] + centring, wanted[1:]])
             aims.append(_quotient(wanted, centre) - centre)
-        pulls = map(Cones.pull, scaled, map(jnp.subtract, aims, misfits))
+        pulls = (g.pull(w.inverse(aims[k] - misfits[k])) for k, (g, w) in enumerate(pairs))
         step = solve_factorised(factor, sum(pulls, imbalance))
-        slacks = [group.push(step) + m for group, m in zip(scaled, misfits, strict=True)]
+        slacks = [w.inverse(g.push(step)) + misfits[k] for k, (g, w) in enumerate(pairs)]
         multipliers = list(map(jnp.subtract, aims, slacks))
         falls = largest(map(_fall, centres * 2, slacks + multipliers), step)
         return Iterate(step, slacks, multipliers), _TO_BOUNDARY / jnp.maximum(falls, _TO_BOUNDARY)
@@ -131,7 +157,7 @@ def _advance(groups: Sequence[Cones], point: Iterate) -> Iterate:
     return Iterate(point.z + length * found.z, slacks, multipliers)
 
 
-def _misfits(groups: Sequence[Cones], point: Iterate) -> list[Array]:
+def _misfits(groups: Sequence[Group], point: Iterate) -> list[Array]:
     return [g.offsets + g.push(point.z) - s for g, s in zip(groups, point.slacks, strict=True)]
 
 

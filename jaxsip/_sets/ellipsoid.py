@@ -12,6 +12,7 @@ from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
 from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, grain
 from jaxsip._sets.spectral import Spectrum
+from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.products import exact_products
 
 # Newton's method on the secular equation rises monotonically and needs about six steps.
@@ -112,14 +113,14 @@ def _secular_root(values: Array, coordinates: Array) -> Array:
         return peak * root(jnp.sum(squares)), divide(squares, jnp.sum(squares))
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        multiplier, _, count = state
+        multiplier, moving, count = state
         factor = 1 / (1 + multiplier * values)
         gauge, shares = length_and_shares(scaled * factor)
-        step = jnp.maximum(divide(gauge - 1, dot(shares, values * factor)), 0)
+        step = jnp.where(moving, jnp.maximum(divide(gauge - 1, dot(shares, values * factor)), 0), 0)
         # Convergence is quadratic, so after a step this small only rounding is left.
         moving = step > epsilon(values) ** 0.6 * (multiplier + step)
         return multiplier + step, moving & (count < _MAX_SECULAR_STEPS), count + 1
 
     total, _ = length_and_shares(scaled)
     start = (jnp.zeros_like(total), total > 1, jnp.zeros_like(total, jnp.int32))
-    return lax.while_loop(lambda state: state[1], advance, start)[0]
+    return in_blocks(lambda state: state[1], advance, start)[0]

@@ -10,6 +10,7 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.space import Space, as_array, as_tree
+from jaxsip._tracing.loops import in_blocks
 
 
 class Simplex(ConvexSet):
@@ -77,7 +78,7 @@ def _support(values: Array, total: Array) -> Array:
         return remaining, jnp.any(remaining != kept)
 
     kept = values >= -jnp.maximum(total, 0)
-    kept, _ = lax.while_loop(lambda state: state[1], drop, (kept, jnp.any(kept)))
+    kept, _ = in_blocks(lambda state: state[1], drop, (kept, jnp.any(kept)))
     return kept | jnp.isnan(values)
 
 

@@ -87,7 +87,7 @@ def _sylvester(matrix: Array, known: Spectrum, right: Array) -> Array:
     values, vectors = lax.stop_gradient(known)
     sums = values[:, None] + values[None]
     # Below this size a sum is a kink: dividing by it would only magnify rounding.
-    resolved = sums > epsilon(matrix) ** (2 / 3) * jnp.max(values)
+    resolved = sums > 4 * epsilon(matrix) * jnp.max(values)
     weights = jnp.where(resolved, 1 / jnp.where(resolved, sums, 1), 0)
 
     def solve(_: Any, right: Array) -> Array:

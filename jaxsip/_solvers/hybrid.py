@@ -14,11 +14,18 @@ class Hybrid(Solver):
 
     The fast stage alternates a Dykstra sweep with the QP on its cuts. The sure stage is an
     active-set method for polyhedra and a Newton method otherwise; it also proves emptiness.
+
+    Attributes:
+        fallback: Whether the sure stage is there. Without it a solve compiles sooner, and ends as
+            `STALLED` where the sets do not meet or the fast stage is too slow.
     """
+
+    fallback: bool = True
 
     _nearest = True
     _in_order = False
     _has_fallback = True
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        return method.for_nearest_point(method.Sizes.of(task.terms, task.start.size), warm)
+        stages = method.for_nearest_point(method.Sizes.of(task.terms, task.start.size), warm)
+        return stages if self.fallback else stages[:1]

@@ -17,6 +17,7 @@ from jaxsip._stages.gradient import Gradient
 from jaxsip._stages.interior import InteriorPoint
 from jaxsip._stages.loop import Stage
 from jaxsip._stages.mass_projection import Cutting
+from jaxsip._stages.momentum import Momentum
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
 from jaxsip._stages.sweep import Sweep
@@ -67,6 +68,8 @@ class Sizes(NamedTuple):
         box: Whether there are bounds.
         curved: The cuts that the other sets make at one point.
         cones: The small second-order cones that make up those sets, or zero if they are not such.
+        mapped: Whether any of those lies behind a linear map.
+        balls: Whether there are only balls.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
         sparse: Whether any rows are sparse.
@@ -78,6 +81,8 @@ class Sizes(NamedTuple):
     box: bool
     curved: int
     cones: int
+    mapped: bool
+    balls: bool
     functions: bool
     duals: int
     sparse: bool
@@ -94,6 +99,8 @@ class Sizes(NamedTuple):
             terms.box is not None,
             sum(term.pieces for term in terms.curved),
             sum(count for count, _ in cones) if conic and rough else 0,
+            any(getattr(term, "linear_map", None) for term in terms.curved),
+            all(term.spherical for term in terms),
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
             has_sparse(terms.polyhedral),
@@ -159,6 +166,8 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     tall = rows > _TALL_SHARE * sizes.variables**2
     if sure and sizes.fits_active_set and (tall or sizes.variables <= _SMALL_SIZE):
         return [ActiveSet(warm), *sure]
+    if sizes.mapped and not sizes.functions and sizes.variables > _MAX_HESSIAN_SIZE:
+        return [Momentum(), *sure]
     if not sizes.curved:
         return [Gradient(warm), *sure]
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
@@ -175,7 +184,7 @@ def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> li
     if sizes.sparse and not sizes.curved:
         return [InteriorPoint(warm=False)]
     patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
-    return [Cutting(window, patience, unroll), *_sure_stages(sizes)]
+    return [Cutting(window, patience, unroll, sizes.balls), *_sure_stages(sizes)]
 
 
 def default_window(sizes: Sizes) -> int:

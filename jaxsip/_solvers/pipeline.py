@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives import kinks
+from jaxsip._derivatives.deferred import deferred
 from jaxsip._derivatives.implicit import attach
 from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import epsilon, largest, norm
@@ -25,6 +26,7 @@ from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
 from jaxsip._stages import loop, warm_start
 from jaxsip._stages.ending import conclude
+from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.rare import rarely
@@ -40,9 +42,8 @@ class Options(NamedTuple):
     @property
     def defaults(self) -> bool:
         """Whether this is a default solver with all its stages, rather than one plain algorithm."""
-        return (
-            self.solver._has_fallback and getattr(self.solver, "fallback", True) and not self.unroll
-        )
+        paper = not self.solver._nearest and not getattr(self.solver, "fallback", False)
+        return self.solver._has_fallback and not paper and not self.unroll
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -56,7 +57,7 @@ def solve(
     solver, unroll = options.solver, options.unroll
     with exact_products():
         space = Space.of(point)
-        start = space.flatten(point)
+        start = space.flatten(unfolded(point))
         lowered = lower(groups, space.widened(), in_order=solver._in_order)
         check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
         invalid = lowered.invalid | ~jnp.all(jnp.isfinite(start))
@@ -82,7 +83,9 @@ def solve(
         progress = conclude(task, progress, salvage=options.defaults)
 
         x = progress.x
-        if solver._nearest:
+        if solver._nearest and not all(term.linear for term in live):
+            x = deferred(_differentiable, x, task, progress, start, live)
+        elif solver._nearest:
             x = _differentiable(task, progress, start, live)
         elif not unroll:
             x = _not_differentiable(x, start, live)

@@ -54,6 +54,8 @@ class ActiveSet(Stage):
 
     warm: bool
 
+    brief = True
+
     def init(self, task: Task, progress: Progress) -> _Work:
         target = task.fallback_target(progress.x, progress.violation)
         anchor = task.clipped(target)
@@ -97,6 +99,7 @@ class RefinedActiveSet(ActiveSet):
 
     warm: bool = True
 
+    brief = False
     heavy = True
     finite = True
     keeps_workspace = True

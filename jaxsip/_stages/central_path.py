@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import largest
-from jaxsip._problem.kinds import ByKind, Duals, split
+from jaxsip._problem.kinds import Duals
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import for_each
-from jaxsip._qp.conic import Cones, approach
+from jaxsip._qp.conic import Cones, Limits, approach
 
 
 def follow(task: Task, target: Array, basis: Array) -> tuple[Array, Duals, Array]:
@@ -22,31 +22,29 @@ def follow(task: Task, target: Array, basis: Array) -> tuple[Array, Duals, Array
     terms: Any = task.terms
     origin = target + task.linear.to_hull(target)
     size = jnp.maximum(largest((term.distances(origin) for term in terms), origin), task.atol)
-    flat = ByKind(rows=terms.rows, box=terms.box)
     width = max(cone_shape(term)[1] for term in terms.curved)
 
     def in_cones(values: list[Array]) -> Array:
         blocks = [_in_cones(term, own) for term, own in zip(terms.curved, values, strict=True)]
         return jnp.concatenate([jnp.pad(b, [(0, 0), (0, width - b.shape[1])]) for b in blocks]).T
 
-    def in_limits(values: list[Array]) -> Array:
-        above = [term.upper - own for term, own in zip(flat, values, strict=True)]
-        below = [v - t.lower for t, v in zip(flat, values, strict=True) if t.lower is not None]
-        room = jnp.concatenate([origin[:0], *above, *below])[None]
-        return jnp.where(jnp.isfinite(room), room, size)
+    values = [term.apply(origin) for term in terms.curved]
+    offsets, slope = jax.linearize(in_cones, values)
+    slopes = jax.vmap(lambda vector: slope([term.apply(vector) for term in terms.curved]))(basis)
+    flat = [_limits(term, origin, basis, size) for term in terms.polyhedral[1:]]
+    end, error = approach([*flat, Cones(offsets, slopes)], size)
+    duals = [jnp.zeros(terms.equalities.size, origin.dtype)]
+    duals += [-group.signed(own) for group, own in zip(flat, end.multipliers, strict=False)]
+    duals += jax.linear_transpose(slope, values)(-end.multipliers[-1])[0]
+    return origin + end.z @ basis, terms.like(duals), error
 
-    groups, pullbacks = [], []
-    for members, function in (flat, in_limits), (terms.curved, in_cones):
-        values = [term.apply(origin) for term in members]
-        offsets, slope = jax.linearize(function, values)
-        images = [jax.vmap(term.apply)(basis) for term in members]
-        slopes = jax.vmap(slope, axis_size=len(basis))(images)
-        groups.append(Cones(offsets, slopes))
-        pullbacks.append(jax.linear_transpose(slope, values))
-    end, error = approach(groups, size)
-    duals = [y for back, own in zip(pullbacks, end.multipliers, strict=True) for y in back(-own)[0]]
-    vector = jnp.concatenate([jnp.zeros(terms.equalities.size, origin.dtype), *duals])
-    return origin + end.z @ basis, split(terms, vector), error
+
+def _limits(term: Any, origin: Array, basis: Array, size: Array) -> Limits:
+    values, lower = term.apply(origin), -jnp.inf if term.lower is None else term.lower
+    room = jnp.stack([values - lower, term.upper - values])
+    signs = jnp.where(jnp.isfinite(room), jnp.array([[1], [-1]], room.dtype), 0)
+    offsets = jnp.where(signs == 0, size, room).reshape(1, -1)
+    return Limits(offsets, jax.vmap(term.apply)(basis), signs)
 
 
 def cone_shape(term: Any) -> tuple[int, ...]:

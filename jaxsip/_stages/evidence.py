@@ -220,7 +220,8 @@ def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals:
         images = lax.map(term.project, points)
         # Every projection onto a convex set has <z - P(z), P(w) - P(z)> <= 0.
         removed = points - images
-        overshoot = jnp.einsum("id,ijd->ij", removed, images[None] - images[:, None])
+        overshoot = removed @ (images - inside[None]).T
+        overshoot -= jnp.diagonal(overshoot)[:, None]
         found |= jnp.any(
             overshoot
             > epsilon(x) ** _CONVEXITY_POWER * size * (size / 100 + norm(removed)[:, None])

@@ -16,6 +16,7 @@ from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.rare import rarely, where_needed
 
 RUNNING = -1
@@ -62,6 +63,8 @@ class Stage:
     keeps_workspace: ClassVar[bool] = False
     # Whether to run instances in turn on a CPU, which suits rare and heavy stages.
     heavy: ClassVar[bool] = False
+    # Whether a step is so brief that an accelerator should take several between tests.
+    brief: ClassVar[bool] = False
     # Whether it is sure to end, so that it may go far out on the way.
     finite: ClassVar[bool] = False
     # Whether it tests its claims in full and reports the violation, so that the loop need not.
@@ -190,6 +193,8 @@ def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll
         carry = lax.fori_loop(
             0, task.max_steps, lambda _, c: lax.cond(unfinished(c), step, lambda c: c, c), carry
         )
+    elif stage.brief:
+        carry = in_blocks(lambda carry: carry[1].status == RUNNING, step, carry)
     else:
         carry = lax.while_loop(unfinished, step, carry)
     return select(needed, _verify(stage, task, stage.finish(task, *carry)), before)

@@ -7,6 +7,9 @@ The QP then re-weights all the normals at once, together with the rows and bound
 Cuts are flat, so the QP alone would overshoot along a curved boundary. It therefore aims only
 1 / h of the way to x0, where h is one plus the multipliers times the curvatures. For balls that
 is Newton's method. Anderson acceleration makes up for curvature that one number cannot describe.
+
+The curvature of a user's projection is learnt on the way. While all the user's sets look round they
+are treated as balls are: cut close to x, and not accelerated.
 """
 
 import dataclasses
@@ -15,7 +18,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
@@ -27,11 +30,12 @@ from jaxsip._problem.terms import Cuts, Gauge, Term, join
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
 from jaxsip._solution import Status
+from jaxsip._stages.curvature import Bend
 from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
-from jaxsip._tracing.instances import only_if, select
+from jaxsip._tracing.instances import any_instance, only_if, select
 
 # Steps without halving the residual before the fallback takes over.
 _PATIENCE = 12
@@ -43,6 +47,12 @@ _MARGIN = 0.7
 # The QP gets this share of that, since each row's own tolerance is smaller.
 _QP_SHARE = 0.1
 
+# A round set is projected onto from this share of the error away, but from so far that the rounding
+# in its normal stays this many times below the default tolerance.
+_PUSH = 0.1
+_NORMAL_MARGIN = 30
+# Sets that look round are no longer taken to be so after this many steps without progress.
+_ROUND_PATIENCE = 6
 
 Vectors = tuple[Array, ...]
 
@@ -68,8 +78,11 @@ class _Forces(NamedTuple):
 class _Work(NamedTuple):
     x: Array
     corrections: Vectors
-    # At x, where no extrapolation moves it after they are computed.
-    tangents: Tangents | None
+    tangents: Tangents
+    # Of each rough term that is learnt.
+    bends: tuple[Bend | None, ...]
+    # Whether every set has looked round so far. None if that is known not to hold.
+    round: Array | None
     latest: _Forces
     anderson: Anderson | None
     patience: Patience
@@ -79,6 +92,7 @@ class _Model(NamedTuple):
     """The sets as seen from x, with everything that pulls divided by the stiffness h."""
 
     tangents: Tangents
+    bends: tuple[Bend | None, ...]
     stiffness: Array
     corrections: Vectors
     witnesses: Vectors
@@ -90,17 +104,23 @@ class _Model(NamedTuple):
 class Sweep(Stage):
     def init(self, task: Task, progress: Progress) -> _Work:
         x, duals = task.clipped(progress.x), progress.duals
-        smooth, _ = _apart(task, task.terms.curved)
+        smooth, rough = _apart(task, task.terms.curved)
         pulls, corrections = _apart(task, duals.curved)
         weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
         rows = to_multipliers(task.linear, duals, x)
         latest = _Forces(
             rows, None if task.linear.box is None else duals.box, weights, corrections, corrections
         )
-        if all(term.spherical for term in task.terms.curved):
-            return _Work(x, corrections, _tangents(task, x), latest, None, Patience.start(x))
-        anderson = Anderson.start(ravel_pytree((x, corrections))[0])
-        return _Work(x, corrections, None, latest, anderson, Patience.start(x))
+        bends = tuple(Bend.unknown(term.pieces, x) if _is_learnt(term) else None for term in rough)
+        may_be_round = all(t.spherical or not t.trusted for t in smooth) and all(bends)
+        round_, anderson = jnp.array(True) if may_be_round else None, None
+        if not all(term.spherical for term in task.terms.curved):
+            anderson = Anderson.start(ravel_pytree((x, corrections))[0])
+        # A warm start's corrections come without their witnesses.
+        known = latest._replace(corrections=jax.tree.map(jnp.zeros_like, corrections))
+        return _Work(
+            x, corrections, _tangents(task, x), bends, round_, known, anderson, Patience.start(x)
+        )
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         active = steps_left > 0
@@ -118,8 +138,10 @@ class Sweep(Stage):
         patience = work.patience.after(residual)
         report = _judge(task, x, residual, patience, steps_left)
         latest = select(active, forces, work.latest)
-        following = _Work(x, forces.corrections, tangents, latest, None, patience)
-        return _extrapolate(work, following), report
+        following = _Work(
+            x, forces.corrections, tangents, model.bends, None, latest, work.anderson, patience
+        )
+        return _extrapolate(task, work, following, active), report
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         x, latest = select(progress.steps > 0, task.clipped(progress.x), progress.x), work.latest
@@ -141,18 +163,55 @@ class Sweep(Stage):
 
 def _cut(task: Task, work: _Work, active: Array) -> _Model:
     """Linearises the smooth sets, and sweeps over the rough ones."""
-    tangents = _tangents(task, work.x) if work.tangents is None else work.tangents
-    stiffness = 1 + dot(work.latest.smooth, jnp.maximum(tangents.curvature, 0))
+    _, rough = _apart(task, task.terms.curved)
+    before = _stiffness(work, rough, work.bends)
     # A finished instance projects zero, which an eigendecomposition does at once.
     live = active.astype(work.x.dtype)
     x = swept = live * work.x
-    corrections, witnesses, cuts = [], [], []
-    for term, earlier in zip(_apart(task, task.terms.curved)[1], work.corrections, strict=True):
-        swept, correction, witness = correct(term, swept, live / stiffness * earlier)
+    corrections, witnesses, bends = [], [], list(work.bends)
+    for k, (term, earlier) in enumerate(zip(rough, work.corrections, strict=True)):
+        swept, correction, witness = _corrected(task, work, term, swept, live / before * earlier)
         corrections.append(correction)
         witnesses.append(witness)
-        cuts.append(term.supported(x, correction, witness))
-    return _Model(tangents, stiffness, tuple(corrections), tuple(witnesses), join(cuts, x))
+        if (bend := bends[k]) is not None:
+            seen = work.latest.corrections[k], correction, witness - work.latest.witnesses[k]
+            bends[k] = bend.after(*map(term.by_piece, seen), task.reach)
+    stiffness = _stiffness(work, rough, bends, witnesses)
+    if any(bends):
+        corrections = [before / stiffness * correction for correction in corrections]
+    cuts = join(
+        [t.supported(x, *pair) for t, *pair in zip(rough, corrections, witnesses, strict=True)], x
+    )
+    return _Model(
+        work.tangents, tuple(bends), stiffness, tuple(corrections), tuple(witnesses), cuts
+    )
+
+
+def _is_learnt(term: Any) -> bool:
+    return not term.trusted and term.linear_map is None
+
+
+def _stiffness(work: _Work, rough: Any, bends: Any, witnesses: Any = None) -> Array:
+    """With `witnesses`, a learnt curvature is that of the level surface through x."""
+    stiffness = 1 + dot(work.latest.smooth, jnp.maximum(work.tangents.curvature, 0))
+    for k, (term, bend) in enumerate(zip(rough, bends, strict=True)):
+        if bend is not None:
+            away = term.lengths(term.apply(work.x) - witnesses[k]) if witnesses else 0
+            curvature = bend.curvature / (1 + bend.curvature * away)
+            stiffness += dot(term.lengths(work.corrections[k]), curvature)
+    return stiffness
+
+
+def _corrected(task: Task, work: _Work, term: Term, x: Array, dual: Array) -> tuple[Array, ...]:
+    """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
+    if work.round is None:
+        return correct(term, x, dual)
+    least = _NORMAL_MARGIN * epsilon(x) / task.precision.rtol
+    share = jnp.maximum(_PUSH * jnp.minimum(work.patience.best / task.reach, 1), least)
+    share = jnp.where(work.round, share, 1)
+    swept, correction, witness = correct(term, x, share * dual)
+    growth = 1 + (1 - share) * divide(term.lengths(dual), term.lengths(correction))
+    return jnp.where(work.round, x, swept), term.scaled(growth, correction), witness
 
 
 def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.Outcome:
@@ -184,7 +243,7 @@ def _estimate(
     exact, on_rough = stiffness * found.multipliers[:known], found.multipliers[known:]
     weights = exact[rows:]
     imbalance = jnp.zeros_like(stiffness)
-    if len(weights):
+    if len(weights) or any(model.bends):
         # The QP balanced the normals at the old point, so what is left is how they have turned.
         turned = weights @ (after.normals - model.tangents.normals) + (1 - stiffness) * found.step
         imbalance = folded_norm(task.linear.along(turned))
@@ -232,14 +291,36 @@ def _judge(task: Task, x: Array, residual: Array, patience: Patience, steps_left
     return Report(x, status)
 
 
-def _extrapolate(work: _Work, following: _Work) -> _Work:
+def _extrapolate(task: Task, work: _Work, following: _Work, active: Array) -> _Work:
     if work.anderson is None:
-        return following
-    given, _ = ravel_pytree((work.x, work.corrections))
-    output, unravel = ravel_pytree((following.x, following.corrections))
-    anderson, mixed = work.anderson.extrapolate(given, output)
-    x, corrections = unravel(mixed)
-    return following._replace(x=x, corrections=corrections, tangents=None, anderson=anderson)
+        return following._replace(round=work.round)
+    anderson, round_ = work.anderson, _still_round(task, work, following)
+    following = following._replace(round=round_)
+
+    def accelerated() -> _Work:
+        given, _ = ravel_pytree((work.x, work.corrections))
+        output, unravel = ravel_pytree((following.x, following.corrections))
+        state, mixed = anderson.extrapolate(given, output)
+        x, corrections = unravel(mixed if round_ is None else jnp.where(round_, output, mixed))
+        tangents = _tangents(task, x)
+        return following._replace(x=x, corrections=corrections, tangents=tangents, anderson=state)
+
+    if round_ is None:
+        return accelerated()
+    return lax.cond(any_instance(active & ~round_), accelerated, lambda: following)
+
+
+def _still_round(task: Task, work: _Work, following: _Work) -> Array | None:
+    if work.round is None:
+        return None
+    bends, weights = [bend for bend in following.bends if bend], following.latest.smooth
+    if len(weights):
+        before = jnp.where(weights[:, None] > 0, work.tangents.normals, 0)
+        move = jnp.broadcast_to(following.x - work.x, before.shape)
+        unknown = Bend.unknown(len(weights), weights)
+        bends.append(unknown.after(before, following.tangents.normals, move, task.reach))
+    looks = jnp.all(jnp.concatenate([bend.round for bend in bends]))
+    return work.round & looks & (following.patience.waited < _ROUND_PATIENCE)
 
 
 def _tangents(task: Task, x: Array) -> Tangents:

@@ -89,6 +89,12 @@ class Hoisted:
         """For each output, whether it depends on the instance."""
         return [self._depends[slot] == _Depends.INSTANCE for slot in self._outputs]
 
+    @property
+    def results(self) -> list[list[Any]]:
+        """The types of what each operation on one instance returns."""
+        own = (op for op in self._second if self._depends[op.outputs[0]] == _Depends.INSTANCE)
+        return [[var.aval for var in operation.eqn.outvars] for operation in own]
+
     def common(self, prepared: Sequence[Any]) -> list[Any]:
         """Returns the outputs that do not vary, and None for the others."""
         slots = [s for s, varies in zip(self._outputs, self.varies, strict=True) if not varies]
