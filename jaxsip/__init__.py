@@ -7,9 +7,12 @@ from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.combinators import At, Each, Preimage
 from jaxsip._sets.cones import CircularCone, SecondOrderCone
 from jaxsip._sets.ellipsoid import Ellipsoid
+from jaxsip._sets.exponential import ExponentialCone
 from jaxsip._sets.functions import Projection, Sublevel
+from jaxsip._sets.groups import GroupL1Ball
 from jaxsip._sets.linear import Affine, Box, Halfspaces, Polyhedron
 from jaxsip._sets.matrices import NuclearBall, PSDCone, SpectralBall
+from jaxsip._sets.power import PowerCone
 from jaxsip._sets.simplex import L1Ball, Simplex
 from jaxsip._solution import Solution, SolveError, Status
 from jaxsip._solve import find_point, nearest_point
@@ -33,6 +36,8 @@ __all__ = [
     "Dykstra",
     "Each",
     "Ellipsoid",
+    "ExponentialCone",
+    "GroupL1Ball",
     "Halfspaces",
     "Hybrid",
     "L1Ball",
@@ -42,6 +47,7 @@ __all__ = [
     "OuterApproximation",
     "PSDCone",
     "Polyhedron",
+    "PowerCone",
     "Preimage",
     "Projection",
     "SecondOrderCone",

@@ -64,7 +64,7 @@ class Limits(NamedTuple):
         return (self.slopes * weights[None]) @ self.slopes.T
 
 
-Group = Cones | Limits
+_Group = Cones | Limits
 
 
 class Iterate(NamedTuple):
@@ -92,7 +92,7 @@ class _Scaling(NamedTuple):
         return _rotated(_mirrored(point), vectors) / size
 
 
-def approach(groups: Sequence[Group], size: Array) -> tuple[Iterate, Array]:
+def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
     """Follows the central path for a problem of this size. Returns its end, and the error there."""
     slacks, multipliers = [], []
     for offsets, *_ in groups:
@@ -120,7 +120,7 @@ def approach(groups: Sequence[Group], size: Array) -> tuple[Iterate, Array]:
     return lax.while_loop(lambda carry: any_instance(carry[2]), step, carry)[:2]
 
 
-def _advance(groups: Sequence[Group], point: Iterate) -> Iterate:
+def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
     scalings = list(map(_Scaling.of, point.slacks, point.multipliers))
     centres = list(map(_Scaling.inverse, scalings, point.slacks))
     misfits = list(map(_Scaling.inverse, scalings, _misfits(groups, point)))
@@ -157,7 +157,7 @@ def _advance(groups: Sequence[Group], point: Iterate) -> Iterate:
     return Iterate(point.z + length * found.z, slacks, multipliers)
 
 
-def _misfits(groups: Sequence[Group], point: Iterate) -> list[Array]:
+def _misfits(groups: Sequence[_Group], point: Iterate) -> list[Array]:
     return [g.offsets + g.push(point.z) - s for g, s in zip(groups, point.slacks, strict=True)]
 
 

@@ -21,9 +21,10 @@ class Ball(ConvexSet):
     """
 
     _dynamic = ("center", "radius")
+    _takes_complex = True
 
     def __init__(self, center: Any, radius: Any) -> None:
-        self.center = as_tree(center, "Ball: center")
+        self.center = as_tree(center, "Ball: center", real=False)
         self.radius = as_array(radius, "Ball: radius")
 
     def _parts(self, space: Space) -> list[Part]:

@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import operator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -26,6 +27,8 @@ class ConvexSet(abc.ABC):
     _static: ClassVar[tuple[str, ...]] = ()
     # Whether the user wrote out this set's rows, and so can read multipliers for them.
     _lists_rows: ClassVar[bool] = False
+    # Whether it may lie in the complex image of a `Preimage`.
+    _takes_complex: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         def flatten(instance: ConvexSet) -> tuple[list[Any], tuple[Any, ...]]:
@@ -49,9 +52,10 @@ class ConvexSet(abc.ABC):
     def project(self, x: Any) -> Any:
         """Returns the point of this set nearest to `x`, or NaN if none was found."""
         point = as_point(x, "x")
-        projected = without_explicit_axes(_bind_and_project, self, point)
-        if projected is not None:
-            return projected
+        if (direct := project_directly(self, point)) is not None:
+            projected, flaws = direct
+            flawed = flaws.empty | flaws.invalid
+            return jax.tree.map(lambda leaf: jnp.where(flawed, jnp.nan, leaf), projected)
         # The one place where a set calls upward; hence the late import.
         from jaxsip._solve import nearest_point
 
@@ -82,14 +86,35 @@ def require_set(value: Any, name: str) -> ConvexSet:
     return value
 
 
-def _bind_and_project(given: ConvexSet, point: Any) -> Any:
-    with exact_products():
-        return _project_directly(given._bind(Space.of(point).widened()), point)
+def require_axis(axis: Any, name: str) -> int:
+    try:
+        return operator.index(axis)
+    except TypeError:
+        raise TypeError(f"{name}: axis must be an integer, not {axis!r}.") from None
+
+
+def bound_within(inner: ConvexSet, space: Space) -> ConvexSet:
+    """Binds the set inside another."""
+    if space.complex and not inner._takes_complex:
+        raise TypeError(
+            f"{type(inner).__name__} holds no complex numbers. Use Ball, L1Ball or GroupL1Ball, or "
+            "return the real and imaginary parts."
+        )
+    return inner._bind(space)
+
+
+def project_directly(given: ConvexSet, point: Any) -> tuple[Any, Flaws] | None:
+    """Returns the projection and the set's flaws, or None if the set has no direct projection."""
+
+    def bind_and_project(given: ConvexSet, point: Any) -> Any:
+        with exact_products():
+            return _project(given._bind(Space.of(point).widened()), point)
+
+    return without_explicit_axes(bind_and_project, given, point)
 
 
 @jax.jit
-def _project_directly(bound: ConvexSet, point: Any) -> Any:
-    """Returns None for a set without a direct projection."""
+def _project(bound: ConvexSet, point: Any) -> tuple[Any, Flaws] | None:
     space = Space.of(point)
     parts = bound._parts(space.widened())
     vector = space.flatten(point)
@@ -100,7 +125,5 @@ def _project_directly(bound: ConvexSet, point: Any) -> Any:
             vector = project(vector)
         case _:
             return None
-    for part in parts:
-        if isinstance(part, Flaws):
-            vector = jnp.where(part.empty | part.invalid, jnp.nan, vector)
-    return space.unflatten(vector)
+    flaws = [Flaws(), *(part for part in parts if isinstance(part, Flaws))]
+    return space.unflatten(vector), jax.tree.map(lambda *f: jnp.any(jnp.array(f)), *flaws)

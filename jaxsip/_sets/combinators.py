@@ -1,5 +1,6 @@
 """Sets made from other sets."""
 
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +13,10 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.sparse import Indices, has_sparse, times
 from jaxsip._sets import lifting
-from jaxsip._sets.base import ConvexSet, require_set
+from jaxsip._sets.base import ConvexSet, bound_within, require_axis, require_set
 from jaxsip._sets.linear import read_matrix
 from jaxsip._sets.parts import Flaws, Part, not_finite
+from jaxsip._sets.slices import Slices
 from jaxsip._sets.space import Space, as_matrix, as_tree
 from jaxsip._tracing.meshes import at_once
 from jaxsip._tracing.staging import Staged, stage
@@ -23,8 +25,8 @@ from jaxsip._tracing.staging import Staged, stage
 class Preimage(ConvexSet):
     """linear(x) + offset lies in `set`.
 
-    `linear` is a (rows, x.size) matrix, or a linear function from x to an array or pytree. No
-    matrix is formed for a function.
+    `linear` is a matrix of shape (*image, x.size), or a linear function from x to an array or
+    pytree, which may be complex. No matrix is formed for a function.
 
     Examples:
         A bound on total variation:
@@ -41,7 +43,7 @@ class Preimage(ConvexSet):
         self._function = linear if callable(linear) else None
         self._matrix: Any = None if callable(linear) else as_matrix(linear, "Preimage: linear")
         self.set = require_set(set, "Preimage: set")
-        self.offset = as_tree(offset, "Preimage: offset")
+        self.offset = as_tree(offset, "Preimage: offset", real=False)
         self._staged: Any = None
         self._image: Any = None
 
@@ -51,21 +53,28 @@ class Preimage(ConvexSet):
 
     def _bind(self, space: Space) -> ConvexSet:
         if self._function is None:
-            image = space.with_shape((len(self._matrix) if self._matrix.ndim == 2 else 1,))
-            return self._replace(set=self.set._bind(image), _image=image)
+            image = space.with_shape(self._matrix.shape[:-1] or (1,))
+            return self._replace(set=bound_within(self.set, image), _image=image)
         function = self._function
-        vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
-        staged = stage(lambda x: jax.tree.map(space.cast, function(space.unflatten(x))), vector)
+
+        def call(vector: Array) -> Any:
+            image = jax.tree.map(jnp.asarray, function(space.unflatten(vector)))
+            dtype = jnp.result_type(space.dtype, 1j if Space.of(image).complex else 1.0)
+            return jax.tree.map(lambda leaf: leaf.astype(dtype), image)
+
+        staged = stage(call, jax.ShapeDtypeStruct((space.size,), space.dtype))
         image = Space.of(staged.program.outputs)
         return self._replace(
-            set=self.set._bind(image), _function=None, _staged=staged, _image=image
+            set=bound_within(self.set, image), _function=None, _staged=staged, _image=image
         )
 
     def _parts(self, space: Space) -> list[Part]:
         offset = self._image.spread(self.offset, "Preimage: offset", broadcast=True)
         matrix, invalid = None, not_finite(offset)
         if self._staged is None:
-            matrix = read_matrix(self._matrix, space, "Preimage: linear")
+            matrix = self._matrix
+            matrix = matrix.reshape(-1, matrix.shape[-1]) if matrix.ndim > 2 else matrix
+            matrix = read_matrix(matrix, space, "Preimage: linear")
             linear = Partial(times, matrix)
             invalid |= not_finite(matrix)
         else:
@@ -114,6 +123,7 @@ class At(ConvexSet):
     _static = ("where", "_image", "_known")
     # The indices once more, where the pattern of a sparse factorisation may depend on them.
     _known: Indices | None = None
+    _takes_complex = True
 
     def __init__(self, where: Callable[[Any], Any], set: ConvexSet) -> None:
         if not callable(where):
@@ -125,10 +135,11 @@ class At(ConvexSet):
 
     def _bind(self, space: Space) -> ConvexSet:
         def pick(labels: np.ndarray) -> Any:
-            point = space.tree.unflatten(map(jnp.asarray, space.split(labels)))
+            point = space.tree.unflatten(map(jnp.asarray, entries.split(labels)))
             return jax.tree.map(jnp.asarray, self.where(point))
 
-        labels = np.arange(space.size, dtype=np.int32)
+        entries = dataclasses.replace(space, complex=False)
+        labels = np.arange(entries.size, dtype=np.int32)
         with at_once():
             picked = pick(labels)
             indices = _joined(picked)
@@ -137,7 +148,7 @@ class At(ConvexSet):
         if isinstance(indices, np.ndarray) and not (
             np.issubdtype(indices.dtype, np.integer)
             and np.array_equal(mirrored, ~indices)
-            and np.all((indices >= 0) & (indices < space.size))
+            and np.all((indices >= 0) & (indices < entries.size))
             and 0 < len(indices) == np.count_nonzero(np.bincount(indices))
         ):
             raise ValueError(
@@ -145,9 +156,12 @@ class At(ConvexSet):
                 "on them. For other linear functions use Preimage."
             )
         image = Space.of(jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, space.dtype), picked))
+        if space.complex:
+            image = dataclasses.replace(image, complex=True)
+            indices = (2 * indices[:, None] + np.arange(2, dtype=np.int32)[None]).ravel()
         patterned = has_sparse(self) or isinstance(self.set, Each)
         known = Indices(indices) if isinstance(indices, np.ndarray) and patterned else None
-        bound = self.set._bind(image)
+        bound = bound_within(self.set, image)
         return self._replace(set=bound, where=None, _indices=indices, _image=image, _known=known)
 
     def _parts(self, space: Space) -> list[Part]:
@@ -168,7 +182,8 @@ def _joined(tree: Any) -> Any:
 class Each(ConvexSet):
     """Every `x.take(i, axis)` lies in `set`: with `axis=0`, each row of a matrix.
 
-    For a pytree, every leaf is sliced along that axis.
+    For a pytree, every leaf is sliced along that axis. With `stacked`, every array of `set` that is
+    not a scalar has a leading axis, with one entry for each slice.
 
     Examples:
         Doubly stochastic matrices:
@@ -180,31 +195,39 @@ class Each(ConvexSet):
     """
 
     _dynamic = ("set",)
-    _static = ("axis",)
+    _static = ("axis", "stacked")
+    _takes_complex = True
+    # For a set that was pickled without it.
+    stacked = False
 
-    def __init__(self, set: ConvexSet, axis: int = 0) -> None:
+    def __init__(self, set: ConvexSet, axis: int = 0, *, stacked: bool = False) -> None:
         self.set = require_set(set, "Each: set")
-        try:
-            self.axis = operator.index(axis)
-        except TypeError:
-            raise TypeError(f"Each: axis must be an integer, not {axis!r}.") from None
+        self.axis = require_axis(axis, "Each")
+        self.stacked = bool(stacked)
 
-    def _slice(self, space: Space) -> Space:
-        lengths = {
-            shape[self.axis] if -len(shape) <= self.axis < len(shape) else None
-            for shape in space.shapes
-        }
-        if None in lengths or len(lengths) > 1:
-            raise ValueError(
-                f"Each: x has shape {space}; expected an axis {self.axis} of one length throughout."
-            )
-        shapes = tuple(tuple(map(int, np.delete(shape, self.axis))) for shape in space.shapes)
-        return Space(space.tree, shapes, space.dtypes)
+    def _slices(self, space: Space) -> Slices:
+        return Slices.of(space, self.axis, "Each", self.stacked)
 
     def _bind(self, space: Space) -> ConvexSet:
-        return self._replace(set=self.set._bind(self._slice(space)))
+        slices = self._slices(space)
+        if not self.stacked:
+            return self._replace(set=bound_within(self.set, slices.inner))
+        leaves, tree = jax.tree.flatten(self.set)
+        shapes = [np.shape(leaf) for leaf in leaves]
+        if any(shape[:1] not in ((), (slices.count,)) for shape in shapes):
+            raise ValueError(
+                f"Each: the stacked set has arrays of shapes {shapes}; expected scalars or a "
+                f"leading axis of {slices.count}, one entry for each slice."
+            )
+        bind = jax.vmap(
+            lambda *own: bound_within(tree.unflatten(own), slices.inner),
+            tuple(0 if shape else None for shape in shapes),
+            axis_size=slices.count,
+        )
+        return self._replace(set=bind(*leaves))
 
     def _parts(self, space: Space) -> list[Part]:
-        slices = lifting.Slices(space, self.axis)
-        parts = self.set._parts(self._slice(space))
-        return [lifting.on_slices(part, slices) for part in parts]
+        slices = self._slices(space)
+        describe = operator.methodcaller("_parts", slices.inner)
+        each = jax.vmap(describe, axis_size=slices.count) if self.stacked else describe
+        return [lifting.on_slices(part, slices) for part in each(self.set)]

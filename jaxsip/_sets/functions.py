@@ -1,5 +1,6 @@
 """Sets given by the user's own functions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxsip._tracing.staging import Staged, stage
 class _FromFunction(ConvexSet):
     _dynamic = ("params", "_staged")
     _static = ("fn",)
+    _takes_complex = True
 
     def __init__(self, fn: Callable[..., Any], *params: Any) -> None:
         if not callable(fn):
@@ -35,10 +37,11 @@ class _FromFunction(ConvexSet):
         def call(vector: Array, params: tuple[Any, ...]) -> Array:
             result = self.fn(space.unflatten(vector), *jax.tree.map(cast, params))
             result = jax.tree.map(jnp.asarray, result)
-            if any(map(jnp.iscomplexobj, jax.tree.leaves(result))):
+            found = Space.of(result)
+            if found.complex and not (space.complex and isinstance(self, Projection)):
                 raise TypeError(f"{type(self).__name__}: fn returned complex numbers.")
             self._check(result, space)
-            return space.flatten(result)
+            return jax.tree.map(lambda leaf: leaf if found.complex else space.cast(leaf), result)
 
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
         staged = stage(call, vector, self.params)
@@ -47,12 +50,12 @@ class _FromFunction(ConvexSet):
     def _check(self, result: Any, space: Space) -> None:
         raise NotImplementedError
 
-    def _function(self) -> Partial:
-        return Partial(_call, self._staged, self.params)
+    def _function(self, space: Space) -> Partial:
+        return Partial(functools.partial(_call, space), self._staged, self.params)
 
 
-def _call(staged: Staged, params: tuple[Any, ...], x: Array) -> Array:
-    return staged(x, params)
+def _call(space: Space, staged: Staged, params: tuple[Any, ...], x: Array) -> Array:
+    return space.flatten(staged(x, params))
 
 
 class Projection(_FromFunction):
@@ -76,7 +79,7 @@ class Projection(_FromFunction):
             )
 
     def _parts(self, space: Space) -> list[Part]:
-        return [Projected(self._function(), space.size, trusted=False, walled=True)]
+        return [Projected(self._function(space), space.size, trusted=False, walled=True)]
 
 
 class Sublevel(_FromFunction):
@@ -102,4 +105,5 @@ class Sublevel(_FromFunction):
         check_dense(Space.of(result).size, space.size, "Sublevel: the Jacobian of fn", remedy)
 
     def _parts(self, space: Space) -> list[Part]:
-        return [Level(self._function(), self._staged.program.outputs.size)]
+        values = Space.of(self._staged.program.outputs)
+        return [Level(self._function(values), values.size)]

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._linalg.sparse import Matrix, Sparse, as_places, places_of, times
+from jaxsip._linalg.sparse import Indices, Matrix, Sparse, as_places, places_of, times
 from jaxsip._qp.constraints import Bounds, Rows, clip
 from jaxsip._sets.parts import Level, Part, Projected, Tangents
-from jaxsip._sets.space import Space
+from jaxsip._sets.slices import Slices
 
 # Lifted rows are mostly zeros. Up to this many entries the exact QP is worth their cost;
 # beyond it they are applied as a function.
@@ -96,98 +94,58 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
     return part
 
 
-@dataclasses.dataclass(frozen=True)
-class Slices:
-    """Rearranges a flat point as a matrix with one slice a row, and back."""
-
-    space: Space
-    axis: int
-
-    @property
-    def count(self) -> int:
-        return self.space.shapes[0][self.axis]
-
-    def split(self, x: Array) -> Array:
-        leaves = (jnp.moveaxis(leaf, self.axis, 0) for leaf in self.space.split(x))
-        return jnp.concatenate([leaf.reshape(self.count, -1) for leaf in leaves], axis=1)
-
-    def places(self) -> np.ndarray:
-        """Returns the index in x of each entry of each slice."""
-        leaves = self.space.split(np.arange(self.space.size))
-        return np.hstack([np.moveaxis(a, self.axis, 0).reshape(self.count, -1) for a in leaves])
-
-    def join(self, rows: Array) -> Array:
-        shapes = [np.delete(shape, self.axis) for shape in self.space.shapes]
-        ends = np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
-        return self.space.flatten(
-            [
-                jnp.moveaxis(block.reshape(self.count, *shape), 0, self.axis)
-                for block, shape in zip(jnp.split(rows, ends[:-1], axis=1), shapes, strict=True)
-            ]
-        )
-
-    def repeat(self, values: Array) -> Array:
-        """Returns the point with these values in every slice."""
-        return self.join(jnp.tile(values, (self.count, 1)))
-
-    def map(self, fn: Callable[[Array], Array], x: Array) -> Array:
-        return jax.vmap(fn)(self.split(x)).ravel()
-
-    def project(self, fn: Callable[[Array], Array], x: Array) -> Array:
-        return self.join(jax.vmap(fn)(self.split(x)))
-
-
 def on_slices(part: Part, slices: Slices) -> Part:
     """Restates a part on one slice as a part that holds for every slice of x."""
     count, size = slices.count, slices.space.size
+
+    def in_place(tree: Any) -> Any:
+        return jax.tree.map(lambda values: slices.join(slices.each(values)), tree)
+
+    def in_turn(tree: Any) -> Any:
+        return jax.tree.map(lambda values: slices.each(values).ravel(), tree)
+
+    def of_slices(fn: Partial) -> Partial:
+        return _after(Partial(slices.call, fn), Partial(slices.split))
+
     match part:
         case Bounds():
-            return jax.tree.map(slices.repeat, part)
-        case Rows(Sparse() as matrix, lower, upper, equality):
+            return in_place(part)
+        case Rows(Sparse() as matrix):
             rows = matrix.rows.array[None] + len(matrix) * np.arange(count)[:, None]
-            columns = slices.places()[:, matrix.columns.array]
-            values, shape = jnp.tile(matrix.values, count), (count * len(matrix), size)
-            lower = None if lower is None else jnp.tile(lower, count)
-            repeated = Sparse.of(values, rows.ravel(), columns.ravel(), shape)
-            return Rows(repeated, lower, jnp.tile(upper, count), equality)
-        case Rows() if count * len(part.matrix) * size > _MAX_LIFTED_ENTRIES:
-            return on_slices(as_projected(part), slices)
-        case Rows(matrix, lower, upper, equality):
-            blocks = jnp.kron(jnp.eye(count, dtype=matrix.dtype), matrix)
-            lifted = jax.vmap(slices.join)(blocks.reshape(len(blocks), count, size // count))
-            lower = None if lower is None else jnp.tile(lower, count)
-            return Rows(lifted, lower, jnp.tile(upper, count), equality)
-        case Projected(linear=None):
-            project = Partial(slices.project, part.project)
-            limits, apex = jax.tree.map(slices.repeat, (part.limits, part.apex))
-            return dataclasses.replace(
-                _projection_only(part),
-                project=project,
-                size=size,
-                extent=None,
-                limits=limits,
-                blocks=_blocks_among(slices.places(), part),
-                cones=part.cones and _after(_of_rows(part.cones), Partial(slices.split)),
-                apex=apex,
-            )
+            columns, shape = slices.places()[:, matrix.columns.array], (count * len(matrix), size)
+            repeated = Sparse.of(in_turn(matrix.values), rows.ravel(), columns.ravel(), shape)
+            return dataclasses.replace(in_turn(part), matrix=repeated)
+        case Rows(matrix) if count * matrix.shape[-2] * size > _MAX_LIFTED_ENTRIES:
+            restate = jax.vmap(as_projected) if slices.stacked else as_projected
+            return on_slices(restate(part), slices)
+        case Rows(matrix):
+            same = jnp.eye(count, dtype=matrix.dtype)[:, None, :, None]
+            blocks = (same * slices.each(matrix)[:, :, None]).reshape(-1, count, size // count)
+            return dataclasses.replace(in_turn(part), matrix=jax.vmap(slices.join)(blocks))
         case Projected():
-            limits, apex = jax.tree.map(lambda a: jnp.tile(a, count), (part.limits, part.apex))
+            known = not slices.stacked or part.blocks is None or isinstance(part.blocks, Indices)
+            part = part if known else dataclasses.replace(part, blocks=None, apex=None)
+            arranged, places, linear = in_place, slices.places(), None
+            split, join = Partial(slices.split), Partial(slices.join)
+            if part.linear is not None:
+                arranged, places = in_turn, np.arange(count * part.size).reshape(count, -1)
+                split, join = _reshaping(count, -1), _reshaping(-1)
+                linear = _after(join, of_slices(part.linear))
+            cones = part.cones and _after(Partial(slices.call, part.cones), split)
             return Projected(
-                Partial(functools.partial(_project_pieces, count), part.project),
-                count * part.size,
-                linear=Partial(slices.map, part.linear),
+                _after(join, _after(Partial(slices.call, part.project), split)),
+                places.size,
+                linear,
                 trusted=part.trusted,
-                limits=limits,
-                blocks=_blocks_among(np.arange(count * part.size).reshape(count, -1), part),
-                cones=part.cones
-                and _after(
-                    _of_rows(part.cones), Partial(operator.methodcaller("reshape", count, -1))
-                ),
-                apex=apex,
+                walled=part.walled and linear is None,
+                limits=arranged(part.limits),
+                blocks=_blocks_among(places, part),
+                cones=cones and _after(Partial(_one_stack), cones),
+                apex=arranged(part.apex),
             )
         case Level(function, outputs):
-            return Level(Partial(slices.map, function), count * outputs)
-    return part
+            return Level(_after(_reshaping(-1), of_slices(function)), count * outputs)
+    return jax.tree.map(jnp.any, part)
 
 
 def as_projected(part: Bounds | Rows) -> Projected:
@@ -225,13 +183,12 @@ def _after(outer: Partial | None, inner: Partial) -> Partial:
     return inner if outer is None else Partial(_compose, outer, inner)
 
 
-def _of_rows(cones: Partial) -> Partial:
-    return Partial(_stacked_cones, cones)
+def _reshaping(*shape: int) -> Partial:
+    return Partial(operator.methodcaller("reshape", shape))
 
 
-def _stacked_cones(cones: Partial, rows: Array) -> Array:
-    each = jax.vmap(cones)(rows)
-    return each.reshape(-1, each.shape[-1])
+def _one_stack(stacks: Array) -> Array:
+    return stacks.reshape(-1, stacks.shape[-1])
 
 
 def _compose(outer: Partial, inner: Partial, x: Array) -> Array:
@@ -262,7 +219,3 @@ def _project_entries(project: Partial, indices: Array, x: Array) -> Array:
 def _tangents_on_entries(size: int, tangents: Partial, indices: Array, x: Array) -> Tangents:
     inner = tangents(_take(indices, x))
     return inner._replace(normals=_widen(inner.normals, indices, size))
-
-
-def _project_pieces(count: int, project: Partial, z: Array) -> Array:
-    return jax.vmap(project)(z.reshape(count, -1)).ravel()

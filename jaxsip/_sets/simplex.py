@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsip._linalg.arithmetic import divide, root
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
@@ -43,15 +44,18 @@ class L1Ball(ConvexSet):
     """sum(abs(x - center)) <= radius, over all entries of x."""
 
     _dynamic = ("center", "radius")
+    _takes_complex = True
 
     def __init__(self, center: Any, radius: Any) -> None:
-        self.center = as_tree(center, "L1Ball: center")
+        self.center = as_tree(center, "L1Ball: center", real=False)
         self.radius = as_array(radius, "L1Ball: radius")
 
     def _parts(self, space: Space) -> list[Part]:
         center = space.spread(self.center, "L1Ball: center")
         radius = space.scalar(self.radius, "L1Ball: radius")
-        part = Projected(Partial(_project_l1, center, radius), space.size)
+        part = Projected(
+            Partial(_project_moduli if space.complex else _project_l1, center, radius), space.size
+        )
         return [part, Flaws(radius < 0, not_finite(center))]
 
 
@@ -88,3 +92,16 @@ def _project_l1(center: Array, radius: Array, x: Array) -> Array:
     outside = jnp.sum(sign * offset) >= radius
     shrunk = project_simplex(jnp.where(outside, radius, 0), sign * offset)
     return jnp.where(outside, center + sign * shrunk, x)
+
+
+def _project_moduli(center: Array, radius: Array, x: Array) -> Array:
+    offset = x - center
+    return x + (project_groups(radius, offset.reshape(1, -1, 2)).ravel() - offset)
+
+
+def project_groups(radius: Array, groups: Array) -> Array:
+    """Projects so that the norms of each groups[:, k, :] sum to at most `radius`."""
+    norms = root(jnp.sum(groups**2, axis=(0, 2)))
+    outside = jnp.sum(norms) >= radius
+    shares = divide(project_simplex(jnp.where(outside, radius, 0), norms), norms)
+    return jnp.where(outside, shares[None, :, None] * groups, groups)

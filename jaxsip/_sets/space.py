@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.sparse import Sparse, from_entries
 
@@ -30,7 +30,7 @@ def check_dense(rows: int, columns: int, name: str, remedy: str) -> None:
         )
 
 
-def as_array(value: Any, name: str) -> Any:
+def as_array(value: Any, name: str, *, real: bool = True) -> Any:
     """Reads one real array. NumPy input stays NumPy, so that no digit is lost before its use."""
     if _is_sparse(value):
         remedy = (
@@ -48,14 +48,19 @@ def as_array(value: Any, name: str) -> Any:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from error
         if value.dtype == object and all(isinstance(item, Real | np.bool_) for item in value.flat):
             value = value.astype(float)
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Stack its real and imaginary parts in a real array.")
+    if real:
+        _require_real(value, name)
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{name} must be an array of real numbers, but has dtype {value.dtype}.")
-    if isinstance(value, np.ndarray) and not jnp.issubdtype(value.dtype, jnp.floating):
+    if isinstance(value, np.ndarray) and not jnp.issubdtype(value.dtype, jnp.inexact):
         # Without 64-bit types JAX would wrap large integers around.
         return value.astype(float)
     return value
+
+
+def _require_real(array: Any, name: str) -> None:
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Stack its real and imaginary parts in a real array.")
 
 
 def as_matrix(value: Any, name: str) -> Any:
@@ -97,16 +102,18 @@ def from_table(value: Any) -> Any:
 def grain(*values: Any) -> float:
     """Returns the relative rounding of the coarsest floating-point array among some pytrees."""
     kinds = {jnp.result_type(leaf) for leaf in jax.tree.leaves(values)}
-    floats = (kind for kind in kinds if jnp.issubdtype(kind, jnp.floating))
+    floats = (kind for kind in kinds if jnp.issubdtype(kind, jnp.inexact))
     return max((float(jnp.finfo(kind).eps) for kind in floats), default=0.0)
 
 
-def as_tree(value: Any, name: str) -> Any:
+def as_tree(value: Any, name: str, *, real: bool = True) -> Any:
     """Reads a pytree of real arrays. A list or tuple of plain numbers is one array."""
     if value is None:
         raise TypeError(f"{name} must be an array or a pytree of arrays, not None.")
     return jax.tree.map(
-        lambda leaf: as_array(leaf, name), value, is_leaf=lambda v: is_numbers(v) or _is_sparse(v)
+        lambda leaf: as_array(leaf, name, real=real),
+        value,
+        is_leaf=lambda v: is_numbers(v) or _is_sparse(v),
     )
 
 
@@ -142,21 +149,31 @@ def is_numbers(value: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """The structure of a point. Solvers see it as one flat vector of its widest dtype."""
+    """The structure of a point. Solvers see it as one flat vector of its widest dtype.
+
+    The `dtypes` are real. In a `complex` space each entry is a pair of numbers in that vector.
+    """
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    complex: bool = False
 
     @classmethod
     def of(cls, point: Any) -> "Space":
         leaves, tree = jax.tree.flatten(point)
-        dtypes = tuple(jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves)
-        return cls(tree, tuple(leaf.shape for leaf in leaves), dtypes)
+        given = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
+        dtypes = tuple(np.finfo(dtype).dtype if dtype.kind == "c" else dtype for dtype in given)
+        shapes = tuple(leaf.shape for leaf in leaves)
+        return cls(tree, shapes, dtypes, any(dtype.kind == "c" for dtype in given))
+
+    @property
+    def width(self) -> int:
+        return 2 if self.complex else 1
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return self.width * sum(map(math.prod, self.shapes))
 
     @property
     def dtype(self) -> np.dtype:
@@ -184,19 +201,24 @@ class Space:
         return jnp.asarray(array).astype(self.dtype)
 
     def flatten(self, point: Any) -> Array:
-        return jnp.concatenate([self.cast(leaf).ravel() for leaf in jax.tree.leaves(point)])
+        leaves = jax.tree.leaves(point)
+        if self.complex:
+            leaves = [jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1) for leaf in leaves]
+        return jnp.concatenate([self.cast(leaf).ravel() for leaf in leaves])
 
     def unflatten(self, vector: Any) -> Any:
-        return self.tree.unflatten(
-            leaf.astype(dtype) for leaf, dtype in zip(self.split(vector), self.dtypes, strict=True)
-        )
+        leaves = [a.astype(dtype) for a, dtype in zip(self.split(vector), self.dtypes, strict=True)]
+        if self.complex:
+            leaves = [lax.complex(leaf[..., 0], leaf[..., 1]) for leaf in leaves]
+        return self.tree.unflatten(leaves)
 
     def split(self, vector: Any) -> list[Any]:
-        """Cuts a flat vector into arrays shaped as the leaves."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        """Cuts a flat vector into arrays shaped as the leaves, with a last axis for pairs."""
+        shapes = [(*shape, 2) if self.complex else shape for shape in self.shapes]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
         return [
             vector[end - math.prod(shape) : end].reshape(shape)
-            for end, shape in zip(ends, self.shapes, strict=True)
+            for end, shape in zip(ends, shapes, strict=True)
         ]
 
     def spread(self, value: Any, name: str, *, broadcast: bool = False) -> Array:
@@ -211,8 +233,11 @@ class Space:
         single = self.shape is not None
         if single and isinstance(value, list | tuple):
             value = jnp.asarray(value)
-        if hasattr(value, "shape") and value.shape == (self.size,) and not (single and broadcast):
-            return self.cast(value)
+        for array in () if self.complex else jax.tree.leaves(value):
+            _require_real(array, name)
+        flat = getattr(value, "shape", None) == (self.size // self.width,)
+        if flat and not (single and broadcast):
+            return self.flatten(value)
 
         def leaf(part: Any, like: Any) -> Array:
             fits = hasattr(part, "shape") and part.ndim <= like.ndim
@@ -221,7 +246,7 @@ class Space:
                 fits = all(given in (1, wanted) for given, wanted in pairs)
             if not fits or not (broadcast or part.shape in ((), like.shape)):
                 raise ValueError
-            return jnp.broadcast_to(self.cast(part), like.shape)
+            return jnp.broadcast_to(part, like.shape)
 
         try:
             return self.flatten(
