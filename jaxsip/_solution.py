@@ -124,18 +124,7 @@ class Solution:
         Raises:
             SolveError: With the number of failures of each kind, and what to try.
         """
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "check() needs concrete values. Return the Solution from the transformed function "
-                "and check it outside, or mask with solution.converged inside."
-            )
-        failures = {s: count for s, count in self._counts().items() if s != Status.CONVERGED}
-        if failures:
-            lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
-            total = (
-                f"{sum(failures.values())} of {np.size(self.status)} instances did not converge:"
-            )
-            raise SolveError("\n".join([total, *lines]))
+        require_converged(self.status)
         return self
 
     def __str__(self) -> str:
@@ -149,16 +138,31 @@ class Solution:
                 f"Solution: {Status(int(self.status)).name} after {steps} steps, "
                 f"violation {violation:.1e}, residual {residual:.1e}"
             )
-        counts = ", ".join(f"{count} {status.name}" for status, count in self._counts().items())
+        counts = ", ".join(
+            f"{count} {status.name}" for status, count in _counts(self.status).items()
+        )
         return (
             f"Solution: {steps.size} instances, {counts}\n"
             f"  steps: median {np.median(steps):g}, most {steps.max()}\n"
             f"  largest violation {violation.max():.1e}, largest residual {residual.max():.1e}"
         )
 
-    def _counts(self) -> dict[Status, int]:
-        values, counts = np.unique(np.asarray(self.status), return_counts=True)
-        return {Status(int(value)): int(count) for value, count in zip(values, counts, strict=True)}
+
+def require_converged(status: Array) -> None:
+    if isinstance(status, jax.core.Tracer):
+        raise TypeError(
+            "check() needs concrete values. Return the Solution from the transformed function "
+            "and check it outside, or mask with solution.converged inside."
+        )
+    if failures := {s: count for s, count in _counts(status).items() if s != Status.CONVERGED}:
+        lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
+        total = f"{sum(failures.values())} of {np.size(status)} instances did not converge:"
+        raise SolveError("\n".join([total, *lines]))
+
+
+def _counts(status: Array) -> dict[Status, int]:
+    values, counts = np.unique(np.asarray(status), return_counts=True)
+    return {Status(int(value)): int(count) for value, count in zip(values, counts, strict=True)}
 
 
 def _allow_export(cls: Any) -> None:

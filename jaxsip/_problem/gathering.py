@@ -26,15 +26,19 @@ class Group:
     owners: tuple[int, ...] = static()
 
 
-def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
-    """Checks the list, traces the user's functions and stacks like sets."""
+def listed(sets: Any) -> list[ConvexSet]:
     if isinstance(sets, ConvexSet):
-        sets = [sets]
+        return [sets]
     if not isinstance(sets, Sequence | Iterator) or isinstance(sets, str):
         raise TypeError(f"sets must be a jaxsip set or a sequence of them, not {sets!r}.")
+    return [require_set(given, f"sets[{index}]") for index, given in enumerate(sets)]
+
+
+def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
+    """Checks the list, traces the user's functions and stacks like sets."""
     kinds: dict[Any, list[tuple[int, ConvexSet]]] = {}
-    for index, given in enumerate(sets):
-        bound = named(index, require_set(given, f"sets[{index}]")._bind, space)
+    for index, given in enumerate(listed(sets)):
+        bound = named(index, given._bind, space)
         leaves, tree = jax.tree.flatten(bound)
         kinds.setdefault((tree, tuple(map(np.shape, leaves))), []).append((index, bound))
     groups = []
