@@ -14,6 +14,7 @@ from jaxsip._sets.linear import Affine, Box, Halfspaces, Polyhedron
 from jaxsip._sets.matrices import NuclearBall, PSDCone, SpectralBall
 from jaxsip._sets.power import PowerCone
 from jaxsip._sets.simplex import L1Ball, Simplex
+from jaxsip._sets.soft import Soft
 from jaxsip._solution import Solution, SolveError, Status
 from jaxsip._solve import find_point, nearest_point
 from jaxsip._solvers.dykstra import AlternatingProjections, Dykstra
@@ -52,6 +53,7 @@ __all__ = [
     "Projection",
     "SecondOrderCone",
     "Simplex",
+    "Soft",
     "Solution",
     "SolveError",
     "SpectralBall",

@@ -103,6 +103,7 @@ class Solution:
         certificate: Evidence for `INFEASIBLE` and `DIVERGED`.
         history: The iterates, if they were asked for.
         memory: What `warm_start` reads. Its layout is not part of the interface.
+        multipliers: One entry for each set, if they were asked for.
     """
 
     x: Any
@@ -113,6 +114,7 @@ class Solution:
     certificate: Certificate
     history: History | None
     memory: Array
+    multipliers: tuple[Any, ...] | None = None
 
     @property
     def converged(self) -> Array:

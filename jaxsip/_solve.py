@@ -10,12 +10,12 @@ import numpy as np
 from jaxsip._problem.gathering import gather
 from jaxsip._problem.precision import Precision
 from jaxsip._sets.base import ConvexSet
-from jaxsip._sets.space import Space, as_point, check_dense
+from jaxsip._sets.space import Space, as_point, as_tree, check_dense
 from jaxsip._solution import Solution, Status
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
-from jaxsip._solvers.pipeline import Options, solve
+from jaxsip._solvers.pipeline import Arrays, Options, solve
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
@@ -65,7 +65,7 @@ def find_point(
         True
     """
     solver = _checked(MassProjection() if solver is None else solver, nearest=False)
-    return _call(x0, sets, solver, rtol, atol, max_steps, history, unroll, None)
+    return _call(x0, sets, Arrays(rtol, atol), Options(solver, max_steps, history, unroll, False))
 
 
 def nearest_point(
@@ -78,6 +78,9 @@ def nearest_point(
     max_steps: int | None = None,
     history: bool = False,
     warm_start: Solution | None = None,
+    metric: Any = None,
+    multipliers: bool = False,
+    smoothing: Any = None,
 ) -> Solution:
     """Finds the point of the intersection of convex sets that is nearest to x0.
 
@@ -93,6 +96,11 @@ def nearest_point(
         history: Whether to record every iterate.
         warm_start: An earlier solution for the same kinds and shapes of sets. It is used only
             where it converged and is closer to optimal than x0.
+        metric: Minimises (x - x0)' M (x - x0) / 2. Positive weights that broadcast to x0 are the
+            diagonal of M, and a positive definite matrix of x0.size squared is M itself.
+        multipliers: Whether to return `Solution.multipliers`, whose pulls sum to M (x0 - x).
+        smoothing: A number k > 0. The answer is the same, but its derivative is that of the problem
+            with a barrier -k log(slack) on each inequality row, bound and `Sublevel` value.
 
     Returns:
         A `Solution`. Failures are statuses, not exceptions; see `Solution.check`.
@@ -105,7 +113,13 @@ def nearest_point(
     solver = _checked(Hybrid() if solver is None else solver, nearest=True)
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be an earlier Solution, not {type(warm_start).__name__}.")
-    return _call(x0, sets, solver, rtol, atol, max_steps, history, False, warm_start)
+    warm = None if warm_start is None else (warm_start.x, warm_start.memory, warm_start.status)
+    metric = None if metric is None else as_tree(metric, "metric")
+    smoothing = _scalar(smoothing, None, "smoothing")
+    if not isinstance(smoothing, jax.core.Tracer) and smoothing == 0:
+        raise ValueError("smoothing must be above 0. For exact derivatives, leave it out.")
+    arrays = Arrays(rtol, atol, warm, metric, smoothing)
+    return _call(x0, sets, arrays, Options(solver, max_steps, history, False, multipliers))
 
 
 def _checked(solver: Any, *, nearest: bool) -> Solver:
@@ -125,7 +139,7 @@ def _checked(solver: Any, *, nearest: bool) -> Solver:
     return solver
 
 
-def _tolerance(value: Any, default: float, name: str) -> Any:
+def _scalar(value: Any, default: float | None, name: str) -> Any:
     if value is None:
         return default
     if np.ndim(value) or isinstance(value, str | complex):
@@ -135,36 +149,29 @@ def _tolerance(value: Any, default: float, name: str) -> Any:
     return value
 
 
-def _call(
-    x0: Any,
-    sets: Sets,
-    solver: Solver,
-    rtol: Any,
-    atol: Any,
-    max_steps: int | None,
-    history: bool,
-    unroll: bool,
-    warm_start: Solution | None,
-) -> Solution:
+def _call(x0: Any, sets: Sets, arrays: Arrays, options: Options) -> Solution:
     point = as_point(x0, "x0")
     space = Space.of(point)
     precision = Precision.of(min(space.dtypes, key=lambda dtype: dtype.itemsize))
-    tolerances = _tolerance(rtol, precision.rtol, "rtol"), _tolerance(atol, precision.atol, "atol")
+    arrays = arrays._replace(
+        rtol=_scalar(arrays.rtol, precision.rtol, "rtol"),
+        atol=_scalar(arrays.atol, precision.atol, "atol"),
+    )
+    solver, max_steps, history, unroll, multipliers, _ = options
     if max_steps is None:
         usual = _MAX_STEPS + _STEPS_PER_ENTRY * min(space.size, _MAX_COUNTED_ENTRIES)
         max_steps = _MAX_STEPS_UNROLLED if unroll else _MAX_STEPS_WITH_HISTORY if history else usual
     max_steps = min(require_count(max_steps, "max_steps"), np.iinfo(np.int32).max - 1)
     if history:
         check_dense(max_steps + 1, space.size, "history=True", "Lower max_steps.")
-    warm = None if warm_start is None else (warm_start.x, warm_start.memory, warm_start.status)
-    options = Options(solver, max_steps, bool(history), bool(unroll))
-    return without_explicit_axes(functools.partial(_run, options), point, sets, tolerances, warm)
+    options = Options(solver, max_steps, bool(history), bool(unroll), bool(multipliers))
+    return without_explicit_axes(functools.partial(_run, options), point, sets, arrays)
 
 
-def _run(options: Options, point: Any, sets: Sets, tolerances: Any, warm: Any) -> Solution:
+def _run(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solution:
     with exact_products():
         groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
-    inputs = (point, groups, tolerances, warm)
+    inputs = (point, groups, arrays)
     if getattr(options.solver, "fallback", False) and not transformed(inputs):
         # The fallback takes longest to compile and is seldom needed, so try without it first.
         solution = solve(*inputs, options._replace(first_stage_only=True))

@@ -1,10 +1,12 @@
 """Independent answers, and comparisons at the promised accuracy."""
 
 import clarabel
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from jax.flatten_util import ravel_pytree
 
 from jaxsip import Status
 
@@ -38,18 +40,50 @@ def ball_support(center, radius):
 
 def polyhedral_projection(x0, rows, lower, upper):
     """Projects onto lower <= rows x <= upper with an interior-point solver."""
-    equal = lower == upper
+    return quadratic_program(x0, rows, lower, upper)[0]
+
+
+def quadratic_program(x0, rows, lower, upper, metric=None, penalties=np.inf):
+    """The same in a metric, with a slack for each row of finite penalty. Returns the duals too."""
+    (count, size), penalties = rows.shape, np.broadcast_to(penalties, len(rows))
+    soft = np.isfinite(penalties)
+    slacks = -np.eye(count)[:, soft]
+    equal = (lower == upper) & ~soft
     above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    matrix = scipy.sparse.csc_matrix(np.vstack([rows[equal], rows[above], -rows[below]]))
-    limits = np.concatenate([upper[equal], upper[above], -lower[below]])
-    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
+    blocks = [(rows, upper, equal), (rows, upper, above), (-rows, -lower, below)]
+    blocks.append((0 * rows, np.zeros(count), soft))
+    matrix = np.vstack([np.hstack([block, slacks])[kept] for block, _, kept in blocks])
+    limits = np.concatenate([limit[kept] for _, limit, kept in blocks])
+    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(len(limits) - equal.sum())]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    identity = scipy.sparse.identity(len(x0), format="csc")
-    found = clarabel.DefaultSolver(identity, -x0, matrix, limits, cones, settings).solve()
+    metric = np.eye(size) if metric is None else metric
+    hessian = scipy.sparse.csc_matrix(np.triu(np.pad(metric, (0, soft.sum()))))
+    costs, matrix = np.append(-metric @ x0, penalties[soft]), scipy.sparse.csc_matrix(matrix)
+    found = clarabel.DefaultSolver(hessian, costs, matrix, limits, cones, settings).solve()
     assert "Solved" in str(found.status)
-    return np.array(found.x)
+    duals, rest = np.zeros(count), iter(found.z)
+    for sign, kept in (1, equal), (1, above), (-1, below):
+        duals[kept] += [sign * next(rest) for _ in range(kept.sum())]
+    return np.array(found.x[:size]), duals
+
+
+def assert_differentiable(function, *args, step=1e-6, tolerance=1e-5):
+    """Compares both modes with a central difference, along one random direction."""
+    rng = np.random.default_rng(0)
+    args = jax.tree.map(lambda leaf: np.asarray(leaf, float), args)
+    direction = jax.tree.map(lambda leaf: rng.standard_normal(leaf.shape), args)
+
+    def along(t):
+        moved = jax.tree.map(lambda leaf, change: leaf + t * change, args, direction)
+        values = ravel_pytree(function(*moved))[0]
+        return values @ np.cos(np.arange(len(values)))
+
+    both = jax.jit(lambda t: (*jax.value_and_grad(along)(t), jax.jacfwd(along)(t)))
+    expected, (_, *slopes) = (both(step)[0] - both(-step)[0]) / (2 * step), both(0.0)
+    assert abs(expected) > 10 * tolerance
+    np.testing.assert_allclose(slopes, expected, rtol=tolerance, atol=tolerance)
 
 
 def smooth_projection(x0, inside):

@@ -6,15 +6,16 @@ import inspect
 import jaxsip
 
 OPTIONS = "x0, sets, solver=None, *, rtol=None, atol=None, max_steps=None, history=False"
+LAYER_OPTIONS = "metric=None, multipliers=False, smoothing=None"
 SIGNATURES = {
     "find_point": f"({OPTIONS}, unroll=False)",
-    "nearest_point": f"({OPTIONS}, warm_start=None)",
+    "nearest_point": f"({OPTIONS}, warm_start=None, {LAYER_OPTIONS})",
     "batch": "(fn, in_axes=0, *, chunk_size=None, devices=None, progress=False)",
     "constrain": "(sets, **options)",
     "MassProjection": "(window=None, fallback=True)",
     "ModifiedAlternating": "(selection='all')",
     "AlternatingProjections": "()",
-    "Hybrid": "()",
+    "Hybrid": "(fallback=True)",
     "OuterApproximation": "(window=16, selection='all')",
     "Dykstra": "()",
     "Box": "(lower, upper)",
@@ -34,7 +35,11 @@ SIGNATURES = {
     "Sublevel": "(fn, *params)",
     "Preimage": "(linear, set, offset=0.0)",
     "At": "(where, set)",
-    "Each": "(set, axis=0)",
+    "Each": "(set, axis=0, *, stacked=False)",
+    "Soft": "(set, penalty)",
+    "ExponentialCone": "()",
+    "PowerCone": "(alpha)",
+    "GroupL1Ball": "(radius, axis=-1)",
 }
 TYPES = {"ConstrainState", "ConvexSet", "Solution", "SolveError", "Status"}
 
@@ -58,4 +63,5 @@ def test_statuses_and_fields():
     assert [jaxsip.Status(number).name for number in range(len(jaxsip.Status))] == names
     fields = {field.name for field in dataclasses.fields(jaxsip.Solution)}
     assert fields >= {"x", "status", "steps", "violation", "residual", "certificate", "history"}
+    assert "multipliers" in fields
     assert jaxsip.ConstrainState._fields == ("status", "solution")

@@ -42,7 +42,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             frozen_answer.duals,
         )
 
-        of_parameters = functools.partial(_conditions, answer, ignored=ignored)
+        fixed = {"ignored": ignored, "saturated": context.saturated}
+        of_parameters = functools.partial(_conditions, answer, **fixed)
         _, right = jvp_of_moving(of_parameters, primals[1:3], tangents[1:3])
         # As one vector, because JAX transposes a solve only if all of its right side is a tangent.
         flat, unravel = ravel_pytree(answer)
@@ -50,7 +51,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         def on_vectors(fn: Callable[[Answer], Answer], vector: Array) -> Array:
             return ravel_pytree(fn(unravel(vector)))[0]
 
-        conditions = functools.partial(_conditions, start=start, terms=terms, ignored=ignored)
+        conditions = functools.partial(_conditions, start=start, terms=terms, **fixed)
         direct = has_sparse(terms.polyhedral) and not terms.curved
         system = (SparseSystem if direct else System)(
             frozen_answer, frozen_terms, ignored, lax.stop_gradient(context)
@@ -91,11 +92,15 @@ def _idle(term: Term, x: Array, dual: Array) -> Array:
 
 
 def _conditions(
-    answer: Answer, start: Array, terms: ByKind[Term], ignored: ByKind[Array]
+    answer: Answer,
+    start: Array,
+    terms: ByKind[Term],
+    ignored: ByKind[Array],
+    saturated: ByKind[Array],
 ) -> Answer:
     """Returns the optimality conditions. An ignored term contributes y = 0 and no derivative."""
     imbalance, misfits = answer.x - start, []
-    for term, dual, ignore in zip(terms, answer.duals, ignored, strict=True):
+    for term, dual, ignore, flags in zip(terms, answer.duals, ignored, saturated, strict=True):
 
         def mask(leaf: Any, ignore: Array = ignore) -> Any:
             small = np.size(leaf) <= _MASKED_SIZE * start.size
@@ -105,6 +110,6 @@ def _conditions(
         masked, x = jax.tree.map(mask, (term, answer.x))
         values = masked.apply(x)
         imbalance += jnp.where(ignore, 0, Term.pull(masked, x, dual))
-        misfit = values - masked.project(values + jnp.where(ignore, 0, dual))
+        misfit = values - masked.proximal(values + jnp.where(ignore, 0, dual), flags)
         misfits.append(jnp.where(ignore, -dual, misfit))
     return Answer(imbalance, terms.like(misfits))

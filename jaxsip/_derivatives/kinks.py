@@ -127,6 +127,20 @@ def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTe
     return LevelTerm(function, jnp.ones_like(at_x), size, 1, (-1,) * len(used))
 
 
+def by_output(sides: Sides, terms: ByKind[Term], duals: Duals) -> Duals:
+    """Adds the multipliers of the sides, the last curved `duals`, to those of their outputs."""
+    *own, of_sides = duals.polyhedral + duals.curved
+    own, start = own + list(duals.listed), 0
+    for k, term in enumerate(terms):
+        if not term.linear:
+            mine = sides.outputs[None] - start == jnp.arange(term.size, dtype=jnp.int32)[:, None]
+            own[k], start = (
+                own[k] + jnp.sum(jnp.where(mine, of_sides[None], 0), axis=1),
+                start + term.size,
+            )
+    return terms.like(own)
+
+
 def _on_sides(levels: list[Term], shifts: Array, outputs: Array, offsets: Array, x: Array) -> Array:
     values = jax.vmap(lambda shift, output: _values(levels, x + shift)[output])(shifts, outputs)
     return values - offsets

@@ -16,6 +16,7 @@ reduces to the same one. Eliminated equalities restrict inv(H) to their null spa
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -41,6 +42,8 @@ _ITERATIONS_PER_UNKNOWN = 20
 
 
 _MAX_ITERATIONS = 50_000
+# A change in x of no more than this many times that tolerance is none.
+_PINNED = 10
 
 
 class Answer(NamedTuple):
@@ -55,11 +58,13 @@ class Context(NamedTuple):
         linear: The solver's factorisations.
         solved: Where False, the derivative is zero.
         reliable: Where False, the derivative of a solved instance is NaN.
+        saturated: See `Term.saturated`.
     """
 
     linear: Linear
     solved: Array
     reliable: Array
+    saturated: ByKind[Array]
 
 
 class System:
@@ -72,8 +77,12 @@ class System:
         self.terms, self.duals = self._kept(terms), self._kept(answer.duals)
         self.ignored = self._kept(ignored)
         self.derivatives = [
-            jax.linearize(term.project, term.apply(self.x) + dual)[1]
-            for term, dual in zip(self.terms, self.duals, strict=True)
+            jax.linearize(
+                functools.partial(term.proximal, saturated=flags), term.apply(self.x) + y
+            )[1]
+            for term, y, flags in zip(
+                self.terms, self.duals, self._kept(context.saturated), strict=True
+            )
         ]
 
     def solve(self, right: Answer) -> Answer:
@@ -104,6 +113,9 @@ class System:
         )
         pulled = self._pull(self._normal(weights))
         x = free - self._inverse_hessian(pulled)
+        if any(term.caps is not None for term in self.terms):
+            # Where x is pinned, large penalties would magnify what the iterations leave of zero.
+            x = jnp.where(norm(x) <= _PINNED * epsilon(x) ** _TOLERANCE_POWER * norm(free), 0, x)
         # What N maps to zero was left undetermined, and there T is the identity.
         duals = self._split(weights + target - reduced(weights))
         if self.hull is not None:

@@ -105,3 +105,8 @@ def added(vector: Array, places: Any, values: Array) -> Array:
     """Adds values at places that are known to lie within the vector."""
     total = vector.at[places.ravel()]
     return total.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def with_value(changing: Array, value: Array) -> Array:
+    """Returns `value`, with the derivatives of `changing`."""
+    return lax.stop_gradient(value) + (changing - lax.stop_gradient(changing))

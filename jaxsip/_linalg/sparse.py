@@ -123,6 +123,12 @@ def rows_times(factors: Array, matrix: Matrix) -> Matrix:
     return dataclasses.replace(matrix, values=take(factors, matrix.rows.array) * matrix.values)
 
 
+def columns_times(matrix: Matrix, factors: Array) -> Matrix:
+    if not isinstance(matrix, Sparse):
+        return matrix * factors[None]
+    return dataclasses.replace(matrix, values=take(factors, matrix.columns.array) * matrix.values)
+
+
 def row_norms(matrix: Matrix) -> Array:
     if not isinstance(matrix, Sparse):
         return norm(matrix)

@@ -40,6 +40,8 @@ class LevelTerm(Term):
     magnitude: Array = dataclasses.field()
     stacked: int = static()
     owners: tuple[int, ...] = static()
+    # In the units of the function.
+    penalties: Array | None = None
     # A `Domain`, where other terms have walls.
     domain: Any = None
 
@@ -47,6 +49,10 @@ class LevelTerm(Term):
     trusted = False
     smooth = True
     chained = True
+
+    @property
+    def caps(self) -> Array | None:  # type: ignore[override]
+        return None if self.penalties is None else self.penalties / self.factors
 
     def at(self, x: Array, reach: Array) -> Self:
         values, gradients = lax.stop_gradient(self._linearised(x))

@@ -38,6 +38,7 @@ class RowTerm(Term):
     serials: tuple[int, ...] = static()
     positions: tuple[int, ...] = static()
     equality: bool = static()
+    caps: Array | None = None
 
     chained = True
 
@@ -47,8 +48,12 @@ class RowTerm(Term):
         nobody = (-1,) * len(offsets)
         return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, nobody, False)
 
+    @property
+    def hard(self) -> Array | bool:
+        return True if self.caps is None else jnp.isinf(self.caps)
+
     def as_rows(self) -> Rows:
-        return Rows(self.matrix, self.lower, self.upper)
+        return Rows(self.matrix, self.lower, self.upper, caps=self.caps)
 
     def apply(self, x: Array) -> Array:
         return self.matrix @ x
@@ -82,8 +87,10 @@ class RowTerm(Term):
 
     def contact(self, x: Array, sizes: Array) -> Contact:
         values = self.apply(x)
-        below = -jnp.inf if self.lower is None else self.lower - values
-        return in_contact(values - self.upper, below, self.scales(sizes), lambda y: self.pull(x, y))
+        above, below = values - self.upper, -jnp.inf if self.lower is None else self.lower - values
+        if self.soft:
+            above, below = (jnp.where(self.hard, side, -jnp.inf) for side in (above, below))
+        return in_contact(above, below, self.scales(sizes), lambda y: self.pull(x, y))
 
 
 @record
@@ -115,6 +122,11 @@ class BoundTerm(Term):
     def normals(self, x: Array, dual: Array) -> Array:
         return dual[None]
 
+    def by_box(self, dual: Array) -> Array:
+        """Gives each entry's multiplier to the box with the tightest bound there."""
+        tightest = jnp.where(dual > 0, jnp.argmin(self.uppers, 0), jnp.argmax(self.lowers, 0))
+        return jnp.where(jnp.arange(len(self.box_owners))[:, None] == tightest[None], dual[None], 0)
+
     def scales(self, sizes: Array, normals: Array) -> Array:
         return on_support(sizes, normals)
 
@@ -126,6 +138,7 @@ class BoundTerm(Term):
 def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
     """Returns one term with all the rows, in order."""
     lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
+    caps = [jnp.full_like(t.upper, jnp.inf) if t.caps is None else t.caps for t in terms]
     return RowTerm(
         stacked([term.matrix for term in terms]),
         None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
@@ -135,4 +148,5 @@ def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
         tuple(serial for term in terms for serial in term.serials),
         tuple(position for term in terms for position in term.positions),
         all(term.equality for term in terms),
+        jnp.concatenate(caps) if any(term.soft for term in terms) else None,
     )

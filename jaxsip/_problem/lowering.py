@@ -16,15 +16,33 @@ from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm, merge_rows
+from jaxsip._problem.metric import Metric
 from jaxsip._problem.scaling import Scaled, unit_map, unit_rows
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
-from jaxsip._sets.lifting import as_projected
+from jaxsip._sets.lifting import as_projected, is_void
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
 from jaxsip._sets.space import Space, grain
 from jaxsip._tracing.constants import unfolded
+
+# Soft bounds become dense rows, up to this many.
+_MAX_SOFT_ROWS = 1000
+
+
+class Source(NamedTuple):
+    """Where some terms came from.
+
+    Attributes:
+        group: The sets.
+        factors: What the dual of each of their terms is multiplied by to be the user's.
+        split: Whether a set with a linear form was taken apart into that.
+    """
+
+    group: Group
+    factors: list[Array]
+    split: bool
 
 
 class Lowered(NamedTuple):
@@ -35,41 +53,50 @@ class Lowered(NamedTuple):
         restated: Sets that `terms` holds as bounds and rows, for measuring distances to them.
         empty: For each set, whether it is empty by itself.
         invalid: Whether any set holds a value that makes no sense.
+        unmerged: The terms before they were merged, in the order of `sources`.
     """
 
     terms: ByKind[Term]
     restated: tuple[Term, ...]
     empty: Array
     invalid: Array
+    unmerged: list[Term]
+    sources: list[Source]
 
 
-def lower(groups: tuple[Group, ...], space: Space, *, in_order: bool) -> Lowered:
+def lower(
+    groups: tuple[Group, ...], space: Space, *, in_order: bool, metric: Metric | None = None
+) -> Lowered:
     """Returns the terms.
 
     Args:
         groups: From `gather`.
         space: Where the sets live.
         in_order: Whether to keep one term per part, in the user's order, or to merge them by kind.
+        metric: If it is given, the terms are on its variables.
     """
     empty = jnp.zeros(sum(len(group.owners) for group in groups), bool)
-    invalid = jnp.array(False)
+    invalid = jnp.array(False) if metric is None else metric.invalid
     terms: list[Term] = []
     restated: list[Term] = []
+    sources = []
     for group in groups:
         sets, has_nan = _without_nan(unfolded(group.sets))
         invalid |= has_nan
-        for part in _parts(sets, group.owners, space, in_order):
+        sources.append(Source(Group(sets, group.owners), [], not in_order))
+        for part in _parts(sources[-1].group, space, in_order, metric):
             if isinstance(part, Flaws):
                 invalid |= jnp.any(part.invalid)
-                flags = jnp.zeros_like(empty).at[np.array(group.owners)].set(part.empty)
-                empty |= flags
-            elif isinstance(part, Projected) and part.linear_form:
-                restated.append(_term(part, group, space))
+                empty |= jnp.zeros_like(empty).at[np.array(group.owners)].set(part.empty)
+            elif isinstance(part, Projected):
+                restated.append(_term(part, None, group, space))
             else:
-                terms.append(_term(part, group, space))
+                scaled, factors = part
+                terms.append(_term(scaled.part, scaled.factors, group, space))
+                sources[-1].factors.append(factors)
     terms = _numbered(terms)
     kinds = ByKind(listed=tuple(terms)) if in_order else _merged(terms)
-    return Lowered(kinds, tuple(restated), empty, invalid)
+    return Lowered(kinds, tuple(restated), empty, invalid, terms, sources)
 
 
 def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
@@ -77,62 +104,67 @@ def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
     leaves, tree = jax.tree.flatten(sets)
     found = jnp.array(False)
     for index, leaf in enumerate(leaves):
-        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             found |= jnp.any(jnp.isnan(leaf))
             leaves[index] = jnp.where(jnp.isnan(leaf), 0, leaf)
     return jax.tree.unflatten(tree, leaves), found
 
 
-def _parts(sets: ConvexSet, owners: tuple[int, ...], space: Space, in_order: bool) -> list[Any]:
-    def describe(one: ConvexSet) -> list[Any]:
-        parts = named(owners[0], one._parts, space)
-        return [scaled for part in parts for scaled in _scaled(part, space, in_order, grain(one))]
+def _parts(group: Group, space: Space, in_order: bool, metric: Metric | None) -> list[Any]:
+    """Returns flaws, sets to restate, and pairs of a scaled part and its dual's factors."""
 
-    return describe(sets) if len(owners) == 1 else jax.vmap(describe, axis_size=len(owners))(sets)
+    def describe(one: ConvexSet) -> list[Any]:
+        found: list[Any] = []
+        for given in named(group.owners[0], one._parts, space):
+            split = isinstance(given, Projected) and given.linear_form and not in_order
+            found += [given] if split and metric is None else []
+            for part in given.linear_form if split else [given]:
+                part, units = (part, space.cast(1)) if metric is None else metric.restated(part)
+                found += [
+                    own if isinstance(own, Flaws) else (own, units * own.factors)
+                    for own in _scaled(part, space, in_order, grain(one))
+                ]
+        return found
+
+    count = len(group.owners)
+    return describe(group.sets) if count == 1 else jax.vmap(describe, axis_size=count)(group.sets)
 
 
 def _scaled(part: Part, space: Space, in_order: bool, rounding: float) -> list[Any]:
+    if isinstance(part, Flaws):
+        return [part]
+    if is_void(part):
+        return []
     match part:
-        case Rows(matrix) if not len(matrix):
-            return []
-        case Level(size=0) | Projected(size=0):
-            return []
+        case Bounds(lower, upper, Array() as caps) if len(caps) <= _MAX_SOFT_ROWS:
+            identity = jnp.eye(len(caps), dtype=caps.dtype)
+            return unit_rows(Rows(identity, lower, upper, caps=caps), rounding)
         case Rows():
             return unit_rows(part, rounding)
-        case Bounds() if in_order:
-            return [as_projected(part)]
-        case Projected(linear_form=(_, *_)) if in_order:
-            return [dataclasses.replace(part, linear_form=())]
-        case Projected(linear_form=(_, *_)):
-            return [
-                part,
-                *(p for row in part.linear_form for p in _scaled(row, space, in_order, rounding)),
-            ]
+        case Bounds() if in_order or part.caps is not None:
+            part = as_projected(part)
         case Projected(linear=Partial()):
             return [unit_map(part, space)]
-    return [part]
+    return [Scaled(part, space.cast(1))]
 
 
-def _term(part: Any, group: Group, space: Space) -> Term:
-    owners = group.owners
+def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
+    owners, caps = group.owners, None if part.caps is None else part.caps.ravel()
     match part:
-        case Scaled(Rows(matrix, lower, upper, equality), factors):
+        case Rows(matrix, lower, upper, equality):
             row_owners = tuple(np.repeat(owners, matrix.shape[-2]).tolist())
             listed = (0 if group.sets._lists_rows else -1,) * len(row_owners)
             lower = None if lower is None else lower.ravel()
             matrix = matrix.reshape(-1, matrix.shape[-1]) if matrix.ndim > 2 else matrix
-            return RowTerm(
-                matrix, lower, upper.ravel(), factors.ravel(), row_owners, (), listed, equality
-            )
-        case Scaled(inner):
-            return _term(inner, group, space)
+            limits = lower, upper.ravel()
+            return RowTerm(matrix, *limits, factors.ravel(), row_owners, (), listed, equality, caps)
         case Bounds(lower, upper):
             return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
         case Level(function, size):
             output_owners = tuple(np.repeat(owners, size).tolist())
             factors = jnp.ones(len(output_owners), space.dtype)
             return LevelTerm(
-                function, factors, _magnitude(function, space), len(owners), output_owners
+                function, factors, _magnitude(function, space), len(owners), output_owners, caps
             )
     return SetTerm(
         part.project,
@@ -143,7 +175,8 @@ def _term(part: Any, group: Group, space: Space) -> Term:
         _magnitude(part.project, space),
         part.matrix if len(owners) == 1 and isinstance(part.matrix, Sparse) else None,
         part.blocks if len(owners) == 1 else None,
-        part.limits if len(owners) == 1 else None,
+        jax.tree.map(jnp.ravel, part.limits),
+        caps,
         part.size,
         owners,
         part.spherical,

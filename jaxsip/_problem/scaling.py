@@ -52,12 +52,14 @@ def unit_rows(rows: Rows, rounding: float) -> list[Any]:
     lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
     upper = jnp.where(zero, 0, rows.upper * factors)
     unit = Rows(rows_times(factors, matrix), lower, upper, rows.equality)
+    if rows.caps is not None:
+        return [Scaled(dataclasses.replace(unit, caps=rows.caps / factors), factors)]
     return [Scaled(unit, factors), Flaws(empty=jnp.any(zero & empty))]
 
 
 def unit_map(part: Projected, space: Space) -> Scaled:
     """Scales a linear map to norm one, after making its blocks alike."""
-    if part.apex is not None:
+    if part.apex is not None and part.caps is None:
         inner = _balanced(part, space)
     elif part.blocks is not None and part.limits is None:
         blocks = places_of(part.blocks)
@@ -75,6 +77,7 @@ def _times(part: Projected, factors: Array) -> Scaled:
     inverses = divide(1, factors, 1)
     project = Partial(_project_scaled, inverses, factors, part.project)
     cones = part.cones and Partial(_unscaled, inverses, part.cones)
+    part = part if part.caps is None else dataclasses.replace(part, caps=part.caps * inverses)
     limits = jax.tree.map(lambda limit: factors * limit, part.limits)
     return _with_map(
         dataclasses.replace(part, project=project, limits=limits, cones=cones), factors

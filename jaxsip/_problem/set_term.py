@@ -42,10 +42,11 @@ class SetTerm(Term):
     cones: Partial | None
     extent: Array | None = dataclasses.field()
     magnitude: Array = dataclasses.field()
-    # As in `Projected`, where there is one piece. Only a sparse matrix is kept.
+    # As in `Projected`, with a matrix only if it is sparse, and neither it nor blocks for a stack.
     matrix: Sparse | None = dataclasses.field()
     blocks: Any = dataclasses.field()
     limits: Bounds | None = dataclasses.field()
+    caps: Array | None = dataclasses.field()
     width: int = static()
     owners: tuple[int, ...] = static()
     spherical: bool = static()

@@ -33,6 +33,8 @@ _HARMLESS_SHARE = 0.2
 # Large multipliers turn a small misfit into a large error. This much amplification is already
 # allowed for by the distance between the default tolerance and the promised accuracy.
 ALLOWED_AMPLIFICATION = 30
+# Under a metric, the tolerances hold in the user's units to within this factor.
+LENIENCE = 10
 
 
 class Feasibility(NamedTuple):
@@ -71,6 +73,7 @@ class Task:
         set_count: The number of the user's sets.
         max_steps: The limit on steps, over all stages.
         grain: The rounding of float32 data in a float64 solve, or zero.
+        units: Under a metric, how far the user's x moves for a unit step in each entry.
         prepared: What the running stage has worked out beforehand.
     """
 
@@ -87,11 +90,16 @@ class Task:
     set_count: int = static()
     max_steps: int = static()
     grain: float = static()
+    units: Array | None = None
     prepared: Any = None
 
     @property
     def precision(self) -> Precision:
         return Precision.of(self.start.dtype)
+
+    @property
+    def soft(self) -> bool:
+        return any(term.soft for term in self.terms)
 
     def zero_duals(self) -> Duals:
         return self.terms.map(lambda term: jnp.zeros(term.size, self.start.dtype))
@@ -104,14 +112,24 @@ class Task:
 
         An entry at a wall counts only here: how hard it presses makes no difference to x.
         """
+        return folded_norm(self._moved(x)) / 2**0.5
+
+    def _moved(self, x: Array) -> Array:
         before = jnp.abs(self.start)
         if has_walls(self.terms):
             pressure = jnp.minimum(jnp.abs(self.start - self.wall), jnp.abs(self.wall) + 1)
             before = jnp.where(
                 jnp.abs(x - self.wall) < self.precision.accuracy * pressure, 0, before
             )
-        sizes = jnp.where(x == self.start, 0, jnp.maximum(jnp.abs(x), before))
-        return folded_norm(sizes) / 2**0.5
+        return jnp.where(x == self.start, 0, jnp.maximum(jnp.abs(x), before))
+
+    def _strictness(self, x: Array) -> Array | float:
+        """Returns the share of the usual tolerance that the user's units allow."""
+        if self.units is None:
+            return 1.0
+        return jnp.minimum(
+            divide(LENIENCE * norm(self.units * self._moved(x)), self.scale(x), 1), 1
+        )
 
     def rounding(self, x: Array) -> Array:
         """Returns a distance that cannot be told from zero at x."""
@@ -119,7 +137,7 @@ class Task:
 
     def tolerance(self, x: Array) -> Array:
         """Returns the tolerance for the residual at x."""
-        return self.atol + self.rtol * self.scale(x)
+        return self.atol + self.rtol * self._strictness(x) * self.scale(x)
 
     def sizes(self, term: Term, x: Array) -> Array:
         """Returns the size of each entry of x, for judging a term's violation.
@@ -143,9 +161,16 @@ class Task:
             return self
         return dataclasses.replace(self, rtol=jnp.maximum(self.rtol, _DATA_ROUNDINGS * self.grain))
 
-    def gauges(self, x: Array, terms: Iterable[Term] | None = None) -> list[Gauge]:
-        terms = (*self.terms, *self.restated) if terms is None else terms
-        return [term.gauge(x, self.sizes(term, x)) for term in terms]
+    def gauges(
+        self, x: Array, terms: Iterable[Term] | None = None, *, soft: bool = False
+    ) -> list[Gauge]:
+        """A soft piece is at no distance, unless `soft` is set."""
+
+        def gauge(term: Term) -> Gauge:
+            distances, scales = term.gauge(x, self.sizes(term, x))
+            return Gauge(distances if soft else _enforced(term, distances), scales)
+
+        return list(map(gauge, (*self.terms, *self.restated) if terms is None else terms))
 
     def strain(self, gauges: Iterable[Gauge]) -> Array:
         """Returns the largest violation, as a multiple of the tolerance at its own scale."""
@@ -159,12 +184,12 @@ class Task:
     def chained(self, term: Term) -> bool:
         solved = term is self.terms.equalities and self.linear.hull is not None
         long = min(term.size, self.start.size) >= SHORTEST_CHAIN
-        return self.nearest and term.chained and long and not solved
+        return self.nearest and term.chained and long and not solved and term.hard is not False
 
     def feasibility(self, x: Array) -> Feasibility:
         gauges, hidden = self.gauges(x), jnp.array(False)
         for term, gauge in zip(self.terms, gauges, strict=False):
-            hidden |= term.understates(x, self.allowed(gauge.scales))
+            hidden |= not term.soft and term.understates(x, self.allowed(gauge.scales))
         for term in filter(self.chained, self.terms):
             contact = term.contact(x, self.sizes(term, x))
             hidden |= adds_up(x, contact, self.allowed(contact.scales))
@@ -195,10 +220,14 @@ class Task:
 
     def violation(self, x: Array) -> Array:
         """Returns the largest distance to one set or row; infinity if a projection is NaN."""
-        return largest((term.distances(x) for term in (*self.terms, *self.restated)), x)
+        return largest((_enforced(t, t.distances(x)) for t in (*self.terms, *self.restated)), x)
 
     def residual(
-        self, x: Array, duals: Duals, witnesses: Sequence[Array | None] | None = None
+        self,
+        x: Array,
+        duals: Duals,
+        witnesses: Sequence[Array | None] | None = None,
+        error: Array | None = None,
     ) -> Array:
         """Returns how far x and the duals are from the optimality conditions.
 
@@ -210,6 +239,8 @@ class Task:
             duals: One for each term, scaled at x.
             witnesses: For each term, a point of its set at which the dual is a normal, if the
                 solver has one. That saves a projection.
+            error: How far the unbalanced force could move x, if the solver knows. It counts where
+                it is less than that force, which large penalties round coarsely.
         """
         imbalance, misfits, forces = x - self.start, [], []
         witnesses = witnesses or [None] * len(duals)
@@ -236,14 +267,38 @@ class Task:
             imbalance = jnp.where(2 * jnp.abs(imbalance) < jnp.abs(duals.box), 0, imbalance)
         # An entry of x0 is only as exact as its own size allows.
         imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * epsilon(x) * jnp.abs(self.start), 0)
+        if self.units is not None:
+            imbalance *= jnp.maximum(self.units, self._strictness(x))
         # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
-        harmless = _HARMLESS_SHARE * self.precision.accuracy * self.scale(x)
-        forgiven = jnp.minimum(2 * epsilon(x) * jnp.sum(force), harmless)
-        return self.combined(x, norm(imbalance) - forgiven, [beyond_rounding], dot(force, misfit))
+        harmless = _HARMLESS_SHARE * self.precision.accuracy * self._strictness(x) * self.scale(x)
+        if self.units is not None:
+            harmless /= LENIENCE
+        unbalanced = norm(imbalance) - jnp.minimum(2 * epsilon(x) * jnp.sum(force), harmless)
+        if self.soft:
+            # By luck the rounding may cancel, and say nothing of the error.
+            unbalanced = jnp.maximum(unbalanced, epsilon(x) * jnp.max(force) / 2 - harmless)
+        unbalanced = unbalanced if error is None else jnp.minimum(unbalanced, error)
+        work = dot(force, misfit) * self.share_of_start(x, duals)
+        return self.combined(x, unbalanced, [beyond_rounding], work)
+
+    def share_of_start(self, x: Array, duals: Iterable[Array]) -> Array | float:
+        """Returns x0's share of all that pulls on x. That of soft sets is no sign of a wedge."""
+        if not self.soft:
+            return 1.0
+        pairs = zip(self.terms, duals, strict=True)
+        soft = sum(jnp.sum(t.lengths(y) - _enforced(t, t.lengths(y))) for t, y in pairs if t.soft)
+        distance = norm(x - self.start) + self.tolerance(x)
+        return divide(distance, distance + soft, 1)
 
     def _witnessed(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
         """Returns a dual vector much like this one, and the point at which it is a normal."""
         values = term.apply(x)
+        if term.soft:
+            most = jnp.maximum(term.block_lengths(values), self.scale(x) + self.atol)
+            step = jnp.minimum(divide(most, term.block_lengths(dual), 1), 1)
+            values += step * dual
+            removed = term.yielded(values, values - term.project(values), step)
+            return dual if term.entrywise else removed / step, values - removed
         if term.smooth or not isinstance(term, SetTerm):
             return dual, term.project(values + dual)
         # Projecting from much farther out would round the misfit away.
@@ -256,3 +311,7 @@ class Task:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""
         distance = jnp.maximum(folded_norm(x - self.start), self.tolerance(x))
         return largest([imbalance, divide(work, ALLOWED_AMPLIFICATION * distance), *misfits], x)
+
+
+def _enforced(term: Term, lengths: Array) -> Array:
+    return jnp.where(term.hard, lengths, 0) if term.soft else lengths

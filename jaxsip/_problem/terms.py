@@ -5,6 +5,8 @@ y and x therefore share one unit, and at the nearest point
 
     x - x0 + sum of pull(x, y) = 0,    apply(x) = project(apply(x) + y).
 
+A soft term has its proximal map in place of the projection.
+
 A term consists of pieces (rows, outputs, or stacked sets), each owned by one of the user's sets.
 """
 
@@ -97,6 +99,18 @@ class Term:
     # A bound on the norm of every x that satisfies a piece.
     extent: Array | None = None
 
+    # The most that each entry's block of the dual may be, which is infinity where it is hard.
+    caps: Array | None = None
+
+    @property
+    def soft(self) -> bool:
+        return self.caps is not None
+
+    @property
+    def hard(self) -> Array | bool:
+        """Whether each piece is enforced."""
+        return not self.soft
+
     @property
     def pieces(self) -> int:
         return len(self.owners)
@@ -128,6 +142,37 @@ class Term:
 
     def project(self, values: Array) -> Array:
         raise NotImplementedError
+
+    def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
+        """Returns how much of what the projection `removed` the proximal map of this step removes.
+
+        Args:
+            values: What was projected.
+            removed: They, less their projection.
+            step: A scalar, or one for each entry.
+            saturated: Where the cap binds, if that is known better than these values can tell.
+        """
+        if self.caps is None:
+            return removed
+        finite, lengths = jnp.isfinite(self.caps), self.block_lengths(removed)
+        most = jnp.where(finite, self.caps, 0) * step
+        saturated = finite & (lengths >= most) if saturated is None else saturated
+        direction = jnp.sign(removed) if self.entrywise else divide(removed, lengths)
+        return jnp.where(saturated, most * direction, removed)
+
+    def proximal(self, values: Array, saturated: Any) -> Array:
+        witness = self.project(values)
+        return (
+            values - self.yielded(values, values - witness, 1, saturated) if self.soft else witness
+        )
+
+    def saturated(self, x: Array, dual: Array) -> Array:
+        """Says, for each entry of a soft term at the answer, whether its block is missed."""
+        if self.caps is None:
+            return jnp.zeros(0, bool)
+        values, share = self.apply(x), Precision.of(x.dtype).rtol
+        missed = self.block_lengths(values - self.project(values)) > 0
+        return missed & (self.block_lengths(dual) >= (1 - share) * self.caps)
 
     def normals(self, x: Array, dual: Array) -> Array:
         """Returns each piece's share of `pull`, one a row."""

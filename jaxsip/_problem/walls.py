@@ -56,7 +56,7 @@ def _walled_rows(terms: ByKind[Term]) -> list[RowTerm]:
 def _single_entries(term: RowTerm) -> Bounds:
     filled = mapped(lambda entries: (entries != 0).astype(entries.dtype), term.matrix)
     ones = jnp.ones(term.matrix.shape[1], term.upper.dtype)
-    signs = jnp.where(filled @ ones == 1, term.matrix @ ones, 0)
+    signs = jnp.where((filled @ ones == 1) & term.hard, term.matrix @ ones, 0)
     columns = (filled @ jnp.arange(len(ones), dtype=ones.dtype)).astype(jnp.int32)
     lower = jnp.full_like(term.upper, -jnp.inf) if term.lower is None else term.lower
     least = jnp.where(signs > 0, lower, jnp.where(signs < 0, -term.upper, -jnp.inf))

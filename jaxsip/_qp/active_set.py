@@ -7,17 +7,22 @@ iterations, whatever the conditioning.
 
 The active normals N sit in fixed slots beside their dual basis W, with W N' = I. Adding or
 dropping a constraint is one rank-one change to W, so shapes are static and nothing is solved.
+
+A soft row whose multiplier reaches its cap is *held* there. It then counts as the opposite
+constraint, whose multiplier takes away from what is held.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._qp.saturation import Pull, split_pull
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 
 # A normal counts as dependent on the active ones when what is left of it is below eps to this
@@ -56,10 +61,22 @@ class Pool(NamedTuple):
         from_rows = [] if self.rows is None else [self.rows.matrix @ x]
         return jnp.concatenate(from_rows + ([] if self.box is None else [x]))
 
-    def limits(self) -> tuple[Array, Array]:
+    @property
+    def caps(self) -> Array | None:
+        if self.rows is None or self.rows.caps is None:
+            return None
+        return jnp.pad(self.rows.caps, (0, self.size - self.row_count), constant_values=jnp.inf)
+
+    def limits(self, held: Array | None = None) -> tuple[Array, Array]:
         parts = [part for part in (self.rows, self.box) if part is not None]
         lower = [jnp.full_like(p.upper, -jnp.inf) if p.lower is None else p.lower for p in parts]
-        return jnp.concatenate(lower), jnp.concatenate([part.upper for part in parts])
+        low, high = jnp.concatenate(lower), jnp.concatenate([part.upper for part in parts])
+        if held is None:
+            return low, high
+        return (
+            jnp.where(held > 0, high, jnp.where((held < 0) | (self.caps == 0), -jnp.inf, low)),
+            jnp.where(held < 0, low, jnp.where((held > 0) | (self.caps == 0), jnp.inf, high)),
+        )
 
     def excess(self, x: Array) -> Array:
         values, (lower, upper) = self.values(x), self.limits()
@@ -71,20 +88,24 @@ class Pool(NamedTuple):
         if rows is not None:
             values = rows.matrix @ anchor
             lower = None if rows.lower is None else rows.lower - values
-            rows = Rows(rows.matrix, lower, rows.upper - values)
+            rows = Rows(rows.matrix, lower, rows.upper - values, caps=rows.caps)
         if box is not None:
             box = Bounds(box.lower - anchor, box.upper - anchor)
         return Pool(rows, box, self.margins)
 
-    def constraint(self, index: Array, sign: Array, like: Array) -> "Constraint":
+    def constraint(self, index: Array, sign: Array, like: Array, held: Any) -> "Constraint":
         """Returns the upper (sign 1) or lower (sign -1) side of a constraint."""
         normal = (jnp.arange(like.size) == index - self.row_count).astype(like.dtype)
         if self.rows is not None:
             row = lax.dynamic_index_in_dim(self.rows.matrix, index, keepdims=False)
             normal = jnp.where(index < self.row_count, row, normal)
-        lower, upper = (lax.dynamic_index_in_dim(v, index, keepdims=False) for v in self.limits())
+        lower, upper, cap = jax.tree.map(
+            lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False),
+            (*self.limits(held), self.caps),
+        )
         offset = jnp.where(sign > 0, upper, -lower)
-        return Constraint(sign * normal, offset, index, sign, lower == upper, jnp.zeros_like(sign))
+        equality = lower == upper if cap is None else (lower == upper) & jnp.isinf(cap)
+        return Constraint(sign * normal, offset, index, sign, equality, jnp.zeros_like(sign), cap)
 
 
 class Constraint(NamedTuple):
@@ -96,6 +117,7 @@ class Constraint(NamedTuple):
     sign: Array
     equality: Array
     multiplier: Array
+    cap: Array | None
 
 
 class State(NamedTuple):
@@ -108,21 +130,25 @@ class State(NamedTuple):
     # Violations up to this are ignored. It rises when rounding proves to be larger.
     threshold: Array
     phase: Array
+    # For each constraint of a pool with soft rows, zero or its cap with a sign.
+    held: Array | None
 
 
 def start(pool: Pool, target: Array, threshold: Array, *, clipped: bool = False) -> State:
     """Returns the state with nothing active or, if `clipped`, the bounds that are violated."""
     slots, x = min(target.size, pool.size), target
-    blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target)
-    active = Constraint(*(jnp.zeros((slots, *field.shape), field.dtype) for field in blank))
+    held = None if pool.caps is None else jnp.zeros(pool.size, target.dtype)
+    blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target, held)
+    active = jax.tree.map(lambda field: jnp.zeros((slots, *field.shape), field.dtype), blank)
     if clipped and (box := pool.box) is not None:
         x = jnp.clip(target, box.lower, box.upper)
         signs, numbers = jnp.sign(target - x), pool.row_count + jnp.arange(slots, dtype=jnp.int32)
         equalities = (box.lower == box.upper) & (signs != 0)
+        caps = None if held is None else jnp.full_like(x, jnp.inf)
         active = Constraint(
-            jnp.diag(signs), signs * x, numbers, signs, equalities, jnp.abs(target - x)
+            jnp.diag(signs), signs * x, numbers, signs, equalities, jnp.abs(target - x), caps
         )
-    state = State(x, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING))
+    state = State(x, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING), held)
     return _choose(pool, state, jnp.array(True))
 
 
@@ -139,7 +165,7 @@ def advance(
         grain: The rounding of the rows, if that is coarser than their dtype.
     """
     active, entering, basis = state.active, state.entering, state.dual_basis
-    weights, rest = _decompose(state, refine)
+    weights, rest = _decompose(state, entering.normal, refine)
     square = dot(rest, rest)
     power = _REFINED_DEPENDENT_POWER if refine else _DEPENDENT_POWER
     noise = max(epsilon(rest) ** power, grain) * jnp.sqrt(1 + dot(weights, weights))
@@ -150,16 +176,22 @@ def advance(
     to_enter = jnp.where(dependent, jnp.inf, divide(jnp.maximum(excess, 0), square))
     blocking = (weights > noise) & ~active.equality
     room = jnp.where(blocking, divide(jnp.maximum(active.multiplier, 0), weights), jnp.inf)
+    to_fill: Any = jnp.inf
+    if active.cap is not None and entering.cap is not None:
+        headroom = jnp.maximum(active.cap - active.multiplier, 0)
+        room = jnp.where(weights < -noise, divide(headroom, -weights), room)
+        to_fill = entering.cap - entering.multiplier
     to_leave = jnp.min(room)
-    length = jnp.minimum(to_enter, to_leave)
+    length = jnp.minimum(jnp.minimum(to_enter, to_leave), to_fill)
 
     running = state.phase == Phase.RUNNING.value
     # A combination of active constraints can be violated only by their rounding.
     rounding = running & dependent & (excess <= tolerance) & (entering.multiplier == 0)
     inconsistent = running & ~rounding & ~(length < jnp.inf)
     moving = running & ~rounding & ~inconsistent
+    filled = False if state.held is None else moving & (to_fill <= length)
+    length, moved, moving = jnp.where(moving, length, 0), moving, moving & jnp.logical_not(filled)
     adding = moving & (to_enter <= to_leave)
-    length = jnp.where(moving, length, 0)
 
     slots = jnp.arange(len(free), dtype=jnp.int32)
     slot = jnp.min(jnp.where(jnp.where(adding, free, room == to_leave), slots, len(free) - 1))
@@ -172,9 +204,11 @@ def advance(
 
     entering = entering._replace(multiplier=entering.multiplier + length)
     active = active._replace(multiplier=active.multiplier - length * weights)
-    active = _put(
-        active, chosen, Constraint(*(jnp.where(adding, f, jnp.zeros_like(f)) for f in entering))
-    )
+    held = state.held
+    if held is not None:
+        held = _filled(_filled(held, entering, filled), active, chosen & ~adding & (weights < 0))
+    new = jax.tree.map(lambda field: jnp.where(adding, field, jnp.zeros_like(field)), entering)
+    active = _put(active, chosen, new)
     state = State(
         state.x - jnp.where(dependent, 0, length) * rest,
         active,
@@ -182,8 +216,9 @@ def advance(
         entering,
         jnp.where(rounding, jnp.maximum(2 * excess, state.threshold), state.threshold),
         jnp.where(inconsistent, Phase.INCONSISTENT.value, state.phase),
+        held,
     )
-    return _choose(pool, _correct(state, moving) if refine else state, adding | rounding)
+    return _choose(pool, _correct(state, moved) if refine else state, adding | rounding | filled)
 
 
 def solve(pool: Pool, target: Array, threshold: Array, tolerance: Array, limit: int) -> State:
@@ -201,19 +236,20 @@ def solve(pool: Pool, target: Array, threshold: Array, tolerance: Array, limit: 
 def multipliers(pool: Pool, state: State) -> Array:
     """Returns a signed multiplier for every constraint of the pool."""
     active = state.active
-    held = jnp.where(active.equality, active.multiplier, jnp.maximum(active.multiplier, 0))
-    return _scatter(pool, state, held, state.entering.multiplier)
+    own = jnp.where(active.equality, active.multiplier, jnp.maximum(active.multiplier, 0))
+    signed = _scatter(pool, state, own, state.entering.multiplier)
+    return signed if state.held is None else signed + state.held
 
 
 def ray(pool: Pool, state: State) -> Array:
     """Returns signed weights under which the normals of an inconsistent state sum to zero."""
-    weights, _ = _decompose(state, refine=True)
+    weights, _ = _decompose(state, state.entering.normal, refine=True)
     # Weights that are only rounding would drag innocent constraints into the conflict, some with
     # the wrong sign. Their errors offset those of the others, so those are computed again.
     noise = epsilon(weights) ** _REFINED_DEPENDENT_POWER * jnp.sqrt(1 + dot(weights, weights))
     real = jnp.where(state.active.equality, jnp.abs(weights), -weights) > noise
     state, _ = _factorised(state._replace(active=_vacate(state.active, ~real)))
-    weights, _ = _decompose(state, refine=True)
+    weights, _ = _decompose(state, state.entering.normal, refine=True)
     weights = jnp.where(state.active.equality, -weights, jnp.maximum(-weights, 0))
     return _scatter(pool, state, weights, jnp.ones_like(noise))
 
@@ -222,9 +258,13 @@ def guess(pool: Pool, state: State, earlier: Array) -> State:
     """Fills the slots with the constraints of the largest multipliers. Needs `rebuild` next."""
     lower, upper = pool.limits()
     possible = jnp.isfinite(jnp.where(earlier > 0, upper, lower))
+    if (caps := pool.caps) is not None:
+        capped = possible & (jnp.abs(earlier) >= (1 - epsilon(caps) ** 0.8) * caps)
+        state = state._replace(held=jnp.where(capped, jnp.copysign(caps, earlier), 0))
+        possible &= ~capped
     sizes, numbers = lax.top_k(jnp.where(possible, jnp.abs(earlier), 0), len(state.dual_basis))
     signs = jnp.where(sizes > 0, jnp.sign(earlier[numbers]), 0)
-    active = jax.vmap(pool.constraint, (0, 0, None))(numbers, signs, state.x)
+    active = jax.vmap(pool.constraint, (0, 0, None, None))(numbers, signs, state.x, state.held)
     return state._replace(active=_vacate(active, signs == 0))
 
 
@@ -237,20 +277,52 @@ def rebuild(pool: Pool, state: State, target: Array) -> State:
         blank = old.entering._replace(multiplier=jnp.zeros_like(old.threshold))
         active = new.active._replace(multiplier=jnp.zeros_like(new.active.multiplier))
         new = new._replace(x=jnp.zeros_like(target), active=active, entering=blank)
-        new = lax.fori_loop(0, _REFINEMENTS, lambda _, state: refined(state, target), new)
-        held = new.active.multiplier
+        pull = _held_pull(pool, new, target)
+        aim = target if pull is None else target - pull.rest
+        new = lax.fori_loop(0, _REFINEMENTS, lambda _, state: _refined(state, aim), new)
+        own = new.active.multiplier if pull is None else new.active.multiplier - pull.weights
         # A multiplier's rounding is that of the forces on the entries it shares.
-        forces = jnp.abs(new.dual_basis) @ (jnp.abs(held) @ jnp.abs(active.normal))
-        wrong = ~active.equality & (held < -4 * epsilon(held) * forces)
+        forces = jnp.abs(new.dual_basis) @ (jnp.abs(own) @ jnp.abs(active.normal))
+        wrong = ~active.equality & (own < -4 * epsilon(own) * forces)
+        if new.held is not None:
+            over = (own > active.cap + 4 * epsilon(own) * forces) & (active.sign != 0)
+            over &= ~jnp.any(dependent)
+            new, wrong = new._replace(held=_filled(new.held, active, over)), wrong | over
         drop = jnp.where(jnp.any(dependent), dependent, wrong)
-        new = new._replace(active=_vacate(new.active, drop))
+        new = new._replace(active=_vacate(new.active._replace(multiplier=own), drop))
         return select(again, new, old), again & jnp.any(drop)
 
     state, _ = lax.while_loop(lambda c: any_instance(c[1]), factor, (state, jnp.array(True)))
     return _choose(pool, state._replace(phase=jnp.int32(Phase.RUNNING)), jnp.array(True))
 
 
-def refined(state: State, target: Array) -> State:
+def error(pool: Pool, state: State, target: Array, x: Array) -> tuple[Array, Array]:
+    """Estimates how far the answer x is off, and how far one more rounding of the rows moves it."""
+    pull, noise = _held_pull(pool, state, target), 0 * state.threshold
+    if pull is not None:
+        active = state.active._replace(multiplier=state.active.multiplier + pull.weights)
+        state, target, noise = state._replace(active=active), target - pull.rest, pull.noise
+    return norm(_refined(state, target).x - state.x), _sensitivity(state, x) + noise
+
+
+def _held_pull(pool: Pool, state: State, target: Array) -> Pull | None:
+    if state.held is None or pool.rows is None:
+        return None
+    decompose = functools.partial(_decompose, state, refine=True)
+    size = jnp.maximum(norm(target), 1)
+    return split_pull(state.held[: pool.row_count], pool.rows.matrix, size, decompose)
+
+
+def _filled(held: Array, constraints: Constraint, where: Any) -> Array:
+    """Holds constraints at their caps."""
+    places = (
+        jnp.atleast_1d(constraints.number)[:, None] == jnp.arange(len(held), dtype=jnp.int32)[None]
+    )
+    gains = jnp.where(where, constraints.sign * constraints.cap, 0)  # type: ignore[operator]
+    return held + jnp.sum(jnp.where(places, jnp.atleast_1d(gains)[:, None], 0), axis=0)
+
+
+def _refined(state: State, target: Array) -> State:
     """Takes a step of iterative refinement on x and the multipliers."""
     active, basis = state.active, state.dual_basis
     imbalance = target - state.x - active.multiplier @ active.normal
@@ -262,7 +334,7 @@ def refined(state: State, target: Array) -> State:
     return _correct(state._replace(x=x, active=active), jnp.array(True))
 
 
-def sensitivity(state: State, x: Array) -> Array:
+def _sensitivity(state: State, x: Array) -> Array:
     """Estimates how far the answer x would move if the active rows were rounded once more."""
     active, basis = state.active, state.dual_basis
     # The entries of bounds, and of rows like them, are exact.
@@ -279,7 +351,7 @@ def sensitivity(state: State, x: Array) -> Array:
 def _factorised(state: State) -> tuple[State, Array]:
     """Computes W from the normals, and says which of them depend on earlier ones."""
     order = jnp.argsort(state.active.sign == 0, stable=True)
-    active = Constraint(*(field[order] for field in state.active))
+    active = jax.tree.map(lambda field: field[order], state.active)
     basis, dependent = _dual_basis(active.normal)
     return state._replace(active=active, dual_basis=basis), dependent & (active.sign != 0)
 
@@ -296,7 +368,7 @@ def _dual_basis(normals: Array) -> tuple[Array, Array]:
 
 def _choose(pool: Pool, state: State, needed: Array) -> State:
     """Where needed, makes the most violated constraint the entering one."""
-    values, (lower, upper) = pool.values(state.x), pool.limits()
+    values, (lower, upper) = pool.values(state.x), pool.limits(state.held)
     excess = jnp.maximum(values - upper, lower - values)
     if pool.margins is not None:
         excess -= pool.margins
@@ -304,7 +376,9 @@ def _choose(pool: Pool, state: State, needed: Array) -> State:
     # One integer reduction finds both the constraint and its side; argmax is slow on a CPU.
     codes = 2 * jnp.arange(pool.size, dtype=jnp.int32) + (values > upper).astype(jnp.int32)
     code = jnp.max(jnp.where(excess == worst, codes, 0))
-    found = pool.constraint(code >> 1, (2 * (code & 1) - 1).astype(worst.dtype), state.x)
+    found = pool.constraint(
+        code >> 1, (2 * (code & 1) - 1).astype(worst.dtype), state.x, state.held
+    )
     solved = needed & ~(worst > state.threshold)
     return state._replace(
         entering=select(needed, found, state.entering),
@@ -312,9 +386,9 @@ def _choose(pool: Pool, state: State, needed: Array) -> State:
     )
 
 
-def _decompose(state: State, refine: bool) -> tuple[Array, Array]:
-    """Splits the entering normal into a combination of the active ones and an orthogonal rest."""
-    normals, basis, normal = state.active.normal, state.dual_basis, state.entering.normal
+def _decompose(state: State, normal: Array, refine: bool) -> tuple[Array, Array]:
+    """Splits a vector into a combination of the active normals and an orthogonal rest."""
+    normals, basis = state.active.normal, state.dual_basis
     weights = basis @ normal
     rest = normal - weights @ normals
     if refine:
@@ -334,16 +408,14 @@ def _correct(state: State, needed: Array) -> State:
 
 
 def _put(active: Constraint, where: Array, new: Constraint) -> Constraint:
-    return Constraint(
-        *(
-            jnp.where(where.reshape(-1, *[1] * value.ndim), value[None], field)
-            for field, value in zip(active, new, strict=True)
-        )
-    )
+    def put(field: Array, value: Array) -> Array:
+        return jnp.where(where.reshape(-1, *[1] * value.ndim), value[None], field)
+
+    return jax.tree.map(put, active, new)
 
 
 def _vacate(active: Constraint, where: Array) -> Constraint:
-    return _put(active, where, Constraint(*(jnp.zeros_like(field[0]) for field in active)))
+    return _put(active, where, jax.tree.map(lambda field: jnp.zeros_like(field[0]), active))
 
 
 def _scatter(pool: Pool, state: State, active: Array, entering: Array) -> Array:

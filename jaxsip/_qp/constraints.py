@@ -1,4 +1,7 @@
-"""Bounds and rows, the constraints that a QP takes exactly."""
+"""Bounds and rows, the constraints that a QP takes exactly.
+
+They are soft if their multipliers have `caps`, which are the penalties. A hard one has infinity.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +16,7 @@ class Bounds:
 
     lower: Array
     upper: Array
+    caps: Array | None = None
 
 
 @record
@@ -23,6 +27,7 @@ class Rows:
     lower: Array | None
     upper: Array
     equality: bool = static(False)
+    caps: Array | None = None
 
 
 def clip(lower: Array | None, upper: Array, values: Array) -> Array:

@@ -33,31 +33,47 @@ class Excess(NamedTuple):
 
     upper: Array
     lower: Array | None
+    # On the sizes of the multipliers, if any row is soft.
+    caps: Array | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Excess"], like: Array) -> "Excess":
+        def field(name: str) -> Array | None:
+            given = [getattr(part, name) for part in parts]
+            if all(values is None for values in given):
+                return None
+            pairs = zip(parts, given, strict=True)
+            return jnp.concatenate(
+                [jnp.full_like(p.upper, jnp.inf) if v is None else v for p, v in pairs]
+            )
+
         upper = jnp.concatenate([like[:0], *(part.upper for part in parts)])
-        if all(part.lower is None for part in parts):
-            return cls(upper, None)
-        lowers = [jnp.full_like(p.upper, jnp.inf) if p.lower is None else p.lower for p in parts]
-        return cls(upper, jnp.concatenate(lowers))
+        return cls(upper, field("lower"), field("caps"))
 
     def times(self, gains: Array) -> "Excess":
         """Rescales the rows. One whose gain is zero becomes slack."""
         upper = jnp.where(gains > 0, gains * self.upper, -1)
-        return Excess(
-            upper, None if self.lower is None else jnp.where(gains > 0, gains * self.lower, 1)
-        )
+        lower = None if self.lower is None else jnp.where(gains > 0, gains * self.lower, 1)
+        return Excess(upper, lower, None if self.caps is None else divide(self.caps, gains))
 
     def minus(self, change: Array) -> "Excess":
-        return Excess(self.upper - change, None if self.lower is None else self.lower - change)
+        lower = None if self.lower is None else self.lower - change
+        return Excess(self.upper - change, lower, self.caps)
+
+    def capped(self, multipliers: Array) -> Array | bool:
+        if self.caps is None:
+            return False
+        return jnp.abs(multipliers) >= (1 - _FLAT_ROUNDINGS * epsilon(multipliers)) * self.caps
 
     def slope(self, multipliers: Array) -> Array:
         """Returns the projected gradient, which is zero at the solution."""
         outside = jnp.maximum(self.upper, 0)
         if self.lower is not None:
             outside = jnp.where(multipliers < 0, self.lower, outside + jnp.minimum(self.lower, 0))
-        return jnp.where(multipliers > 0, self.upper, outside)
+        slope = jnp.where(multipliers > 0, self.upper, outside)
+        if self.caps is None:
+            return slope
+        return jnp.where(self.capped(multipliers) & (slope * multipliers >= 0), 0, slope)
 
     def weighted(self, multipliers: Array) -> Array:
         """Returns each multiplier times the excess over the bound that it presses on."""
@@ -107,7 +123,8 @@ def solve_dual(
     def iterate(state: _State) -> _State:
         multipliers = start + state.change
         slope = state.excess.slope(multipliers)
-        on_face = jnp.where((multipliers != 0) | signless, slope, 0)
+        free = ((multipliers != 0) | signless) & jnp.logical_not(excess.capped(multipliers))
+        on_face = jnp.where(free, slope, 0)
         face_square, square = dots((on_face, on_face), (slope, slope))
         running = state.running & (square > tolerance**2)
 
@@ -126,6 +143,11 @@ def solve_dual(
         flat = curvature <= _FLAT_ROUNDINGS * epsilon(start) * extent
         exact = jnp.where(flat, jnp.inf, divide(rise, curvature))
         room = jnp.where(shrinking, divide(jnp.abs(multipliers), jnp.abs(direction)), jnp.inf)
+        stop = -start
+        if excess.caps is not None:
+            cap = jnp.where(direction < 0, -excess.caps, excess.caps)
+            to_cap = divide(jnp.abs(cap - multipliers), jnp.abs(direction), jnp.inf)
+            room, stop = jnp.where(shrinking, room, to_cap), jnp.where(shrinking, stop, cap - start)
         length = jnp.minimum(exact, jnp.min(room))
         ray = running & (rise > 0) & (length == jnp.inf)
         length = jnp.where(running & (rise > 0) & ~ray, length, 0)
@@ -136,7 +158,7 @@ def solve_dual(
         if bend:
             intact &= jnp.abs(rise - square) <= _SLIGHT_BEND * square
         return _State(
-            jnp.where(reached, -start, state.change + length * direction),
+            jnp.where(reached, stop, state.change + length * direction),
             state.excess.minus(length * image),
             direction,
             jnp.where(intact, square, 0),

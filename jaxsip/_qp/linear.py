@@ -84,6 +84,14 @@ class Linear:
     def row_count(self) -> int:
         return 0 if self.reduced is None else len(self.reduced)
 
+    def weakened(self, factor: Array) -> "Linear":
+        """Divides the penalties of the soft rows."""
+        if self.rows is None or self.rows.caps is None:
+            return self
+        return dataclasses.replace(
+            self, rows=dataclasses.replace(self.rows, caps=self.rows.caps / factor)
+        )
+
     def along(self, vectors: Array) -> Array:
         """Removes from vectors what would change an eliminated equality."""
         kept = vectors if self.hull is None else self.hull.along(vectors)
@@ -149,7 +157,11 @@ class Linear:
         parts = [] if self.rows is None else [(self.rows.matrix @ x, self.rows)]
         parts += [] if self.bounds is None else [(x, self.bounds)]  # type: ignore[list-item]
         return Excess.joined(
-            [Excess(v - c.upper, None if c.lower is None else v - c.lower) for v, c in parts], x
+            [
+                Excess(v - c.upper, None if c.lower is None else v - c.lower, c.caps)
+                for v, c in parts
+            ],
+            x,
         )
 
 
@@ -198,6 +210,9 @@ def _pins(linear: Linear, normals: Array, reduced: Array, grain: float) -> Pins:
     parts = [part for part in (linear.rows, linear.bounds) if part is not None]
     equal = [
         jnp.zeros(len(p.upper), bool) if p.lower is None else p.lower == p.upper for p in parts
+    ]
+    equal = [
+        e if p.caps is None else e & jnp.isinf(p.caps) for p, e in zip(parts, equal, strict=True)
     ]
     pinned = jaxsip_typical(jnp.concatenate(equal))
 

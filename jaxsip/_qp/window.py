@@ -195,10 +195,11 @@ def _with_box(
         move, whole = system.combine(model.change), point.multipliers + model.change
         crosses = whole * point.multipliers < 0
         side = jnp.where(point.multipliers == 0, whole, point.multipliers)
+        excess = point.excess._replace(caps=None)
         rise = jnp.where(
             crosses,
-            point.excess.weighted(whole) - point.excess.weighted(point.multipliers),
-            model.change * jnp.where(side == 0, 0, point.excess.slope(side)),
+            excess.weighted(whole) - excess.weighted(point.multipliers),
+            model.change * jnp.where(side == 0, 0, excess.slope(side)),
         )
         length = _search(system, point, move, jnp.sum(rise))
         point = system.at(

@@ -3,10 +3,12 @@
 import abc
 import copy
 import operator
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._sets.parts import Flaws, Part, Projected
@@ -70,6 +72,14 @@ class ConvexSet(abc.ABC):
     def _parts(self, space: Space) -> list[Part]:
         """Checks shapes, and describes the bound set as an intersection of parts."""
 
+    def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
+        """Returns what the user sees of the duals, one for each part that constrains."""
+        return next(duals) if self._lists_rows else space.unflatten(next(duals))
+
+    def _whole(self) -> "ConvexSet":
+        """Returns this set with no `Simplex` in it taken apart into bounds and a row."""
+        return self._replace(set=vars(self)["set"]._whole()) if "set" in self._dynamic else self
+
     def _replace(self, **fields: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(fields)
@@ -119,9 +129,9 @@ def _project(bound: ConvexSet, point: Any) -> tuple[Any, Flaws] | None:
     parts = bound._parts(space.widened())
     vector = space.flatten(point)
     match [part for part in parts if not isinstance(part, Flaws)]:
-        case [Bounds(lower, upper)]:
+        case [Bounds(lower, upper, None)]:
             vector = clip(lower, upper, vector)
-        case [Projected(project, linear=None)]:
+        case [Projected(project, linear=None, caps=None)]:
             vector = project(vector)
         case _:
             return None

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -86,6 +86,11 @@ class Preimage(ConvexSet):
         parts = self.set._parts(self._image)
         lifted = [lifting.behind_map(part, linear, offset, matrix) for part in parts]
         return [*(part for group in lifted for part in group), Flaws(invalid=invalid)]
+
+    def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
+        parts = lifting.constraints(self.set._parts(self._image))
+        own = [lifting.dual_of(part, duals, split=self._staged is None) for part in parts]
+        return self.set._multipliers(self._image, iter(own))
 
 
 def _flat_image(staged: Staged, x: Array) -> Array:
@@ -172,6 +177,11 @@ class At(ConvexSet):
         lifted = [lifting.on_entries(part, indices, space.size) for part in parts]
         return [*lifted, Flaws(invalid=repeated)]
 
+    def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
+        pairs = zip(lifting.constraints(self.set._parts(self._image)), duals, strict=True)
+        own = [dual[self._indices] if lifting.in_place(part) else dual for part, dual in pairs]
+        return self.set._multipliers(self._image, iter(own))
+
 
 def _joined(tree: Any) -> Any:
     leaves = jax.tree.leaves(tree)
@@ -231,3 +241,18 @@ class Each(ConvexSet):
         describe = operator.methodcaller("_parts", slices.inner)
         each = jax.vmap(describe, axis_size=slices.count) if self.stacked else describe
         return [lifting.on_slices(part, slices) for part in each(self.set)]
+
+    def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
+        slices = self._slices(space)
+        one = jax.tree.map(operator.itemgetter(0), self.set) if self.stacked else self.set
+        rows = [
+            slices.split(y)
+            if lifting.in_place(part)
+            else y.reshape(slices.count, len(y) // slices.count)
+            for part, y in zip(lifting.constraints(one._parts(slices.inner)), duals, strict=True)
+        ]
+        each = jax.vmap(
+            lambda inner, own: inner._multipliers(slices.inner, iter(own)),
+            (0 if self.stacked else None, 0),
+        )
+        return each(self.set, rows)

@@ -1,7 +1,7 @@
 """Sets given by the user's own functions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -107,3 +107,6 @@ class Sublevel(_FromFunction):
     def _parts(self, space: Space) -> list[Part]:
         values = Space.of(self._staged.program.outputs)
         return [Level(self._function(values), values.size)]
+
+    def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
+        return Space.of(self._staged.program.outputs).unflatten(next(duals))

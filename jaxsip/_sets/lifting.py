@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.sparse import Indices, Matrix, Sparse, as_places, places_of, times
 from jaxsip._qp.constraints import Bounds, Rows, clip
-from jaxsip._sets.parts import Level, Part, Projected, Tangents
+from jaxsip._sets.parts import Flaws, Level, Part, Projected, Tangents
 from jaxsip._sets.slices import Slices
 
 # Lifted rows are mostly zeros. Up to this many entries the exact QP is worth their cost;
@@ -24,14 +25,14 @@ _MAX_LIFTED_ENTRIES = 1_000_000
 def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None) -> list[Part]:
     """Restates a part on linear(x) + offset as parts on x. `matrix` is `linear`, if known."""
     match part:
-        case Bounds(lower, upper) if matrix is not None:
-            return [Rows(matrix, lower - offset, upper - offset)]
-        case Rows(rows, lower, upper, equality):
+        case Bounds(lower, upper, caps) if matrix is not None:
+            return [Rows(matrix, lower - offset, upper - offset, caps=caps)]
+        case Rows(rows, lower, upper, equality, caps):
             shift = rows @ offset
             if matrix is None or isinstance(rows, Sparse):
                 return behind_map(as_projected(part), linear, offset, None)
             lower = None if lower is None else lower - shift
-            return [Rows(rows @ matrix, lower, upper - shift, equality)]
+            return [Rows(rows @ matrix, lower, upper - shift, equality, caps)]
         case Bounds():
             return behind_map(as_projected(part), linear, offset, None)
         case Projected(linear_form=(_, *_)) if matrix is not None:
@@ -50,18 +51,24 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
                     apex=moved[1],
                 )
             ]
-        case Level(function, size):
-            return [Level(_after(function, _after(Partial(jnp.add, offset), linear)), size)]
+        case Level(function, size, caps):
+            return [Level(_after(function, _after(Partial(jnp.add, offset), linear)), size, caps)]
     return [part]
 
 
 def on_entries(part: Any, indices: Any, size: int) -> Any:
     """Restates a part on x[indices] as a part on x."""
     take = Partial(_take, indices)
+
+    def widened(values: Array | None) -> Array | None:
+        return None if values is None else _widen(values[None], indices, size)[0]
+
     match part:
-        case Bounds(lower, upper):
+        case Bounds(lower, upper, caps):
             free = jnp.full(size, jnp.inf, lower.dtype)
-            return Bounds((-free).at[indices].set(lower), free.at[indices].set(upper))
+            return Bounds(
+                (-free).at[indices].set(lower), free.at[indices].set(upper), widened(caps)
+            )
         case Rows(Sparse() as matrix) if isinstance(indices, np.ndarray):
             return dataclasses.replace(part, matrix=_widen(matrix, indices, size))
         case Rows(Sparse()):
@@ -83,14 +90,15 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 limits=part.limits and on_entries(part.limits, indices, size),
                 blocks=_blocks_among(indices[None], part),
                 cones=part.cones and _after(part.cones, take),
-                apex=None if part.apex is None else _widen(part.apex[None], indices, size)[0],
+                apex=widened(part.apex),
+                caps=widened(part.caps),
             )
         case Projected():
             known = isinstance(part.matrix, Sparse) and isinstance(indices, np.ndarray)
             matrix = _widen(part.matrix, indices, size) if known else None
             return dataclasses.replace(part, linear=_after(part.linear, take), matrix=matrix)
-        case Level(function, count):
-            return Level(_after(function, take), count)
+        case Level(function, count, caps):
+            return Level(_after(function, take), count, caps)
     return part
 
 
@@ -142,9 +150,12 @@ def on_slices(part: Part, slices: Slices) -> Part:
                 blocks=_blocks_among(places, part),
                 cones=cones and _after(Partial(_one_stack), cones),
                 apex=arranged(part.apex),
+                caps=arranged(part.caps),
             )
-        case Level(function, outputs):
-            return Level(_after(_reshaping(-1), of_slices(function)), count * outputs)
+        case Level(function, outputs, caps):
+            return Level(
+                _after(_reshaping(-1), of_slices(function)), count * outputs, in_turn(caps)
+            )
     return jax.tree.map(jnp.any, part)
 
 
@@ -156,10 +167,32 @@ def as_projected(part: Bounds | Rows) -> Projected:
         Partial(clip, part.lower, part.upper),
         len(part.upper),
         None if matrix is None else Partial(times, matrix),
-        walled=True,
+        walled=part.caps is None,
         limits=Bounds(lower, part.upper),
         matrix=matrix,
+        caps=part.caps,
     )
+
+
+def constraints(parts: list[Part]) -> list[Any]:
+    return [part for part in parts if not isinstance(part, Flaws)]
+
+
+def is_void(part: Any) -> bool:
+    return not (len(part.upper) if isinstance(part, Rows | Bounds) else part.size)
+
+
+def in_place(part: Part) -> bool:
+    """Says whether a part's dual is shaped like the point."""
+    return isinstance(part, Bounds) or (isinstance(part, Projected) and part.linear is None)
+
+
+def dual_of(part: Part, duals: Iterator[Array], *, split: bool) -> Array:
+    """Takes a part's dual, or makes it from those of the linear form it was `split` into."""
+    if not (split and isinstance(part, Projected) and part.linear_form):
+        return next(duals)
+    pulls = [next(duals) if in_place(p) else next(duals) @ p.matrix for p in part.linear_form]  # type: ignore[union-attr]
+    return functools.reduce(jnp.add, pulls)
 
 
 def _blocks_among(places: Any, part: Projected) -> Any:

@@ -43,6 +43,7 @@ class Projected:
         cones: An affine function of linear(x), whose rows lie in second-order cones exactly when
             that lies in the set.
         apex: For blocks that are semidefinite cones, where those have their tips.
+        caps: For a soft set, the penalty on the distance to each entry's block.
     """
 
     project: Partial
@@ -59,14 +60,16 @@ class Projected:
     blocks: Any = None
     cones: Partial | None = None
     apex: Array | None = None
+    caps: Array | None = None
 
 
 @record
 class Level:
-    """function(x) <= 0, for a convex function with `size` outputs."""
+    """function(x) <= 0, for a convex function with `size` outputs, or else penalised by `caps`."""
 
     function: Partial
     size: int = static()
+    caps: Array | None = None
 
 
 @record

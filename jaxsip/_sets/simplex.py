@@ -1,5 +1,6 @@
 """The simplex and the 1-norm ball, which share a threshold."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,6 +39,15 @@ class Simplex(ConvexSet):
             Partial(project_simplex, total), space.size, linear_form=linear_form, walled=True
         )
         return [part, Flaws(total < 0, not_finite(total))]
+
+    def _whole(self) -> ConvexSet:
+        return _WholeSimplex(self.total)
+
+
+class _WholeSimplex(Simplex):
+    def _parts(self, space: Space) -> list[Part]:
+        part, flaws = super()._parts(space)
+        return [dataclasses.replace(part, linear_form=()), flaws]  # type: ignore[call-arg]
 
 
 class L1Ball(ConvexSet):

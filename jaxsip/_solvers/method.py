@@ -72,6 +72,7 @@ class Sizes(NamedTuple):
         balls: Whether there are only balls.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
+        soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
         sparse: Whether any rows are sparse.
     """
 
@@ -85,6 +86,8 @@ class Sizes(NamedTuple):
     balls: bool
     functions: bool
     duals: int
+    soft: bool
+    soft_curved: bool
     sparse: bool
 
     @classmethod
@@ -103,6 +106,8 @@ class Sizes(NamedTuple):
             all(term.spherical for term in terms),
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
+            any(term.soft for term in terms),
+            any(term.soft for term in terms.curved),
             has_sparse(terms.polyhedral),
         )
 
@@ -122,7 +127,7 @@ class Sizes(NamedTuple):
     @property
     def fits_active_set(self) -> bool:
         slots = min(self.variables, self.duals)
-        return not self.curved and slots * self.variables <= _MAX_SLOT_ENTRIES
+        return not (self.curved or self.sparse) and slots * self.variables <= _MAX_SLOT_ENTRIES
 
 
 def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKind[Term]:
@@ -154,26 +159,32 @@ def prepared(terms: ByKind[Term], sizes: Sizes, grain: float) -> Linear:
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
-    if sizes.sparse and not sizes.curved:
+    if sizes.sparse and not sizes.curved and not sizes.soft:
         return [InteriorPoint(warm)]
     sure = _sure_stages(sizes)
-    if sizes.sparse:
+    if sizes.sparse or sizes.soft_curved:
         return sure
     planned = sizes.equalities < sizes.variables <= _PLANT_RATIO * sizes.equalities
-    if planned and sizes.cones >= _MANY_CONES and sizes.eliminates and sizes.fits_hessian:
+    if (
+        planned
+        and not sizes.soft
+        and sizes.cones >= _MANY_CONES
+        and sizes.eliminates
+        and sizes.fits_hessian
+    ):
         return [Newton(Dense(), cones=True)]
     rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
     tall = rows > _TALL_SHARE * sizes.variables**2
     if sure and sizes.fits_active_set and (tall or sizes.variables <= _SMALL_SIZE):
         return [ActiveSet(warm), *sure]
-    if sizes.mapped and not sizes.functions and sizes.variables > _MAX_HESSIAN_SIZE:
+    if sizes.mapped and not (sizes.functions or sizes.soft) and sizes.variables > _MAX_HESSIAN_SIZE:
         return [Momentum(), *sure]
     if not sizes.curved:
         return [Gradient(warm), *sure]
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
-    if sizes.functions and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
+    if sizes.functions and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
         return [Sweep(), *sure, Outer(window, "all", heavy=True)]
     return [Sweep(), *sure]
 
@@ -197,6 +208,10 @@ def _sure_stages(sizes: Sizes) -> list[Stage]:
         return []
     if sizes.fits_active_set:
         return [RefinedActiveSet()]
-    if sizes.sparse:
-        return [Newton(Preconditioned())]
-    return [Newton(Dense() if sizes.fits_hessian else Iterative())]
+    return [newton(sizes)]
+
+
+def newton(sizes: Sizes) -> Newton:
+    return Newton(
+        Preconditioned() if sizes.sparse else Dense() if sizes.fits_hessian else Iterative()
+    )

@@ -8,135 +8,175 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives import kinks
-from jaxsip._derivatives.deferred import deferred
-from jaxsip._derivatives.implicit import attach
-from jaxsip._derivatives.systems import Answer, Context
-from jaxsip._linalg.arithmetic import epsilon, largest, norm
+from jaxsip._linalg.arithmetic import epsilon, largest, norm, with_value
+from jaxsip._problem import multipliers
 from jaxsip._problem.domain import ways_in, with_domains
 from jaxsip._problem.gathering import Group
-from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.masks import tame, untouched
+from jaxsip._problem.metric import Metric
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Term
 from jaxsip._sets.space import Space, check_dense, grain
 from jaxsip._solution import History, Solution, Status
-from jaxsip._solvers import method
+from jaxsip._solvers import derivative, method
 from jaxsip._solvers.base import Solver
+from jaxsip._solvers.units import in_users_units
 from jaxsip._stages import loop, warm_start
 from jaxsip._stages.ending import conclude
 from jaxsip._tracing.constants import unfolded
-from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
-from jaxsip._tracing.rare import rarely
 
 
 class Options(NamedTuple):
     solver: Solver
-    max_steps: int
+    max_steps: Any
     history: bool
     unroll: bool
+    multipliers: bool
     first_stage_only: bool = False
 
     @property
     def defaults(self) -> bool:
-        """Whether this is a default solver with all its stages, rather than one plain algorithm."""
+        """Whether this is a default solver, rather than one of the plain algorithms."""
         paper = not self.solver._nearest and not getattr(self.solver, "fallback", False)
         return self.solver._has_fallback and not paper and not self.unroll
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def solve(
-    point: Any,
-    groups: tuple[Group, ...],
-    tolerances: tuple[Any, Any],
-    warm: Any,
-    options: Options,
-) -> Solution:
-    solver, unroll = options.solver, options.unroll
+class Arrays(NamedTuple):
+    """The options that may be traced. `warm` is an earlier solution's x, memory and status."""
+
+    rtol: Any
+    atol: Any
+    warm: Any = None
+    metric: Any = None
+    smoothing: Any = None
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def solve(point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Options) -> Solution:
     with exact_products():
         space = Space.of(point)
-        start = space.flatten(unfolded(point))
-        lowered = lower(groups, space.widened(), in_order=solver._in_order)
+        wide, given = space.widened(), space.flatten(unfolded(point))
+        metric = None if arrays.metric is None else Metric.of(unfolded(arrays.metric), wide)
+        lowered = lower(groups, wide, in_order=options.solver._in_order, metric=metric)
         check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
-        invalid = lowered.invalid | ~jnp.all(jnp.isfinite(start))
-        start = jnp.where(jnp.isfinite(start), start, 0)
-        task, live = _task(lowered, groups, start, tuple(map(space.cast, tolerances)), options)
-        # Overflow in the norm would make every tolerance infinite.
-        invalid |= ~jnp.isfinite(task.reach)
-        gauges = task.gauges(task.start)
-        violation = largest((gauge.distances for gauge in gauges), start)
-        reach = largest([task.reach, violation, *ways_in(task.terms, task.start)], start)
-        task = dataclasses.replace(task, reach=reach)
-        if unroll:
-            task = dataclasses.replace(task, terms=live, start=start)
+        invalid = lowered.invalid | ~jnp.all(jnp.isfinite(given))
+        if arrays.smoothing is not None:
+            invalid |= ~((arrays.smoothing > 0) & jnp.isfinite(arrays.smoothing))
+        start = given = jnp.where(jnp.isfinite(given), given, 0)
+        warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
+        if metric is not None:
+            start = metric.to_solver(given)
+            warm = warm and (lax.stop_gradient(metric).to_solver(warm[0]), *warm[1:])
 
-        progress = loop.begin(task, gauges, lowered.empty, invalid, options.history)
-        if warm is not None:
-            warm = warm_start.read(task, space, lax.stop_gradient(warm))
-        if warm is not None:
-            progress = warm_start.resume(task, progress, warm)
-        stages = solver._stages(task, warm=warm is not None, unroll=unroll) if live else []
-        stages = stages[:1] if options.first_stage_only else stages
-        task, progress = loop.run(stages, task, progress, unroll=unroll)
-        progress = conclude(task, progress, salvage=options.defaults)
+        task, live = _task(lowered, groups, start, arrays, options, metric)
+        earlier = warm and warm_start.read(task, *warm)
+        solved = _run(task, live, start, lowered.empty, invalid, earlier, options)
+        task, progress = solved.task, solved.progress
+        memory = warm_start.memory(task, progress, earlier)
+        if metric is not None:
+            plain, _ = _task(lower(groups, wide, in_order=False), groups, given, arrays, options)
+            progress = in_users_units(lax.stop_gradient(metric), plain, task.given, progress)
+            solved = solved._replace(progress=solved.progress._replace(status=progress.status))
 
-        x = progress.x
-        if solver._nearest and not all(term.linear for term in live):
-            x = deferred(_differentiable, x, task, progress, start, live)
-        elif solver._nearest:
-            x = _differentiable(task, progress, start, live)
-        elif not unroll:
-            x = _not_differentiable(x, start, live)
-        return _wrapped(task, progress, space, x, warm)
+        x, prices = _differentiable(solved, lowered, wide, arrays, options, metric)
+        if metric is not None:
+            converged = progress.status == Status.CONVERGED.value
+            x = with_value(jnp.where(converged, metric.to_user(x), 0), progress.x)
+        return _wrapped(progress, space, x, memory, prices)
 
 
 def _task(
-    lowered: Lowered, groups: tuple[Group, ...], start: Array, tolerances: Any, options: Options
+    lowered: Lowered,
+    groups: tuple[Group, ...],
+    start: Array,
+    arrays: Arrays,
+    options: Options,
+    metric: Metric | None = None,
 ) -> tuple[Task, ByKind[Term]]:
     """Returns the task, which has no derivative, and its terms with theirs."""
     nearest = options.solver._nearest
-    rows = method.with_rows_for(lowered.terms, start.size, options.defaults)
-    lowered = lowered._replace(terms=rows)
-    terms, restated, given, (rtol, atol) = lax.stop_gradient(
-        (lowered.terms, lowered.restated, start, tolerances)
+    live = method.with_rows_for(lowered.terms, start.size, options.defaults)
+    if any(term.soft for term in live):
+        _require_hybrid(options.solver)
+    tolerances = (jnp.asarray(tolerance).astype(start.dtype) for tolerance in arrays[:2])
+    terms, restated, given, metric, (rtol, atol) = lax.stop_gradient(
+        (live, lowered.restated, start, metric, tuple(tolerances))
     )
-    tamed = tame(terms, given) if nearest else untouched(terms, given)
-    live = with_domains(lowered.terms, tamed.start)
+    # Only for a bound is it known which multiplier takes up what taming removes.
+    walls = ByKind(box=terms.box) if options.multipliers else terms
+    tamed = tame(walls, given) if nearest else untouched(terms, given)
+    live = with_domains(live, tamed.start)
     terms = lax.stop_gradient(live)
     single = float(jnp.finfo(jnp.float32).eps)
     coarse = single if epsilon(start) < single <= grain(groups) else 0.0
     task = Task(
         terms, restated, method.prepared(terms, method.Sizes.of(terms, start.size), coarse),
         given, tamed.start, tamed.wall, rtol, atol, norm(tamed.start),
-        nearest, len(lowered.empty), options.max_steps, coarse,
+        nearest, len(lowered.empty), options.max_steps, coarse, metric and metric.units,
     )  # fmt: skip
     return task, live
 
 
+def _require_hybrid(solver: Solver) -> None:
+    if not (solver._nearest and solver._has_fallback):
+        raise TypeError(
+            f"{type(solver).__name__} cannot honour a Soft set. Use nearest_point with its default "
+            "solver."
+        )
+
+
+def _run(
+    task: Task,
+    live: ByKind[Term],
+    start: Array,
+    empty: Array,
+    invalid: Array,
+    earlier: warm_start.Earlier | None,
+    options: Options,
+) -> derivative.Solved:
+    # Overflow in the norm would make every tolerance infinite.
+    invalid |= ~jnp.isfinite(task.reach)
+    gauges = task.gauges(task.start, soft=True)
+    distances = [task.reach, *(g.distances for g in gauges), *ways_in(task.terms, task.start)]
+    task = dataclasses.replace(task, reach=largest(distances, task.start))
+    if options.unroll:
+        task = dataclasses.replace(task, terms=live, start=start)
+    progress = loop.begin(task, gauges, empty, invalid, options.history)
+    if earlier is not None:
+        progress = warm_start.resume(task, progress, earlier)
+    warm = earlier is not None
+    stages = options.solver._stages(task, warm=warm, unroll=options.unroll) if live else []
+    stages = stages[:1] if options.first_stage_only else stages
+    task, progress = loop.run(stages, task, progress, unroll=options.unroll)
+    return derivative.Solved(task, conclude(task, progress, salvage=options.defaults), start, live)
+
+
 def _differentiable(
-    task: Task, progress: loop.Progress, start: Array, terms: ByKind[Term]
-) -> Array:
-    x, solved = progress.x, progress.status == Status.CONVERGED.value
-    duals = select(solved, progress.duals, task.zero_duals())
-    scaled = terms.map(lambda term, frozen: term.scaled_as(frozen), task.terms_at(x))
-
-    def attached(terms: ByKind[Term], duals: Duals, reliable: Array) -> Array:
-        return attach(Answer(x, duals), start, terms, Context(task.linear, solved, reliable)).x
-
-    usual = attached(scaled, duals, jnp.array(True))
-    if all(term.linear for term in terms):
-        return usual
-    kinked = solved & kinks.on_kink(task, x, duals)
-
-    def by_sides() -> Array:
-        sides, complete = kinks.find_sides(task, x, duals, kinked)
-        others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
-        extra = kinks.as_term(sides, scaled, x, task.reach)
-        return attached(scaled.plus(extra), others.plus(sides.multipliers), complete)
-
-    return rarely(kinked, by_sides, usual)
+    solved: derivative.Solved,
+    lowered: Lowered,
+    space: Space,
+    arrays: Arrays,
+    options: Options,
+    metric: Metric | None,
+) -> tuple[Array, Any]:
+    """Returns the solver's point and the multipliers, with their derivatives."""
+    task, progress, start, live = solved
+    if not task.nearest:
+        return progress.x if options.unroll else _not_differentiable(progress.x, start, live), None
+    x, prices = None, None
+    if options.multipliers:
+        x, duals = derivative.exact(solved)
+        prices = multipliers.of_sets(task, lowered, space, progress.x, duals)
+    if arrays.smoothing is not None:
+        groups = tuple(Group(s.group.sets._whole(), s.group.owners) for s in lowered.sources)
+        whole = lower(groups, space, in_order=False, metric=metric).terms
+        whole = with_domains(method.with_rows_for(whole, space.size, True), task.start)
+        weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
+        x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))
+    return derivative.exact_point(solved) if x is None else x, prices
 
 
 @jax.custom_jvp
@@ -153,12 +193,12 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 def _wrapped(
-    task: Task, progress: loop.Progress, space: Space, x: Array, warm: warm_start.Earlier | None
+    progress: loop.Progress, space: Space, x: Array, memory: Array, prices: Any
 ) -> Solution:
     history = progress.history
     if history is not None:
         history = History(jax.vmap(space.unflatten)(history.x), history.violation)
-    progress = lax.stop_gradient(progress)
+    progress, memory = lax.stop_gradient((progress, memory))
     certificate = progress.certificate
     return Solution(
         x=space.unflatten(x),
@@ -170,5 +210,6 @@ def _wrapped(
             certificate, direction=space.unflatten(certificate.direction)
         ),
         history=history,
-        memory=warm_start.memory(task, progress, warm),
+        memory=memory,
+        multipliers=prices,
     )

@@ -78,7 +78,9 @@ class ActiveSet(Stage):
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         state = _advance(task, work, refine=False)
         work = work._replace(state=state, since_rebuild=work.since_rebuild + 1)
-        cycling = work.since_rebuild > _STEPS_PER_SLOT * (len(state.dual_basis) + 1)
+        cycling = work.since_rebuild > _STEPS_PER_SLOT * (
+            len(state.dual_basis) + 1 + task.soft * work.pool.row_count
+        )
         status = verdict(
             (state.phase == Phase.SOLVED.value, Status.CONVERGED),
             ((state.phase == Phase.INCONSISTENT.value) | cycling, Status.STALLED),
@@ -90,7 +92,11 @@ class ActiveSet(Stage):
         if not task.nearest:
             return progress._replace(x=x)
         duals = split(task.terms, active_set.multipliers(work.pool, work.state))
-        return progress._replace(x=x, duals=duals, residual=task.residual(x, duals))
+        error = None
+        if task.soft:
+            correction, sensitivity = active_set.error(work.pool, work.state, work.target, work.x)
+            error = correction + sensitivity / ALLOWED_AMPLIFICATION
+        return progress._replace(x=x, duals=duals, residual=task.residual(x, duals, error=error))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,8 +160,7 @@ class RefinedActiveSet(ActiveSet):
         if not task.nearest:
             return progress
         # Here the error itself can be estimated, which large multipliers would only overstate.
-        correction = norm(active_set.refined(work.state, work.target).x - work.state.x)
-        error = correction + active_set.sensitivity(work.state, work.x)
+        error = sum(active_set.error(work.pool, work.state, work.target, work.x))
         duals = split(task.terms, active_set.multipliers(work.pool, work.state))
         return progress._replace(duals=duals, residual=error / ALLOWED_AMPLIFICATION)
 
@@ -198,7 +203,7 @@ def _anchored(task: Task, work: _Work) -> _Work:
     pool = pool._replace(
         margins=jnp.maximum(margins, _THRESHOLD_ROUNDINGS * epsilon(anchor) * scales)
     )
-    (lower, upper), active = pool.limits(), state.active
+    (lower, upper), active = pool.limits(state.held), state.active
     offsets = jnp.where(active.sign > 0, upper[active.number], -lower[active.number])
     active = active._replace(offset=jnp.where(active.sign == 0, 0, offsets))
     target = task.start - anchor if task.nearest else work.target - state.x

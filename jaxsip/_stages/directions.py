@@ -43,14 +43,14 @@ class Iterative:
         """Returns what instances with the same equalities can share."""
         return None
 
-    def direction(self, hessian: Hessian, prepared: Any, tolerance: Array) -> Array:
-        right = -hessian.point.gradient
-        return conjugate_gradients(
+    def solver(self, hessian: Hessian, prepared: Any, tolerance: Array) -> Solve:
+        precondition = self._preconditioner(hessian, prepared)
+        return lambda right: conjugate_gradients(
             lambda vector: hessian.along(hessian(vector)),
             right,
             jnp.maximum(self.forcing * norm(right), tolerance / 10),
             self.iterations,
-            self._preconditioner(hessian, prepared),
+            precondition,
         )
 
     def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:

@@ -59,7 +59,7 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
     travelled = norm(x - task.start)
     # Polyhedra cannot approach each other without meeting, and a ball leaves nowhere to go.
     polyhedral = all(isinstance(term, RowTerm | BoundTerm) for term in task.terms)
-    may_escape = not polyhedral and not any(term.spherical for term in task.terms)
+    may_escape = not (polyhedral or task.soft or any(term.spherical for term in task.terms))
     points = {"last": x}
     if salvage:
         points = {"last": task.clipped(x), "first": task.clipped(task.start)}

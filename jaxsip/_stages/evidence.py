@@ -187,9 +187,7 @@ def _allowed_at(task: Task, term: BoundTerm, entry: Array) -> Array:
 
 
 def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
-    """Gives each entry's multiplier to the box with the tightest bound there."""
-    tightest = jnp.where(dual > 0, jnp.argmin(term.uppers, axis=0), jnp.argmax(term.lowers, axis=0))
-    normals = jnp.where(jnp.arange(len(term.box_owners))[:, None] == tightest[None], dual[None], 0)
+    normals = term.by_box(dual)
     return normals, normals @ pressed(term, dual)
 
 

@@ -1,6 +1,7 @@
 """The augmented Lagrangian as a function of x: its gradient, its Hessian and a line search."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,6 +31,8 @@ class Lagrangian(NamedTuple):
     hull: Hull | None
     # Which of those x meets. What is left of their misfit is rounding, and makes no force.
     met: Array
+    # One, or zero once the soft terms are given up in search of a certificate.
+    softness: Array
 
     def shifted(self, x: Array) -> list[Array]:
         parts = zip(self.terms, self.duals, self.penalties, strict=True)
@@ -41,6 +44,9 @@ class Lagrangian(NamedTuple):
             witness, removed = _projected(term, values)
             if self.hull is not None and term is self.terms.equalities:
                 removed = jnp.where(self.met, self.duals.equalities / penalty, removed)
+            if term.soft:
+                removed = term.yielded(values, removed, self.softness / penalty)
+                witness = values - removed
             witnesses.append(witness)
             estimates.append(penalty * removed)
             gradient += term.pull(x, estimates[-1])
@@ -95,7 +101,11 @@ class Hessian:
     def __init__(self, function: Lagrangian, point: Point) -> None:
         def part(term: Term, dual: Array, values: Array, penalty: Array) -> Any:
             removal = _removal(term, values, dual)
-            return term, dual, lambda vector: penalty * removal(vector)
+            if not term.soft:
+                return term, dual, lambda vector: penalty * removal(vector)
+            yielded = functools.partial(term.yielded, step=function.softness / penalty)
+            _, slope = jax.linearize(yielded, values, values - term.project(values))
+            return term, dual, lambda vector: penalty * slope(vector, removal(vector))
 
         self.function, self.point = function, point
         shifted = function.shifted(point.x)

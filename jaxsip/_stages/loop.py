@@ -101,7 +101,7 @@ def begin(task: Task, gauges: list[Gauge], empty: Array, invalid: Array, history
     """Settles the instances that need no step. `gauges` are those of the start."""
     x = task.start
     infeasible, certificate = evidence.at_outset(task, empty)
-    violation = largest((gauge.distances for gauge in gauges), x)
+    violation = task.violation(x) if task.soft else largest((g.distances for g in gauges), x)
     inside = jnp.array(True) if task.nearest else task.feasibility(x).inside
     for term, (distances, scales) in zip(task.terms, gauges if task.nearest else (), strict=False):
         # Next to a thin intersection, or along a chain, a small violation can hide a long way.
@@ -113,7 +113,7 @@ def begin(task: Task, gauges: list[Gauge], empty: Array, invalid: Array, history
     status = verdict(
         (invalid, Status.INVALID_INPUT),
         (infeasible, Status.INFEASIBLE),
-        (~jnp.isfinite(violation), Status.INVALID_INPUT),
+        (~jnp.isfinite(task.reach), Status.INVALID_INPUT),
         (inside, Status.CONVERGED),
     )
     violation = jnp.where(invalid, jnp.inf, violation)
@@ -123,16 +123,17 @@ def begin(task: Task, gauges: list[Gauge], empty: Array, invalid: Array, history
         path = History(
             jnp.tile(task.given if task.nearest else x, (task.max_steps + 1, 1)), violations
         )
+    progress = fresh(task, status, violation)._replace(certificate=certificate, history=path)
+    if task.soft:
+        progress = progress._replace(residual=jnp.where(status == RUNNING, task.reach, violation))
+    return progress
+
+
+def fresh(task: Task, status: Array, violation: Array) -> Progress:
+    """Returns the state at x0."""
+    duals, steps, blank = task.zero_duals(), jnp.int32(0), evidence.blank(task)
     return Progress(
-        x,
-        task.zero_duals(),
-        status,
-        jnp.int32(0),
-        violation,
-        violation,
-        jnp.array(False),
-        certificate,
-        path,
+        task.start, duals, status, steps, violation, violation, jnp.array(False), blank, None
     )
 
 

@@ -22,9 +22,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm, root
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm, probe, root
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.level_term import LevelTerm
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.task import Feasibility, Task
 from jaxsip._problem.terms import Cuts, Term
 from jaxsip._solution import Status
@@ -66,6 +67,8 @@ _EXACT_PATIENCE = 2
 _RESTORING_MOVE = 20
 # A point is tested in full once its misfit is within this many tolerances, or has stopped falling.
 _NEAR = 30
+# An estimate of the error itself may be this many times the tolerance for the residual.
+_LENIENCE = 10
 # Without a matrix, an instance holds about this many vectors.
 _VECTORS = 200
 
@@ -153,7 +156,8 @@ class Newton(Stage):
         function = function._replace(met=met)
         work, point = work._replace(function=function), function.at(x)
         hessian = Hessian(function, point)
-        direction = self.method.direction(hessian, task.prepared, task.tolerance(point.x))
+        solve = self.method.solver(hessian, task.prepared, task.tolerance(point.x))
+        direction = solve(-point.gradient)
         # A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
         descends = dot(direction, point.gradient) <= 0
         direction = jnp.where(
@@ -166,7 +170,11 @@ class Newton(Stage):
 
         def tested(_: _Candidate) -> _Candidate:
             # The linearised duals are free of the rounding that the penalty magnifies.
-            return _tested(task, work, point.x + direction, hessian.predicted(direction))
+            duals, error = hessian.predicted(direction), None
+            if task.soft:
+                noise = solve(hessian.along(_rounding_in_pulls(function.terms, point)))
+                error = (norm(direction) + norm(noise)) / _LENIENCE
+            return _tested(task, work, point.x + direction, duals, error)
 
         rough = Feasibility(misfit, jnp.full_like(misfit, jnp.inf), jnp.array(False))
         untested = _Candidate(reached.x, reached.estimates, misfit, rough, jnp.array(False))
@@ -200,8 +208,9 @@ class Newton(Stage):
         point = work.point
         cuts, weight = _evidence_at(work.function, point)
         cuts = evidence.balanced(task, point.x, cuts)
-        status = evidence.confirmed(task, progress.status, point.x, cuts, point.estimates)
-        certificate = evidence.from_cuts(task, point.x, cuts, point.estimates, weight)
+        duals = _hard(task.terms, point.estimates)
+        status = evidence.confirmed(task, progress.status, point.x, cuts, duals)
+        certificate = evidence.from_cuts(task, point.x, cuts, duals, weight)
         return progress._replace(status=status, certificate=certificate)
 
 
@@ -211,7 +220,9 @@ def _started(task: Task, target: Array, optimal: _Optimal, duals: Duals, error: 
     forces = task.terms.map(Term.block_lengths, duals)
     penalties = forces.map(lambda force: jnp.clip(force / error, _FIRST_PENALTY, most))
     hull, met = task.linear.hull, _on_equalities(task, x)[1]
-    function = Lagrangian(task.terms_at(x), target, duals, penalties, hull, met)
+    function = Lagrangian(
+        task.terms_at(x), target, duals, penalties, hull, met, jnp.ones_like(task.reach)
+    )
     misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
     return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal)
 
@@ -225,7 +236,12 @@ def _on_equalities(task: Task, x: Array) -> tuple[Array, Array]:
     return x + task.linear.to_hull(x, met), met
 
 
+def _hard(terms: ByKind[Term], duals: Duals) -> Duals:
+    return terms.map(lambda term, y: jnp.where(term.hard, y, 0) if term.soft else y, duals)
+
+
 def _evidence_at(function: Lagrangian, point: Point) -> tuple[list[Cuts], Array]:
+    point = point._replace(estimates=_hard(function.terms, point.estimates))
     parts = list(zip(function.terms, point.estimates, point.witnesses, strict=True))
     cuts = [term.supported(point.x, dual, witness) for term, dual, witness in parts]
     return cuts, _weight(function.terms, point.estimates)
@@ -239,7 +255,15 @@ def _weight(terms: ByKind[Term], duals: Duals) -> Array:
     return jnp.sum(jnp.concatenate(list(terms.map(Term.lengths, duals))))
 
 
-def _tested(task: Task, work: _Work, x: Array, duals: Duals) -> _Candidate:
+def _rounding_in_pulls(terms: ByKind[Term], point: Point) -> Array:
+    sizes = [
+        jnp.abs(y) @ abs(t.matrix) if isinstance(t, RowTerm) else jnp.abs(t.pull(point.x, y))
+        for t, y in zip(terms, point.estimates, strict=True)
+    ]
+    return epsilon(point.x) * sum(sizes) * probe(point.x.size, point.x.dtype)
+
+
+def _tested(task: Task, work: _Work, x: Array, duals: Duals, error: Array | None) -> _Candidate:
     x, optimal = task.clipped(x), work.optimal
     duals, feasibility = (
         _rescaled(work.function.terms, task.terms_at(x), duals),
@@ -247,7 +271,7 @@ def _tested(task: Task, work: _Work, x: Array, duals: Duals) -> _Candidate:
     )
     if not task.nearest:
         return _Candidate(x, duals, feasibility.violation, feasibility, feasibility.inside)
-    measured, tolerance = (duals, task.residual(x, duals)), task.tolerance(x)
+    measured, tolerance = (duals, task.residual(x, duals, error=error)), task.tolerance(x)
     duals, residual = select(optimal.found, (optimal.duals, optimal.residual), measured)
     strayed = optimal.found & (norm(x - optimal.x) > _RESTORING_MOVE * tolerance)
     converged = feasibility.inside & (residual <= tolerance) & ~strayed
@@ -275,6 +299,8 @@ def _remembered(
         & (feasibility.strain > 1)
         & (patience.waited > _EXACT_PATIENCE)
     )
+    # Soft terms would pull on a point that is only to be restored.
+    ready &= not task.soft
     found = _Optimal(ready, x, duals, residual)
     best = select(new & (residual < optimal.residual), found, optimal)
     anew = _started(task, x, found, task.zero_duals(), 1)
@@ -337,24 +363,38 @@ def _update(task: Task, work: _Work, misfit: Array, candidate: _Candidate) -> tu
     slow = jnp.where((misfits > _WANTED_RATE * work.misfits) & (penalties < most / 2), misfits, 0)
     growth = jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
-    settled = task.combined(x, misfit, [], weight * misfit) <= task.tolerance(x) / 4
+    settled = (
+        task.combined(x, misfit, [], weight * misfit * task.share_of_start(x, point.estimates))
+        <= task.tolerance(x) / 4
+    )
     settled |= misfit <= task.rounding(x) / 4
     restoring, feasibility = work.optimal.found | (not task.nearest), candidate.feasibility
     settled &= jnp.where(restoring, feasibility.inside, ~feasibility.hidden)
     penalties = jnp.clip(penalties * jnp.where(settled, 1 / _PENALTY_GROWTH, growth), 1, most)
 
     total, excess = evidence.summed(cuts)
-    best = divide(excess + dot(total, function.target - x), dot(total, total), jnp.inf)
+    hard = _hard(function.terms, point.estimates)
+    soft = point.estimates.map(jnp.subtract, hard)
+    aim = function.target - sum(
+        t.pull(x, y) for t, y in zip(function.terms, soft, strict=True) if t.soft
+    )
+    best = divide(excess + dot(total, aim - x), dot(total, total), jnp.inf)
     size = jnp.maximum(task.scale(x), task.reach)
     farthest = jnp.minimum(eps**-_REACH_POWER * size, divide(excess, weight) / (100 * eps))
     boost = jnp.minimum(best, divide(farthest, jnp.max(forces / penalties), jnp.inf))
     boost = jnp.where((best > _LEAST_BOOST) & (boost > 1) & (boost < jnp.inf), boost, 1)
     # With any common point out of reach, the pull toward x0 only keeps the duals from cancelling.
-    exhausted = (jnp.max(penalties) >= eps**-_PENALTY_POWER) & (best > _HOPELESS_BOOST)
-    target = jnp.where(exhausted | (best > eps**-0.5), x, function.target)
+    exhausted = (
+        (jnp.max(penalties) >= eps**-_PENALTY_POWER) & (best > _HOPELESS_BOOST) & (weight > 0)
+    )
+    hopeless = exhausted | (best > eps**-0.5) & (weight > 0)
+    if task.soft:
+        hopeless |= (work.patience.waited > _PATIENCE // 2) & (feasibility.strain > _NEAR)
+        function = function._replace(softness=jnp.where(hopeless, 0, function.softness))
+    target = jnp.where(hopeless, x, function.target)
 
     terms = task.terms_at(x)
-    duals = _rescaled(function.terms, terms, point.estimates.map(lambda dual: boost * dual))
+    duals = _rescaled(function.terms, terms, hard.map(lambda y, rest: boost * y + rest, soft))
     function = function._replace(terms=terms, target=target, duals=duals)
     function = function._replace(penalties=split(terms, penalties))
     return work._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0)), proved

@@ -223,7 +223,7 @@ def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.
     tolerance = _MARGIN * _QP_SHARE * task.tolerance(x) / stiffness
     pull = (task.start - x) / stiffness
     return window.project(
-        task.linear,
+        task.linear.weakened(stiffness),
         x,
         *cuts,
         pull=pull + task.linear.steadily_to_equalities(x + pull),

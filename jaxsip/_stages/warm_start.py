@@ -56,21 +56,25 @@ def _stored_order(task: Task) -> np.ndarray | None:
     return None if np.all(np.diff(order) > 0) else order
 
 
-def read(task: Task, space: Space, given: tuple[Any, Array, Array]) -> Earlier | None:
+def flattened(space: Space, given: Any) -> tuple[Array, Array, Array] | None:
     """Checks a solution's x, memory and status. One from `find_point` has nothing to offer."""
+    if given is None:
+        return None
     x, remembered, status = given
     found = Space.of(x)
     if (found.tree, found.shapes) != (space.tree, space.shapes):
         raise ValueError(f"warm_start.x has shape {found}; expected that of x0, {space}.")
-    if not remembered.size:
-        return None
+    return (space.flatten(x), space.cast(remembered), status) if remembered.size else None
+
+
+def read(task: Task, x: Array, remembered: Array, status: Array) -> Earlier:
     count = sum(term.size for term in task.terms)
-    if remembered.shape != (space.size + 2 * count,):
+    if remembered.shape != (x.size + 2 * count,):
         raise ValueError(
             "warm_start must come from the same solver, on the same kinds and shapes of sets."
         )
-    duals, trend = jnp.split(space.cast(remembered), [count])
-    return Earlier(jnp.append(space.flatten(x), duals), trend, status == Status.CONVERGED.value)
+    duals, trend = jnp.split(remembered, [count])
+    return Earlier(jnp.append(x, duals), trend, status == Status.CONVERGED.value)
 
 
 def resume(task: Task, progress: Progress, earlier: Earlier) -> Progress:
@@ -91,5 +95,5 @@ def resume(task: Task, progress: Progress, earlier: Earlier) -> Progress:
     )
     x, duals = unpacked(jnp.where(led < plain, ahead, earlier.state))
     useful = earlier.converged & (progress.status == RUNNING)
-    useful &= jnp.minimum(plain, led) < progress.violation
+    useful &= jnp.minimum(plain, led) < progress.residual
     return select(useful, progress._replace(x=x, duals=duals), progress)

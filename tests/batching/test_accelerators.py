@@ -11,6 +11,10 @@ from numpy.testing import assert_allclose
 import jaxsip
 from jaxsip import Status, _batch, find_point, nearest_point
 from jaxsip._batching.chunks import Chunked
+from jaxsip._tracing import rare
+from experiments import workloads
+from experiments.benchmark import reference
+from tests.reference import assert_solved
 
 pytestmark = pytest.mark.slow
 
@@ -53,10 +57,20 @@ def test_solvers_and_gradients_lower_without_callbacks_or_coarse_products(name):
         assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
-def test_the_fallback_in_its_batched_form(monkeypatch):
-    """On an accelerator the sure stages run on all instances together. Take that path here."""
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Takes the path for accelerators here."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    monkeypatch.setattr(_batch, "_platform", lambda *_: "gpu")
+    jax.clear_caches()
+    yield
+    monkeypatch.undo()
+    jax.clear_caches()
+
+
+def test_the_fallback_in_groups(as_accelerator, monkeypatch):
+    monkeypatch.setattr(rare, "_GROUP_BYTES", 30_000)
 
     def solve(distance):
         return nearest_point(
@@ -66,11 +80,29 @@ def test_the_fallback_in_its_batched_form(monkeypatch):
     def solve_rows(limit):
         return find_point(np.ones(5), jaxsip.Halfspaces(np.outer([1, -1], np.ones(5)), [limit, 0]))
 
-    found = jax.vmap(solve)(np.array([0.6, 1.1, np.nan]))
-    assert found.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE, Status.INVALID_INPUT]
+    found = jax.vmap(solve)(np.array([0.6, 1.1, np.nan] * 5))
+    assert found.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE, Status.INVALID_INPUT] * 5
     assert_allclose(found.x[0, :2], [0.6, 0.8])
     rows = jax.vmap(solve_rows)(np.array([1.0, -1.0]))
     assert rows.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE]
+
+
+@pytest.mark.parametrize("name", ["dc3-box", "safety", "portfolio"])
+def test_loops_in_blocks_reach_the_reference(as_accelerator, name):
+    work = workloads.WORKLOADS[name](16)
+
+    def solve(x0, own):
+        return nearest_point(x0, work.sets(work.shared, own), jaxsip.Hybrid(fallback=False))
+
+    found = jaxsip.batch(solve)(work.x0, work.per_instance)
+    assert_solved(found, reference.nearest_points(work, 16))
+
+
+def test_a_default_chunk_needs_under_four_gibibytes(as_accelerator):
+    sets = [jaxsip.Ball(0.0, 1.0), jaxsip.Ball(np.full(500, 500**-0.5), 1.0)]
+    solve = jax.jit(jaxsip.batch(lambda x: nearest_point(x, sets).x))
+    compiled = solve.lower(jax.ShapeDtypeStruct((32_000, 500), float)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 << 30
 
 
 def test_an_accelerator_gets_one_stream_and_large_chunks(monkeypatch):

@@ -33,6 +33,22 @@ def thin_support(v):
     return v @ CENTER + norm(weights) if norm(weights @ THIN - v) < 1e-3 else np.inf
 
 
+def exponential_excess(v):
+    """Bounds the distance to the cone, by the shortest of three ways into it."""
+    x, y, z = v
+    ways = [norm([max(x, 0), y, min(z, 0)])]
+    if y > 0:
+        ways += [y * np.exp(min(x / y, 99)) - z, x - y * np.log(z / y) if z > 0 else np.inf]
+    return min(ways)
+
+
+def power_excess(v, alpha):
+    x, y = np.maximum(v[:2], 0)
+    ways = [abs(v[2]) - x**alpha * y ** (1 - alpha)]
+    ways += [(abs(v[2]) / y ** (1 - alpha)) ** (1 / alpha) - x] if y else []
+    return max(min(ways), -v[0], -v[1])
+
+
 # Name: the set, the shape of x, how far outside a point is, and the support function.
 TABLE = {
     "Box": (
@@ -83,6 +99,30 @@ TABLE = {
         (5,),
         lambda x: angle_excess(x, AXIS, 1.1),
         cone(lambda v: angle_excess(v, -AXIS, np.pi / 2 - 1.1)),
+    ),
+    "ExponentialCone": (
+        jaxsip.ExponentialCone(),
+        (3,),
+        exponential_excess,
+        cone(lambda v: exponential_excess([v[1], v[0], -np.e * v[2]])),
+    ),
+    "PowerCone": (
+        jaxsip.PowerCone(0.3),
+        (3,),
+        lambda x: power_excess(x, 0.3),
+        cone(lambda v: power_excess(-v / [0.3, 0.7, 1], 0.3)),
+    ),
+    "GroupL1Ball": (
+        jaxsip.GroupL1Ball(3, axis=0),
+        (2, 4),
+        lambda x: norm(x, axis=0).sum() - 3,
+        lambda v: 3 * norm(v, axis=0).max(),
+    ),
+    "stacked Each": (
+        jaxsip.Each(jaxsip.Simplex([1.0, 2.0, 3.0]), axis=1, stacked=True),
+        (2, 3),
+        lambda x: max(-x.min(), norm(x.sum(axis=0) - [1, 2, 3])),
+        lambda v: v.max(axis=0) @ [1, 2, 3],
     ),
     "PSDCone": (
         jaxsip.PSDCone(0.1),

@@ -1,0 +1,118 @@
+"""The term for a logarithmic barrier on the limits of another."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide
+from jaxsip._linalg.sparse import Sparse, identity, mapped, sparse, stacked
+from jaxsip._problem.level_term import LevelTerm
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.terms import Gauge, Term
+from jaxsip._tracing.records import record, static
+
+
+@record
+class BarrierTerm(Term):
+    """-weight log(limit - sign * inner.apply(x)), for each finite limit of each side.
+
+    Attributes:
+        limits: One side after another.
+        equal: Where the two sides meet. The upper is then an equality, and the lower absent.
+        relief: The penalty of a soft limit, which gets no barrier, or infinity.
+        signs: 1 for each upper side and -1 for each lower.
+    """
+
+    inner: Term
+    limits: Array
+    equal: Array
+    relief: Array
+    weight: Array
+    signs: tuple[int, ...] = static()
+
+    owners = (0,)
+    soft = True
+
+    @classmethod
+    def on(cls, term: Any, weight: Array) -> Term:
+        """Returns any other kind of term as it is."""
+        if isinstance(term, BoundTerm):
+            uppers, lowers = term.uppers, term.lowers
+        elif isinstance(term, RowTerm) and not term.equality:
+            uppers, lowers = term.upper[None], None if term.lower is None else term.lower[None]
+        elif isinstance(term, LevelTerm):
+            uppers, lowers = jnp.zeros_like(term.factors)[None], None
+        elif getattr(term, "limits", None) is not None:
+            uppers, lowers = term.limits.upper[None], term.limits.lower[None]
+        else:
+            return term
+        if isinstance(term, LevelTerm) and term.soft:
+            return term
+        relief = jnp.full(term.size, jnp.inf, uppers.dtype) if term.caps is None else term.caps
+        limits, equal, signs = uppers, jnp.zeros(uppers.shape, bool), (1,) * len(uppers)
+        if lowers is not None:
+            equal = (lowers == uppers) & jnp.isinf(relief)[None]
+            limits = jnp.concatenate([uppers, jnp.where(equal, jnp.inf, -lowers)])
+            equal, signs = jnp.concatenate([equal, equal & False]), signs + (-1,) * len(lowers)
+        return cls(term, limits.ravel(), equal.ravel(), jnp.tile(relief, len(signs)), weight, signs)
+
+    @property
+    def size(self) -> int:
+        return len(self.limits)
+
+    @property
+    def linear(self) -> bool:  # type: ignore[override]
+        return self.inner.linear
+
+    @property
+    def matrix(self) -> Sparse | None:
+        box = isinstance(self.inner, BoundTerm)
+        own = (
+            identity(self.inner.size, self.limits.dtype)
+            if box
+            else getattr(self.inner, "matrix", None)
+        )
+        if own is None:
+            return None
+        return stacked([mapped(lambda v, s=sign: s * v, sparse(own)) for sign in self.signs])  # type: ignore[misc]
+
+    def at(self, x: Array, reach: Array) -> Self:
+        return dataclasses.replace(self, inner=self.inner.at(x, reach))
+
+    def scaled_as(self, other: Self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.scaled_as(other.inner))
+
+    def dual_from(self, other: Self, dual: Array) -> Array:
+        return self.inner.dual_from(other.inner, dual)
+
+    def apply(self, x: Array) -> Array:
+        values = self.inner.apply(x)
+        return jnp.concatenate([sign * values for sign in self.signs])
+
+    def project(self, values: Array) -> Array:
+        return values
+
+    def pull(self, x: Array, dual: Array) -> Array:
+        sides = jnp.split(dual, len(self.signs))
+        return self.inner.pull(x, sum(s * y for s, y in zip(self.signs, sides, strict=True)))  # type: ignore[arg-type]
+
+    def normals(self, x: Array, dual: Array) -> Array:
+        return self.pull(x, dual)[None]
+
+    def gauge(self, x: Array, sizes: Array) -> Gauge:
+        """No point is the answer without a step, and the barrier reaches about this far."""
+        return Gauge(jnp.sqrt(self.weight)[None], jnp.zeros(1, x.dtype))
+
+    def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
+        present, pressure = jnp.isfinite(self.limits), self.weight * step
+        excess = values - jnp.where(present, self.limits, 0)
+        # The roots of r (r - excess) = pressure, the smaller without cancellation.
+        larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * pressure)) / 2
+        removed = jnp.where(excess < 0, divide(pressure, larger), larger)
+        soft = jnp.isfinite(self.relief)
+        penalised = jnp.clip(excess, 0, jnp.where(soft, self.relief, 0) * step)
+        return jnp.where(
+            present, jnp.where(soft, penalised, jnp.where(self.equal, excess, removed)), 0
+        )

@@ -1,0 +1,118 @@
+"""Turns a metric M into the Euclidean one, by a change of variables z = R x with R' R = M / unit.
+
+The unit is about M's least eigenvalue, so that an error in z is no smaller than it is in x.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._linalg.arithmetic import dot, epsilon
+from jaxsip._linalg.cholesky import factor_and_inverse
+from jaxsip._linalg.sparse import Matrix, columns_times, dense, identity, mapped, times
+from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._sets import lifting
+from jaxsip._sets.parts import Flaws, Part, Projected
+from jaxsip._sets.space import BATCH_HINT, Space
+from jaxsip._tracing.records import record
+
+
+@record
+class Metric:
+    """A diagonal matrix is held as a vector.
+
+    Attributes:
+        forth: R.
+        back: Its inverse.
+        unit: The objective in z, times this, is the user's.
+        doubt: The share of the way from x0 to x by which rounding M could move the answer.
+        invalid: Whether M is not positive definite.
+    """
+
+    forth: Array
+    back: Array
+    unit: Array
+    doubt: Array
+    invalid: Array
+
+    @classmethod
+    def of(cls, given: Any, space: Space) -> "Metric":
+        if getattr(given, "shape", None) == (space.size, space.size) and space.size > 1:
+            return cls._of_matrix(space.cast(given))
+        try:
+            weights = space.spread(given, "metric", broadcast=True)
+        except ValueError:
+            raise ValueError(
+                f"metric has shape {Space.of(given)}; expected weights that broadcast to x0, "
+                f"{space}, or a matrix {(space.size, space.size)}. {BATCH_HINT}"
+            ) from None
+        invalid = ~jnp.all((weights > 0) & jnp.isfinite(weights))
+        weights = jnp.where(invalid, 1, weights)
+        unit = lax.stop_gradient(jnp.min(weights))
+        roots = jnp.sqrt(weights / unit)
+        return cls(roots, 1 / roots, unit, jnp.zeros_like(unit), invalid)
+
+    @classmethod
+    def _of_matrix(cls, matrix: Array) -> "Metric":
+        matrix, eye = (matrix + matrix.T) / 2, jnp.eye(len(matrix), dtype=matrix.dtype)
+        invalid = ~jnp.all(jnp.isfinite(factor_and_inverse(lax.stop_gradient(matrix))[1]))
+        invalid |= ~jnp.all(jnp.isfinite(matrix))
+        matrix = jnp.where(invalid, eye, matrix)
+        factor, inverse = factor_and_inverse(matrix)
+        squares, diagonal = lax.stop_gradient((jnp.sum(inverse**2, axis=0), jnp.diagonal(matrix)))
+        root, doubt = lax.rsqrt(jnp.max(squares)), epsilon(matrix) * dot(squares, diagonal)
+        return cls(factor.T / root, inverse.T * root, root**2, doubt, invalid)
+
+    @property
+    def units(self) -> Array:
+        """How far x moves for a unit step in each entry of z."""
+        return self.back if self.back.ndim == 1 else jnp.linalg.norm(self.back, axis=0)
+
+    def to_solver(self, x: Array) -> Array:
+        return _applied(self.forth, x)
+
+    def to_user(self, z: Array) -> Array:
+        return _applied(self.back, z)
+
+    def normal_to_user(self, normal: Array) -> Array:
+        return _applied(self.forth.T, normal)
+
+    def restated(self, part: Any) -> tuple[Part, Array]:
+        """Returns a part on z, and what its duals are multiplied by to be the user's."""
+        if isinstance(part, Flaws):
+            return part, self.unit
+        diagonal = self.back.ndim == 1
+        factors = self.unit * self.forth if diagonal and isinstance(part, Bounds) else self.unit
+        if part.caps is not None:
+            part = dataclasses.replace(part, caps=part.caps / factors)
+        linear = Partial(_applied, self.back)
+        match part:
+            case Bounds(lower, upper, caps) if diagonal:
+                return Bounds(self._bound(lower), self._bound(upper), caps), factors
+            case Bounds(lower, upper, caps):
+                return Rows(self.back, lower, upper, caps=caps), factors
+            case Rows(matrix):
+                return dataclasses.replace(part, matrix=self._after(matrix)), factors
+        (moved,) = lifting.behind_map(part, linear, jnp.zeros_like(self.units), None)
+        if isinstance(part, Projected):
+            matrix = identity(part.size, self.unit.dtype) if part.linear is None else part.matrix
+            known = diagonal and matrix is not None
+            moved = dataclasses.replace(moved, matrix=self._after(matrix) if known else None)  # type: ignore[type-var]
+        return moved, factors
+
+    def _after(self, matrix: Matrix) -> Matrix:
+        matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), matrix)
+        return (
+            columns_times(matrix, self.back) if self.back.ndim == 1 else dense(matrix) @ self.back
+        )
+
+    def _bound(self, bound: Array) -> Array:
+        finite = jnp.isfinite(bound)
+        return jnp.where(finite, jnp.where(finite, bound, 0) * self.forth, bound)
+
+
+def _applied(matrix: Array, vector: Array) -> Array:
+    return matrix * vector if matrix.ndim == 1 else times(matrix, vector)

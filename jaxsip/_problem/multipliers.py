@@ -1,0 +1,76 @@
+"""Hands the duals of the terms back to the user's sets, in the user's units."""
+
+import dataclasses
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.level_term import LevelTerm
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.lowering import Lowered, Source
+from jaxsip._problem.task import Task
+from jaxsip._sets import lifting
+from jaxsip._sets.space import Space
+
+
+def of_sets(task: Task, lowered: Lowered, space: Space, x: Array, duals: Duals) -> tuple[Any, ...]:
+    terms, found = task.terms_at(x), {}
+
+    def cleaned(term: Any, dual: Array) -> Array:
+        """A set whose projection is inexact leaves rounding where it is slack."""
+        if not term.entrywise:
+            dual = jnp.where(
+                term.block_lengths(lax.stop_gradient(dual)) > task.rounding(x), dual, 0
+            )
+        return dual * term.factors if isinstance(term, LevelTerm) else dual
+
+    duals = terms.map(cleaned, duals)
+    if terms.box is not None:
+        # The masks were tamed, and press on their bounds with all the rest.
+        duals = dataclasses.replace(duals, box=duals.box + (task.given - task.start))
+    pieces = _unmerged(lowered, task, duals)
+    for source in lowered.sources:
+        count = len(source.group.owners)
+        own = [next(pieces).reshape(count, -1) * f.reshape(count, -1) for f in source.factors]
+        if count == 1:
+            each = [_of_one(source.group.sets, space, source, [dual[0] for dual in own])]
+        else:
+            stack = jax.vmap(
+                lambda s, y, source=source: _of_one(s, space, source, y), axis_size=count
+            )(source.group.sets, own)
+            each = [jax.tree.map(operator.itemgetter(k), stack) for k in range(count)]
+        found |= zip(source.group.owners, each, strict=True)
+    return tuple(found[owner] for owner in sorted(found))
+
+
+def _unmerged(lowered: Lowered, task: Task, duals: Duals) -> Iterator[Array]:
+    """Yields the dual of each term as it was before the merging."""
+    if duals.listed:
+        yield from duals.listed
+        return
+    box: Any = task.terms.box
+    rest: Any = {True: duals.equalities, False: duals.rows}
+    boxes, curved = None if box is None else box.by_box(duals.box), iter(duals.curved)
+    for term in lowered.unmerged:
+        if isinstance(term, RowTerm):
+            own, rest[term.equality] = jnp.split(rest[term.equality], [term.size])
+        elif isinstance(term, BoundTerm):
+            own, boxes = jnp.split(boxes, [len(term.box_owners)])  # type: ignore[arg-type]
+        else:
+            own = next(curved)
+        yield own
+
+
+def _of_one(given: Any, space: Space, source: Source, duals: list[Array]) -> Any:
+    rest, own = iter(duals), []
+    for part in lifting.constraints(given._parts(space)):
+        if lifting.is_void(part):
+            own.append(jnp.zeros(0, space.dtype))
+        else:
+            own.append(lifting.dual_of(part, rest, split=source.split))
+    return given._multipliers(space, iter(own))

@@ -1,0 +1,82 @@
+"""`smoothing`, against a closed form and differences of a barrier problem solved by SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxsip
+from jaxsip import Box, Halfspaces, nearest_point
+from tests.reference import both_precisions
+
+FAST = jaxsip.Hybrid(fallback=False)
+AT_MOST_ONE = {
+    "bound": Box(-np.inf, 1),
+    "row": Halfspaces([50.0], 50.0),
+    "function": jaxsip.Sublevel(lambda x: 3 * x - 3),
+    "image": jaxsip.Preimage(lambda x: -2 * x, Box(-2, np.inf)),
+}
+
+
+@both_precisions
+@pytest.mark.parametrize("name", AT_MOST_ONE)
+def test_the_slope_behind_one_limit(name, dtype):
+    def solve(x0, weight):
+        return nearest_point(x0[None], AT_MOST_ONE[name], FAST, smoothing=weight).x[0]
+
+    weights = np.array([1e-4, 0.1, 10])
+    values, slopes = jax.vmap(jax.value_and_grad(solve), (None, 0))(jnp.array(3, dtype), weights)
+    slacks = np.sqrt(1 + weights) - 1
+    assert_allclose(values, 1, rtol=1e-5)
+    assert_allclose(slopes, 1 / (1 + weights / slacks**2), rtol=1e-3, atol=3e-7)
+
+
+def test_both_modes_with_an_equality_a_metric_and_exact_sets():
+    rows, weights, weight = np.array([[1.0, -2, 0, 1]]), np.array([1.0, 2, 3, 4]), 0.05
+
+    def solve(x0, limit):
+        sets = [jaxsip.Simplex(), Halfspaces(rows, limit), Box(-1, 0.6)]
+        return nearest_point(x0, sets, FAST, metric=weights, smoothing=weight).x
+
+    def barrier_point(x0, limit):
+        """The last entry is at the simplex's own bound, which has no barrier."""
+
+        def point(free):
+            return np.array([*free, 1 - free.sum(), 0])
+
+        def gradient(free):
+            x = point(free)
+            pushes = rows[0] / (limit - rows[0] @ x) + 1 / (0.6 - x) - 1 / (x + 1)
+            full = weights * (x - x0) + weight * pushes
+            return full[:2] - full[2]
+
+        return point(scipy.optimize.fsolve(gradient, [0.3, 0.4], xtol=1e-12))
+
+    x0, steps = np.array([0.8, 0.3, 0.3, -3.0]), 1e-5 * np.eye(5)
+    ends = [
+        barrier_point(x0 + s[:4], 0.1 + s[4]) - barrier_point(x0 - s[:4], 0.1 - s[4]) for s in steps
+    ]
+    for mode in (jax.jacfwd, jax.jacrev):
+        found = np.column_stack(jax.jit(mode(solve, (0, 1)))(x0, 0.1))
+        assert_allclose(found, np.array(ends).T / 2e-5, atol=1e-6)
+    plain = nearest_point(
+        x0, [jaxsip.Simplex(), Halfspaces(rows, 0.1), Box(-1, 0.6)], metric=weights
+    )
+    assert_allclose(solve(x0, 0.1), plain.x, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_without_an_interior_the_derivative_is_the_exact_one():
+    def solve(x0):
+        return nearest_point(x0, Halfspaces([[1.0, 0], [-1, 0]], 0), smoothing=0.1).x
+
+    assert_allclose(jax.jacobian(solve)(np.ones(2)), [[0, 0], [0, 1]], atol=1e-6)
+
+
+def test_a_weight_must_be_positive():
+    with pytest.raises(ValueError, match="smoothing"):
+        nearest_point([2.0], Box(0, 1), smoothing=0)
+    found = jax.vmap(lambda k: nearest_point([2.0], Box(0, 1), smoothing=k))(np.array([1.0, -1]))
+    assert found.status.tolist() == [0, jaxsip.Status.INVALID_INPUT]

@@ -1,0 +1,83 @@
+"""The exponential and power cones, on points planted in every regime."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsip
+from tests.reference import assert_differentiable, assert_solved, both_precisions
+import scipy.optimize
+
+RNG = np.random.default_rng(0)
+COUNT = 2000
+
+
+def exponential_edges():
+    """Returns edges of the cone, and the outward normal at each."""
+    ratios = RNG.choice([-1, 1], COUNT) * 10 ** RNG.uniform(-3, 6, COUNT)
+    up, down = np.exp(np.minimum(ratios, 0)), np.exp(-np.maximum(ratios, 0))
+    return np.c_[ratios * down, down, up], np.c_[up, (1 - ratios) * up, -down]
+
+
+def power_edges(alpha):
+    x, y = 10 ** RNG.uniform(-8, 0, (2, COUNT))
+    mean, sign = x**alpha * y ** (1 - alpha), RNG.choice([-1, 1], COUNT)
+    return np.c_[x, y, sign * mean], np.c_[-alpha * mean / x, (alpha - 1) * mean / y, sign]
+
+
+CONES = {
+    "exponential": (jaxsip.ExponentialCone(), exponential_edges()),
+    **{f"power {alpha}": (jaxsip.PowerCone(alpha), power_edges(alpha)) for alpha in (0.02, 0.6)},
+}
+
+
+@both_precisions
+@pytest.mark.parametrize("name", CONES)
+def test_an_edge_plus_its_normal_projects_to_the_edge(name, dtype):
+    cone, directions = CONES[name]
+    edges, normals = (
+        rows * 10 ** RNG.uniform(-4, 4, (COUNT, 1)) / np.linalg.norm(rows, axis=1, keepdims=True)
+        for rows in directions
+    )
+    points = (edges + normals).astype(dtype)
+    found, slopes = jax.jit(jax.vmap(lambda x: (cone.project(x), jax.jacrev(cone.project)(x))))(points)
+    errors = np.linalg.norm(found - edges, axis=1) / np.linalg.norm(points, axis=1)
+    assert errors.max() < (1e-10 if dtype == "float64" else 1e-5)
+    assert np.abs(slopes).max() < 1.01
+
+
+def test_second_derivatives():
+    def slopes(x, alpha):
+        return [jax.jacfwd(s.project)(x) for s in (jaxsip.ExponentialCone(), jaxsip.PowerCone(alpha))]
+
+    assert_differentiable(slopes, np.array([0.7, -0.2, 0.9]), 0.3)
+
+
+def test_an_entropy_bound_through_exponential_cones():
+    # (-t, p, 1) lies in the cone when t >= p log p.
+    x0 = np.array([[2.0, 0.0, 0.0], [-0.1, -0.1, -0.1]])
+    triples = jaxsip.Preimage(
+        lambda x: jax.numpy.stack([-x[1], x[0], 1 + 0 * x[0]], axis=1),
+        jaxsip.Each(jaxsip.ExponentialCone()),
+    )
+    level = jaxsip.At(lambda x: x[1], jaxsip.Halfspaces(np.ones(3), -0.8))
+    shared = [jaxsip.At(lambda x: x[0], jaxsip.Simplex()), level]
+    reference = scipy.optimize.minimize(
+        lambda x: np.sum((x - x0.ravel()) ** 2),
+        [0.4, 0.3, 0.3, -0.3, -0.3, -0.3],
+        jac=lambda x: 2 * (x - x0.ravel()),
+        bounds=[(1e-3, 1)] * 3 + [(-1, 1)] * 3,
+        constraints=[
+            {"type": "eq", "fun": lambda x: [x[:3].sum() - 1, x[3:].sum() + 0.8]},
+            {"type": "ineq", "fun": lambda x: x[3:] - x[:3] * np.log(x[:3])},
+        ],
+        options={"ftol": 1e-15},
+    )
+    assert_solved(jaxsip.nearest_point(x0, [triples, *shared]), reference.x.reshape(2, 3))
+
+
+def test_a_power_outside_the_unit_interval_is_invalid():
+    found = jaxsip.nearest_point([1.0, 1.0, 4.0], jaxsip.PowerCone(1.5))
+    assert found.status == jaxsip.Status.INVALID_INPUT
+    assert_allclose(jaxsip.PowerCone(1.0).project([1.0, -1.0, 3.0]), [2, 0, 2], atol=1e-6)

@@ -1,0 +1,99 @@
+"""The stages for curved sets: users' own, many small cones, sparse rows and images."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+import jaxsip
+from experiments import workloads
+from experiments.benchmark import reference
+from jaxsip import Status, nearest_point
+from tests.reference import assert_solved, both_precisions, smooth_projection
+
+FAST = jaxsip.Hybrid(fallback=False)
+
+
+def solved(work, solver=None, dtype="float64"):
+    solve = jax.vmap(lambda x, own: nearest_point(x, work.sets(work.shared, own), solver))
+    return jax.jit(solve)(work.x0.astype(dtype), work.per_instance)
+
+
+@both_precisions
+@pytest.mark.parametrize("name", ["lens-projection", "lens-function"])
+def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
+    work = workloads.WORKLOADS[name](32, seed=1, size=30)
+    found = solved(work, FAST, dtype)
+    assert_solved(found, reference.nearest_points(work, 32), work.x0)
+    assert found.steps.max() <= 14
+
+
+AXES = np.array([1.0, 2.0, 3.0, 0.5])
+NOT_ROUND = {
+    "ellipsoid": (jaxsip.Ellipsoid(0, np.diag(AXES**-2)), lambda x: 1 - np.sum((x / AXES) ** 2)),
+    "cone": (jaxsip.SecondOrderCone(), lambda x: x[0] - np.sqrt(x[1:] @ x[1:] + 1e-30)),
+    "cube": (jaxsip.Box(-0.5, 0.5), lambda x: 0.25 - x**2),
+}
+
+
+@pytest.mark.parametrize("name", NOT_ROUND)
+def test_projections_that_are_not_round_need_no_fallback(name):
+    (inner, inside), center = NOT_ROUND[name], np.array([0.9, 0.9, 0.2, 0.6])
+    sets = [jaxsip.Projection(inner.project), jaxsip.Ball(center, 0.8)]
+    starts = 3 * np.random.default_rng(0).standard_normal((8, 4))
+    found = jax.vmap(lambda x: nearest_point(x, sets, FAST))(starts)
+
+    def both(x):
+        return np.append(inside(x), 0.64 - np.sum((x - center) ** 2))
+
+    assert_solved(found, [smooth_projection(x0, both) for x0 in starts], starts)
+
+
+@pytest.mark.slow
+@both_precisions
+@pytest.mark.parametrize("name", ["landing", "rebalance"])
+def test_mixtures_converge_or_are_proved_empty(name, dtype):
+    work = workloads.WORKLOADS[name](48, seed=1)
+    found, expected = solved(work, dtype=dtype), reference.nearest_points(work, 48)
+    empty = np.isnan(expected[:, 0])
+    assert empty.any() == (name == "landing") and np.all(found.status[empty] == Status.INFEASIBLE)
+    for k in np.flatnonzero(~empty):
+        assert_solved(jax.tree.map(lambda leaf, k=k: leaf[k], found), expected[k], work.x0[k])
+
+
+@pytest.mark.slow
+def test_small_cones_beside_sparse_rows():
+    rng, count = np.random.default_rng(0), 1500
+    across = rng.standard_normal((count, 2))
+    lengths, touches = np.linalg.norm(across, axis=1), rng.random(count) < 0.4
+    answer = np.c_[lengths + ~touches, across].ravel()
+    rows = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 3, 7], shape=(count, 3 * count))
+    normals = touches[:, None] * np.c_[-lengths, across]
+    x0 = answer + normals.ravel() + rng.standard_normal(count) @ rows
+    cones = jaxsip.At(lambda x: x.reshape(-1, 3), jaxsip.Each(jaxsip.SecondOrderCone()))
+    assert_solved(nearest_point(x0, [jaxsip.Affine(rows, rows @ answer), cones]), answer)
+
+
+def test_a_badly_scaled_matrix_inequality():
+    scales = np.outer([1e3, 1e-2], [1e3, 1e-2])
+    slopes = np.stack([[[0.0, 1], [1, 0]], [[1, 0], [0, -1]]], axis=-1)
+    disc = jaxsip.Preimage(scales[..., None] * slopes, jaxsip.PSDCone(), scales * np.eye(2))
+    assert_solved(nearest_point(np.float32([3, 4]), disc), [0.6, 0.8])
+
+
+@both_precisions
+def test_an_image_under_a_bound_on_its_variation(dtype):
+    # Two flat halves move toward each other, since any other change would add variation.
+    rng, halves = np.random.default_rng(0), np.sign(np.arange(48) - 23.5) * np.ones((48, 1))
+    noise = 1e-3 * rng.standard_normal((48, 24))
+    x0 = halves + np.tile(noise - noise.mean(), 2)
+    smooth = jaxsip.Preimage(workloads.differences, jaxsip.L1Ball(0, 48 * 1.2))
+    found = nearest_point(x0.astype(dtype), [jaxsip.Box(-9, 0.5), smooth], FAST)
+    assert_solved(found, 0.6 * halves - 0.1)
+
+
+def test_without_the_fallback_a_gap_stalls():
+    sets = [jaxsip.Ball(0, 1), jaxsip.Halfspaces([1.0, 0.0], -2)]
+    assert nearest_point([1.0, 1.0], sets, FAST).status == Status.STALLED
