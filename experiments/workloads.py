@@ -25,6 +25,7 @@ class Workload:
         shared: Arrays that all instances have in common.
         per_instance: Arrays with a leading batch axis.
         sets: Builds one instance's sets from `shared` and its slice of `per_instance`.
+        metric: Weights on the entries of x, if they are not all one.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Workload:
     shared: Data
     per_instance: Data
     sets: Callable[[Data, Data], list[jaxsip.ConvexSet]]
+    metric: np.ndarray | None = None
 
     def instance(self, index: int) -> Data:
         return {key: value[index] for key, value in self.per_instance.items()}
@@ -115,6 +117,12 @@ def mpc(batch: int = 1024, seed: int = 0, steps: int = 20) -> Workload:
     return Workload("mpc", x0, shared, {"b": targets}, _mpc_sets)
 
 
+def weighted_mpc(batch: int = 1024, seed: int = 0, steps: int = 20) -> Workload:
+    """`mpc` with the usual costs: most on the position, and least on the acceleration."""
+    weights = np.tile([0.1, 0.1, 10, 10, 1, 1], steps)
+    return dataclasses.replace(mpc(batch, seed, steps), metric=weights)
+
+
 def _mpc_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.Affine(shared["A"], own["b"]), jaxsip.Box(-shared["limits"], shared["limits"])]
 
@@ -131,6 +139,20 @@ def safety(batch: int = 8192, seed: int = 0, size: int = 7, rows: int = 24) -> W
 
 def _safety_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.Box(-1.0, 1.0), jaxsip.Halfspaces(own["G"], own["h"])]
+
+
+def soft_safety(batch: int = 8192, seed: int = 0, size: int = 7, rows: int = 24) -> Workload:
+    """`safety` with soft rows. In every tenth instance they lie so far inward as to conflict."""
+    work = safety(batch, seed, size, rows)
+    work.per_instance["h"][::10] -= 1
+    return Workload(
+        "safety-soft", work.x0, {"penalty": np.array(100.0)}, work.per_instance, _soft_sets
+    )
+
+
+def _soft_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    box, rows = _safety_sets(shared, own)
+    return [box, jaxsip.Soft(rows, shared["penalty"])]
 
 
 def polyhedron(
@@ -348,9 +370,11 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "dc3-box": dc3_box,
     "mpc": mpc,
     "mpc-long": functools.partial(mpc, batch=256, steps=50),
+    "mpc-weighted": weighted_mpc,
     "safety": safety,
     "safety-20": functools.partial(safety, batch=2048, size=20, rows=60),
     "safety-30": functools.partial(safety, batch=2048, size=30, rows=60),
+    "safety-soft": soft_safety,
     "polyhedron": polyhedron,
     "portfolio": portfolio,
     "rebalance": rebalance,

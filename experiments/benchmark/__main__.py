@@ -7,7 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from experiments.benchmark import report, runner
-from experiments.benchmark.cases import ACCURACY, CASES, FLOOR, JOBS, LIBRARY, PEERS, Case
+from experiments.benchmark.cases import (
+    ACCURACY,
+    CASES,
+    FLOOR,
+    JOBS,
+    LIBRARY,
+    PEERS,
+    WITHOUT_FLOOR,
+    Case,
+)
 from experiments.benchmark.problem import Problem, Task
 from experiments.workloads import WORKLOADS
 
@@ -28,6 +37,7 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[Case]]:
     add("--timeout", type=_positive, default=180, help="seconds for each contestant; default: 180")
     add("--sweep", action="store_true", help="also measure the curves of the plot")
     add("--quick", action="store_true", help="only the first row, on a small batch, less tuned")
+    add("--brief", action="store_true", help="only the ratios, without jaxsip's further figures")
     args = parser.parse_args(argv)
     cases = [c for c in CASES if c.job in args.job and c.workload in (args.workload or WORKLOADS)]
     if not cases:
@@ -42,7 +52,8 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[Case]]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 1 if jaxsip failed or missed the accuracy. Speed never decides the exit status."""
     args, cases = parse(argv)
-    common = {key: getattr(args, key) for key in ("precision", "device", "seed", "sweep", "quick")}
+    passed_on = "precision", "device", "seed", "sweep", "quick", "brief"
+    common = {key: getattr(args, key) for key in passed_on}
     settings = common | {"accuracy": ACCURACY[args.precision]}
     plan = [(case, batch) for case in cases for batch in args.batch]
     args.output.mkdir(parents=True, exist_ok=True)
@@ -50,11 +61,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     floors: dict[tuple[str, int], report.Record] = {}
     for number, (case, batch) in enumerate(plan, 1):
         _say(f"[{number}/{len(plan)}] {case.job}, {case.workload}")
-        problem = Problem(Task(case.job, case.workload, batch, **common))
+        own = common | {"precision": case.precision or args.precision}
+        problem = Problem(Task(case.job, case.workload, batch, **own))
         names = [LIBRARY, *(peer for peer in case.peers if peer in args.peers)]
         rows = [_contest(name, problem, args.timeout) for name in names]
         key = case.workload, problem.batch
-        if not args.quick:
+        if not (args.quick or args.brief) and problem.workload.name not in WITHOUT_FLOOR:
             floors[key] = floors.get(key) or _contest(FLOOR, problem, args.timeout)
             rows.append(floors[key])
         sizes = {"batch": problem.batch, "sample": problem.sample}

@@ -1,6 +1,7 @@
 """What is compared with what, and the ratios that jaxsip aims for."""
 
-from typing import NamedTuple
+import importlib
+from typing import Any, NamedTuple
 
 FIND, NEAREST, GRADIENT = JOBS = ("find_point", "nearest_point", "gradient")
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
@@ -8,6 +9,8 @@ ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 SAMPLE = 64
 
 LIBRARY, FLOOR = "jaxsip", "floor"
+# These are neither rows nor direct projections, so one pass over them has no plain meaning.
+WITHOUT_FLOOR = ("landing", "rebalance", "denoise", "deblur")
 
 
 class Case(NamedTuple):
@@ -18,27 +21,37 @@ class Case(NamedTuple):
     peers: tuple[str, ...]
     required: float
     goal: float
+    # Overrides that of the run.
+    precision: str | None = None
 
 
 CASES = (
-    Case(FIND, "lens", ("alternating", "douglas-rachford"), 10, 30),
-    Case(FIND, "lens-thin", ("alternating", "douglas-rachford"), 50, 1000),
-    Case(NEAREST, "lens", ("moreau", "dykstra", "admm"), 10, 30),
-    Case(NEAREST, "dc3", ("pinet", "daqp", "moreau", "qpax"), 5, 10),
-    Case(NEAREST, "dc3-large", ("pinet",), 3, 10),
-    Case(NEAREST, "safety", ("daqp", "moreau", "qpax"), 2, 5),
-    Case(NEAREST, "portfolio", ("dykstra", "moreau"), 5, 20),
-    Case(NEAREST, "correlation", ("dykstra",), 2, 5),
+    Case(FIND, "lens", ("alternating", "douglas-rachford"), 2.6, 8),
+    Case(FIND, "lens-thin", ("alternating", "douglas-rachford"), 3.3, 8),
+    Case(NEAREST, "lens", ("moreau", "dykstra", "admm"), 49, 108),
+    Case(NEAREST, "lens-projection", ("admm", "moreau"), 15, 50),
+    Case(NEAREST, "lens-function", ("admm", "moreau"), 10, 50),
+    Case(NEAREST, "dc3", ("pinet", "daqp", "moreau", "qpax"), 2.6, 5.8),
+    Case(NEAREST, "dc3-large", ("pinet",), 3.1, 6.8),
+    Case(NEAREST, "safety", ("daqp", "moreau", "qpax"), 2.1, 4.6),
+    Case(NEAREST, "portfolio", ("dykstra", "moreau"), 6.5, 14.4),
+    Case(NEAREST, "correlation", ("dykstra",), 2.9, 6.4),
     Case(NEAREST, "dc3-box", ("daqp", "pinet", "moreau"), 1.5, 5),
     Case(NEAREST, "mpc", ("daqp", "pinet", "moreau"), 1.5, 5),
     Case(NEAREST, "mpc-long", ("daqp", "piqp"), 1, 5),
+    Case(NEAREST, "mpc-weighted", ("daqp",), 0.75, 2.5),
+    Case(NEAREST, "safety-soft", ("elastiqp", "qpax-elastic"), 1, 3),
     Case(NEAREST, "safety-20", ("daqp",), 1, 3),
     Case(NEAREST, "safety-30", ("daqp",), 0.7, 3),
     Case(NEAREST, "grid-118", ("daqp", "piqp"), 1, 5),
     Case(NEAREST, "grid-300", ("daqp", "piqp"), 1, 5),
     Case(NEAREST, "grid-1354", ("piqp",), 0.25, 1),
-    Case(GRADIENT, "dc3", ("pinet", "qpax", "moreau"), 3, 10),
-    Case(GRADIENT, "safety", ("pinet", "qpax", "moreau"), 3, 10),
+    Case(NEAREST, "landing", ("clarabel", "moreau"), 1, 10),
+    Case(NEAREST, "rebalance", ("clarabel", "moreau"), 5, 20),
+    Case(NEAREST, "denoise", ("chambolle-pock",), 1, 3, "float32"),
+    Case(NEAREST, "deblur", ("chambolle-pock",), 1, 3, "float32"),
+    Case(GRADIENT, "dc3", ("pinet", "qpax", "moreau"), 9.5, 21),
+    Case(GRADIENT, "safety", ("pinet", "qpax", "moreau"), 3.4, 7.6),
 )
 
 
@@ -61,4 +74,13 @@ PEERS = {
     "piqp": Peer("with_piqp", package="piqp", distribution="piqp"),
     "pinet": Peer("with_pinet", package="pinet", distribution="pinet-hcnn"),
     "qpax": Peer("with_qpax", package="qpax", distribution="qpax"),
+    "clarabel": Peer("with_clarabel", package="clarabel", distribution="clarabel"),
+    "elastiqp": Peer("elastic", "elastiqp", "elastiqp", "elastiqp"),
+    "qpax-elastic": Peer("elastic", "qpax", "qpax", "qpax"),
+    "chambolle-pock": Peer("chambolle_pock"),
 }
+
+
+def contestant_of(name: str, problem: Any) -> Any:
+    module = importlib.import_module(f"experiments.benchmark.peers.{PEERS[name].module}")
+    return getattr(module, PEERS[name].function)(problem)

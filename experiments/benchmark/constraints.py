@@ -19,7 +19,7 @@ class Quadric(NamedTuple):
 class Constraints:
     """A x = b, g <= G x <= h, bounds[0] <= x <= bounds[1], and some quadrics.
 
-    Rows have unit length. `b` and `h` always have a batch axis; `G` has one only where it varies.
+    Rows have unit length. `b` and `h` have a batch axis, and so have `A` and `G` if they vary.
     `g` is shaped like `h`, or None where no row has a lower limit.
     """
 
@@ -65,7 +65,7 @@ class Constraints:
 
 
 def constraints_of(workload: Workload) -> Constraints:
-    """Restates any workload but `correlation`, whose cone has no such form."""
+    """Restates a workload that has such a form. Soft rows are given as hard ones."""
     data = workload.shared | workload.per_instance
     count, size = workload.x0.shape
     nothing = np.zeros((0, size)), np.zeros(0)
@@ -89,8 +89,11 @@ def constraints_of(workload: Workload) -> Constraints:
         equalities = np.vstack([rows[equal], np.eye(size)[fixed]]), targets
         inequalities, lower = (rows[~equal], data["u"][:, ~equal]), data["l"][:, ~equal]
         bounds = np.where(fixed, -np.inf, data["lb"]), np.where(fixed, np.inf, data["ub"])
-    elif workload.name == "safety":
+    elif workload.name in ("safety", "safety-soft"):
         inequalities, bounds = (data["G"], data["h"]), (-1.0, 1.0)
+    elif workload.name == "polyhedron":
+        equalities, inequalities = (data["A"], data["b"]), (data["G"], data["h"])
+        bounds = -1.0, 1.0
     elif workload.name == "portfolio":
         equalities = np.ones((1, size)), np.ones(1)
         inequalities = data["sectors"], data["sector_limit"]

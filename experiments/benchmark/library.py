@@ -1,5 +1,6 @@
 """Times jaxsip as a user would call it: on its defaults, through `batch`, outside `jit`."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,20 +9,22 @@ import numpy as np
 
 import jaxsip
 from experiments.benchmark import mapping, timing, tuning
-from experiments.benchmark.cases import FIND, GRADIENT
+from experiments.benchmark.cases import FIND, GRADIENT, NEAREST
 from experiments.benchmark.problem import Answer, Problem
 
 _SWEPT_TOLERANCES = {"float64": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), "float32": (1e-2, 1e-3, 1e-4)}
 _SECONDS_PER_EXTRA = 0.5
+_TRAINING_BATCH = 256
 
 
 def measure(problem: Problem) -> Iterator[dict[str, Any]]:
     """Yields the fields of jaxsip's row as they become known, the main ones first."""
     task, workload = problem.task, problem.workload
     solver = jaxsip.find_point if task.job == FIND else jaxsip.nearest_point
+    options = {} if workload.metric is None else {"metric": workload.metric}
 
     def solve(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
-        solution = solver(x0, workload.sets(workload.shared, own), rtol=rtol)
+        solution = solver(x0, workload.sets(workload.shared, own), rtol=rtol, **options)
         return solution.x, solution.status
 
     def loss(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
@@ -53,7 +56,7 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
         "peak_memory": timing.peak_memory(jax.devices(task.device)[0]),
     }
 
-    if not task.quick:
+    if not (task.quick or task.brief):
         if task.job == GRADIENT:
             forward = warm_seconds(call(jaxsip.batch(solve), problem.batch))
             yield {"gradient_over_solve": clock.median / forward}
@@ -67,6 +70,8 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
                 f"{name}_over_batch": seconds / clock.median,
                 f"{name}_compile_seconds": max(first - seconds, 0.0),
             }
+        if task.job == NEAREST and problem.batch >= _TRAINING_BATCH:
+            yield {"training_step": _training_step(problem, loss)}
     if task.sweep:
         sizes = tuning.curve_sizes(problem.batch)
         yield {"by_batch": [(n, warm_seconds(call(jaxsip.batch(fn), n))) for n in sizes]}
@@ -75,3 +80,19 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
             run = call(with_tolerance, problem.batch, rtol)
             curve.append((warm_seconds(run) / problem.batch, problem.error(answer(run()))))
         yield {"by_effort": curve}
+
+
+def _training_step(problem: Problem, loss: Callable[..., Any]) -> dict[str, float]:
+    def mean_loss(x0: Any, own: Any) -> tuple[Any, Any]:
+        losses, (_, status) = jaxsip.batch(loss)(x0, own)
+        return losses.mean(), status
+
+    jax.clear_caches()
+    data = problem.workload.x0, problem.workload.per_instance
+    with jax.enable_x64(False):
+        own = jax.device_put(mapping.leading(data, _TRAINING_BATCH, "float32"))
+        run = functools.partial(jax.jit(jax.value_and_grad(mean_loss, has_aux=True)), *own)
+        first, ((_, status), _) = timing.once(run)
+        seconds = timing.repeated(run, _SECONDS_PER_EXTRA).median
+    failures = np.mean(np.asarray(status) > jaxsip.Status.INFEASIBLE)
+    return {"seconds": seconds, "compile_seconds": first - seconds, "failures": float(failures)}

@@ -20,6 +20,7 @@ class Task:
         batch: The number of instances, or None for the workload's own.
         sweep: Whether to measure the curves of the plot too.
         quick: Whether to skip the choice of chunk size and jaxsip's further measurements.
+        brief: Whether to skip only the latter.
     """
 
     job: str
@@ -30,6 +31,7 @@ class Task:
     seed: int = 0
     sweep: bool = False
     quick: bool = False
+    brief: bool = False
 
 
 class Answer(NamedTuple):
@@ -43,8 +45,10 @@ class Answer(NamedTuple):
 class Problem:
     """The data of a task. The gradient job differentiates `loss` of the nearest point by x0."""
 
-    def __init__(self, task: Task, expected: dict[str, np.ndarray] | None = None) -> None:
-        sizes = {} if task.batch is None else {"batch": task.batch}
+    def __init__(
+        self, task: Task, expected: dict[str, np.ndarray] | None = None, sizes: Any = ()
+    ) -> None:
+        sizes = dict(sizes) | ({} if task.batch is None else {"batch": task.batch})
         self.task = task
         self.workload: Workload = WORKLOADS[task.workload](seed=task.seed, **sizes)
         self.batch = len(self.workload.x0)
@@ -71,6 +75,11 @@ class Problem:
                 name: np.abs(np.asarray(getattr(answer, name))[:count] - expected[:count])
                 for name, expected in self.expected.items()
             }
+            empty = np.isnan(self.expected["x"][:count].reshape(count, -1)[:, 0])
+            if empty.any():
+                # Where the sets do not meet, the only error is to claim an answer.
+                claims = np.asarray(answer.converged)[:count][empty]
+                found["x"][empty] = np.where(claims, np.inf, 0)[:, None]
         # NaN would pass for small in some comparisons.
         return {name: float(np.where(np.isnan(e), np.inf, e).max()) for name, e in found.items()}
 

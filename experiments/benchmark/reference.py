@@ -1,11 +1,13 @@
-"""Answers exact to rounding, from NumPy and SciPy alone: no contestant is judged by itself."""
+"""Answers exact to rounding, which NumPy and SciPy confirm: no contestant is judged by itself."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from experiments.benchmark import cones, images
 from experiments.benchmark.constraints import Constraints, constraints_of
 from experiments.workloads import Workload
 
@@ -18,8 +20,35 @@ def nearest_points(workload: Workload, count: int) -> np.ndarray:
     """Projects the leading `count` starts."""
     if workload.name == "correlation":
         return np.stack([_nearest_correlation(start) for start in workload.x0[:count]])
-    project = _projector(constraints_of(workload).without_bounds())
-    return np.stack([project(index, start) for index, start in enumerate(workload.x0[:count])])
+    if workload.name in ("landing", "rebalance"):
+        return cones.nearest_points(workload, count)
+    if workload.name in ("denoise", "deblur"):
+        return images.nearest_points(workload, count)
+    form, starts = constraints_of(workload).without_bounds(), workload.x0[:count]
+    if workload.name == "safety-soft":
+        return np.stack([_softly(workload, form, index) for index in range(count)])
+    roots = np.ones(starts.shape[1]) if workload.metric is None else np.sqrt(workload.metric)
+    if form.A.ndim == 3:
+        own = (dataclasses.replace(form, A=matrix) for matrix in form.A)
+        return np.stack(
+            [_projector(f)(k, starts[k]) for k, f in zip(range(count), own, strict=False)]
+        )
+    project = _projector(dataclasses.replace(form, A=form.A / roots, G=form.G / roots))
+    return np.stack([project(index, roots * start) for index, start in enumerate(starts)]) / roots
+
+
+def _softly(workload: Workload, form: Constraints, index: int) -> np.ndarray:
+    """Adds to the penalties the squared distance of the slacks from their last values."""
+    count, x0 = workload.per_instance["h"].shape[1], workload.x0[index]
+    slacks, own = np.zeros(count), -np.eye(len(form.h[index]), count)
+    rows = np.block([[form.G[index], own], [np.zeros((count, len(x0))), -np.eye(count)]])
+    limits = np.pad(form.h[index], (0, count))
+    for _ in range(_MAX_STEPS):
+        start, before = np.append(x0, slacks - workload.shared["penalty"]), slacks
+        x, slacks = np.split(start + _shortest(rows, limits - rows @ start)[0], [len(x0)])
+        if np.abs(slacks - before).max() < 1000 * _TOLERANCE:
+            return x
+    raise RuntimeError(f"The reference did not converge on instance {index}.")
 
 
 def pull_back(workload: Workload, points: np.ndarray, cotangents: np.ndarray) -> np.ndarray:

@@ -3,11 +3,11 @@
 import importlib.metadata
 import json
 import math
-import os
 import platform
 from pathlib import Path
 from typing import Any
 
+from experiments.benchmark import cores
 from experiments.benchmark.cases import FLOOR, LIBRARY, PEERS
 
 # Raise it when a field is removed or changes its meaning.
@@ -20,6 +20,9 @@ _LEGEND = """\
   worst entry against the reference on the sample: of the point, then of the gradient by x0.
 - Converged is the contestant's own verdict or, where it gives none, the share that is feasible.
 - The spread runs from the fastest call to the slowest. Cores is processor time over wall time.
+- A peer that uses one core is also timed with a copy of it on every core.
+- The training step is a jitted value and gradient of 256 instances in float32. An instance fails if
+  it neither converges nor is proved empty.
 - Peers are tuned on the sample. Their setup on shared data is counted with compilation, or not at
   all; jaxsip's is part of every call.
 """
@@ -35,9 +38,7 @@ def environment() -> Record:
             continue
     return {
         "processor": _processor(),
-        "cores": len(os.sched_getaffinity(0))
-        if hasattr(os, "sched_getaffinity")
-        else os.cpu_count(),
+        "cores": cores.count(),
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {"python": platform.python_version()} | versions,
     }
@@ -119,7 +120,7 @@ def _ratio_line(case: Record) -> dict[str, str]:
 def _library_line(case: Record) -> dict[str, str]:
     ours = _row(case, LIBRARY)
     solve, floor = ours.get("seconds_per_instance"), _row(case, FLOOR).get("seconds_per_instance")
-    memory = ours.get("peak_memory")
+    memory, step = ours.get("peak_memory"), ours.get("training_step")
     return _label(case) | {
         "Instances/s": _number(ours.get("instances_per_second")),
         "Compile (s)": _number(ours.get("compile_seconds")),
@@ -128,6 +129,9 @@ def _library_line(case: Record) -> dict[str, str]:
         "jit(batch) / batch": _number(ours.get("jit_over_batch")),
         "Gradient / solve": _number(ours.get("gradient_over_solve")),
         "Peak MiB": f"{memory['bytes'] / 2**20:,.0f} ({memory['of']})" if memory else "",
+        "Training step (ms)": _number(1e3 * step["seconds"] if step else None),
+        "Its compile (s)": _number(step and step["compile_seconds"]),
+        "Its failures": f"{step['failures']:.1%}" if step else "",
         "Floor passes": _number(solve / floor if solve and floor else None),
     }
 
@@ -158,6 +162,7 @@ def _contestant_line(case: Record, row: Record) -> dict[str, str]:
         "Converged": f"{math.floor(1000 * row['converged']) / 10:g}%" if "converged" in row else "",
         "Compile (s)": f"{row['compile_seconds']:.2f}" if "compile_seconds" in row else "",
         "Cores": f"{clock['cores']:.1f}" if clock else "",
+        "µs on all cores": _number(1e6 * row.get("seconds_on_all_cores", 0) or None),
         "Notes": "; ".join(filter(None, notes)),
     }
 

@@ -1,6 +1,5 @@
 """The process in which one contestant runs. It reports through a file of JSON lines."""
 
-import importlib
 import json
 import sys
 from collections.abc import Iterator
@@ -10,11 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.benchmark import floor, library, tuning
-from experiments.benchmark.cases import FLOOR, LIBRARY, PEERS
+from experiments.benchmark import cores, floor, library, tuning
+from experiments.benchmark.cases import FLOOR, LIBRARY, contestant_of
 from experiments.benchmark.problem import Problem, Task
 
 TASK_FILE, REFERENCE_FILE, ROW_FILE = "task.json", "reference.npz", "row.jsonl"
+# A contestant that keeps fewer cores than this busy is taken to use one.
+_ONE_CORE = 1.2
 
 
 def measure(name: str, problem: Problem) -> Iterator[dict[str, Any]]:
@@ -23,11 +24,22 @@ def measure(name: str, problem: Problem) -> Iterator[dict[str, Any]]:
     elif name == FLOOR:
         yield from floor.measure(problem)
     else:
-        module = importlib.import_module(f"experiments.benchmark.peers.{PEERS[name].module}")
-        peer = getattr(module, PEERS[name].function)(problem)
+        peer = contestant_of(name, problem)
         if not peer.on_device:
             yield {"device": "cpu", "precision": "float64"}
-        yield from tuning.measure(peer, problem)
+        for fields in tuning.measure(peer, problem):
+            yield fields
+            if "timing" in fields and not (peer.on_device or problem.task.quick):
+                yield from _on_all_cores(name, peer, problem, fields)
+
+
+def _on_all_cores(
+    name: str, peer: tuning.Contestant, problem: Problem, row: dict[str, Any]
+) -> Iterator[dict[str, Any]]:
+    if row["timing"]["cores"] < _ONE_CORE < cores.count():
+        options = dict(row["settings"])
+        setting = tuning.Setting(options, options.pop(peer.effort_name), options.pop("chunk"))
+        yield {"seconds_on_all_cores": cores.on_all(name, problem.task, setting, row["instances"])}
 
 
 def main(name: str, directory: Path) -> None:

@@ -11,6 +11,8 @@ from jaxsip._tracing.instances import any_instance, one_at_a_time
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16
+# The pivots of a projector are far above this, or rounding.
+_PROJECTOR_GRAIN = 1e-4
 # LAPACK wakes its own threads, which then spin on the batch's cores and can halve its speed. So a
 # matrix of up to this many entries is factorised by a loop of our own.
 _LOOPED_ENTRIES = 500_000
@@ -30,6 +32,11 @@ class Hull(NamedTuple):
     def along(self, vectors: Array) -> Array:
         """Removes from vectors what would change A x."""
         return vectors - (vectors @ self.basis.T) @ self.basis
+
+    def complement(self) -> Array:
+        """Returns an orthonormal basis of what leaves A x alone, padded with zero rows."""
+        free = self.along(jnp.eye(self.basis.shape[1], dtype=self.basis.dtype))
+        return self.along(factorise(free, _PROJECTOR_GRAIN).basis)
 
     def solve(self, values: Array) -> Array:
         """Returns the shortest x with A x = values, if there is one."""

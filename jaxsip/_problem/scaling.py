@@ -25,7 +25,7 @@ from jaxsip._tracing.records import record
 # The lengths of a function's rows are estimated from this many products.
 _PROBES = 12
 # Ruiz's equilibration halves the imbalance, in digits, with each pass.
-_RUIZ_PASSES = 6
+_RUIZ_PASSES = 8
 
 
 @record
@@ -88,7 +88,10 @@ def _balanced(part: Projected, space: Space) -> Scaled:
     """Equilibrates each matrix F as D F D, which is semidefinite exactly when F is."""
     blocks = np.arange(part.size)[None] if part.blocks is None else places_of(part.blocks)
     order = math.isqrt(blocks.shape[1])
-    lengths = _row_lengths(part, space)[blocks].reshape(-1, order, order)
+    lengths, constants = _row_lengths(part, space), jnp.abs(lax.stop_gradient(part.apex))
+    # An entry that hardly depends on x must not blow up its constant term.
+    constants *= jnp.minimum(divide(jnp.max(lengths), jnp.max(constants)), 1)
+    lengths = jnp.maximum(lengths, constants)[blocks].reshape(-1, order, order)
 
     def improve(_: Array, diagonals: Array) -> Array:
         peaks = diagonals * jnp.max(lengths * diagonals[:, None], axis=2)
@@ -96,7 +99,6 @@ def _balanced(part: Projected, space: Space) -> Scaled:
 
     lengths = divide(jnp.maximum(lengths, lengths.mT), jnp.max(lengths))
     diagonals = lax.fori_loop(0, _RUIZ_PASSES, improve, jnp.ones_like(lengths[:, 0]))
-    diagonals = jnp.minimum(diagonals, epsilon(lengths) ** -0.25)
     products = (diagonals[:, :, None] * diagonals[:, None]).reshape(blocks.shape)
     factors = _spread(products, blocks, part.size)
     # The cone keeps its shape, and only its apex moves.
@@ -126,9 +128,9 @@ def _row_lengths(part: Projected, space: Space) -> Array:
 
 
 def _inverse(sizes: Array) -> Array:
-    """A block that hardly depends on x is not blown up, since its constant term would be too."""
+    """Stops short of factors that would overflow, and leaves alone a block that is constant."""
     shares = divide(sizes, jnp.max(sizes))
-    return divide(1, jnp.where(shares > 0, jnp.maximum(shares, epsilon(sizes) ** 0.5), 0), 1)
+    return divide(1, jnp.where(shares > 0, jnp.maximum(shares, epsilon(sizes) ** 2), 0), 1)
 
 
 def _spread(values: Array, blocks: Any, size: int) -> Array:

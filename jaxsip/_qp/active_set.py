@@ -153,7 +153,13 @@ def start(pool: Pool, target: Array, threshold: Array, *, clipped: bool = False)
 
 
 def advance(
-    pool: Pool, state: State, tolerance: Array, *, refine: bool, grain: float = 0.0
+    pool: Pool,
+    state: State,
+    tolerance: Array,
+    *,
+    refine: bool,
+    grain: float = 0.0,
+    fine: Any = None,
 ) -> State:
     """Adds or drops one constraint. Does nothing to a state that has finished.
 
@@ -163,12 +169,14 @@ def advance(
         tolerance: A violation up to this may be left where rounding leaves no choice.
         refine: Whether to spend three times the work on correcting the drift in W.
         grain: The rounding of the rows, if that is coarser than their dtype.
+        fine: Whether to take the tiniest entries for real, as those of mixed units are.
     """
     active, entering, basis = state.active, state.entering, state.dual_basis
     weights, rest = _decompose(state, entering.normal, refine)
     square = dot(rest, rest)
     power = _REFINED_DEPENDENT_POWER if refine else _DEPENDENT_POWER
     noise = max(epsilon(rest) ** power, grain) * jnp.sqrt(1 + dot(weights, weights))
+    noise = noise if fine is None else jnp.where(fine, epsilon(rest) * noise, noise)
     free = active.sign == 0
     dependent = (square <= noise**2) | ~jnp.any(free)
 

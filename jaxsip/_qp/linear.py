@@ -16,7 +16,7 @@ from jaxsip._tracing.instances import any_instance, jaxsip_typical
 from jaxsip._tracing.records import record
 
 # A row of which less than eps to this power lies within the equalities is fixed by them.
-_FIXED_POWER = 0.7
+FIXED_POWER = 0.7
 # Two thin products must take no more than this share of the work of the usual one.
 _THIN_SHARE = 0.7
 
@@ -191,7 +191,7 @@ def prepare(
     if linear.hull is not None or linear.pins is not None:
         lengths = norm(reduced)
         gains = divide(
-            1, jnp.where(lengths > max(epsilon(lengths), grain) ** _FIXED_POWER, lengths, 0)
+            1, jnp.where(lengths > max(epsilon(lengths), grain) ** FIXED_POWER, lengths, 0)
         )
         reduced = gains[:, None] * reduced
     products = reduced @ reduced.T if gram else None

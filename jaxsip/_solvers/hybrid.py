@@ -27,5 +27,6 @@ class Hybrid(Solver):
     _has_fallback = True
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        stages = method.for_nearest_point(method.Sizes.of(task.terms, task.start.size), warm)
+        sizes = method.Sizes.of(task.terms, task.start.size)._replace(metric=task.units is not None)
+        stages = method.for_nearest_point(sizes, warm)
         return stages if self.fallback else stages[:1]

@@ -20,6 +20,7 @@ from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
+from jaxsip._stages.reduced import Reduced
 from jaxsip._stages.sweep import Sweep
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
@@ -33,6 +34,8 @@ _MAX_WRITTEN_OUT = 4_000_000
 # projected gradient. So it wins in few dimensions, and from this many rows for each of n^2.
 _SMALL_SIZE = 24
 _TALL_SHARE = 0.1
+# Under a metric projected gradient takes ten times the steps, and loses up to this many dimensions.
+_WEIGHTED_SIZE = 128
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
@@ -74,6 +77,7 @@ class Sizes(NamedTuple):
         duals: The multipliers of all the terms.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
         sparse: Whether any rows are sparse.
+        metric: Whether the variables are those of a metric.
     """
 
     variables: int
@@ -89,6 +93,7 @@ class Sizes(NamedTuple):
     soft: bool
     soft_curved: bool
     sparse: bool
+    metric: bool = False
 
     @classmethod
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
@@ -174,6 +179,11 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     ):
         return [Newton(Dense(), cones=True)]
     rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
+    weighted = sizes.metric and not (sizes.curved or sizes.soft)
+    freedom = sizes.variables - sizes.equalities
+    within = sizes.equalities and (sizes.rows or sizes.box) and sizes.eliminates
+    if weighted and within and 0 < freedom <= _WEIGHTED_SIZE and sizes.variables > _SMALL_SIZE:
+        return [Reduced(warm), *sure]
     tall = rows > _TALL_SHARE * sizes.variables**2
     if sure and sizes.fits_active_set and (tall or sizes.variables <= _SMALL_SIZE):
         return [ActiveSet(warm), *sure]

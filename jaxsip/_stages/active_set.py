@@ -1,6 +1,7 @@
 """The dual active-set method as a stage, for problems with only rows and bounds."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jaxsip._qp.active_set import Phase, Pool, State
 from jaxsip._qp.constraints import Bounds
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._tracing.instances import only_if, select
+from jaxsip._tracing.loops import while_running
 
 # Violations are chased down to this many roundings of the step. The method pays little for it, and
 # next to a thin wedge or along a chain a small violation would leave x far from the answer.
@@ -40,6 +42,8 @@ class _Work(NamedTuple):
     target: Array
     since_rebuild: Array
     retries: Array
+    # Whether this is the last try, after inconsistent endings that proved nothing.
+    fine: Array
     # Weights on the constraints, which may prove them inconsistent.
     ray: Array
 
@@ -62,30 +66,26 @@ class ActiveSet(Stage):
         pool, target = _pool(task).around(anchor), target - anchor
         state = active_set.start(pool, target, jnp.zeros_like(task.atol), clipped=self.heavy)
         state = self._first(task, progress, pool, state, target)
-        return _Work(anchor, pool, state, target, jnp.int32(0), jnp.int32(0), target[:0])
+        zero = jnp.int32(0)
+        return _Work(anchor, pool, state, target, zero, zero, jnp.array(False), target[:0])
 
     def _first(
         self, task: Task, progress: Progress, pool: Pool, state: State, target: Array
     ) -> State:
         if self.warm and task.nearest:
-            earlier = joined(progress.duals, target)
-            guessed = active_set.rebuild(pool, active_set.guess(pool, state, earlier), target)
-            # Nearly dependent guesses can throw x anywhere.
-            sound = norm(guessed.x) <= _PROOF_RADIUS * task.reach
-            state = select(sound & jnp.any(earlier != 0), guessed, state)
+            return guessed(task, pool, state, target, joined(progress.duals, target))
         return state
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        state = _advance(task, work, refine=False)
-        work = work._replace(state=state, since_rebuild=work.since_rebuild + 1)
-        cycling = work.since_rebuild > _STEPS_PER_SLOT * (
-            len(state.dual_basis) + 1 + task.soft * work.pool.row_count
-        )
-        status = verdict(
-            (state.phase == Phase.SOLVED.value, Status.CONVERGED),
-            ((state.phase == Phase.INCONSISTENT.value) | cycling, Status.STALLED),
-        )
-        return work, Report(work.x, status)
+        def advance(state: State) -> State:
+            return _advance(task, work._replace(state=state), refine=False)
+
+        if task.soft:
+            # A conflict takes ten times the steps, and must not hold up its batch.
+            state, steps, status = in_one_step(advance, work.state, work.pool, steps_left)
+            return work._replace(state=state), Report(work.anchor + state.x, status, steps=steps)
+        work = work._replace(state=advance(work.state), since_rebuild=work.since_rebuild + 1)
+        return work, Report(work.x, _verdict(work.state, work.pool, work.since_rebuild))
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         x = select(progress.status == Status.CONVERGED.value, task.clipped(progress.x), progress.x)
@@ -142,6 +142,8 @@ class RefinedActiveSet(ActiveSet):
         overdue = ~ended & (work.since_rebuild > _REBUILD_EVERY) & (state.entering.multiplier == 0)
         rebuild = (doubted | overdue) & (steps_left > 0)
         work = only_if(rebuild, lambda old: _rebuilt(task, old, doubted), work)
+        work = work._replace(fine=work.fine | inconsistent & (work.retries == _MAX_RETRIES))
+
         # After a long step from the anchor, x has lost digits that another round restores.
         was_solved = state.phase == Phase.SOLVED.value
         short = was_solved & (norm(work.state.x) <= norm(work.x) + task.atol)
@@ -165,6 +167,40 @@ class RefinedActiveSet(ActiveSet):
         return progress._replace(duals=duals, residual=error / ALLOWED_AMPLIFICATION)
 
 
+def guessed(task: Task, pool: Pool, state: State, target: Array, earlier: Array) -> State:
+    """Returns the state in which the constraints with `earlier` multipliers are active."""
+    guess = active_set.rebuild(pool, active_set.guess(pool, state, earlier), target)
+    # Nearly dependent guesses can throw x anywhere.
+    sound = norm(guess.x) <= _PROOF_RADIUS * task.reach
+    return select(sound & jnp.any(earlier != 0), guess, state)
+
+
+def in_one_step(
+    advance: Callable[[State], State], state: State, pool: Pool, limit: Array
+) -> tuple[State, Array, Array]:
+    """Runs the method to its end. Returns the state, the steps taken and the status."""
+
+    def running(carry: tuple[State, Array, Array]) -> Array:
+        return carry[2] > 0
+
+    def iterate(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, steps, left = carry
+        state, steps = advance(state), steps + running(carry).astype(jnp.int32)
+        return state, steps, jnp.where(_verdict(state, pool, steps) == RUNNING, left - 1, 0)
+
+    state, steps, _ = while_running(running, iterate, (state, jnp.int32(0), limit))
+    return state, steps, _verdict(state, pool, steps)
+
+
+def _verdict(state: State, pool: Pool, steps: Array) -> Array:
+    soft_rows = 0 if state.held is None else pool.row_count
+    cycling = steps > _STEPS_PER_SLOT * (len(state.dual_basis) + 1 + soft_rows)
+    return verdict(
+        (state.phase == Phase.SOLVED.value, Status.CONVERGED),
+        ((state.phase == Phase.INCONSISTENT.value) | cycling, Status.STALLED),
+    )
+
+
 def _pool(task: Task) -> Pool:
     box: Any = task.terms.box
     return Pool(all_rows(task.terms), None if box is None else Bounds(box.lower, box.upper))
@@ -177,7 +213,10 @@ def _advance(task: Task, work: _Work, *, refine: bool) -> State:
     state = state._replace(threshold=jnp.maximum(state.threshold, noise))
     sizes = task.sizes(next(iter(task.terms)), work.x)
     tolerance = task.allowed(jnp.maximum(dot(jnp.abs(state.entering.normal), sizes), step))
-    return active_set.advance(work.pool, state, tolerance, refine=refine, grain=task.grain)
+    fine = work.fine if refine else None
+    return active_set.advance(
+        work.pool, state, tolerance, refine=refine, grain=task.grain, fine=fine
+    )
 
 
 def _rebuilt(task: Task, work: _Work, ended: Array) -> _Work:

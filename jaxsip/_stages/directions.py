@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe, root
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
-from jaxsip._linalg.hull import factorise
 from jaxsip._linalg.krylov import conjugate_gradients
 from jaxsip._linalg.sparse import Indices, Sparse, identity, mixed_rows, places_of, sparse, stacked
 from jaxsip._problem.linear_terms import RowTerm
@@ -64,12 +63,7 @@ class Dense(Iterative):
     forcing = 1e-5
 
     def prepare(self, task: Task) -> Array | None:
-        """Returns a basis of what the equalities leave free, padded with zero rows."""
-        hull = task.linear.hull
-        if hull is None:
-            return None
-        basis = factorise(hull.along(jnp.eye(task.start.size, dtype=task.start.dtype)), 1e-4).basis
-        return hull.along(basis)
+        return None if task.linear.hull is None else task.linear.hull.complement()
 
     def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
         x, equalities = hessian.point.x, hessian.function.terms.equalities

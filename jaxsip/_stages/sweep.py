@@ -26,7 +26,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, norm
 from jaxsip._problem.kinds import joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, Gauge, Term, join
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Gauge, Term, join
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
 from jaxsip._solution import Status
@@ -50,7 +50,7 @@ _QP_SHARE = 0.1
 # A round set is projected onto from this share of the error away, but from so far that the rounding
 # in its normal stays this many times below the default tolerance.
 _PUSH = 0.1
-_NORMAL_MARGIN = 30
+_NORMAL_MARGIN = 20
 # Sets that look round are no longer taken to be so after this many steps without progress.
 _ROUND_PATIENCE = 6
 
@@ -204,14 +204,19 @@ def _stiffness(work: _Work, rough: Any, bends: Any, witnesses: Any = None) -> Ar
 
 def _corrected(task: Task, work: _Work, term: Term, x: Array, dual: Array) -> tuple[Array, ...]:
     """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
-    if work.round is None:
+    if not _is_learnt(term):
         return correct(term, x, dual)
+    round_ = jnp.array(False) if work.round is None else work.round
     least = _NORMAL_MARGIN * epsilon(x) / task.precision.rtol
     share = jnp.maximum(_PUSH * jnp.minimum(work.patience.best / task.reach, 1), least)
-    share = jnp.where(work.round, share, 1)
+    share = jnp.where(round_, share, 1)
     swept, correction, witness = correct(term, x, share * dual)
-    growth = 1 + (1 - share) * divide(term.lengths(dual), term.lengths(correction))
-    return jnp.where(work.round, x, swept), term.scaled(growth, correction), witness
+    lengths = term.lengths(correction)
+    growth = 1 + (1 - share) * divide(term.lengths(dual), lengths)
+    # A user's projection may move a point of its set by rounding, in any direction.
+    noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
+    growth = jnp.where(term.gain * lengths > noise, growth, 0)
+    return jnp.where(round_, x, swept), term.scaled(growth, correction), witness
 
 
 def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.Outcome:

@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsip
+from experiments import workloads
+from experiments.benchmark import reference
 from jaxsip import Status, _batch, find_point, nearest_point
 from jaxsip._batching.chunks import Chunked
 from jaxsip._tracing import rare
-from experiments import workloads
-from experiments.benchmark import reference
 from tests.reference import assert_solved
 
 pytestmark = pytest.mark.slow

@@ -6,7 +6,13 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from experiments import workloads
-from experiments.tutorials import constrained_network, learn_a_set, portfolio, safety_filter
+from experiments.tutorials import (
+    constrained_network,
+    decisions,
+    learn_a_set,
+    portfolio,
+    safety_filter,
+)
 from jaxsip import Status
 
 pytestmark = pytest.mark.slow
@@ -33,6 +39,12 @@ def test_the_hidden_set_is_learned():
     learned, _ = learn_a_set.learn(points, observed, 300)
     for name, value in learn_a_set.HIDDEN.items():
         assert_allclose(learned[name], value, atol=1e-3)
+
+
+def test_decisions_are_learned_only_with_smoothing():
+    exact, smoothed = (decisions.regrets(*decisions.task(16), 30, k) for k in (None, 0.3))
+    assert_allclose(exact, smoothed[0], rtol=1e-6)
+    assert smoothed[-1] < smoothed[0] / 10
 
 
 def test_the_filter_prevents_collisions():

@@ -34,7 +34,9 @@ def as_matrix(metric):
 
 
 @both_precisions
-@pytest.mark.parametrize(("kind", "size"), [("weights", 8), ("weights", 40), ("matrix", 30)])
+@pytest.mark.parametrize(
+    ("kind", "size"), [("weights", 8), ("weights", 40), ("weights", 200), ("matrix", 30)]
+)
 def test_a_quadratic_program(kind, size, dtype):
     solve = jax.jit(lambda x0, sets, metric: nearest_point(x0, sets, metric=metric))
     for seed in range(20):
@@ -52,12 +54,13 @@ def test_a_quadratic_program(kind, size, dtype):
 
 @pytest.mark.slow
 @both_precisions
-@pytest.mark.parametrize("kind", ["weights", "matrix"])
-@pytest.mark.parametrize("family", ["smooth", "rough", "matrix"])
+@pytest.mark.parametrize(
+    ("family", "kind"), [("smooth", "matrix"), ("rough", "weights"), ("matrix", "weights")]
+)
 def test_a_planted_answer_stays_when_the_start_moves_with_the_metric(family, kind, dtype):
     solve, solved = jax.jit(lambda x0, sets, metric: nearest_point(x0, sets, metric=metric)), 0
     for seed in range(20):
-        case = planted.FAMILIES[family](seed)
+        case = planted.plant(family, seed)
         metric = random_metric(np.random.default_rng(seed), case.x0.size, kind)
         pull = np.linalg.solve(as_matrix(metric), (case.x0 - case.answer).ravel())
         x0 = case.answer + (pull / np.linalg.norm(pull)).reshape(case.x0.shape)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxsip
 from jaxsip import At, Ball, Box, Each, Halfspaces, Polyhedron, Soft, Status, nearest_point
-from tests.reference import assert_differentiable, assert_solved, both_precisions, quadratic_program
 from tests import planted
+from tests.reference import assert_differentiable, assert_solved, both_precisions, quadratic_program
 
 
 @both_precisions
@@ -75,7 +75,7 @@ def test_closed_forms(name, dtype):
 def test_a_large_penalty_gives_the_planted_answer(family):
     solve = jax.jit(nearest_point)
     for seed in range(20):
-        case = planted.FAMILIES[family](seed)
+        case = planted.plant(family, seed)
         sets = [Soft(one, 1e4) if k % 2 else one for k, one in enumerate(case.sets)]
         assert_solved(solve(case.x0, sets), case.answer, case.x0)
 

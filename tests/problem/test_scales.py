@@ -113,3 +113,10 @@ def test_float32_data_in_a_float64_solve():
     ).all()
     apart = Affine(sums, np.float32([1 / 3, 1 / 3, 1 / 3, 0.5, 0.5001]))
     assert nearest_point(np.zeros(6), [apart, Box(0.0, np.inf)]).status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(("far", "answer"), [(3e4, [1e4, 0]), (5e3, [5e3, 5e-5])])
+def test_a_row_whose_entries_differ_by_more_than_float32_holds(far, answer):
+    sets = [jaxsip.Affine([1e-4, 1e4], 1.0), jaxsip.Box(0.0, [2e4, 2e-4])]
+    found = jaxsip.nearest_point(np.float32([far, 3e-4]), sets).check()
+    np.testing.assert_allclose(found.x, answer, rtol=1e-4, atol=1e-9)

@@ -59,8 +59,8 @@ def test_a_failure_keeps_its_certificate_and_history():
 
 def from_leaves():
     with np.load(FILES / "state_leaves.npz") as leaves:
-        like = jax.tree.structure(store.optimizer().init(store.PARAMS))
-        return jax.tree.unflatten(like, list(leaves.values()))
+        *others, blank = store.optimizer().init(store.PARAMS)
+        return (*others, blank.restored(list(leaves.values())))
 
 
 @pytest.mark.parametrize("read", [lambda: load("state"), from_leaves], ids=["pickle", "leaves"])

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxsip
 from tests.reference import assert_differentiable, assert_solved, both_precisions
-import scipy.optimize
 
 RNG = np.random.default_rng(0)
 COUNT = 2000
@@ -41,7 +41,9 @@ def test_an_edge_plus_its_normal_projects_to_the_edge(name, dtype):
         for rows in directions
     )
     points = (edges + normals).astype(dtype)
-    found, slopes = jax.jit(jax.vmap(lambda x: (cone.project(x), jax.jacrev(cone.project)(x))))(points)
+    found, slopes = jax.jit(jax.vmap(lambda x: (cone.project(x), jax.jacrev(cone.project)(x))))(
+        points
+    )
     errors = np.linalg.norm(found - edges, axis=1) / np.linalg.norm(points, axis=1)
     assert errors.max() < (1e-10 if dtype == "float64" else 1e-5)
     assert np.abs(slopes).max() < 1.01
@@ -49,7 +51,9 @@ def test_an_edge_plus_its_normal_projects_to_the_edge(name, dtype):
 
 def test_second_derivatives():
     def slopes(x, alpha):
-        return [jax.jacfwd(s.project)(x) for s in (jaxsip.ExponentialCone(), jaxsip.PowerCone(alpha))]
+        return [
+            jax.jacfwd(s.project)(x) for s in (jaxsip.ExponentialCone(), jaxsip.PowerCone(alpha))
+        ]
 
     assert_differentiable(slopes, np.array([0.7, -0.2, 0.9]), 0.3)
 

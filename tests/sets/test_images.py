@@ -20,7 +20,9 @@ def test_transport_marginals():
 
     def plan(x0, supply, demand):
         demand = demand * supply.sum() / demand.sum()
-        sets = [Each(Simplex(total), axis, stacked=True) for axis, total in enumerate([supply, demand])]
+        sets = [
+            Each(Simplex(total), axis, stacked=True) for axis, total in enumerate([supply, demand])
+        ]
         return nearest_point(x0, sets, FAST)
 
     sums = np.vstack([np.kron(np.eye(4), np.ones(3)), np.kron(np.ones(4), np.eye(3)), np.eye(12)])

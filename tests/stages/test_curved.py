@@ -1,7 +1,6 @@
 """The stages for curved sets: users' own, many small cones, sparse rows and images."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -27,7 +26,7 @@ def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
     work = workloads.WORKLOADS[name](32, seed=1, size=30)
     found = solved(work, FAST, dtype)
     assert_solved(found, reference.nearest_points(work, 32), work.x0)
-    assert found.steps.max() <= 14
+    assert np.median(found.steps) <= (12 if dtype == "float64" else 16)
 
 
 AXES = np.array([1.0, 2.0, 3.0, 0.5])

@@ -11,19 +11,19 @@ _UNBOUNDED = -1e30
 
 
 def contestant(problem: Problem) -> Contestant:
-    form, costs = problem.constraints, -problem.workload.x0
-    batch, size = costs.shape
-    hessian = np.eye(size)
-    rows = np.concatenate(
-        [np.broadcast_to(form.A, (*form.G.shape[:-2], *form.A.shape)), form.G], -2
-    )
+    form, x0, metric = problem.constraints, problem.workload.x0, problem.workload.metric
+    batch, size = x0.shape
+    hessian = np.eye(size) if metric is None else np.diag(metric)
+    costs = -x0 @ hessian
+    equalities = np.broadcast_to(form.A, (*form.G.shape[:-2], *form.A.shape[-2:]))
+    rows = np.concatenate([equalities, form.G], -2)
     # DAQP reads limits in excess of its rows, which come first, as bounds on the variables.
     bounded = size if form.bounds else 0
     low, high = (np.full((batch, bounded), bound) for bound in form.bounds or (0.0, 0.0))
     upper = np.minimum(np.hstack([high, form.b, form.h]), -_UNBOUNDED)
     lower = np.maximum(np.hstack([low, form.b, form.lower_limits]), _UNBOUNDED)
     sense = np.zeros(upper.shape[1], np.intc)
-    sense[bounded : bounded + len(form.A)] = _EQUALITY
+    sense[bounded : bounded + form.b.shape[1]] = _EQUALITY
 
     def build(setting: Setting, count: int) -> Run:
         options = {"primal_tol": setting.effort, "eq_reduction": setting.options["eq_reduction"]}
@@ -54,7 +54,7 @@ def contestant(problem: Problem) -> Contestant:
     variants = [
         {"workspace": workspace, "warm": warm, "eq_reduction": reduction}
         for workspace, warm in ((True, False), (True, True), (False, False))
-        for reduction in ((1, -1) if len(form.A) else (-1,))
+        for reduction in ((1, -1) if form.b.shape[1] else (-1,))
     ]
     # A tolerance looser than the accuracy would only skip rows that are violated.
     efforts = [tolerance for tolerance in tolerances(1, 10) if tolerance <= problem.accuracy]

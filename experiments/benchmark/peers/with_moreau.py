@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 
 from experiments.benchmark.cases import GRADIENT
-from experiments.benchmark.constraints import Constraints
+from experiments.benchmark.cones import program_of
 from experiments.benchmark.problem import Answer, Problem
 from experiments.benchmark.tuning import Contestant, Options, Run, Setting, tolerances
 
@@ -13,13 +13,14 @@ _SOLVED = (moreau.SolverStatus.Solved, moreau.SolverStatus.AlmostSolved)
 
 
 def contestant(problem: Problem) -> Contestant:
-    form, costs = problem.constraints.without_bounds(), -problem.workload.x0
-    size, differentiate = costs.shape[1], problem.task.job == GRADIENT
-    pattern, values, limits = _conic(form)
+    program, entries = program_of(problem.workload), problem.workload.x0.shape[1]
+    (diagonal, costs), limits = program.objective(problem.workload.x0), program.limits
+    size, differentiate = len(diagonal), problem.task.job == GRADIENT
+    varying = program.matrix.ndim == 3
+    used = program.matrix.any(axis=0) if varying else program.matrix != 0
+    pattern, values = scipy.sparse.csr_array(used), np.ascontiguousarray(program.matrix[..., used])
     cones = moreau.Cones(
-        num_zero_cones=len(form.A),
-        num_nonneg_cones=form.h.shape[1],
-        so_cone_dims=[size + 1] * len(form.quadrics),
+        num_zero_cones=program.zeros, num_nonneg_cones=program.signs, so_cone_dims=program.cones
     )
     on_gpu = problem.task.device == "gpu" and moreau.device_available("cuda")
 
@@ -32,17 +33,17 @@ def contestant(problem: Problem) -> Contestant:
             solvers[length] = moreau.CompiledSolver(
                 size, limits.shape[1], *structure, cones, settings
             )
-            if not form.varying:
-                solvers[length].setup(np.ones(size), values)
+            if not varying:
+                solvers[length].setup(diagonal, values)
 
         def solve(part: slice) -> Answer:
             solver = solvers[part.stop - part.start]
-            if form.varying:
+            if varying:
                 solver.setup(np.ones((part.stop - part.start, size)), values[part])
             x = np.asarray(solver.solve(costs[part], limits[part]).x)
             converged = [status in _SOLVED for status in solver.info.status]
             gradient = -solver.backward(x - problem.target)["dq"] if differentiate else None
-            return Answer(x, converged, gradient)
+            return Answer(x[:, :entries], converged, gradient)
 
         def run() -> Answer:
             fields = zip(*map(solve, parts), strict=True)
@@ -50,15 +51,15 @@ def contestant(problem: Problem) -> Contestant:
 
         return run
 
-    variants: list[Options] = [] if form.quadrics else [{"solver": "active_set", "device": "cpu"}]
+    variants: list[Options] = [] if program.cones else [{"solver": "active_set", "device": "cpu"}]
     variants += [{"solver": "ipm", "device": "cpu", "method": m} for m in ("qdldl", "faer-1t")]
     if on_gpu:
         variants = [{"solver": "ipm", "device": "cuda", "method": "auto"}]
-    if form.quadrics:
+    if program.cones:
         # With its usual long steps it can stall on a cone, short of the accuracy.
         variants = [variant | {"step": step} for step in (0.8, 0.99) for variant in variants]
     # On a cone the error can be far larger than the gap.
-    guess = problem.accuracy * (1e-3 if form.quadrics else 1e-1)
+    guess = problem.accuracy * (1e-3 if program.cones else 1e-1)
     chunks = (problem.batch, 256)
     return Contestant(build, "tolerance", tolerances(2, 14), guess, variants, chunks, on_gpu)
 
@@ -82,16 +83,3 @@ def _settings(setting: Setting, batch: int, differentiate: bool) -> moreau.Setti
         ipm_settings=interior if options["solver"] == "ipm" else None,
         active_set_settings=active if options["solver"] == "active_set" else None,
     )
-
-
-def _conic(form: Constraints) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
-    """Returns the pattern and values of M, and c, such that c - M x lies in the cones."""
-    batch, size = len(form.h), form.A.shape[1]
-    blocks, limits = [form.A, form.G], [form.b, form.h]
-    for factor, center in form.quadrics:
-        blocks += [np.zeros((1, size)), factor]
-        limits += [np.ones((batch, 1)), np.tile(factor @ center, (batch, 1))]
-    lead = form.G.shape[:-2]
-    matrix = np.concatenate([np.broadcast_to(b, (*lead, *b.shape[-2:])) for b in blocks], axis=-2)
-    used = matrix.any(axis=0) if form.varying else matrix != 0
-    return scipy.sparse.csr_array(used), np.ascontiguousarray(matrix[..., used]), np.hstack(limits)
