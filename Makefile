@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-long lint benchmark paper
+.PHONY: demo test test-slow test-long lint docs benchmark paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -28,6 +28,7 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
+	XLA_FLAGS= $(PYTEST) tests/options/test_metric.py tests/stages/test_curved.py -k "weights-40 or users_balls"
 
 # 38 families at 264 cases each: over 10,000 cases in each precision. Then the other properties.
 test-long: $(VENV)/.has-test
@@ -38,6 +39,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.pinet
 	$(BIN)/python -m experiments.benchmark --sweep

@@ -288,7 +288,7 @@ def image(batch: int = 1, seed: int = 0, size: int = 128, blurred: bool = False)
                 [[0], [size // 8]], [[size], [size // 2]], (2, 2)
             )
             picture[top : top + down, left : left + across] = rng.random()
-    own = {"variation": sum(np.abs(np.diff(truth, axis=a)).sum(axis=(1, 2)) for a in (1, 2))}
+    own: Data = {"variation": sum(np.abs(np.diff(truth, axis=a)).sum(axis=(1, 2)) for a in (1, 2))}
     noise = 0.02 * rng.standard_normal(truth.shape)
     if not blurred:
         return Workload("denoise", truth + noise, {}, own, _image_sets)

@@ -58,7 +58,7 @@ class ConstrainState(NamedTuple):
 
     def restored(self, leaves: Sequence[Any]) -> "ConstrainState":
         """Returns a state like this one, from the leaves of one that version 0.1 saved."""
-        tree = jax.tree.structure(self.solution.x)
+        tree: Any = jax.tree.structure(self.solution.x)
         count = tree.num_leaves
         if len(leaves) != 2 * count + _OTHER_RELEASED_LEAVES:
             raise ValueError(
@@ -121,7 +121,9 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
             raise ValueError("constrain needs the parameters: call update(grads, state, params).")
         earlier = state.solution if isinstance(state.solution, LastProjection) else None
         changes, last = _project(sets, options, _without_wrappers(params), updates, earlier)
-        return jax.tree.structure(params).unflatten(changes), ConstrainState(last.status, last)
+        return jax.tree.unflatten(jax.tree.structure(params), changes), ConstrainState(
+            last.status, last
+        )
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 
@@ -171,7 +173,9 @@ def _project(
     ]
     measures = worst("violation", jnp.float32), worst("residual", jnp.float32)
     memory = tuple(result.memory for result in results if result.memory is not None)
-    last = LastProjection(tree.unflatten(x), status, worst("steps", jnp.int32), *measures, memory)
+    last = LastProjection(
+        jax.tree.unflatten(tree, x), status, worst("steps", jnp.int32), *measures, memory
+    )
     return changes, last
 
 

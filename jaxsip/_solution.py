@@ -42,8 +42,9 @@ _ADVICE = {
     Status.MAX_STEPS: "raise max_steps, loosen rtol, or use the default solver",
     Status.INVALID_INPUT: (
         "look for NaN, infinity or overflow in x0 or a set, a function that returns NaN, a "
-        "Projection that is not convex, an Ellipsoid with an indefinite Q, or a CircularCone with "
-        "a zero axis or an angle above pi / 2"
+        "Projection that is not convex, an Ellipsoid with an indefinite Q, a CircularCone with a "
+        "zero axis or an angle above pi / 2, a PowerCone with alpha outside [0, 1], a metric that "
+        "is not positive definite, or a penalty or smoothing below zero"
     ),
 }
 

@@ -6,15 +6,18 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxsip
+
 ROOT = Path(__file__).parent.parent
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
+PAGES = [pytest.param(p, marks=pytest.mark.slow if p == "recipes.md" else ()) for p in EXAMPLES]
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run_and_their_assertions_hold(page):
     source = "\n".join(EXAMPLES[page])
     assert "assert " in source or ".check()" in source
@@ -27,3 +30,8 @@ def test_links_between_pages_resolve():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_has_every_exported_name():
+    listed = re.findall(r"::: jaxsip\.(\w+)", (ROOT / "docs/reference.md").read_text())
+    assert sorted(listed) == sorted(jaxsip.__all__)

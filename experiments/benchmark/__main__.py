@@ -5,6 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from experiments.benchmark import report, runner
 from experiments.benchmark.cases import (
@@ -61,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     floors: dict[tuple[str, int], report.Record] = {}
     for number, (case, batch) in enumerate(plan, 1):
         _say(f"[{number}/{len(plan)}] {case.job}, {case.workload}")
-        own = common | {"precision": case.precision or args.precision}
+        own: Any = common | {"precision": case.precision or args.precision}
         problem = Problem(Task(case.job, case.workload, batch, **own))
         names = [LIBRARY, *(peer for peer in case.peers if peer in args.peers)]
         rows = [_contest(name, problem, args.timeout) for name in names]

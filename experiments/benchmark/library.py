@@ -21,7 +21,7 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
     """Yields the fields of jaxsip's row as they become known, the main ones first."""
     task, workload = problem.task, problem.workload
     solver = jaxsip.find_point if task.job == FIND else jaxsip.nearest_point
-    options = {} if workload.metric is None else {"metric": workload.metric}
+    options: Any = {} if workload.metric is None else {"metric": workload.metric}
 
     def solve(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
         solution = solver(x0, workload.sets(workload.shared, own), rtol=rtol, **options)

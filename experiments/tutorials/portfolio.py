@@ -80,6 +80,7 @@ def main() -> None:
         left.scatter(np.sqrt(np.diag(covariance)), mean, color="0.6", label="assets")
         left.plot(list(found), [weights @ mean for weights in found.values()], "o-", label="best")
         left.set(xlabel="weekly volatility", ylabel="mean weekly return")
+        left.locator_params(axis="x", nbins=5)
         left.legend()
         right.stackplot(list(found), np.transpose(list(found.values())))
         right.set(xlabel="limit on volatility", ylabel="weights")

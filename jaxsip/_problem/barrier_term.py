@@ -38,6 +38,7 @@ class BarrierTerm(Term):
     @classmethod
     def on(cls, term: Any, weight: Array) -> Term:
         """Returns any other kind of term as it is."""
+        lowers: Array | None
         if isinstance(term, BoundTerm):
             uppers, lowers = term.uppers, term.lowers
         elif isinstance(term, RowTerm) and not term.equality:

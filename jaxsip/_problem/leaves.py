@@ -86,7 +86,9 @@ def _subproblem(group: list[_Reading], params: Any) -> Subproblem:
     def on_places(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(own: list[Any], *rest: Any) -> Any:
             given = dict(zip(places, own, strict=True))
-            return function(tree.unflatten(given.get(k, b) for k, b in enumerate(blanks)), *rest)
+            return function(
+                jax.tree.unflatten(tree, [given.get(*pair) for pair in enumerate(blanks)]), *rest
+            )
 
         return call
 

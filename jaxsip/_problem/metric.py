@@ -97,10 +97,10 @@ class Metric:
             case Rows(matrix):
                 return dataclasses.replace(part, matrix=self._after(matrix)), factors
         (moved,) = lifting.behind_map(part, linear, jnp.zeros_like(self.units), None)
-        if isinstance(part, Projected):
+        if isinstance(moved, Projected):
             matrix = identity(part.size, self.unit.dtype) if part.linear is None else part.matrix
             known = diagonal and matrix is not None
-            moved = dataclasses.replace(moved, matrix=self._after(matrix) if known else None)  # type: ignore[type-var]
+            moved = dataclasses.replace(moved, matrix=self._after(matrix) if known else None)
         return moved, factors
 
     def _after(self, matrix: Matrix) -> Matrix:

@@ -19,7 +19,7 @@ from jaxsip._sets.space import Space
 
 
 def of_sets(task: Task, lowered: Lowered, space: Space, x: Array, duals: Duals) -> tuple[Any, ...]:
-    terms, found = task.terms_at(x), {}
+    found: dict[int, Any] = {}
 
     def cleaned(term: Any, dual: Array) -> Array:
         """A set whose projection is inexact leaves rounding where it is slack."""
@@ -29,8 +29,8 @@ def of_sets(task: Task, lowered: Lowered, space: Space, x: Array, duals: Duals) 
             )
         return dual * term.factors if isinstance(term, LevelTerm) else dual
 
-    duals = terms.map(cleaned, duals)
-    if terms.box is not None:
+    duals = task.terms_at(x).map(cleaned, duals)
+    if duals.box is not None:
         # The masks were tamed, and press on their bounds with all the rest.
         duals = dataclasses.replace(duals, box=duals.box + (task.given - task.start))
     pieces = _unmerged(lowered, task, duals)

@@ -84,7 +84,7 @@ def _times(part: Projected, factors: Array) -> Scaled:
     )
 
 
-def _balanced(part: Projected, space: Space) -> Scaled:
+def _balanced(part: Any, space: Space) -> Scaled:
     """Equilibrates each matrix F as D F D, which is semidefinite exactly when F is."""
     blocks = np.arange(part.size)[None] if part.blocks is None else places_of(part.blocks)
     order = math.isqrt(blocks.shape[1])
@@ -114,7 +114,7 @@ def _with_map(part: Projected, factors: Array) -> Scaled:
     return Scaled(dataclasses.replace(part, linear=linear, matrix=matrix), factors)
 
 
-def _row_lengths(part: Projected, space: Space) -> Array:
+def _row_lengths(part: Any, space: Space) -> Array:
     linear, matrix = lax.stop_gradient((part.linear, part.matrix))
     if matrix is not None:
         return row_norms(matrix)

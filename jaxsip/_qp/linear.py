@@ -72,7 +72,7 @@ class Linear:
     box: Bounds | None = None
     equalities: Rows | None = None
     hull: Hull | None = None
-    inverse: Array | None = None
+    inverse: Any = None
     pins: Pins | None = None
     reduced: Any = None
     gains: Array | None = None

@@ -230,7 +230,7 @@ class Each(ConvexSet):
                 f"leading axis of {slices.count}, one entry for each slice."
             )
         bind = jax.vmap(
-            lambda *own: bound_within(tree.unflatten(own), slices.inner),
+            lambda *own: bound_within(jax.tree.unflatten(tree, own), slices.inner),
             tuple(0 if shape else None for shape in shapes),
             axis_size=slices.count,
         )

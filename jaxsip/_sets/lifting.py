@@ -95,8 +95,8 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
             )
         case Projected():
             known = isinstance(part.matrix, Sparse) and isinstance(indices, np.ndarray)
-            matrix = _widen(part.matrix, indices, size) if known else None
-            return dataclasses.replace(part, linear=_after(part.linear, take), matrix=matrix)
+            wide = _widen(part.matrix, indices, size) if known else None
+            return dataclasses.replace(part, linear=_after(part.linear, take), matrix=wide)
         case Level(function, count, caps):
             return Level(_after(function, take), count, caps)
     return part

@@ -46,8 +46,8 @@ class Simplex(ConvexSet):
 
 class _WholeSimplex(Simplex):
     def _parts(self, space: Space) -> list[Part]:
-        part, flaws = super()._parts(space)
-        return [dataclasses.replace(part, linear_form=()), flaws]  # type: ignore[call-arg]
+        parts: Any = super()._parts(space)
+        return [dataclasses.replace(parts[0], linear_form=()), *parts[1:]]
 
 
 class L1Ball(ConvexSet):

@@ -28,8 +28,9 @@ _MAX_GRAM_ROWS = 4000
 # A box becomes dense rows if there is another row for every so many variables, up to this size.
 _VARIABLES_PER_ROW = 8
 _MAX_ELIMINATED_SIZE = 2000
-# Beside curved sets, sparse rows are written out up to this many entries, so as to be eliminated.
+# Beside curved sets, sparse rows are written out up to this many entries, or if they are few.
 _MAX_WRITTEN_OUT = 4_000_000
+_FEW_ROWS = 50
 # An active-set step costs n^2 beside its product with the rows, and half as many are needed as of
 # projected gradient. So it wins in few dimensions, and from this many rows for each of n^2.
 _SMALL_SIZE = 24
@@ -134,16 +135,40 @@ class Sizes(NamedTuple):
         slots = min(self.variables, self.duals)
         return not (self.curved or self.sparse) and slots * self.variables <= _MAX_SLOT_ENTRIES
 
+    @property
+    def small_or_tall(self) -> bool:
+        rows = self.rows + (0 if self.eliminates else self.equalities)
+        tall = rows > _TALL_SHARE * self.variables**2
+        return self.fits_active_set and (tall or self.variables <= _SMALL_SIZE)
+
+    @property
+    def plant_with_cones(self) -> bool:
+        tied = self.equalities < self.variables <= _PLANT_RATIO * self.equalities
+        fits = self.eliminates and self.fits_hessian and not self.soft
+        return tied and fits and self.cones >= _MANY_CONES
+
+    @property
+    def weighted_within_few_dimensions(self) -> bool:
+        within = self.eliminates and self.equalities > 0 and (self.rows > 0 or self.box)
+        few = 0 < self.variables - self.equalities <= _WEIGHTED_SIZE
+        return self.metric and within and few and not (self.curved or self.soft)
+
+    @property
+    def large_behind_maps(self) -> bool:
+        large = self.variables > _MAX_HESSIAN_SIZE
+        return self.mapped and large and not (self.functions or self.soft)
+
 
 def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKind[Term]:
     """Writes out the sparse rows that would gain nothing from staying sparse.
 
-    Only the default solvers' method for polyhedra `factorises` them. Beside other sets they stay
-    sparse if they are very large, and the solvers that visit rows in order need them dense.
+    Only a default solver `factorises` them. Beside curved sets its fast stage needs dense rows, so
+    there they stay sparse only if they are large.
     """
     sizes = Sizes.of(terms, variables)
-    entries = (sizes.equalities + sizes.rows) * variables
-    if sizes.sparse and ((factorises and not sizes.curved) or entries > _MAX_WRITTEN_OUT):
+    rows = sizes.equalities + sizes.rows
+    large = rows * variables > _MAX_WRITTEN_OUT and rows > _FEW_ROWS
+    if sizes.sparse and factorises and (large or not sizes.curved):
         return terms
 
     def written_out(term: Term) -> Term:
@@ -164,30 +189,18 @@ def prepared(terms: ByKind[Term], sizes: Sizes, grain: float) -> Linear:
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
-    if sizes.sparse and not sizes.curved and not sizes.soft:
-        return [InteriorPoint(warm)]
     sure = _sure_stages(sizes)
+    if sizes.sparse and not (sizes.curved or sizes.soft):
+        return [InteriorPoint(warm)]
     if sizes.sparse or sizes.soft_curved:
         return sure
-    planned = sizes.equalities < sizes.variables <= _PLANT_RATIO * sizes.equalities
-    if (
-        planned
-        and not sizes.soft
-        and sizes.cones >= _MANY_CONES
-        and sizes.eliminates
-        and sizes.fits_hessian
-    ):
+    if sizes.plant_with_cones:
         return [Newton(Dense(), cones=True)]
-    rows = sizes.rows + (0 if sizes.eliminates else sizes.equalities)
-    weighted = sizes.metric and not (sizes.curved or sizes.soft)
-    freedom = sizes.variables - sizes.equalities
-    within = sizes.equalities and (sizes.rows or sizes.box) and sizes.eliminates
-    if weighted and within and 0 < freedom <= _WEIGHTED_SIZE and sizes.variables > _SMALL_SIZE:
-        return [Reduced(warm), *sure]
-    tall = rows > _TALL_SHARE * sizes.variables**2
-    if sure and sizes.fits_active_set and (tall or sizes.variables <= _SMALL_SIZE):
+    if sure and sizes.small_or_tall:
         return [ActiveSet(warm), *sure]
-    if sizes.mapped and not (sizes.functions or sizes.soft) and sizes.variables > _MAX_HESSIAN_SIZE:
+    if sizes.weighted_within_few_dimensions:
+        return [Reduced(warm), *sure]
+    if sizes.large_behind_maps:
         return [Momentum(), *sure]
     if not sizes.curved:
         return [Gradient(warm), *sure]

@@ -115,7 +115,8 @@ def _task(
     task = Task(
         terms, restated, method.prepared(terms, method.Sizes.of(terms, start.size), coarse),
         given, tamed.start, tamed.wall, rtol, atol, norm(tamed.start),
-        nearest, len(lowered.empty), options.max_steps, coarse, metric and metric.units,
+        nearest, len(lowered.empty), options.max_steps, coarse,
+        None if metric is None else metric.units,
     )  # fmt: skip
     return task, live
 

@@ -12,8 +12,9 @@ from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import all_rows
 from jaxsip._problem.task import ALLOWED_AMPLIFICATION, Task
 from jaxsip._qp import active_set
-from jaxsip._qp.active_set import Phase, Pool, State
+from jaxsip._qp.active_set import Phase, State
 from jaxsip._qp.constraints import Bounds
+from jaxsip._qp.pool import Pool
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
 from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
@@ -162,7 +163,7 @@ class RefinedActiveSet(ActiveSet):
         if not task.nearest:
             return progress
         # Here the error itself can be estimated, which large multipliers would only overstate.
-        error = sum(active_set.error(work.pool, work.state, work.target, work.x))
+        error = jnp.add(*active_set.error(work.pool, work.state, work.target, work.x))
         duals = split(task.terms, active_set.multipliers(work.pool, work.state))
         return progress._replace(duals=duals, residual=error / ALLOWED_AMPLIFICATION)
 

@@ -68,7 +68,11 @@ class Dense(Iterative):
     def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
         x, equalities = hessian.point.x, hessian.function.terms.equalities
         basis = jnp.eye(x.size, dtype=x.dtype) if prepared is None else prepared
-        if prepared is None or not _NARROW_SHARE * x.size <= equalities.size < x.size:
+        if (
+            prepared is None
+            or equalities is None
+            or not _NARROW_SHARE * x.size <= equalities.size < x.size
+        ):
             factor = _factorised(hessian, basis)
             return lambda right: solve_factorised(factor, basis @ right) @ basis
         # Dependent rows leave more freedom than their number says.

@@ -40,10 +40,11 @@ class Lagrangian(NamedTuple):
 
     def at(self, x: Array) -> "Point":
         gradient, estimates, witnesses = x - self.target, [], []
-        for term, values, penalty in zip(self.terms, self.shifted(x), self.penalties, strict=True):
+        parts = zip(self.terms, self.duals, self.shifted(x), self.penalties, strict=True)
+        for term, dual, values, penalty in parts:
             witness, removed = _projected(term, values)
             if self.hull is not None and term is self.terms.equalities:
-                removed = jnp.where(self.met, self.duals.equalities / penalty, removed)
+                removed = jnp.where(self.met, dual / penalty, removed)
             if term.soft:
                 removed = term.yielded(values, removed, self.softness / penalty)
                 witness = values - removed
@@ -55,14 +56,14 @@ class Lagrangian(NamedTuple):
 
     def absorbed(self, force: Array, duals: Duals) -> tuple[Array, Duals]:
         """Lets the eliminated equalities take up what they can of an unbalanced force."""
-        if self.hull is None:
+        if self.hull is None or duals.equalities is None:
             return force, duals
         equalities = duals.equalities - self.hull.multipliers(force)
         return self.hull.along(force), dataclasses.replace(duals, equalities=equalities)
 
     def misfits(self, point: "Point") -> Duals:
         misfits = self.terms.map(lambda term, near: term.apply(point.x) - near, point.witnesses)
-        if self.hull is None:
+        if self.hull is None or misfits.equalities is None:
             return misfits
         return dataclasses.replace(misfits, equalities=jnp.where(self.met, 0, misfits.equalities))
 

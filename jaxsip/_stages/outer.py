@@ -13,7 +13,8 @@ from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._qp import active_set
-from jaxsip._qp.active_set import Phase, Pool
+from jaxsip._qp.active_set import Phase
+from jaxsip._qp.pool import Pool
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, Report, Stage, verdict

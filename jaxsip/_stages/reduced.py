@@ -13,9 +13,9 @@ from jaxsip._linalg.arithmetic import divide, epsilon, norm
 from jaxsip._problem.kinds import ByKind, joined, split
 from jaxsip._problem.task import Task
 from jaxsip._qp import active_set
-from jaxsip._qp.active_set import Pool
 from jaxsip._qp.constraints import Rows
 from jaxsip._qp.linear import FIXED_POWER
+from jaxsip._qp.pool import Pool
 from jaxsip._stages.active_set import guessed, in_one_step
 from jaxsip._stages.loop import Progress, Report, Stage
 

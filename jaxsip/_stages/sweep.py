@@ -174,8 +174,9 @@ def _cut(task: Task, work: _Work, active: Array) -> _Model:
         corrections.append(correction)
         witnesses.append(witness)
         if (bend := bends[k]) is not None:
-            seen = work.latest.corrections[k], correction, witness - work.latest.witnesses[k]
-            bends[k] = bend.after(*map(term.by_piece, seen), task.reach)
+            old, new = term.by_piece(work.latest.corrections[k]), term.by_piece(correction)
+            move = term.by_piece(witness - work.latest.witnesses[k])
+            bends[k] = bend.after(old, new, move, task.reach)
     stiffness = _stiffness(work, rough, bends, witnesses)
     if any(bends):
         corrections = [before / stiffness * correction for correction in corrections]

@@ -96,4 +96,6 @@ def resume(task: Task, progress: Progress, earlier: Earlier) -> Progress:
     x, duals = unpacked(jnp.where(led < plain, ahead, earlier.state))
     useful = earlier.converged & (progress.status == RUNNING)
     useful &= jnp.minimum(plain, led) < progress.residual
-    return select(useful, progress._replace(x=x, duals=duals), progress)
+    return select(
+        useful, progress._replace(x=x, duals=duals, residual=jnp.minimum(plain, led)), progress
+    )

@@ -11,6 +11,7 @@ from jaxsip._linalg import hull
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.linear import Linear, prepare, with_clip
+from jaxsip._qp.pool import Pool
 from tests.planted import unit
 from tests.reference import polyhedral_projection
 
@@ -42,7 +43,7 @@ def by_gradient(normals, excess, limit, linear=None):
 
 @jax.jit
 def by_active_set(normals, excess):
-    pool = active_set.Pool(Rows(normals, None, -excess), None)
+    pool = Pool(Rows(normals, None, -excess), None)
     state = active_set.solve(pool, jnp.zeros(SIZE), jnp.array(1e-14), jnp.array(1e-13), 200)
     return state, active_set.ray(pool, state)
 

@@ -1,0 +1,134 @@
+"""The outer step of the augmented Lagrangian method: when to update the duals, and how."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
+from jaxsip._problem.kinds import ByKind, Duals, joined, split
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import Cuts, Term
+from jaxsip._stages import evidence
+from jaxsip._stages.lagrangian import Lagrangian, Point
+
+_PENALTY_GROWTH = 10.0
+# A penalty grows unless an update of the duals shrank its misfit by this factor. It grows in
+# proportion to that misfit, since a constraint that is stiff before its time shortens every step.
+_WANTED_RATE = 0.1
+# A penalty stays below eps to minus the first power, so that the Hessian can be factorised. It may
+# go so many times higher while y / s stays above so many roundings. And y / s stays below eps to
+# minus the second power, times the problem's size, so that projections keep their digits.
+PENALTY_POWER = 0.8
+_EXTRA_PENALTY = 20
+_LEAST_ROUNDINGS = 1000
+_REACH_POWER = 0.35
+# Duals are scaled up only by at least this much; less is within what updates do anyway.
+_LEAST_BOOST = 1.1
+# Any common point is then at least this many times farther from x0 than x is.
+_HOPELESS_BOOST = 100.0
+# The duals are updated once Newton's decrement is this share of the misfit. A full step leaves at
+# most the second share of the decrement.
+_INNER_SHARE = 0.5
+_LEFT_BY_FULL_STEP = 0.3
+
+
+def is_due(
+    task: Task, function: Lagrangian, before: Point, direction: Array, point: Point
+) -> Array:
+    """Says whether a step from `before` has come close enough to the minimum."""
+    x, eps = point.x, epsilon(point.x)
+    penalties, duals = joined(function.penalties, x), joined(point.estimates, x)
+    roots, witnesses = jnp.sqrt(penalties), jnp.where(duals == 0, 0, joined(point.witnesses, x))
+    # These three are in the norm of the Hessian.
+    decrement = root(-dot(before.gradient, direction))
+    enough = _INNER_SHARE * norm(roots * joined(function.misfits(point), x))
+    noise = 4 * eps * norm(roots * witnesses)
+    left = jnp.where(jnp.all(x == before.x + direction), _LEFT_BY_FULL_STEP, 1) * decrement
+    # Only duals whose pulls are in balance can be scaled up, or turn into a certificate.
+    gradient, size = norm(point.gradient), jnp.maximum(task.scale(x), task.reach)
+    balanced = gradient <= jnp.maximum(size, 4 * eps * norm(penalties * witnesses))
+    rounded = (decrement <= noise) | (gradient <= eps * jnp.sum(jnp.abs(duals)))
+    return (left <= enough) & balanced | rounded
+
+
+def hard_cuts(function: Lagrangian, point: Point) -> tuple[list[Cuts], Duals, Array]:
+    """Returns the weighted cuts of the hard terms, their duals, and their total weight."""
+    terms = function.terms
+    duals = terms.map(lambda t, y: jnp.where(t.hard, y, 0) if t.soft else y, point.estimates)
+    cuts = terms.map(lambda t, y, near: t.supported(point.x, y, near), duals, point.witnesses)
+    return list(cuts), duals, jnp.sum(joined(terms.map(Term.lengths, duals), point.x))
+
+
+def proves_empty(task: Task, function: Lagrangian, point: Point) -> Array:
+    cuts, _, weight = hard_cuts(function, point)
+    far = jnp.max(_forces(function, point) / joined(function.penalties, point.x))
+    return evidence.proves_empty(task, point.x, evidence.balanced(task, point.x, cuts), weight, far)
+
+
+def with_penalties(
+    task: Task, function: Lagrangian, point: Point, before: Array, may_settle: Array
+) -> tuple[Lagrangian, Array]:
+    """Adjusts the penalties. Returns the misfit of each entry's block too, the next `before`."""
+    x, eps, penalties = point.x, epsilon(point.x), joined(function.penalties, point.x)
+    misfits, forces = _by_block(function, function.misfits(point)), _forces(function, point)
+    rounding = _LEAST_ROUNDINGS * eps * _by_block(function, point.witnesses)
+    usual = eps**-PENALTY_POWER
+    most = jnp.clip(divide(forces, rounding, forces / eps**2), usual, _EXTRA_PENALTY * usual)
+    slow = jnp.where((misfits > _WANTED_RATE * before) & (penalties < most / 2), misfits, 0)
+    growth = jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
+    # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
+    misfit = norm(joined(function.misfits(point), x))
+    work = hard_cuts(function, point)[2] * misfit * task.share_of_start(x, point.estimates)
+    settled = task.combined(x, misfit, [], work) <= task.tolerance(x) / 4
+    settled |= misfit <= task.rounding(x) / 4
+    factors = jnp.where(settled & may_settle, 1 / _PENALTY_GROWTH, growth)
+    adjusted = split(function.terms, jnp.clip(penalties * factors, 1, most))
+    return function._replace(penalties=adjusted), misfits
+
+
+def with_duals(task: Task, function: Lagrangian, point: Point, stuck: Array) -> Lagrangian:
+    """Takes the estimates as the duals, scaled to the best point of their ray.
+
+    If the hard sets seem not to meet, or a problem with soft ones is `stuck` outside them, all
+    other pulls are given up. Those only keep the duals from cancelling.
+    """
+    x, eps, (cuts, hard, weight) = point.x, epsilon(point.x), hard_cuts(function, point)
+    total, excess = evidence.summed(cuts)
+    soft, penalties = point.estimates.map(jnp.subtract, hard), joined(function.penalties, x)
+    pulls = (term.pull(x, y) for term, y in zip(function.terms, soft, strict=True) if term.soft)
+    best = divide(excess + dot(total, function.target - sum(pulls) - x), dot(total, total), jnp.inf)
+    size = jnp.maximum(task.scale(x), task.reach)
+    farthest = jnp.minimum(eps**-_REACH_POWER * size, divide(excess, weight) / (100 * eps))
+    boost = jnp.minimum(
+        best, divide(farthest, jnp.max(_forces(function, point) / penalties), jnp.inf)
+    )
+    boost = jnp.where((best > _LEAST_BOOST) & (boost > 1) & (boost < jnp.inf), boost, 1)
+
+    exhausted = (jnp.max(penalties) >= eps**-PENALTY_POWER) & (best > _HOPELESS_BOOST)
+    hopeless = (exhausted | (best > eps**-0.5)) & (weight > 0)
+    if task.soft:
+        hopeless |= stuck
+        function = function._replace(softness=jnp.where(hopeless, 0, function.softness))
+    terms = task.terms_at(x)
+    duals = rescaled(function.terms, terms, hard.map(lambda y, rest: boost * y + rest, soft))
+    return function._replace(
+        terms=terms, target=jnp.where(hopeless, x, function.target), duals=duals
+    )
+
+
+def rescaled(old: ByKind[Term], new: ByKind[Term], duals: Duals) -> Duals:
+    return new.map(lambda after, before, dual: after.dual_from(before, dual), old, duals)
+
+
+def _by_block(function: Lagrangian, values: Iterable[Array]) -> Array:
+    return joined(function.terms.map(Term.block_lengths, values), function.target)
+
+
+def _forces(function: Lagrangian, point: Point) -> Array:
+    """Leaves out the eliminated equalities, whose duals are solved for and not projected from."""
+    duals = point.estimates
+    if function.hull is not None and duals.equalities is not None:
+        duals = dataclasses.replace(duals, equalities=jnp.zeros_like(duals.equalities))
+    return _by_block(function, duals)

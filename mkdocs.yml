@@ -1,0 +1,48 @@
+site_name: jaxsip
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Doing a job:
+      - recipes.md
+      - troubleshooting.md
+      - moving-over.md
+  - Manual:
+      - interface.md
+      - sets.md
+      - custom-sets.md
+      - Layers: layers.md
+      - Training: training.md
+      - statuses.md
+      - derivatives.md
+      - scaling.md
+      - reference.md
+  - Background:
+      - method.md
+      - performance.md
+      - reliability.md
+      - architecture.md
