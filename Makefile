@@ -41,7 +41,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict
 
 benchmark: $(VENV)/.pinet
 	$(BIN)/python -m experiments.benchmark --sweep

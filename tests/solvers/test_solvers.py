@@ -94,12 +94,18 @@ def test_an_unreachable_tolerance_is_not_granted():
     assert solution.violation < 1e-12
 
 
+# tests/stages/test_curved.py has these.
+CURVED = {"lens-projection", "lens-function", "landing", "rebalance", "denoise", "deblur"}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", workloads.WORKLOADS)
+@pytest.mark.parametrize("name", [name for name in workloads.WORKLOADS if name not in CURVED])
 def test_float32_keeps_its_promise_on_the_workloads(name):
     count = {"dc3-large": 4, "grid-1354": 2}.get(name, 32)
     work = workloads.WORKLOADS[name](batch=count, seed=5)
-    solve = jaxsip.batch(lambda x, own: nearest_point(x, work.sets(work.shared, own)))
+    solve = jaxsip.batch(
+        lambda x, own: nearest_point(x, work.sets(work.shared, own), metric=work.metric)
+    )
     exact = solve(work.x0, work.per_instance).check().x.reshape(len(work.x0), -1)
     single = solve(work.x0.astype("float32"), work.per_instance)
     scale = np.maximum(1, norm(work.x0.reshape(exact.shape), axis=1))
