@@ -1,6 +1,7 @@
 """Measures time and peak memory as problems grow tenfold. Each row runs in its own process."""
 
 import argparse
+import math
 import resource
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import jaxsip
 from experiments import workloads
@@ -66,12 +68,33 @@ def linear_program(size: int) -> Job:
     return lambda: jaxsip.nearest_point(x0, sets)
 
 
+def long_horizon(steps: int) -> Job:
+    """`mpc` with its dynamics as a sparse matrix."""
+    work = workloads.mpc(1, steps=2)
+    before, now = np.hsplit(work.shared["A"][4:], 2)
+    eye, earlier = scipy.sparse.eye_array(steps), scipy.sparse.eye_array(steps, k=-1)
+    dynamics = scipy.sparse.kron(eye, now, "csr") + scipy.sparse.kron(earlier, before, "csr")
+    dynamics.eliminate_zeros()
+    first, limits = np.pad(work.per_instance["b"][0, :4], (0, 4 * steps - 4)), work.shared["limits"]
+    x0 = 1.5 * np.random.default_rng(0).standard_normal((steps, 6)) + [0, 0, 4, -4, 0, 0]
+    sets = [jaxsip.Affine(dynamics, first), jaxsip.Box(-limits[:6], limits[:6])]
+    return lambda: jaxsip.nearest_point(x0, sets)
+
+
+def many_pixels(count: int) -> Job:
+    work = workloads.image(size=math.isqrt(count))
+    x0, sets = work.x0[0].astype("float32"), work.sets(work.shared, work.instance(0))
+    return lambda: jaxsip.nearest_point(x0, sets)
+
+
 CASES: dict[str, tuple[Callable[[int], Job], int]] = {
     "safety instances": (many_instances, 1_000_000),
     "dimensions": (many_dimensions, 1_000_000),
     "balls, find_point": (lambda count: many_balls(count, jaxsip.find_point), 1000),
     "balls, nearest_point": (lambda count: many_balls(count, jaxsip.nearest_point), 1000),
     "halfspaces": (many_halfspaces, 10_000),
+    "control steps": (long_horizon, 10_000),
+    "pixels, in float32": (many_pixels, 512 * 512),
     "LP variables": (linear_program, 500),
 }
 

@@ -4,7 +4,7 @@ Its steps do not depend on the conditioning, which a metric spoils for projected
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,23 +23,35 @@ from jaxsip._stages.loop import Progress, Report, Stage
 _THRESHOLD_ROUNDINGS = 4
 
 
+class _Work(NamedTuple):
+    """x is origin + z @ basis, and the pool holds the rows on z, times their `gains`."""
+
+    origin: Array
+    basis: Array
+    pool: Pool
+    gains: Array
+    earlier: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Reduced(Stage):
     warm: bool
 
-    def init(self, task: Task, progress: Progress) -> Array:
-        return joined(_inequalities(progress.duals), task.start)
-
-    def step(self, task: Task, work: Array, steps_left: Array) -> tuple[Array, Report]:
+    def init(self, task: Task, progress: Progress) -> _Work:
         linear: Any = task.linear
         # Dependent equalities leave a freedom that this basis lacks. The fallback then takes over.
         basis = linear.hull.complement()[: task.start.size - len(linear.equalities.upper)]
         origin = task.start + linear.to_hull(task.start)
-        pool, gains = _pool(task, origin, basis)
+        earlier = joined(_inequalities(progress.duals), origin)
+        return _Work(origin, basis, *_pool(task, origin, basis), earlier)
+
+    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        linear: Any = task.linear
+        origin, basis, pool, gains, earlier = work
         zero = jnp.zeros(len(basis), origin.dtype)
         state = active_set.start(pool, zero, jnp.zeros_like(task.atol))
         if self.warm:
-            state = guessed(task, pool, state, zero, divide(work, gains))
+            state = guessed(task, pool, state, zero, divide(earlier, gains))
 
         def advance(state: active_set.State) -> active_set.State:
             noise = _THRESHOLD_ROUNDINGS * epsilon(zero) * norm(state.x)
