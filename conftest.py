@@ -1,7 +1,9 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Several CPU devices, for the tests of sharding. JAX reads these settings when it starts.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "3")
@@ -23,6 +25,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(jaxsip=jaxsip, jnp=jnp)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_kernels():
+    """Each compiled kernel holds memory maps, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_terminal_summary(terminalreporter):

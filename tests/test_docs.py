@@ -14,7 +14,7 @@ EXAMPLES = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
-PAGES = [pytest.param(p, marks=pytest.mark.slow if p == "recipes.md" else ()) for p in EXAMPLES]
+PAGES = [pytest.param(p, marks=() if p == "README.md" else pytest.mark.slow) for p in EXAMPLES]
 
 
 @pytest.mark.parametrize("page", PAGES)

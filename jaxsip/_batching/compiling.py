@@ -10,7 +10,9 @@ import jax
 
 from jaxsip._batching.chunks import Chunked
 
-_CACHE_SIZE = 128
+# XLA gives each kernel its own memory maps, some hundreds to two thousand for a solve, and crashes
+# when Linux refuses the 65,531st.
+_CACHE_SIZE = 32
 
 
 class Halves(NamedTuple):

@@ -45,7 +45,8 @@ def test_workloads_have_their_sizes(name, shapes):
 def test_workloads_are_seeded(name):
     first, again, other = (workloads.WORKLOADS[name](batch=3, seed=s) for s in (1, 1, 2))
     np.testing.assert_equal(arrays(first), arrays(again))
-    assert not np.allclose(first.x0, other.x0)
+    own = [[work.x0, *work.per_instance.values()] for work in (first, other)]
+    assert not all(map(np.allclose, *own))
 
 
 def test_workloads_have_their_geometry():

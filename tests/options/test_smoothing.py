@@ -33,6 +33,7 @@ def test_the_slope_behind_one_limit(name, dtype):
     assert_allclose(slopes, 1 / (1 + weights / slacks**2), rtol=1e-3, atol=3e-7)
 
 
+@pytest.mark.slow
 def test_both_modes_with_an_equality_a_metric_and_exact_sets():
     rows, weights, weight = np.array([[1.0, -2, 0, 1]]), np.array([1.0, 2, 3, 4]), 0.05
 

@@ -50,7 +50,7 @@ def contestant(problem: Problem) -> Contestant:
 
 
 def _threshold(sizes: Array, total: Array) -> Array:
-    """Michelot's passes, which take a fifth of the time of a sort."""
+    """Michelot's passes, since XLA sorts slowly on a CPU."""
 
     def level(kept: Array) -> Array:
         return (jnp.sum(sizes, where=kept) - total) / jnp.sum(kept, dtype=sizes.dtype)
