@@ -86,14 +86,15 @@ def _support(values: Array, total: Array) -> Array:
     """
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept, _ = state
+        level, _ = state
+        kept = values >= level
         threshold = (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=total.dtype)
-        remaining = kept & (values >= jnp.minimum(threshold, 0))
-        return remaining, jnp.any(remaining != kept)
+        raised = jnp.minimum(threshold, 0)
+        return jnp.fmax(raised, level), raised > level
 
-    kept = values >= -jnp.maximum(total, 0)
-    kept, _ = in_blocks(lambda state: state[1], drop, (kept, jnp.any(kept)))
-    return kept | jnp.isnan(values)
+    level = -jnp.maximum(total, 0)
+    level, _ = in_blocks(lambda state: state[1], drop, (level, jnp.array(True)))
+    return (values >= level) | jnp.isnan(values)
 
 
 def _project_l1(center: Array, radius: Array, x: Array) -> Array:

@@ -73,7 +73,6 @@ class Sizes(NamedTuple):
         curved: The cuts that the other sets make at one point.
         cones: The small second-order cones that make up those sets, or zero if they are not such.
         mapped: Whether any of those lies behind a linear map.
-        balls: Whether there are only balls.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
@@ -88,7 +87,6 @@ class Sizes(NamedTuple):
     curved: int
     cones: int
     mapped: bool
-    balls: bool
     functions: bool
     duals: int
     soft: bool
@@ -109,7 +107,6 @@ class Sizes(NamedTuple):
             sum(term.pieces for term in terms.curved),
             sum(count for count, _ in cones) if conic and rough else 0,
             any(getattr(term, "linear_map", None) for term in terms.curved),
-            all(term.spherical for term in terms),
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
             any(term.soft for term in terms),
@@ -218,7 +215,7 @@ def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> li
     if sizes.sparse and not sizes.curved:
         return [InteriorPoint(warm=False)]
     patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
-    return [Cutting(window, patience, unroll, sizes.balls), *_sure_stages(sizes)]
+    return [Cutting(window, patience, unroll), *_sure_stages(sizes)]
 
 
 def default_window(sizes: Sizes) -> int:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsip._derivatives.implicit import attach
 from jaxsip._derivatives.systems import Answer, Context
-from jaxsip._linalg.arithmetic import dot, epsilon, folded_norm, norm, root
+from jaxsip._linalg.arithmetic import epsilon, folded_norm, norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part, to_duals
@@ -28,8 +28,6 @@ _UNROLLED_EFFORT = 10
 _FORCING = 1e-7
 # A cut from this many roundings away is tilted by a hundredth at most.
 _SLIGHT_TILT = 100
-# Any multiple of a step below two keeps Fejér monotonicity. This one takes fewest steps.
-_LONGEST_STEP = 1.7
 
 
 def qp_limit(size: int) -> int:
@@ -59,7 +57,6 @@ def project_onto(
     cuts: Cuts,
     active: Array,
     unroll: bool,
-    curvature: Array | None = None,
 ) -> tuple[Array, Array]:
     """Moves x toward its projection onto cuts, rows and bounds, never away from any common point.
 
@@ -71,7 +68,6 @@ def project_onto(
         cuts: Relative to x.
         active: False for an instance that has finished, so that it does not hold up its batch.
         unroll: Whether to attach the derivative of the projection.
-        curvature: Of the set behind each cut. If it is given, the step is longer by up to twice.
 
     Returns:
         The new point, and whether the constraints seem inconsistent.
@@ -91,10 +87,6 @@ def project_onto(
         forcing=max(2 * epsilon(x), 0 if unroll or not len(excess) else _FORCING),
     )
     moved = anchor + found.safe_step
-    if curvature is not None:
-        # At t times the step, the sets' weighted violation is 1 - t + bend t^2 / 2 times as large.
-        bend = dot(found.multipliers, curvature)
-        moved = anchor + jnp.minimum(2 / (1 + root(1 - 2 * bend)), _LONGEST_STEP) * found.safe_step
     if terms.box is not None:
         moved = lax.stop_gradient(terms.box).project(moved)
     if unroll:

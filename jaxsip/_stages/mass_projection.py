@@ -28,24 +28,18 @@ class Cutting(Stage):
     window: int
     patience: int | None
     unroll: bool
-    # Whether all the sets are balls, and each step goes on to where they bend away to.
-    lengthened: bool = False
 
     def init(self, task: Task, progress: Progress) -> _Work:
-        fresh, _, _ = _cut(task, progress.x, self.lengthened)
+        fresh, _, _ = _cut(task, progress.x)
         unused = Cuts(*(jnp.zeros_like(field) for field in fresh))
         cuts = join([fresh, *[unused] * self.window], progress.x)
         return _Work(progress.x, cuts, Patience.start(progress.x))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        curvature = None
-        if self.lengthened:
-            curvature = jnp.concatenate([t.tangents(work.x).curvature for t in task.terms.curved])
-            curvature = jnp.tile(curvature, self.window + 1)
         x, inconsistent = project_onto(
-            task, task.terms, task.linear, work.x, work.cuts, steps_left > 0, self.unroll, curvature
+            task, task.terms, task.linear, work.x, work.cuts, steps_left > 0, self.unroll
         )
-        fresh, violation, inside = _cut(task, x, self.lengthened)
+        fresh, violation, inside = _cut(task, x)
         kept = len(work.cuts.excess) - len(fresh.excess)
         older = Cuts(*(field[:kept] for field in work.cuts)).moved(x - work.x)
 
@@ -57,9 +51,9 @@ class Cutting(Stage):
         return _Work(x, join([fresh, older], x), patience), Report(x, status)
 
 
-def _cut(task: Task, x: Array, tangents: bool) -> tuple[Cuts, Array, Array]:
+def _cut(task: Task, x: Array) -> tuple[Cuts, Array, Array]:
     """Returns the cuts at x, the violation, and whether that is within the tolerance."""
-    cuts = [Cuts(*term.tangents(x)[:2]) if tangents else term.cuts(x) for term in task.terms.curved]
+    cuts = [term.cuts(x) for term in task.terms.curved]
     exact = task.gauges(x, task.terms.polyhedral + task.restated)
     violation = largest([cut.excess for cut in cuts] + [gauge.distances for gauge in exact], x)
     violation = lax.stop_gradient(violation)

@@ -6,6 +6,7 @@ few vectors, and crosses an image in about as many turns as that is wide.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from jaxsip._tracing.instances import only_if
 
 # A step is this many turns, and one test.
 _TURNS = 40
+# So many turns lie between two looks at whether the momentum points uphill.
+_TURNS_PER_RESTART = 8
 # Steps without halving the residual before the fallback takes over.
 _PATIENCE = 60
 # The estimate of the maps' squared norm may be low by this factor.
@@ -29,6 +32,8 @@ _MARGIN = 1.1
 
 
 class _Work(NamedTuple):
+    # The point of `ahead`. Were it not carried, XLA would compute it afresh inside each map.
+    x: Array
     duals: Duals
     ahead: Duals
     witnesses: Duals
@@ -44,13 +49,14 @@ class Momentum(Stage):
             lambda z: joined((term.apply(z) for term in _terms(task)), z), probe(x.size, x.dtype)
         )
         length = divide(1, _MARGIN * gain**2, 1)
-        return length, _Work(duals, duals, duals, jnp.zeros_like(gain), Patience.start(x))
+        x = task.clipped(_unclipped(task, duals))
+        return length, _Work(x, duals, duals, duals, jnp.zeros_like(gain), Patience.start(x))
 
     def step(
         self, task: Task, work: tuple[Array, _Work], steps_left: Array
     ) -> tuple[tuple[Array, _Work], Report]:
         length, state = work
-        state = lax.fori_loop(0, _TURNS, lambda _, state: _turn(task, length, state), state)
+        state = lax.fori_loop(0, _TURNS, functools.partial(_turn, task, length), state)
         free = _unclipped(task, state.duals)
         x = task.clipped(free)
         duals = dataclasses.replace(state.duals, box=None if task.terms.box is None else free - x)
@@ -73,12 +79,18 @@ def _unclipped(task: Task, duals: Duals) -> Array:
     return task.start - sum(_terms(task).map(lambda term, y: term.pull(task.start, y), duals))
 
 
-def _turn(task: Task, length: Array, work: _Work) -> _Work:
-    x, terms = task.clipped(_unclipped(task, work.ahead)), _terms(task)
-    values = terms.map(lambda term, y: term.apply(x) + y / length, work.ahead)
+def _turn(task: Task, length: Array, index: Array, work: _Work) -> _Work:
+    terms = _terms(task)
+    values = terms.map(lambda term, y: term.apply(work.x) + y / length, work.ahead)
     witnesses = terms.map(lambda term, z: term.project(z), values)
     duals = values.map(lambda z, witness: length * (z - witness), witnesses)
-    uphill = sum(duals.map(lambda y, old, ahead: dot(ahead - y, y - old), work.duals, work.ahead))
-    count = jnp.where(uphill > 0, 0, work.since_restart + 1)
+
+    def uphill() -> Array:
+        slopes = duals.map(lambda y, old, ahead: dot(ahead - y, y - old), work.duals, work.ahead)
+        return sum(slopes) > 0
+
+    restart = lax.cond(index % _TURNS_PER_RESTART == 0, uphill, lambda: jnp.array(False))
+    count = jnp.where(restart, 0, work.since_restart + 1)
     ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), work.duals)
-    return _Work(duals, ahead, witnesses, count, work.patience)
+    x = task.clipped(_unclipped(task, ahead))
+    return _Work(x, duals, ahead, witnesses, count, work.patience)
