@@ -55,6 +55,7 @@ def main() -> None:
         panel.xaxis.set_major_formatter("{x:g}")
     panels[0].set_ylabel("DAQP's time over jaxsip's")
     panels[0].set_yticks([0.1, 0.2, 0.5, 1, 2, 5], ["0.1", "0.2", "0.5", "1", "2", "5"])
+    panels[0].set_yticks([], minor=True)
     panels[0].legend()
     output.parent.mkdir(exist_ok=True)
     figure.savefig(output, dpi=100)
