@@ -35,7 +35,13 @@ def as_matrix(metric):
 
 @both_precisions
 @pytest.mark.parametrize(
-    ("kind", "size"), [("weights", 8), ("weights", 40), ("weights", 200), ("matrix", 30)]
+    ("kind", "size"),
+    [
+        ("weights", 8),
+        ("weights", 40),
+        pytest.param("weights", 200, marks=pytest.mark.slow),
+        ("matrix", 30),
+    ],
 )
 def test_a_quadratic_program(kind, size, dtype):
     solve = jax.jit(lambda x0, sets, metric: nearest_point(x0, sets, metric=metric))
