@@ -7,7 +7,8 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
-from jaxsip._tracing.instances import any_instance, one_at_a_time
+from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._tracing.loops import in_blocks
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16
@@ -77,13 +78,13 @@ def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
         return hull, left, rank + new.astype(jnp.int32)
 
     def unfinished(state: tuple[Hull, Array, Array]) -> Array:
-        return any_instance(jnp.any(state[1] >= 0) & (state[2] < slots))
+        return jnp.any(state[1] >= 0) & (state[2] < slots)
 
     blank = Hull(jnp.zeros((slots, size), matrix.dtype), jnp.zeros((slots, count), matrix.dtype))
     squares = dot(matrix, matrix)
-    return lax.while_loop(
-        unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0))
-    )[0]
+    return in_blocks(unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0)))[
+        0
+    ]
 
 
 @one_at_a_time

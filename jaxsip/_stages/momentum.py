@@ -87,7 +87,7 @@ def _turn(task: Task, length: Array, index: Array, work: _Work) -> _Work:
 
     def uphill() -> Array:
         slopes = duals.map(lambda y, old, ahead: dot(ahead - y, y - old), work.duals, work.ahead)
-        return sum(slopes) > 0
+        return jnp.asarray(sum(slopes)) > 0
 
     restart = lax.cond(index % _TURNS_PER_RESTART == 0, uphill, lambda: jnp.array(False))
     count = jnp.where(restart, 0, work.since_restart + 1)
