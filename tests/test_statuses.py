@@ -50,22 +50,36 @@ def worst_row(sets, x, x0):
     return worst
 
 
+def judged(solve, family, seed, dtype):
+    """Returns the status of one case, having checked that it is true."""
+    case = FAMILIES[family](seed)
+    with jax.enable_x64(dtype == "float64"):
+        solution = solve(case.x0, case.sets)
+    status, x = Status(int(solution.status)), np.asarray(solution.x, float)
+    error = norm((x - case.answer)[case.judged]) / case.size
+    assert status not in (Status.INFEASIBLE, Status.INVALID_INPUT), seed
+    assert status != Status.DIVERGED or error > 0.1, seed
+    if status == Status.CONVERGED:
+        assert error <= ACCURACY[dtype], seed
+        assert worst_row(case.sets, x, case.x0) <= ACCURACY[dtype] / 50, seed
+    return status
+
+
+def test_a_bound_that_pushes_is_touched_at_its_own_scale():
+    assert judged(jaxsip.nearest_point, "units: curved", 174, "float32") == Status.CONVERGED
+
+
+def test_masks_behind_a_users_projection_neither_stall_nor_loosen_the_answer():
+    solve = jax.jit(jaxsip.nearest_point)
+    for seed in (5, 8, 90, 612):
+        assert judged(solve, "logits: projection", seed, "float64") == Status.CONVERGED
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_no_status_is_false(family, dtype, record_property):
-    solve, endings = jax.jit(jaxsip.nearest_point), collections.Counter()
-    for seed in range(EXAMPLES):
-        case = FAMILIES[family](seed)
-        with jax.enable_x64(dtype == "float64"):
-            solution = solve(case.x0, case.sets)
-        status, x = Status(int(solution.status)), np.asarray(solution.x, float)
-        endings[status.name] += 1
-        error = norm((x - case.answer)[case.judged]) / case.size
-        assert status not in (Status.INFEASIBLE, Status.INVALID_INPUT), seed
-        assert status != Status.DIVERGED or error > 0.1, seed
-        if status == Status.CONVERGED:
-            assert error <= ACCURACY[dtype], seed
-            assert worst_row(case.sets, x, case.x0) <= ACCURACY[dtype] / 50, seed
+    solve = jax.jit(jaxsip.nearest_point)
+    endings = collections.Counter(judged(solve, family, s, dtype).name for s in range(EXAMPLES))
     record_property("endings", (dtype, family, dict(endings)))
     allowed = (
         0 if family.startswith("tidy") else FAILURES[dtype].get(family, FAILURES[dtype]["usual"])

@@ -30,6 +30,6 @@ class Precision(NamedTuple):
 
 
 _DOUBLE = Precision(
-    rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=2e-14, escape=2e9, pressure=1e3
+    rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=2e-14, escape=2e9, pressure=100
 )
 _SINGLE = Precision(rtol=1e-5, atol=2e-7, accuracy=1e-3, cancellation=4e-7, escape=1e7, pressure=16)

@@ -30,6 +30,8 @@ _FARTHEST = 10
 _DATA_ROUNDINGS = 4
 # An unbalanced force moves x by no more than its own length, up to this share of the accuracy.
 _HARMLESS_SHARE = 0.2
+# A constraint that pushes on x must lie within this share of the accuracy, at its own scale.
+_TOUCHING_SHARE = 0.3
 # Large multipliers turn a small misfit into a large error. This much amplification is already
 # allowed for by the distance between the default tolerance and the promised accuracy.
 ALLOWED_AMPLIFICATION = 30
@@ -242,7 +244,7 @@ class Task:
             error: How far the unbalanced force could move x, if the solver knows. It counts where
                 it is less than that force, which large penalties round coarsely.
         """
-        imbalance, misfits, forces = x - self.start, [], []
+        imbalance, misfits, forces, gaps = x - self.start, [], [], []
         witnesses = witnesses or [None] * len(duals)
         for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
             values = term.apply(x)
@@ -253,15 +255,16 @@ class Task:
             if term.linear and term.smooth and not term.spherical:
                 # Along the boundary, a projection's rounding in large entries means nothing.
                 misfit = jnp.maximum(misfit - NOISE_ROUNDINGS * epsilon(x) * jnp.abs(values), 0)
+            if term is self.terms.box:
+                gaps.append(self._gaps(x, misfit, jnp.abs(dual), self.sizes(term, witness)))
             misfits.append(term.lengths(misfit))
             forces.append(term.lengths(dual))
         misfit, force = joined(misfits, x), joined(forces, x)
         # Entries too large to have moved are not in the tolerance, but they add rounding.
-        scales = [
-            gauge.scales[: term.pieces]
-            for term, gauge in zip(self.terms, self.gauges(x), strict=False)
-        ]
-        beyond_rounding = misfit - NOISE_ROUNDINGS * epsilon(x) * joined(scales, x)
+        pairs = zip(self.terms, self.gauges(x, self.terms), strict=True)
+        scales = joined((gauge.scales[: term.pieces] for term, gauge in pairs), x)
+        beyond_rounding = misfit - NOISE_ROUNDINGS * epsilon(x) * scales
+        gaps += [beyond_rounding, self._gaps(x, beyond_rounding, force, scales)]
         if duals.box is not None:
             # A bound that is pressed on can take up any small force.
             imbalance = jnp.where(2 * jnp.abs(imbalance) < jnp.abs(duals.box), 0, imbalance)
@@ -279,7 +282,19 @@ class Task:
             unbalanced = jnp.maximum(unbalanced, epsilon(x) * jnp.max(force) / 2 - harmless)
         unbalanced = unbalanced if error is None else jnp.minimum(unbalanced, error)
         work = dot(force, misfit) * self.share_of_start(x, duals)
-        return self.combined(x, unbalanced, [beyond_rounding], work)
+        return self.combined(x, unbalanced, gaps, work)
+
+    def _gaps(self, x: Array, misfits: Array, forces: Array, scales: Array) -> Array:
+        """Magnifies the misfits of pieces that push on x, if their own scale is small.
+
+        In mixed units, a slack that is small beside all of x can be wide for the piece itself.
+        """
+        tolerance = self.tolerance(x)
+        wide = (
+            _TOUCHING_SHARE * self.precision.accuracy / self.precision.rtol * self.allowed(scales)
+        )
+        magnified = misfits * divide(tolerance, jnp.maximum(wide, self.rounding(x)))
+        return jnp.where((forces > tolerance) & (scales > 0), magnified, 0)
 
     def share_of_start(self, x: Array, duals: Iterable[Array]) -> Array | float:
         """Returns x0's share of all that pulls on x. That of soft sets is no sign of a wedge."""

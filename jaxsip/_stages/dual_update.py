@@ -68,7 +68,7 @@ def proves_empty(task: Task, function: Lagrangian, point: Point) -> Array:
 
 
 def with_penalties(
-    task: Task, function: Lagrangian, point: Point, before: Array, may_settle: Array
+    task: Task, function: Lagrangian, point: Point, before: Array, may_settle: Array, waited: Array
 ) -> tuple[Lagrangian, Array]:
     """Adjusts the penalties. Returns the misfit of each entry's block too, the next `before`."""
     x, eps, penalties = point.x, epsilon(point.x), joined(function.penalties, point.x)
@@ -81,7 +81,9 @@ def with_penalties(
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
     misfit = norm(joined(function.misfits(point), x))
     work = hard_cuts(function, point)[2] * misfit * task.share_of_start(x, point.estimates)
-    settled = task.combined(x, misfit, [], work) <= task.tolerance(x) / 4
+    # Each update that has `waited` in vain shows that it needs to be smaller than it seemed.
+    enough = task.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
+    settled = task.combined(x, misfit, [], work) <= enough
     settled |= misfit <= task.rounding(x) / 4
     factors = jnp.where(settled & may_settle, 1 / _PENALTY_GROWTH, growth)
     adjusted = split(function.terms, jnp.clip(penalties * factors, 1, most))

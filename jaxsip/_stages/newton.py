@@ -132,7 +132,9 @@ class Newton(Stage):
         function = work.function._replace(met=met)
         work, point = work._replace(function=function), function.at(x)
         hessian = Hessian(function, point)
-        solve = self.method.solver(hessian, task.prepared, task.tolerance(x))
+        # Beside large duals, even a misfit far below the tolerance may have to be mended.
+        negligible = jnp.where(work.patience.waited > 0, 0, task.tolerance(x))
+        solve = self.method.solver(hessian, task.prepared, negligible)
         direction = solve(-point.gradient)
         # A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
         downhill = -point.gradient / largest(function.penalties, x)
@@ -212,7 +214,7 @@ def _update(task: Task, work: _Work, feasibility: Feasibility) -> tuple[_Work, A
     may_settle = jnp.where(restoring, feasibility.inside, ~feasibility.hidden)
     stuck = (work.patience.waited > _PATIENCE // 2) & (feasibility.strain > _NEAR)
     function, misfits = dual_update.with_penalties(
-        task, work.function, work.point, work.misfits, may_settle
+        task, work.function, work.point, work.misfits, may_settle, work.patience.waited
     )
     function = dual_update.with_duals(task, function, work.point, stuck)
     updated = work._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0))
