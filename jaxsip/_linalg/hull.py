@@ -12,8 +12,6 @@ from jaxsip._tracing.loops import in_blocks
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16
-# The pivots of a projector are far above this, or rounding.
-_PROJECTOR_GRAIN = 1e-4
 # LAPACK wakes its own threads, which then spin on the batch's cores and can halve its speed. So a
 # matrix of up to this many entries is factorised by a loop of our own.
 _LOOPED_ENTRIES = 500_000
@@ -37,7 +35,7 @@ class Hull(NamedTuple):
     def complement(self) -> Array:
         """Returns an orthonormal basis of what leaves A x alone, padded with zero rows."""
         free = self.along(jnp.eye(self.basis.shape[1], dtype=self.basis.dtype))
-        return self.along(factorise(free, _PROJECTOR_GRAIN).basis)
+        return self.along(basis_of_projector(free, len(free)))
 
     def solve(self, values: Array) -> Array:
         """Returns the shortest x with A x = values, if there is one."""
@@ -85,6 +83,28 @@ def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
     return in_blocks(unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0)))[
         0
     ]
+
+
+def basis_of_projector(projector: Array, most: int) -> Array:
+    """Returns up to `most` orthonormal rows that span its range, padded with zero rows.
+
+    What is left of a projector is one too, so its diagonal holds the squared lengths of its rows,
+    and sums to its rank.
+    """
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (jnp.sum(state[1]) > 0.5) & (state[2] < most)
+
+    def take(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, left, rank = state
+        index = jnp.argmax(left)
+        rest = projector[index] - basis[:, index] @ basis
+        rest -= (basis @ rest) @ basis
+        row = jnp.where(unfinished(state), divide(rest, norm(rest)), 0)
+        return basis.at[rank].set(row, mode="drop"), left - row**2, rank + 1
+
+    blank = jnp.zeros((most, len(projector)), projector.dtype)
+    return in_blocks(unfinished, take, (blank, jnp.diagonal(projector), jnp.int32(0)))[0]
 
 
 @one_at_a_time

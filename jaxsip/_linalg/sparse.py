@@ -135,10 +135,10 @@ def row_norms(matrix: Matrix) -> Array:
     return root(_summed(matrix.values**2, matrix.rows, len(matrix)))
 
 
-def row_peaks(matrix: Matrix) -> Array:
-    if not isinstance(matrix, Sparse):
-        return jnp.max(jnp.abs(matrix), axis=1)
-    return jnp.zeros(len(matrix), matrix.dtype).at[matrix.rows.array].max(jnp.abs(matrix.values))
+def row_sizes(matrix: Matrix) -> Array:
+    """Returns the sum of the magnitudes in each row, capped so that its inverse is a float."""
+    sums = abs(matrix) @ jnp.ones(matrix.shape[1], matrix.dtype)
+    return jnp.minimum(sums, jnp.finfo(matrix.dtype).max / 8)
 
 
 def column_sums(matrix: Matrix) -> Array:

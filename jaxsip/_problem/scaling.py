@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, epsilon, operator_norm, probe
-from jaxsip._linalg.sparse import Sparse, mapped, places_of, row_norms, row_peaks, rows_times
+from jaxsip._linalg.sparse import Sparse, mapped, places_of, row_norms, row_sizes, rows_times
 from jaxsip._problem.precision import Precision
 from jaxsip._qp.constraints import Rows
 from jaxsip._sets.lifting import project_shifted
@@ -40,11 +40,11 @@ def unit_rows(rows: Rows, rounding: float) -> list[Any]:
     """Scales rows to length one."""
     matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), rows.matrix)
     frozen = lax.stop_gradient(matrix)
-    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
-    inverse_peak = divide(1, row_peaks(frozen))
-    factors = divide(inverse_peak, row_norms(rows_times(inverse_peak, frozen)), 1)
+    # Dividing by a row's size first keeps the squares from overflowing or vanishing.
+    inverse_size = divide(1, row_sizes(frozen))
+    factors = divide(inverse_size, row_norms(rows_times(inverse_size, frozen)), 1)
     # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
-    zero = inverse_peak == 0
+    zero = inverse_size == 0
     slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
     empty = (
         rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)

@@ -22,8 +22,6 @@ from jaxsip._tracing.loops import in_blocks, while_running
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross.
 _BEND_FROM = 17
-# A bend that changes the rise by less than this share leaves the directions conjugate enough.
-_SLIGHT_BEND = 0.2
 # A direction whose curvature is within this many roundings of zero is a ray.
 _FLAT_ROUNDINGS = 4
 
@@ -90,9 +88,13 @@ class DualSolution(NamedTuple):
 class _State(NamedTuple):
     change: Array
     excess: Excess
-    direction: Array
-    # The squared slope behind `direction`; zero when conjugacy was lost.
+    slope: Array
     square: Array
+    direction: Array
+    # Its product with the Gram matrix, if directions are bent.
+    image: Array | None
+    # Its curvature if so, and otherwise the squared slope behind it. Zero when conjugacy was lost.
+    scale: Array
     length: Array
     running: Array
     inconsistent: Array
@@ -121,17 +123,17 @@ def solve_dual(
     bend = len(start) >= _BEND_FROM
 
     def iterate(state: _State) -> _State:
-        multipliers = start + state.change
-        slope = state.excess.slope(multipliers)
+        multipliers, slope, running = start + state.change, state.slope, state.running
         free = ((multipliers != 0) | signless) & jnp.logical_not(excess.capped(multipliers))
         on_face = jnp.where(free, slope, 0)
-        face_square, square = dots((on_face, on_face), (slope, slope))
-        running = state.running & (square > tolerance**2)
+        last = [] if state.image is None else [(on_face, state.image)]
+        face_square, *overlap = dots((on_face, on_face), *last)
 
-        leave_face = square > 2 * face_square
-        conjugate = on_face + divide(face_square, state.square) * state.direction
-        direction = jnp.where(leave_face, slope, conjugate)
-        square = jnp.where(leave_face, square, face_square)
+        leave_face = state.square > 2 * face_square
+        # After a bend, the usual ratio of squares can jam for a thousand steps. The weight of
+        # Hestenes and Stiefel cannot.
+        weight = divide(-overlap[0] if bend else face_square, state.scale)
+        direction = jnp.where(leave_face, slope, on_face + weight * state.direction)
         if bend:
             inside = multipliers * (multipliers + state.length * direction) >= 0
             to_bound = -multipliers * divide(1, state.length)
@@ -154,25 +156,30 @@ def solve_dual(
 
         # Rounding must not leave a multiplier a hair short of its bound.
         reached = room <= length * (1 + _FLAT_ROUNDINGS * epsilon(start))
-        intact = length == exact
-        if bend:
-            intact &= jnp.abs(rise - square) <= _SLIGHT_BEND * square
+        change = jnp.where(reached, stop, state.change + length * direction)
+        after = state.excess.minus(length * image)
+        slope = after.slope(start + change)
+        (square,) = dots((slope, slope))
+        scale = curvature if bend else jnp.where(leave_face, state.square, face_square)
         return _State(
-            jnp.where(reached, stop, state.change + length * direction),
-            state.excess.minus(length * image),
+            change,
+            after,
+            slope,
+            square,
             direction,
-            jnp.where(intact, square, 0),
+            image if bend else None,
+            jnp.where(length == exact, scale, 0),
             jnp.where(flat | (rise <= 0), 0, exact),
-            running & ~ray & (state.iterations + 1 < limit),
+            running & ~ray & (square > tolerance**2) & (state.iterations + 1 < limit),
             state.inconsistent | ray,
             state.iterations + running.astype(jnp.int32),
         )
 
-    slope = excess.slope(start)
-    running = dot(slope, slope) > tolerance**2
-    zero = jnp.zeros((), start.dtype)
+    slope, blank, zero = excess.slope(start), 0 * start, jnp.zeros((), start.dtype)
+    square = dot(slope, slope)
     state = _State(
-        0 * start, excess, 0 * start, zero, zero, running, jnp.array(False), jnp.int32(0)
-    )
+        blank, excess, slope, square, blank, blank if bend else None, zero, zero,
+        square > tolerance**2, jnp.array(False), jnp.int32(0),
+    )  # fmt: skip
     state = (while_running if regroup else in_blocks)(lambda state: state.running, iterate, state)
     return DualSolution(state.change, state.iterations, state.inconsistent)

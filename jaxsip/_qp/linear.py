@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, epsilon, norm, take
-from jaxsip._linalg.hull import Hull, factorise
+from jaxsip._linalg.hull import Hull, basis_of_projector, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
 from jaxsip._tracing.instances import any_instance, jaxsip_typical
@@ -132,9 +132,23 @@ class Linear:
 
     def pull(self, multipliers: Array) -> Array:
         """Returns what the multipliers remove from a point, within the equalities."""
-        return (
-            multipliers if self.gains is None else divide(multipliers, self.gains)
-        ) @ self.reduced
+        return self.combined(multipliers if self.gains is None else divide(multipliers, self.gains))
+
+    @property
+    def _ends_in_identity(self) -> bool:
+        return self.gains is None and self.bounds is not None
+
+    def combined(self, weights: Array) -> Array:
+        """Multiplies by reduced.T."""
+        if self._ends_in_identity and (rows := self.rows) is not None:
+            return weights[: len(rows.upper)] @ rows.matrix + weights[len(rows.upper) :]
+        return weights @ self.reduced
+
+    def values(self, step: Array) -> Array:
+        """Multiplies by `reduced`."""
+        if self._ends_in_identity and (rows := self.rows) is not None:
+            return jnp.append(rows.matrix @ step, step)
+        return step @ self.reduced.T
 
     def coupled(self, vector: Array) -> Array:
         """Multiplies by reduced @ reduced.T, in the cheapest way."""
@@ -144,9 +158,7 @@ class Linear:
 
         ways: list[Callable[[], Array]] = [functools.partial(through, *pair) for pair in self.thin]
         ways.append(
-            lambda: (
-                through(self.reduced, self.reduced.T) if self.gram is None else vector @ self.gram
-            )
+            lambda: self.values(self.combined(vector)) if self.gram is None else vector @ self.gram
         )
         # In a batch whose instances have rows of their own, the widest serves for all.
         narrow = [any_instance(self.freedom > len(transposed)) for _, transposed in self.thin]
@@ -240,8 +252,9 @@ def _thinned(linear: Linear, two_sided: bool) -> Linear:
         return linear
 
     def coordinates() -> tuple[Array, Array]:
-        basis = factorise(linear.along(jnp.eye(size, dtype=linear.reduced.dtype))).basis
-        return linear.reduced @ basis[: widths[-1]].T, jnp.sum(norm(basis) > 0, dtype=jnp.int32)
+        free = linear.along(jnp.eye(size, dtype=linear.reduced.dtype))
+        freedom = jnp.round(jnp.trace(free)).astype(jnp.int32)
+        return linear.reduced @ basis_of_projector(free, widths[-1]).T, freedom
 
     useful = jnp.sum(linear.pins.pinned) >= most - widths[-1]
     unused = jnp.zeros((count, widths[-1]), linear.reduced.dtype), jnp.int32(size)

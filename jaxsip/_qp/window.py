@@ -136,9 +136,9 @@ class _System:
 
     def combine(self, multipliers: Array) -> Array:
         """Multiplies by A'."""
-        count, reduced = self.linear.row_count, self.linear.reduced
+        count = self.linear.row_count
         from_cuts = multipliers[count:] @ self.reduced_normals
-        return from_cuts if reduced is None else from_cuts + multipliers[:count] @ reduced
+        return from_cuts + self.linear.combined(multipliers[:count]) if count else from_cuts
 
     def at(self, multipliers: Array, unclipped: Array) -> _Point:
         step = self.clip(unclipped)
@@ -161,7 +161,9 @@ class _System:
 
         def product(vector: Array) -> Array:
             move = self.combine(vector) if freedom is None else freedom * self.combine(vector)
-            return cuts @ move if rows is None else jnp.concatenate([rows @ move, cuts @ move])
+            return (
+                cuts @ move if rows is None else jnp.append(self.linear.values(move), cuts @ move)
+            )
 
         return product
 

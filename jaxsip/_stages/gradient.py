@@ -25,9 +25,9 @@ _ITERATIONS = 100
 # On an empty set it may never end, so it leaves the fallback all but one in so many of the steps.
 _SHARE_OF_STEPS = 5
 _MAX_ROUNDS = 4
-# The QP's violations are taken to this share of the tolerance for the residual. Each row's own
-# tolerance is smaller than that, by as much as the root of the dimension.
-_SHARE = 0.1
+# The QP's violations are taken to this share of the tolerance for the residual, over the root of
+# the dimension. Each row's own tolerance is smaller by that root.
+_SHARE = 0.5
 # A further step reduces them by this factor.
 _REFINEMENT = 0.01
 
@@ -61,7 +61,7 @@ class Gradient(Stage):
             _ITERATIONS_PER_ROW * linear.row_count, task.max_steps // _SHARE_OF_STEPS
         )
         onto = linear.to_equalities(work.x)
-        share = _SHARE * _REFINEMENT ** work.rounds.astype(onto.dtype)
+        share = _SHARE / onto.size**0.5 * _REFINEMENT ** work.rounds.astype(onto.dtype)
         found = window.project(
             linear,
             work.x,

@@ -251,7 +251,8 @@ def _estimate(
     imbalance = jnp.zeros_like(stiffness)
     if len(weights) or any(model.bends):
         # The QP balanced the normals at the old point, so what is left is how they have turned.
-        turned = weights @ (after.normals - model.tangents.normals) + (1 - stiffness) * found.step
+        turned = weights @ after.normals - weights @ model.tangents.normals
+        turned += (1 - stiffness) * found.step
         imbalance = folded_norm(task.linear.along(turned))
     excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
