@@ -73,13 +73,18 @@ def project_simplex(total: Array, x: Array) -> Array:
     """Returns max(x - threshold, 0), with the threshold that makes it sum to `total`."""
     # A common shift changes nothing, and keeps `total` from vanishing beside huge entries.
     shifted = x - lax.stop_gradient(jnp.max(x))
-    kept = _support(lax.stop_gradient(shifted), lax.stop_gradient(total))
-    threshold = (jnp.sum(jnp.where(kept, shifted, 0)) - total) / jnp.sum(kept, dtype=x.dtype)
-    return jnp.where(kept, shifted - threshold, 0)
+    level = _lowest_kept(lax.stop_gradient(shifted), lax.stop_gradient(total))
+    return jnp.where(shifted < level, 0, shifted - _threshold(shifted, level, total))
 
 
-def _support(values: Array, total: Array) -> Array:
-    """Finds the entries that stay positive, given that the largest is zero.
+def _threshold(values: Array, level: Array, total: Array) -> Array:
+    """Returns what to take from each value of at least `level`, so that those sum to `total`."""
+    kept = values >= level
+    return (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=values.dtype)
+
+
+def _lowest_kept(values: Array, total: Array) -> Array:
+    """Finds the level from which entries stay positive, given that the largest is zero.
 
     Each pass drops the entries below the threshold of those that remain (Michelot's method).
     A few passes cost less than one sort.
@@ -87,14 +92,10 @@ def _support(values: Array, total: Array) -> Array:
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         level, _ = state
-        kept = values >= level
-        threshold = (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=total.dtype)
-        raised = jnp.minimum(threshold, 0)
+        raised = jnp.minimum(_threshold(values, level, total), 0)
         return jnp.fmax(raised, level), raised > level
 
-    level = -jnp.maximum(total, 0)
-    level, _ = in_blocks(lambda state: state[1], drop, (level, jnp.array(True)))
-    return (values >= level) | jnp.isnan(values)
+    return in_blocks(lambda state: state[1], drop, (-jnp.maximum(total, 0), jnp.array(True)))[0]
 
 
 def _project_l1(center: Array, radius: Array, x: Array) -> Array:
