@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.task import Task
@@ -98,7 +98,7 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
         x=x,
         status=status,
         violation=violation,
-        residual=jnp.maximum(progress.residual, violation) if task.nearest else violation,
+        residual=largest([progress.residual, violation], x) if task.nearest else violation,
         certificate=dataclasses.replace(
             progress.certificate, direction=jnp.where(leaving, direction, 0)
         ),

@@ -29,6 +29,8 @@ _CONVEXITY_POWER = 0.3
 _BALANCE_POWER = 0.4
 # An entry of the summed normal counts as cancelled below this share of what was summed.
 _ENTRY_CANCELLATION = 1e-3
+# A gap is judged near x0 if it rules out every point this many times as far as x went.
+_THROWN_MARGIN = 30
 # A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
 _WAY_SHARES = (1.0, 0.25, 0.05)
 
@@ -236,6 +238,13 @@ def ray_cuts(task: Task, x: Array, weights: Array) -> tuple[Array, list[Cuts], D
 
 
 def ray_proves_empty(task: Task, x: Array, weights: Array) -> Array:
+    """Judges weights that were found at x."""
     _, cuts, _, weight = ray_cuts(task, x, weights)
+    (total, excess), near = summed(cuts), task.clipped(task.start)
+    # Where x was thrown out, its tolerance would hide a gap that is plain at the problem's scale.
+    blur = _THROWN_MARGIN * norm(total) + 2 * max(epsilon(x), task.grain) * weight
+    at_start = excess > blur * jnp.maximum(norm(x - near), norm(x))
+    x = jnp.where(at_start, near, x)
+    _, cuts, _, _ = ray_cuts(task, x, weights)
     # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
     return jnp.all(_uncancelled(cuts) == 0) & proves_empty(task, x, cuts, weight)

@@ -39,6 +39,10 @@ if directory := os.environ.get("JAXSIP_PROBLEMS"):
             results = list(run(Path(directory), collection, "float64", name))
             assert results and all(result.outcome == Outcome.RIGHT for result in results), results
 
+    def test_a_grid_that_is_barely_empty_in_float32():
+        results = list(run(Path(directory), "grid", "float32", "case118*"))
+        assert results and all(result.outcome == Outcome.RIGHT for result in results), results
+
 
 def test_the_demo_reports_its_batch(capsys):
     work = workloads.lens(16)
