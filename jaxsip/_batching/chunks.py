@@ -53,14 +53,17 @@ class Chunked:
         inputs = [var.aval for var in self.program.jaxpr.invars]
         return max(_bytes([*inputs, *self.outputs]), 1)
 
+    @property
+    def shared_bytes(self) -> int:
+        return _bytes([var.aval for var in self.program.jaxpr.constvars])
+
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
         if platform != "cpu":
             state = max(map(_bytes, _hoisted(self.program, False).results), default=0)
             return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
-        shared = _bytes([var.aval for var in self.program.jaxpr.constvars])
-        size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // each, *_CPU_CHUNK_RANGE))
+        size = int(np.clip(max(_CPU_CHUNK_BYTES, self.shared_bytes) // each, *_CPU_CHUNK_RANGE))
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:

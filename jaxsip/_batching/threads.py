@@ -22,6 +22,8 @@ from jaxsip._tracing.program import Program, operations
 # a block can take as long as a chunk does, so a short batch gets one block for each thread.
 _MAX_BLOCKS_PER_THREAD = 4
 _CHUNKS_PER_BLOCK = 8
+# A chunk that reads more shared data than this is slow, and counts as several.
+_BYTES_PER_CHUNK = 128 << 10
 _BLOCKS_WITH_PROGRESS = 40
 # A block's inputs and outputs are copies, so their size bounds the extra memory.
 _MAX_BLOCK_BYTES = 32 << 20
@@ -36,7 +38,8 @@ def in_threads(
     """Runs the batch without the rare branches, then again the instances that needed one."""
     count, size = len(own[0]), chunked.size
     chunks = -(-count // size)
-    turns = min(max(chunks // (threads * _CHUNKS_PER_BLOCK), 1), _MAX_BLOCKS_PER_THREAD)
+    effort = chunks * max(chunked.shared_bytes // _BYTES_PER_CHUNK, 1)
+    turns = min(max(effort // (threads * _CHUNKS_PER_BLOCK), 1), _MAX_BLOCKS_PER_THREAD)
     blocks = _BLOCKS_WITH_PROGRESS if progress else turns * threads if on_cpu else 1
     most = max(_MAX_BLOCK_BYTES // (size * chunked.bytes_per_instance), 1)
     block = size * evenly(chunks, min(-(-chunks // blocks), most))

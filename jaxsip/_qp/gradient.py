@@ -58,6 +58,10 @@ class Excess(NamedTuple):
         lower = None if self.lower is None else self.lower - change
         return Excess(self.upper - change, lower, self.caps)
 
+    def limited(self) -> Array:
+        """Says which rows have a finite bound."""
+        return jnp.isfinite(self.upper) | (self.lower is not None and jnp.isfinite(self.lower))
+
     def capped(self, multipliers: Array) -> Array | bool:
         if self.caps is None:
             return False

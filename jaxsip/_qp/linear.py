@@ -19,6 +19,8 @@ from jaxsip._tracing.records import record
 FIXED_POWER = 0.7
 # Two thin products must take no more than this share of the work of the usual one.
 _THIN_SHARE = 0.7
+# From this many rows and bounds, it pays to compile a second QP on half of them.
+_HALVED_FROM = 256
 
 
 @record
@@ -65,6 +67,8 @@ class Linear:
         thin: `reduced` in ever more coordinates, for use once they span all that is left free.
             Each comes with its transpose.
         freedom: The number of coordinates that are left free.
+        half: The places of half the constraints, with those first that are neither fixed nor
+            without limits, and the QP on them alone.
     """
 
     rows: Rows | None = None
@@ -79,6 +83,7 @@ class Linear:
     gram: Array | None = None
     thin: tuple[tuple[Array, Array], ...] = ()
     freedom: Any = None
+    half: "tuple[Array, Linear] | None" = None
 
     @property
     def row_count(self) -> int:
@@ -207,9 +212,9 @@ def prepare(
         )
         reduced = gains[:, None] * reduced
     products = reduced @ reduced.T if gram else None
-    return _thinned(
-        dataclasses.replace(linear, reduced=reduced, gains=gains, gram=products), two_sided
-    )
+    linear = dataclasses.replace(linear, reduced=reduced, gains=gains, gram=products)
+    linear = _thinned(linear, two_sided)
+    return _halved(linear) if two_sided and linear.thin and len(reduced) >= _HALVED_FROM else linear
 
 
 def with_clip(rows: Rows | None, box: Bounds | None) -> Linear:
@@ -262,3 +267,12 @@ def _thinned(linear: Linear, two_sided: bool) -> Linear:
     return dataclasses.replace(
         linear, thin=tuple((widest[:, :w], widest.T[:w]) for w in widths), freedom=freedom
     )
+
+
+def _halved(linear: Linear) -> Linear:
+    limited = linear.excess(jnp.zeros_like(linear.reduced[0])).limited()
+    live = jaxsip_typical(limited) & (linear.gains != 0)
+    places = jnp.argsort(~live)[: len(live) // 2]
+    thin = tuple((factor[places], transposed[:, places]) for factor, transposed in linear.thin)
+    half = Linear(reduced=linear.reduced[places], thin=thin, freedom=linear.freedom)
+    return dataclasses.replace(linear, half=(places, half))

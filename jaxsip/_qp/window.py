@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import added, divide, dot, epsilon, norm, take
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.gradient import DualSolution, Excess, solve_dual
 from jaxsip._qp.linear import Linear
@@ -92,7 +93,7 @@ def project(
     if len(start):
         tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
         if linear.box is None:
-            dual = solve_dual(system.gram(), point.excess, start, tolerance, limit, regroup)
+            dual = _without_box(system, point.excess, start, tolerance, limit, regroup)
             point = system.at(start + dual.change, point.unclipped - system.combine(dual.change))
         else:
             point, dual = _with_box(system, point, dual, tolerance, limit)
@@ -166,6 +167,27 @@ class _System:
             )
 
         return product
+
+
+def _without_box(
+    system: _System, excess: Excess, start: Array, tolerance: Array, limit: Any, regroup: bool
+) -> DualSolution:
+    """Works on half the constraints where the others cannot bind, as in a network of flows."""
+
+    def on_all() -> DualSolution:
+        return solve_dual(system.gram(), excess, start, tolerance, limit, regroup)
+
+    if system.linear.half is None or not regroup or len(system.cut_excess):
+        return on_all()
+    places, half = system.linear.half
+
+    def on_half() -> DualSolution:
+        kept = jax.tree.map(lambda vector: take(vector, places), (excess, start))
+        dual = solve_dual(half.coupled, *kept, tolerance, limit, regroup)
+        return dual._replace(change=added(jnp.zeros_like(start), places, dual.change))
+
+    left_out = (system.gains != 0).at[places].set(False) & excess.limited()
+    return lax.cond(any_instance(jnp.any(left_out)), on_all, on_half)
 
 
 class _BoxState(NamedTuple):
