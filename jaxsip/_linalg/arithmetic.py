@@ -1,5 +1,6 @@
 """Small numerical helpers that stay finite, in their derivatives too."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -43,10 +44,20 @@ def folded_dot(left: Array, right: Array) -> Array:
     size = len(left)
     if not 2 * _FOLD < size <= 8 * _FOLD:
         return dot(left, right)
-    # On a CPU, XLA splits a sum of this length into three kernels. Folded first, it is one.
-    product, whole = left * right, size - size % _FOLD
-    folded = sum((product[i : i + _FOLD] for i in range(_FOLD, whole, _FOLD)), product[:_FOLD])
-    return jnp.sum(folded) + jnp.sum(product[whole:])
+    return _folded(jnp.add, jnp.sum, left * right)
+
+
+def folded_max(vector: Array) -> Array:
+    if not 2 * _FOLD < len(vector) <= 8 * _FOLD:
+        return jnp.max(vector)
+    return _folded(jnp.maximum, jnp.max, vector)
+
+
+def _folded(join: Callable[..., Array], reduce: Callable[[Array], Array], vector: Array) -> Array:
+    """On a CPU, XLA splits a reduction of this length into three kernels. Folded, it is one."""
+    whole = len(vector) - len(vector) % _FOLD
+    result = reduce(functools.reduce(join, (vector[i : i + _FOLD] for i in range(0, whole, _FOLD))))
+    return result if whole == len(vector) else join(result, reduce(vector[whole:]))
 
 
 def dots(*pairs: tuple[Array, Array]) -> list[Array]:

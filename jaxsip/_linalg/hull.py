@@ -66,10 +66,7 @@ def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
         gain = jnp.where(new, divide(1, norm(rest)), 0)
         taken = jnp.arange(count) == index
         weights = gain * (taken.astype(matrix.dtype) - (first + second) @ transform)
-        hull = Hull(
-            basis.at[rank].set(gain * rest, mode="drop"),
-            transform.at[rank].set(weights, mode="drop"),
-        )
+        hull = Hull(_with_row(basis, gain * rest, rank), _with_row(transform, weights, rank))
         left = jnp.where(
             taken | (left < 0), -1, jnp.maximum(left - (matrix @ (gain * rest)) ** 2, 0)
         )
@@ -78,11 +75,17 @@ def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
     def unfinished(state: tuple[Hull, Array, Array]) -> Array:
         return jnp.any(state[1] >= 0) & (state[2] < slots)
 
-    blank = Hull(jnp.zeros((slots, size), matrix.dtype), jnp.zeros((slots, count), matrix.dtype))
+    blank = Hull(*(jnp.zeros((slots + 1, width), matrix.dtype) for width in (size, count)))
     squares = dot(matrix, matrix)
-    return in_blocks(unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0)))[
+    hull = in_blocks(unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0)))[
         0
     ]
+    return Hull(hull.basis[:-1], hull.transform[:-1])
+
+
+def _with_row(matrix: Array, row: Array, place: Array) -> Array:
+    """Writes in place. The last row is a spare, which takes what would fall beyond it."""
+    return lax.dynamic_update_index_in_dim(matrix, row, place, 0)
 
 
 def basis_of_projector(projector: Array, most: int) -> Array:
@@ -101,10 +104,10 @@ def basis_of_projector(projector: Array, most: int) -> Array:
         rest = projector[index] - basis[:, index] @ basis
         rest -= (basis @ rest) @ basis
         row = jnp.where(unfinished(state), divide(rest, norm(rest)), 0)
-        return basis.at[rank].set(row, mode="drop"), left - row**2, rank + 1
+        return _with_row(basis, row, rank), left - row**2, rank + 1
 
-    blank = jnp.zeros((most, len(projector)), projector.dtype)
-    return in_blocks(unfinished, take, (blank, jnp.diagonal(projector), jnp.int32(0)))[0]
+    blank = jnp.zeros((most + 1, len(projector)), projector.dtype)
+    return in_blocks(unfinished, take, (blank, jnp.diagonal(projector), jnp.int32(0)))[0][:-1]
 
 
 @one_at_a_time

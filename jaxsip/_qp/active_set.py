@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_max, norm
 from jaxsip._qp.pool import Constraint, Pool
 from jaxsip._qp.saturation import Pull, split_pull
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select
@@ -301,10 +301,10 @@ def _choose(pool: Pool, state: State, needed: Array) -> State:
     excess = jnp.maximum(values - upper, lower - values)
     if pool.margins is not None:
         excess -= pool.margins
-    worst = jnp.max(excess)
+    worst = folded_max(excess)
     # One integer reduction finds both the constraint and its side; argmax is slow on a CPU.
     codes = 2 * jnp.arange(pool.size, dtype=jnp.int32) + (values > upper).astype(jnp.int32)
-    code = jnp.max(jnp.where(excess == worst, codes, 0))
+    code = folded_max(jnp.where(excess == worst, codes, 0))
     found = pool.constraint(
         code >> 1, (2 * (code & 1) - 1).astype(worst.dtype), state.x, state.held
     )

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, folded_max
 from jaxsip._tracing.loops import in_blocks, while_running
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
@@ -154,7 +154,7 @@ def solve_dual(
             cap = jnp.where(direction < 0, -excess.caps, excess.caps)
             to_cap = divide(jnp.abs(cap - multipliers), jnp.abs(direction), jnp.inf)
             room, stop = jnp.where(shrinking, room, to_cap), jnp.where(shrinking, stop, cap - start)
-        length = jnp.minimum(exact, jnp.min(room))
+        length = jnp.minimum(exact, -folded_max(-room))
         ray = running & (rise > 0) & (length == jnp.inf)
         length = jnp.where(running & (rise > 0) & ~ray, length, 0)
 

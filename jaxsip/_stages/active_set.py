@@ -60,6 +60,7 @@ class ActiveSet(Stage):
     warm: bool
 
     brief = True
+    finite = True
 
     def init(self, task: Task, progress: Progress) -> _Work:
         target = task.fallback_target(progress.x, progress.violation)
@@ -108,7 +109,6 @@ class RefinedActiveSet(ActiveSet):
 
     brief = False
     heavy = True
-    finite = True
     keeps_workspace = True
 
     def init(self, task: Task, progress: Progress) -> _Work:
@@ -212,11 +212,12 @@ def _advance(task: Task, work: _Work, *, refine: bool) -> State:
     state, step = work.state, norm(work.state.x)
     noise = _THRESHOLD_ROUNDINGS * epsilon(step) * (jnp.max(jnp.abs(state.x)) if refine else step)
     state = state._replace(threshold=jnp.maximum(state.threshold, noise))
-    sizes = task.sizes(next(iter(task.terms)), work.x)
-    tolerance = task.allowed(jnp.maximum(dot(jnp.abs(state.entering.normal), sizes), step))
-    fine = work.fine if refine else None
+    scale, fine = task.reach, None
+    if refine:
+        sizes = task.sizes(next(iter(task.terms)), work.x)
+        scale, fine = jnp.maximum(dot(jnp.abs(state.entering.normal), sizes), step), work.fine
     return active_set.advance(
-        work.pool, state, tolerance, refine=refine, grain=task.grain, fine=fine
+        work.pool, state, task.allowed(scale), refine=refine, grain=task.grain, fine=fine
     )
 
 
