@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _FOLD = 16
+_MOST_FOLDS = 8
 # Only the order of magnitude of a norm matters, except to gradient steps on the duals. Dykstra's
 # step tolerates an estimate that is 30% low.
 _NORM_ITERATIONS = 12
@@ -33,39 +34,49 @@ def root(square: Array) -> Array:
 
 def dot(left: Array, right: Array) -> Array:
     """Returns inner products along the last axis."""
-    if left.ndim > 1:
-        # On a CPU a product with a vector is twice as fast as a sum over many short rows.
-        return (left * right) @ jnp.ones(left.shape[-1], left.dtype)
-    return jnp.einsum("...i,...i->...", left, right)
+    if left.ndim == 1:
+        return jnp.einsum("...i,...i->...", left, right)
+    # On a CPU a product with a vector is twice as fast as a sum over many short rows.
+    return _summed(left * right)
 
 
 def folded_dot(left: Array, right: Array) -> Array:
     """Returns the inner product of two vectors. It compiles slowly, so it is for inner loops."""
-    size = len(left)
-    if not 2 * _FOLD < size <= 8 * _FOLD:
-        return dot(left, right)
-    return _folded(jnp.add, jnp.sum, left * right)
+    return jnp.sum(_folded(left * right, _FOLD)) if _folds(left) else dot(left, right)
 
 
 def folded_max(vector: Array) -> Array:
-    if not 2 * _FOLD < len(vector) <= 8 * _FOLD:
-        return jnp.max(vector)
-    return _folded(jnp.maximum, jnp.max, vector)
-
-
-def _folded(join: Callable[..., Array], reduce: Callable[[Array], Array], vector: Array) -> Array:
-    """On a CPU, XLA splits a reduction of this length into three kernels. Folded, it is one."""
-    whole = len(vector) - len(vector) % _FOLD
-    result = reduce(functools.reduce(join, (vector[i : i + _FOLD] for i in range(0, whole, _FOLD))))
-    return result if whole == len(vector) else join(result, reduce(vector[whole:]))
+    return jnp.max(_folded(vector, _FOLD, jnp.maximum) if _folds(vector) else vector)
 
 
 def dots(*pairs: tuple[Array, Array]) -> list[Array]:
     """Returns the inner product of each pair of vectors, all of one length, for an inner loop."""
-    if len(pairs[0][0]) <= 8 * _FOLD:
+    size = len(pairs[0][0])
+    if size <= _MOST_FOLDS * _FOLD:
         return [folded_dot(*pair) for pair in pairs]
-    products = jnp.stack([left * right for left, right in pairs])
-    return list(products @ jnp.ones(products.shape[1], products.dtype))
+    width = 2 * _FOLD * -(-size // (4 * _FOLD * _MOST_FOLDS))
+    return [_summed(_folded(left * right, width)) for left, right in pairs]
+
+
+def _folds(vectors: Array) -> bool:
+    """On a CPU, XLA splits a reduction of such a length into three kernels. Folded, it is one."""
+    return 2 * _FOLD < vectors.shape[-1] <= _MOST_FOLDS * _FOLD
+
+
+def _folded(vectors: Array, width: int, join: Callable[..., Array] = jnp.add) -> Array:
+    """Joins slices of the last axis, entry by entry."""
+    size = vectors.shape[-1]
+    slices = [vectors[..., i : i + width] for i in range(0, size - width + 1, width)]
+    folded = functools.reduce(join, slices)
+    if not size % width:
+        return folded
+    last = vectors[..., -width:]
+    new = lax.broadcasted_iota(jnp.int32, last.shape, last.ndim - 1) >= width - size % width
+    return jnp.where(new, join(folded, last), folded)
+
+
+def _summed(vectors: Array) -> Array:
+    return vectors @ jnp.ones(vectors.shape[-1], vectors.dtype)
 
 
 def norm(vectors: Array) -> Array:
