@@ -19,6 +19,8 @@ from jaxsip._tracing.program import Program
 # enough to stay in the cache and not wait for a straggler. These were the best on the benchmark.
 _CPU_CHUNK_BYTES = 128 << 10
 _CPU_CHUNK_RANGE = (16, 128)
+# The state of an instance's largest loop may be this many times larger.
+_STATE_FACTOR = 12
 # An accelerator wants as many instances at once as its memory takes. An instance's workspace is up
 # to so many times its inputs, its outputs and the state of its largest loop.
 _ACCELERATOR_WORKSPACE = 2 << 30
@@ -59,11 +61,14 @@ class Chunked:
 
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
+        state = max(map(_bytes, _hoisted(self.program, platform == "cpu").results), default=0)
         if platform != "cpu":
-            state = max(map(_bytes, _hoisted(self.program, False).results), default=0)
             return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
+        # Outputs beyond the size of the inputs, such as a certificate, are only written once.
+        inputs = _bytes([var.aval for var in self.program.jaxpr.invars])
+        busy = max(min(each, 2 * inputs), state // _STATE_FACTOR, 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
-        size = int(np.clip(max(_CPU_CHUNK_BYTES, self.shared_bytes) // each, *_CPU_CHUNK_RANGE))
+        size = int(np.clip(max(_CPU_CHUNK_BYTES, self.shared_bytes) // busy, *_CPU_CHUNK_RANGE))
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:

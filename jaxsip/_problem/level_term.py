@@ -89,8 +89,11 @@ class LevelTerm(Term):
     def understates(self, x: Array, allowed: Array) -> Array:
         # Where a function is as steep as a logarithm near zero, every cut is shallow.
         normals, excess = self.cuts(x)
-        farther = self.cuts(x - jnp.where(excess > 0, _LOOK_AHEAD * allowed, 0) @ normals)
-        shallow = (excess > 0) & (farther.excess > allowed) & (dot(farther.normals, normals) > 0)
+        step = jnp.where(excess > 0, _LOOK_AHEAD * allowed, 0) @ normals
+        # A step into one set may lead out of another that faces it.
+        farther, expected = self.cuts(x - step), jnp.maximum(excess - normals @ step, 0)
+        shallow = (excess > 0) & (farther.excess > expected + allowed)
+        shallow &= dot(farther.normals, normals) > 0
         if self.domain is not None:
             # At a corner of a domain the next cut is as shallow, so compare with the slope inside.
             shallow |= self.domain.needed & (

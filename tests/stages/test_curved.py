@@ -1,6 +1,7 @@
 """The stages for curved sets: users' own, many small cones, sparse rows and images."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -96,3 +97,11 @@ def test_an_image_under_a_bound_on_its_variation(dtype):
 def test_without_the_fallback_a_gap_stalls():
     sets = [jaxsip.Ball(0, 1), jaxsip.Halfspaces([1.0, 0.0], -2)]
     assert nearest_point([1.0, 1.0], sets, FAST).status == Status.STALLED
+
+
+def test_a_corner_of_functions_that_face_each_other_lies_within_them():
+    centers = np.array([[0.999, 0], [-0.999, 0], [-0.999, 0]])
+    sets = jaxsip.Sublevel(lambda x: jnp.sum((x[None] - centers) ** 2, axis=1) - 1)
+    corner = np.array([0, np.sqrt(1 - 0.999**2) + 1e-12])
+    found = jaxsip.find_point(corner, sets)
+    assert found.converged and found.steps == 0
