@@ -30,12 +30,10 @@ class Bend(NamedTuple):
     def after(self, before: Array, now: Array, move: Array, size: Array) -> "Bend":
         """Takes the normals before and after a move, one a row. A zero one says nothing."""
         lengths = norm(before), norm(now)
-        first, second = divide(1, lengths[0]), divide(1, lengths[1])
-        turn = second[:, None] * now - first[:, None] * before
-        overlap, turned = dot(turn, move), dot(turn, turn)
-        # The part of the move along the mean of the normals does not count.
-        outward = 2 * second * dot(now, move) - overlap
-        moved = dot(move, move) - divide(outward**2, 4 - turned)
+        before, now = divide(before, lengths[0][:, None]), divide(now, lengths[1][:, None])
+        turn, middle = now - before, now + before
+        move = move - divide(dot(move, middle), dot(middle, middle))[:, None] * middle
+        overlap, turned, moved = dot(turn, move), dot(turn, turn), dot(move, move)
         noise, known = epsilon(size) ** (2 * _NOISE_POWER), (lengths[0] > 0) & (lengths[1] > 0)
         askew = known & (turned > noise) & (overlap**2 <= _PARALLEL * turned * moved)
         measured = known & (moved > noise * size**2)

@@ -7,6 +7,8 @@ import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
+import jaxsip
+from experiments import workloads
 from jaxsip._linalg import hull
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
@@ -118,3 +120,19 @@ def test_factorisations_reveal_the_rank(factorise, count):
     assert_allclose(found.solve(matrix @ x), within, atol=1e-12)
     assert_allclose(found.along(x), x - within, atol=1e-12)
     assert_allclose(found.multipliers(x) @ matrix, within, atol=1e-12)
+
+
+def test_the_complement_spans_what_dependent_rows_leave_free():
+    rng = np.random.default_rng(0)
+    matrix = unit(rng.standard_normal((5, 3)) @ rng.standard_normal((3, SIZE)))
+    basis = hull.factorise(jnp.asarray(matrix)).complement()
+    assert_allclose(basis.T @ basis, np.eye(SIZE) - np.linalg.pinv(matrix) @ matrix, atol=1e-12)
+    assert not basis[SIZE - 3 :].any()
+
+
+def test_bent_directions_do_not_jam_on_a_long_horizon():
+    work = workloads.mpc(256, steps=50)
+    solver = jaxsip.Hybrid(fallback=False)
+    solve = jax.vmap(lambda x, own: jaxsip.nearest_point(x, work.sets(work.shared, own), solver))
+    steps = solve(work.x0, work.per_instance).check().steps
+    assert steps.max() < 8 * np.median(steps)
