@@ -10,7 +10,10 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "3")
 # The tests spend nearly all their time compiling small problems, so ask XLA to hurry. Its older
 # code generator is twice as quick, where it still exists. Set XLA_FLAGS empty to test without.
 _OLDER = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _OLDER)
+_HURRY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _HURRY + _OLDER)
+# Tracing makes millions of objects that live on, and Python's collector would keep revisiting them.
+gc.set_threshold(100_000, 50, 100)
 
 import jax
 import jax.numpy as jnp
