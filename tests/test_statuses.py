@@ -75,6 +75,12 @@ def test_masks_behind_a_users_projection_neither_stall_nor_loosen_the_answer():
         assert judged(solve, "logits: projection", seed, "float64") == Status.CONVERGED
 
 
+def test_a_chain_of_differences_behind_a_function_stiffens_as_one():
+    assert (
+        judged(jax.jit(jaxsip.nearest_point), "convex: function", 1, "float64") == Status.CONVERGED
+    )
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_no_status_is_false(family, dtype, record_property):

@@ -17,6 +17,9 @@ _PENALTY_GROWTH = 10.0
 # A penalty grows unless an update of the duals shrank its misfit by this factor. It grows in
 # proportion to that misfit, since a constraint that is stiff before its time shortens every step.
 _WANTED_RATE = 0.1
+# But a chain of rows would then stiffen one link at a time. After so many updates without
+# progress, all its rows take the highest penalty.
+_EVEN_AFTER = 2
 # A penalty stays below eps to minus the first power, so that the Hessian can be factorised. It may
 # go so many times higher while y / s stays above so many roundings. And y / s stays below eps to
 # minus the second power, times the problem's size, so that projections keep their digits.
@@ -77,7 +80,10 @@ def with_penalties(
     usual = eps**-PENALTY_POWER
     most = jnp.clip(divide(forces, rounding, forces / eps**2), usual, _EXTRA_PENALTY * usual)
     slow = jnp.where((misfits > _WANTED_RATE * before) & (penalties < most / 2), misfits, 0)
-    growth = jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
+    grown = penalties * jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
+    parts = zip(task.terms, split(function.terms, grown), strict=True)
+    even = joined((jnp.full_like(s, jnp.max(s)) if task.chained(t) else s for t, s in parts), x)
+    grown = jnp.where(waited > _EVEN_AFTER, even, grown)
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
     misfit = norm(joined(function.misfits(point), x))
     work = hard_cuts(function, point)[2] * misfit * task.share_of_start(x, point.estimates)
@@ -85,8 +91,8 @@ def with_penalties(
     enough = task.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
     settled = task.combined(x, misfit, [], work) <= enough
     settled |= misfit <= task.rounding(x) / 4
-    factors = jnp.where(settled & may_settle, 1 / _PENALTY_GROWTH, growth)
-    adjusted = split(function.terms, jnp.clip(penalties * factors, 1, most))
+    wanted = jnp.where(settled & may_settle, penalties / _PENALTY_GROWTH, grown)
+    adjusted = split(function.terms, jnp.clip(wanted, 1, most))
     return function._replace(penalties=adjusted), misfits
 
 
