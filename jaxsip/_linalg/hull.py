@@ -77,9 +77,8 @@ def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
 
     blank = Hull(*(jnp.zeros((slots + 1, width), matrix.dtype) for width in (size, count)))
     squares = dot(matrix, matrix)
-    hull = in_blocks(unfinished, take, (blank, jnp.where(squares > 0, squares, -1), jnp.int32(0)))[
-        0
-    ]
+    left = jnp.where(squares > 0, squares, -1)
+    hull, _, _ = in_blocks(unfinished, take, (blank, left, jnp.int32(0)))
     return Hull(hull.basis[:-1], hull.transform[:-1])
 
 
