@@ -182,8 +182,8 @@ def _without_box(
     places, half = system.linear.half
 
     def on_half() -> DualSolution:
-        kept = jax.tree.map(lambda vector: take(vector, places), (excess, start))
-        dual = solve_dual(half.coupled, *kept, tolerance, limit, regroup)
+        kept = jax.tree.map(lambda vector: take(vector, places), excess)
+        dual = solve_dual(half.coupled, kept, take(start, places), tolerance, limit, regroup)
         return dual._replace(change=added(jnp.zeros_like(start), places, dual.change))
 
     left_out = (system.gains != 0).at[places].set(False) & excess.limited()
