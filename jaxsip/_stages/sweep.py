@@ -9,7 +9,7 @@ Cuts are flat, so the QP alone would overshoot along a curved boundary. It there
 is Newton's method. Anderson acceleration makes up for curvature that one number cannot describe.
 
 The curvature of a user's projection is learnt on the way. While all the user's sets look round they
-are treated as balls are: cut close to x, and not accelerated.
+are treated as balls are: their normals are turned to follow x, and nothing is accelerated.
 """
 
 import dataclasses
@@ -47,10 +47,9 @@ _MARGIN = 0.7
 # The QP gets this share of that, since each row's own tolerance is smaller.
 _QP_SHARE = 0.1
 
-# A round set is projected onto from this share of the error away, but from so far that the rounding
-# in its normal stays this many times below the default tolerance.
+# A round set is projected onto from this share of its correction away. Nearer, rounding would tilt
+# the normal; farther, an error in the curvature would.
 _PUSH = 0.1
-_NORMAL_MARGIN = 20
 # Sets that look round are no longer taken to be so after this many steps without progress.
 _ROUND_PATIENCE = 6
 
@@ -66,6 +65,8 @@ class _Forces(NamedTuple):
         smooth: Of each smooth piece.
         corrections: The dual vector of each rough term.
         witnesses: Where each of those is a normal to its set.
+        turning: The curvatures by which each of those turns away from its witness. They are None
+            for a term that is not taken to be round, and zero once it is seen not to be.
     """
 
     rows: Array
@@ -73,6 +74,7 @@ class _Forces(NamedTuple):
     smooth: Array
     corrections: Vectors
     witnesses: Vectors
+    turning: tuple[Array | None, ...]
 
 
 class _Work(NamedTuple):
@@ -96,6 +98,7 @@ class _Model(NamedTuple):
     stiffness: Array
     corrections: Vectors
     witnesses: Vectors
+    turning: tuple[Array | None, ...]
     # The cuts of the corrections, whose normals are as long as their pulls.
     rough: Cuts
 
@@ -108,16 +111,15 @@ class Sweep(Stage):
         pulls, corrections = _apart(task, duals.curved)
         weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
         rows = to_multipliers(task.linear, duals, x)
-        latest = _Forces(
-            rows, None if task.linear.box is None else duals.box, weights, corrections, corrections
-        )
         bends = tuple(Bend.unknown(term.pieces, x) if _is_learnt(term) else None for term in rough)
         may_be_round = all(t.spherical or not t.trusted for t in smooth) and all(bends)
         round_, anderson = jnp.array(True) if may_be_round else None, None
         if not all(term.spherical for term in task.terms.curved):
             anderson = Anderson.start(ravel_pytree((x, corrections))[0])
         # A warm start's corrections come without their witnesses.
-        known = latest._replace(corrections=jax.tree.map(jnp.zeros_like, corrections))
+        clipped = None if task.linear.box is None else duals.box
+        unknown = jax.tree.map(jnp.zeros_like, corrections)
+        known = _Forces(rows, clipped, weights, unknown, corrections, _turning(round_, bends))
         return _Work(
             x, corrections, _tangents(task, x), bends, round_, known, anderson, Patience.start(x)
         )
@@ -145,19 +147,25 @@ class Sweep(Stage):
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         x, latest = select(progress.steps > 0, task.clipped(progress.x), progress.x), work.latest
-        smooth, _ = _apart(task, task.terms.curved)
+        smooth, rough = _apart(task, task.terms.curved)
         pulls = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, _shares(latest.smooth, smooth), strict=True)
         ]
-        curved = _together(task, pulls, latest.corrections)
+        corrections, witnesses = list(latest.corrections), list[Array | None](latest.witnesses)
+        for k, curvature in enumerate(latest.turning):
+            if curvature is not None:
+                # Only a projection can tell whether the set bends as it was taken to.
+                corrections[k] += _turn(rough[k], latest, k, x)
+                witnesses[k] = None
+        curved = _together(task, pulls, corrections)
         rest = task.start - x
         for term, dual in zip(task.terms_at(x).curved, curved, strict=True):
             rest -= term.pull(x, dual)
         duals = to_duals(task.terms, task.linear, latest.rows, latest.clipped, rest)
         duals = dataclasses.replace(duals, curved=curved)
-        witnesses = _together(task, [None] * len(smooth), latest.witnesses)
-        residual = task.residual(x, duals, (None,) * len(duals.polyhedral) + witnesses)
+        known = _together(task, [None] * len(smooth), witnesses)
+        residual = task.residual(x, duals, (None,) * len(duals.polyhedral) + known)
         return progress._replace(x=x, duals=duals, residual=residual)
 
 
@@ -169,8 +177,8 @@ def _cut(task: Task, work: _Work, active: Array) -> _Model:
     live = active.astype(work.x.dtype)
     x = swept = live * work.x
     corrections, witnesses, bends = [], [], list(work.bends)
-    for k, (term, earlier) in enumerate(zip(rough, work.corrections, strict=True)):
-        swept, correction, witness = _corrected(task, work, term, swept, live / before * earlier)
+    for k, term in enumerate(rough):
+        swept, correction, witness = _corrected(task, work, k, swept, live / before)
         corrections.append(correction)
         witnesses.append(witness)
         if (bend := bends[k]) is not None:
@@ -183,9 +191,20 @@ def _cut(task: Task, work: _Work, active: Array) -> _Model:
     cuts = join(
         [t.supported(x, *pair) for t, *pair in zip(rough, corrections, witnesses, strict=True)], x
     )
+    turning = _turning(work.round, bends)
     return _Model(
-        work.tangents, tuple(bends), stiffness, tuple(corrections), tuple(witnesses), cuts
+        work.tangents, tuple(bends), stiffness, tuple(corrections), tuple(witnesses), turning, cuts
     )
+
+
+def _turning(round_: Array | None, bends: Any) -> tuple[Array | None, ...]:
+    return tuple(None if round_ is None else jnp.where(round_, b.curvature, 0) for b in bends)
+
+
+def _turn(term: Term, forces: _Forces, k: int, x: Array) -> Array:
+    """Returns what makes the k-th correction normal to its sphere at x, not at its witness."""
+    rates = forces.turning[k] * term.lengths(forces.corrections[k])
+    return term.scaled(rates, term.apply(x) - forces.witnesses[k])
 
 
 def _is_learnt(term: Any) -> bool:
@@ -203,17 +222,17 @@ def _stiffness(work: _Work, rough: Any, bends: Any, witnesses: Any = None) -> Ar
     return stiffness
 
 
-def _corrected(task: Task, work: _Work, term: Term, x: Array, dual: Array) -> tuple[Array, ...]:
+def _corrected(task: Task, work: _Work, k: int, x: Array, weight: Array) -> tuple[Array, ...]:
     """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
+    term, dual = _apart(task, task.terms.curved)[1][k], work.corrections[k]
     if not _is_learnt(term):
-        return correct(term, x, dual)
+        return correct(term, x, weight * dual)
     round_ = jnp.array(False) if work.round is None else work.round
-    least = _NORMAL_MARGIN * epsilon(x) / task.precision.rtol
-    share = jnp.maximum(_PUSH * jnp.minimum(work.patience.best / task.reach, 1), least)
-    share = jnp.where(round_, share, 1)
-    swept, correction, witness = correct(term, x, share * dual)
+    share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
+    push = dual if work.round is None else dual + round_ * _turn(term, work.latest, k, x)
+    swept, correction, witness = correct(term, x, share * weight * push)
     lengths = term.lengths(correction)
-    growth = 1 + (1 - share) * divide(term.lengths(dual), lengths)
+    growth = 1 + (1 - share) * weight * divide(term.lengths(dual), lengths)
     # A user's projection may move a point of its set by rounding, in any direction.
     noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
     growth = jnp.where(term.gain * lengths > noise, growth, 0)
@@ -248,12 +267,6 @@ def _estimate(
     known = rows + len(after.excess)
     exact, on_rough = stiffness * found.multipliers[:known], found.multipliers[known:]
     weights = exact[rows:]
-    imbalance = jnp.zeros_like(stiffness)
-    if len(weights) or any(model.bends):
-        # The QP balanced the normals at the old point, so what is left is how they have turned.
-        turned = weights @ after.normals - weights @ model.tangents.normals
-        turned += (1 - stiffness) * found.step
-        imbalance = folded_norm(task.linear.along(turned))
     excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     effort = dot(jnp.abs(exact), misfits[0])
@@ -269,7 +282,19 @@ def _estimate(
         effort += stiffness * dot(factor * length, misfit)
         weighted.append(term.scaled(stiffness * factor, correction))
     clipped = None if found.clipped is None else stiffness * found.clipped
-    forces = _Forces(exact[:rows], clipped, weights, tuple(weighted), model.witnesses)
+    forces = _Forces(
+        exact[:rows], clipped, weights, tuple(weighted), model.witnesses, model.turning
+    )
+
+    imbalance = jnp.zeros_like(stiffness)
+    if len(weights) or any(model.bends):
+        # The QP balanced the normals at the old point, so what is left is how they have turned.
+        turned = weights @ after.normals - weights @ model.tangents.normals
+        turned += (1 - stiffness) * found.step
+        for k, term in enumerate(rough):
+            if model.turning[k] is not None:
+                turned += term.pull(x, _turn(term, forces, k, x))
+        imbalance = folded_norm(task.linear.along(turned))
     return forces, task.combined(x, imbalance, misfits, effort)
 
 
