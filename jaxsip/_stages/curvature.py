@@ -27,15 +27,34 @@ class Bend(NamedTuple):
     def unknown(cls, pieces: int, like: Array) -> "Bend":
         return cls(jnp.zeros(pieces, like.dtype), jnp.ones(pieces, bool))
 
-    def after(self, before: Array, now: Array, move: Array, size: Array) -> "Bend":
-        """Takes the normals before and after a move, one a row. A zero one says nothing."""
+    def after(self, before: Array, now: Array, chord: Array, size: Array) -> "Bend":
+        """Takes the normals at both ends of a chord, one a row. A zero one says nothing."""
         lengths = norm(before), norm(now)
-        before, now = divide(before, lengths[0][:, None]), divide(now, lengths[1][:, None])
-        turn, middle = now - before, now + before
-        move = move - divide(dot(move, middle), dot(middle, middle))[:, None] * middle
-        overlap, turned, moved = dot(turn, move), dot(turn, turn), dot(move, move)
-        noise, known = epsilon(size) ** (2 * _NOISE_POWER), (lengths[0] > 0) & (lengths[1] > 0)
-        askew = known & (turned > noise) & (overlap**2 <= _PARALLEL * turned * moved)
-        measured = known & (moved > noise * size**2)
+        turn = divide(now, lengths[1][:, None]) - divide(before, lengths[0][:, None])
+        overlap, moved = dot(turn, chord), dot(chord, chord)
+        known = (lengths[0] > 0) & (lengths[1] > 0)
+        measured = known & (moved > _noise(size) * size**2)
         curvature = jnp.where(measured, divide(jnp.maximum(overlap, 0), moved), self.curvature)
-        return Bend(curvature, self.round & ~askew)
+        return Bend(curvature, self.round & ~(known & _askew(dot(turn, turn), overlap, moved)))
+
+
+def turned(normals: Array, witnesses: Array, curvature: Array | None, x: Array) -> Array:
+    """Turns the normals of spheres at their witnesses, one a row, into those at x."""
+    if curvature is None:
+        return normals
+    return normals + (curvature * norm(normals))[:, None] * (x[None] - witnesses)
+
+
+def look_round(before: Array, now: Array, move: Array) -> Array:
+    """Returns which unit normals, one a row, turned along the tangential part of a move."""
+    turned, behind, ahead = dot(now - before, now - before), before @ move, now @ move
+    moved = dot(move, move) - divide((ahead + behind) ** 2, 4 - turned)
+    return ~_askew(turned, ahead - behind, moved)
+
+
+def _askew(turned: Array, overlap: Array, moved: Array) -> Array:
+    return (turned > _noise(turned)) & (overlap**2 <= _PARALLEL * turned * moved)
+
+
+def _noise(like: Array) -> float:
+    return epsilon(like) ** (2 * _NOISE_POWER)

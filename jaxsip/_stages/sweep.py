@@ -30,7 +30,7 @@ from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Gauge, Term, join
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
 from jaxsip._solution import Status
-from jaxsip._stages.curvature import Bend
+from jaxsip._stages.curvature import Bend, look_round, turned
 from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
@@ -63,7 +63,7 @@ class _Forces(NamedTuple):
         rows: Of the QP's rows.
         clipped: Of the box.
         smooth: Of each smooth piece.
-        corrections: The dual vector of each rough term.
+        corrections: The dual vector of each rough term, with a row for each piece.
         witnesses: Where each of those is a normal to its set.
         turning: The curvatures by which each of those turns away from its witness. They are None
             for a term that is not taken to be round, and zero once it is seen not to be.
@@ -109,6 +109,7 @@ class Sweep(Stage):
         x, duals = task.clipped(progress.x), progress.duals
         smooth, rough = _apart(task, task.terms.curved)
         pulls, corrections = _apart(task, duals.curved)
+        corrections = tuple(t.by_piece(y) for t, y in zip(rough, corrections, strict=True))
         weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
         rows = to_multipliers(task.linear, duals, x)
         bends = tuple(Bend.unknown(term.pieces, x) if _is_learnt(term) else None for term in rough)
@@ -147,17 +148,18 @@ class Sweep(Stage):
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
         x, latest = select(progress.steps > 0, task.clipped(progress.x), progress.x), work.latest
-        smooth, rough = _apart(task, task.terms.curved)
+        smooth, _ = _apart(task, task.terms.curved)
         pulls = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, _shares(latest.smooth, smooth), strict=True)
         ]
-        corrections, witnesses = list(latest.corrections), list[Array | None](latest.witnesses)
-        for k, curvature in enumerate(latest.turning):
-            if curvature is not None:
-                # Only a projection can tell whether the set bends as it was taken to.
-                corrections[k] += _turn(rough[k], latest, k, x)
-                witnesses[k] = None
+        corrections, witnesses = [], []
+        for curvature, correction, witness in zip(
+            latest.turning, latest.corrections, latest.witnesses, strict=True
+        ):
+            corrections.append(turned(correction, witness, curvature, x).ravel())
+            # Only a projection can tell whether a set bends as it was taken to.
+            witnesses.append(witness.ravel() if curvature is None else None)
         curved = _together(task, pulls, corrections)
         rest = task.start - x
         for term, dual in zip(task.terms_at(x).curved, curved, strict=True):
@@ -172,25 +174,23 @@ class Sweep(Stage):
 def _cut(task: Task, work: _Work, active: Array) -> _Model:
     """Linearises the smooth sets, and sweeps over the rough ones."""
     _, rough = _apart(task, task.terms.curved)
-    before = _stiffness(work, rough, work.bends)
+    before = _stiffness(work, work.bends)
     # A finished instance projects zero, which an eigendecomposition does at once.
     live = active.astype(work.x.dtype)
     x = swept = live * work.x
     corrections, witnesses, bends = [], [], list(work.bends)
-    for k, term in enumerate(rough):
+    for k in range(len(rough)):
         swept, correction, witness = _corrected(task, work, k, swept, live / before)
         corrections.append(correction)
         witnesses.append(witness)
         if (bend := bends[k]) is not None:
-            old, new = term.by_piece(work.latest.corrections[k]), term.by_piece(correction)
-            move = term.by_piece(witness - work.latest.witnesses[k])
-            bends[k] = bend.after(old, new, move, task.reach)
-    stiffness = _stiffness(work, rough, bends, witnesses)
+            chord = witness - work.latest.witnesses[k]
+            bends[k] = bend.after(work.latest.corrections[k], correction, chord, task.reach)
+    stiffness = _stiffness(work, bends, witnesses)
     if any(bends):
         corrections = [before / stiffness * correction for correction in corrections]
-    cuts = join(
-        [t.supported(x, *pair) for t, *pair in zip(rough, corrections, witnesses, strict=True)], x
-    )
+    triples = zip(rough, corrections, witnesses, strict=True)
+    cuts = join([Cuts(t.normals(x, y), dot(y, _image(t, x) - w)) for t, y, w in triples], x)
     turning = _turning(work.round, bends)
     return _Model(
         work.tangents, tuple(bends), stiffness, tuple(corrections), tuple(witnesses), turning, cuts
@@ -201,24 +201,22 @@ def _turning(round_: Array | None, bends: Any) -> tuple[Array | None, ...]:
     return tuple(None if round_ is None else jnp.where(round_, b.curvature, 0) for b in bends)
 
 
-def _turn(term: Term, forces: _Forces, k: int, x: Array) -> Array:
-    """Returns what makes the k-th correction normal to its sphere at x, not at its witness."""
-    rates = forces.turning[k] * term.lengths(forces.corrections[k])
-    return term.scaled(rates, term.apply(x) - forces.witnesses[k])
+def _image(term: Term, x: Array) -> Array:
+    return term.by_piece(term.apply(x))
 
 
 def _is_learnt(term: Any) -> bool:
     return not term.trusted and term.linear_map is None
 
 
-def _stiffness(work: _Work, rough: Any, bends: Any, witnesses: Any = None) -> Array:
+def _stiffness(work: _Work, bends: Any, witnesses: Any = None) -> Array:
     """With `witnesses`, a learnt curvature is that of the level surface through x."""
     stiffness = 1 + dot(work.latest.smooth, jnp.maximum(work.tangents.curvature, 0))
-    for k, (term, bend) in enumerate(zip(rough, bends, strict=True)):
+    for k, bend in enumerate(bends):
         if bend is not None:
-            away = term.lengths(term.apply(work.x) - witnesses[k]) if witnesses else 0
+            away = norm(work.x[None] - witnesses[k]) if witnesses else 0
             curvature = bend.curvature / (1 + bend.curvature * away)
-            stiffness += dot(term.lengths(work.corrections[k]), curvature)
+            stiffness += dot(norm(work.corrections[k]), curvature)
     return stiffness
 
 
@@ -226,17 +224,21 @@ def _corrected(task: Task, work: _Work, k: int, x: Array, weight: Array) -> tupl
     """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
     term, dual = _apart(task, task.terms.curved)[1][k], work.corrections[k]
     if not _is_learnt(term):
-        return correct(term, x, weight * dual)
+        swept, correction, witness = correct(term, x, weight * dual.ravel())
+        return swept, term.by_piece(correction), term.by_piece(witness)
     round_ = jnp.array(False) if work.round is None else work.round
     share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
-    push = dual if work.round is None else dual + round_ * _turn(term, work.latest, k, x)
-    swept, correction, witness = correct(term, x, share * weight * push)
-    lengths = term.lengths(correction)
-    growth = 1 + (1 - share) * weight * divide(term.lengths(dual), lengths)
+    push = turned(dual, work.latest.witnesses[k], _turning(work.round, work.bends)[k], x)
+    values = x[None] + term.gain * share * weight * push
+    witness = term.by_piece(term.project(values.ravel()))
+    correction = (values - witness) / term.gain
+    swept = x - term.pull(x, (correction - weight * dual).ravel())
+    lengths = norm(correction)
+    growth = 1 + (1 - share) * weight * divide(norm(dual), lengths)
     # A user's projection may move a point of its set by rounding, in any direction.
     noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
     growth = jnp.where(term.gain * lengths > noise, growth, 0)
-    return jnp.where(round_, x, swept), term.scaled(growth, correction), witness
+    return jnp.where(round_, x, swept), growth[:, None] * correction, witness
 
 
 def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.Outcome:
@@ -271,30 +273,30 @@ def _estimate(
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     effort = dot(jnp.abs(exact), misfits[0])
 
+    # The QP balanced the normals at the old point, so what is left is how they have turned.
+    unbalanced = weights @ after.normals - weights @ model.tangents.normals
+    unbalanced += (1 - stiffness) * found.step
+
     _, rough = _apart(task, task.terms.curved)
     factors, weighted = _shares(divide(on_rough, norm(model.rough.normals)), rough), []
-    for term, factor, correction, witness in zip(
-        rough, factors, model.corrections, model.witnesses, strict=True
+    for term, factor, correction, witness, curvature in zip(
+        rough, factors, model.corrections, model.witnesses, model.turning, strict=True
     ):
-        length, misfit = term.lengths(correction), term.lengths(term.apply(x) - witness)
+        offset = _image(term, x) - witness
+        length, misfit = norm(correction), norm(offset)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
         misfits += [misfit, (factor - 2) * length]
         effort += stiffness * dot(factor * length, misfit)
-        weighted.append(term.scaled(stiffness * factor, correction))
+        weighted.append((stiffness * factor)[:, None] * correction)
+        if curvature is not None:
+            unbalanced += (curvature * stiffness * factor * length) @ offset
+    imbalance = jnp.zeros_like(stiffness)
+    if len(weights) or any(model.bends):
+        imbalance = folded_norm(task.linear.along(unbalanced))
     clipped = None if found.clipped is None else stiffness * found.clipped
     forces = _Forces(
         exact[:rows], clipped, weights, tuple(weighted), model.witnesses, model.turning
     )
-
-    imbalance = jnp.zeros_like(stiffness)
-    if len(weights) or any(model.bends):
-        # The QP balanced the normals at the old point, so what is left is how they have turned.
-        turned = weights @ after.normals - weights @ model.tangents.normals
-        turned += (1 - stiffness) * found.step
-        for k, term in enumerate(rough):
-            if model.turning[k] is not None:
-                turned += term.pull(x, _turn(term, forces, k, x))
-        imbalance = folded_norm(task.linear.along(turned))
     return forces, task.combined(x, imbalance, misfits, effort)
 
 
@@ -303,7 +305,7 @@ def _strain(task: Task, model: _Model, x: Array, after: Tangents) -> Array:
     smooth, rough = _apart(task, task.terms.curved)
     rows = [term for term in task.terms.polyhedral if term is not task.terms.box]
     depths = _shares(after.excess, smooth) + [
-        jnp.where(term.lengths(correction) > 0, term.lengths(term.apply(x) - witness), 0)
+        jnp.where(norm(correction) > 0, norm(_image(term, x) - witness), 0)
         for term, correction, witness in zip(rough, model.corrections, model.witnesses, strict=True)
     ]
     normals = _shares(after.normals, smooth) + _shares(model.rough.normals, rough)
@@ -326,7 +328,7 @@ def _judge(task: Task, x: Array, residual: Array, patience: Patience, steps_left
 def _extrapolate(task: Task, work: _Work, following: _Work, active: Array) -> _Work:
     if work.anderson is None:
         return following._replace(round=work.round)
-    anderson, round_ = work.anderson, _still_round(task, work, following)
+    anderson, round_ = work.anderson, _still_round(work, following)
     following = following._replace(round=round_)
 
     def accelerated() -> _Work:
@@ -342,17 +344,15 @@ def _extrapolate(task: Task, work: _Work, following: _Work, active: Array) -> _W
     return lax.cond(any_instance(active & ~round_), accelerated, lambda: following)
 
 
-def _still_round(task: Task, work: _Work, following: _Work) -> Array | None:
+def _still_round(work: _Work, following: _Work) -> Array | None:
     if work.round is None:
         return None
-    bends, weights = [bend for bend in following.bends if bend], following.latest.smooth
-    if len(weights):
-        before = jnp.where(weights[:, None] > 0, work.tangents.normals, 0)
-        move = jnp.broadcast_to(following.x - work.x, before.shape)
-        unknown = Bend.unknown(len(weights), weights)
-        bends.append(unknown.after(before, following.tangents.normals, move, task.reach))
-    looks = jnp.all(jnp.concatenate([bend.round for bend in bends]))
-    return work.round & looks & (following.patience.waited < _ROUND_PATIENCE)
+    looks = [bend.round for bend in following.bends if bend]
+    if len(weights := following.latest.smooth):
+        turns = look_round(work.tangents.normals, following.tangents.normals, following.x - work.x)
+        looks.append(turns | (weights == 0))
+    gaining = following.patience.waited < _ROUND_PATIENCE
+    return work.round & jnp.all(jnp.concatenate(looks)) & gaining
 
 
 def _tangents(task: Task, x: Array) -> Tangents:

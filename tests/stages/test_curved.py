@@ -24,10 +24,11 @@ def solved(work, solver=None, dtype="float64"):
 @both_precisions
 @pytest.mark.parametrize("name", ["lens-projection", "lens-function"])
 def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
-    work = workloads.WORKLOADS[name](32, seed=1, size=30)
+    work = workloads.WORKLOADS[name](512, seed=1, size=30)
     found = solved(work, FAST, dtype)
-    assert_solved(found, reference.nearest_points(work, 32), work.x0)
-    assert np.median(found.steps) <= (12 if dtype == "float64" else 16)
+    assert np.all(found.converged) and np.max(found.steps) <= 12
+    first = jax.tree.map(lambda leaf: leaf[:32], found)
+    assert_solved(first, reference.nearest_points(work, 32), work.x0[:32])
 
 
 AXES = np.array([1.0, 2.0, 3.0, 0.5])
