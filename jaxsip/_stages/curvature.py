@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 
-# A turn and a move count as parallel from this squared cosine.
-_PARALLEL = 0.98
+# A turn and a move count as parallel from this squared cosine. Ellipsoids whose axes differ by less
+# than a factor of two then take fewer steps as spheres than with acceleration.
+_PARALLEL = 0.8
 # Below eps to this power, a turn or a relative move may be all rounding.
 _NOISE_POWER = 0.4
 
@@ -33,7 +34,8 @@ class Bend(NamedTuple):
         turn = divide(now, lengths[1][:, None]) - divide(before, lengths[0][:, None])
         overlap, moved = dot(turn, chord), dot(chord, chord)
         known = (lengths[0] > 0) & (lengths[1] > 0)
-        measured = known & (moved > _noise(size) * size**2)
+        # Across the edges of a set that is not round, fresh estimates jump and undo acceleration.
+        measured = self.round & known & (moved > _noise(size) * size**2)
         curvature = jnp.where(measured, divide(jnp.maximum(overlap, 0), moved), self.curvature)
         return Bend(curvature, self.round & ~(known & _askew(dot(turn, turn), overlap, moved)))
 

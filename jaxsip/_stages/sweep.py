@@ -37,8 +37,8 @@ from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import any_instance, only_if, select
 
-# Steps without halving the residual before the fallback takes over.
-_PATIENCE = 12
+# Steps without progress before the fallback takes over.
+_PATIENCE = 20
 # The QP is solved to this share of the violation that it starts from, since the cuts will change.
 _FORCING = 1e-3
 # The residual that a step can estimate for free must be this share of the tolerance, so that
@@ -138,7 +138,9 @@ class Sweep(Stage):
             lambda estimate: jnp.maximum(estimate, tolerance * _strain(task, model, x, tangents)),
             residual,
         )
-        patience = work.patience.after(residual)
+        # On the way into a thin wedge the residual stays level while the stiffness grows.
+        stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
+        patience = work.patience.after(residual / stiffness)
         report = _judge(task, x, residual, patience, steps_left)
         latest = select(active, forces, work.latest)
         following = _Work(

@@ -31,6 +31,25 @@ def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
     assert_solved(first, reference.nearest_points(work, 32), work.x0[:32])
 
 
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_a_thin_wedge_of_nearly_round_projections_needs_no_fallback(spread):
+    rng = np.random.default_rng(0)
+    weights, normals = (1 + spread * rng.random((4, 12))) ** -2, rng.standard_normal((4, 12))
+    centers = (normals - normals.mean(axis=0)) / weights
+    centers *= (1 - 1e-5) / np.sqrt(np.sum(weights * centers**2, axis=1, keepdims=True))
+    sets = [
+        jaxsip.Projection(lambda x, c, w: jaxsip.Ellipsoid(c, jnp.diag(w)).project(x), *data)
+        for data in zip(centers, weights, strict=True)
+    ]
+    starts = rng.standard_normal((8, 12))
+    found = jax.vmap(lambda x: nearest_point(x, sets, FAST))(starts)
+
+    def inside(x):
+        return 1 - np.sum(weights * (x - centers) ** 2, axis=1)
+
+    assert_solved(found, [smooth_projection(x0, inside) for x0 in starts], starts)
+
+
 AXES = np.array([1.0, 2.0, 3.0, 0.5])
 NOT_ROUND = {
     "ellipsoid": (jaxsip.Ellipsoid(0, np.diag(AXES**-2)), lambda x: 1 - np.sum((x / AXES) ** 2)),
