@@ -171,6 +171,7 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
         part.linear,
         part.tangents,
         part.cones,
+        jax.tree.map(lambda rows: rows[:, 0] if len(owners) > 1 else rows, part.kinks),
         part.extent if part.linear is None else None,
         _magnitude(part.project, space),
         part.matrix if len(owners) == 1 and isinstance(part.matrix, Sparse) else None,

@@ -21,6 +21,7 @@ from jaxsip._problem.terms import (
     on_support,
 )
 from jaxsip._qp.constraints import Bounds
+from jaxsip._qp.kinks import Kinks
 from jaxsip._sets.parts import Tangents
 from jaxsip._tracing.records import record, static
 
@@ -40,6 +41,7 @@ class SetTerm(Term):
     linear_map: Partial | None
     linearise: Partial | None
     cones: Partial | None
+    kinks: Kinks | None = dataclasses.field()
     extent: Array | None = dataclasses.field()
     magnitude: Array = dataclasses.field()
     # As in `Projected`, with a matrix only if it is sparse, and neither it nor blocks for a stack.

@@ -12,6 +12,7 @@ from jaxsip._linalg.arithmetic import divide, epsilon, norm, take
 from jaxsip._linalg.hull import Hull, basis_of_projector, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
+from jaxsip._qp.kinks import Kinks
 from jaxsip._tracing.instances import any_instance, jaxsip_typical
 from jaxsip._tracing.records import record
 
@@ -51,12 +52,13 @@ class Pins:
 
 @record
 class Linear:
-    """The QP has a multiplier for each of `rows`, and then for each of `bounds`.
+    """The QP has a multiplier for each of `rows`, and then for each of `bounds` or `kinks`.
 
     Attributes:
         rows: Unit rows.
         bounds: Bounds that enter as rows, which they must beside eliminated equalities.
         box: Bounds that stay a clip.
+        kinks: Bounds on 1-norms, which need a `box`.
         equalities: Those that are eliminated.
         hull: Their factorisation.
         inverse: Takes a change in their values to the shortest step that makes it.
@@ -74,6 +76,7 @@ class Linear:
     rows: Rows | None = None
     bounds: Bounds | None = None
     box: Bounds | None = None
+    kinks: Kinks | None = None
     equalities: Rows | None = None
     hull: Hull | None = None
     inverse: Any = None
@@ -87,7 +90,8 @@ class Linear:
 
     @property
     def row_count(self) -> int:
-        return 0 if self.reduced is None else len(self.reduced)
+        norms = 0 if self.kinks is None else len(self.kinks.radii)
+        return norms + (0 if self.reduced is None else len(self.reduced))
 
     def weakened(self, factor: Array) -> "Linear":
         """Divides the penalties of the soft rows."""

@@ -1,6 +1,5 @@
 """Projects a point onto a window of cuts together with the linear constraints, all exactly."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import added, divide, dot, epsilon, norm, take
-from jaxsip._qp.constraints import clip
-from jaxsip._qp.gradient import DualSolution, Excess, solve_dual
+from jaxsip._qp.gradient import DualSolution, solve_dual
 from jaxsip._qp.linear import Linear
+from jaxsip._qp.system import Point, System
 from jaxsip._tracing.instances import any_instance
 
-# The Gram matrix of cuts serves one projection only, so it is formed for this many at most.
-_MAX_GRAM_CUTS = 64
-# For this few, a product for each row beats a batch of tiny matrix products.
-_FEW_CUTS = 8
 # Newton steps on which bounds are active, for one projection. Five are typical from cold.
 _MAX_BOX_STEPS = 30
 _MAX_SEARCH_STEPS = 12
@@ -83,17 +78,16 @@ def project(
         regroup: See `solve_dual`.
     """
     pull = linear.to_equalities(anchor) if pull is None else pull
-    system = _System(linear, anchor, normals, excess, pull)
     if start is None:
         start, applied = jnp.zeros(linear.row_count + len(excess), anchor.dtype), True
-    else:
-        start = divide(start, system.gains)
+    system = System(linear, anchor, normals, excess, pull, start)
+    start = divide(start, system.gains)
     point = system.at(start, pull if applied else pull - system.combine(start))
     dual = DualSolution(start, jnp.int32(0), jnp.array(False))
     if len(start):
         tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
         if linear.box is None:
-            dual = _without_box(system, point.excess, start, tolerance, limit, regroup)
+            dual = _without_box(system, point, tolerance, limit, regroup)
             point = system.at(start + dual.change, point.unclipped - system.combine(dual.change))
         else:
             point, dual = _with_box(system, point, dual, tolerance, limit)
@@ -112,70 +106,14 @@ def project(
     )
 
 
-class _Point(NamedTuple):
-    multipliers: Array
-    unclipped: Array
-    step: Array
-    excess: Excess
-
-
-class _System:
-    """The rows and the cuts as one matrix A, which is never assembled."""
-
-    def __init__(
-        self, linear: Linear, anchor: Array, normals: Array, excess: Array, pull: Array
-    ) -> None:
-        self.linear, self.anchor, self.pull = linear, anchor, pull
-        self.normals, self.cut_excess = normals, excess
-        self.reduced_normals = linear.along(normals)
-        rows = jnp.ones(linear.row_count, anchor.dtype) if linear.gains is None else linear.gains
-        self.gains = jnp.append(rows, jnp.ones_like(excess))
-
-    def clip(self, step: Array) -> Array:
-        box = self.linear.box
-        return step if box is None else clip(box.lower - self.anchor, box.upper - self.anchor, step)
-
-    def combine(self, multipliers: Array) -> Array:
-        """Multiplies by A'."""
-        count = self.linear.row_count
-        from_cuts = multipliers[count:] @ self.reduced_normals
-        return from_cuts + self.linear.combined(multipliers[:count]) if count else from_cuts
-
-    def at(self, multipliers: Array, unclipped: Array) -> _Point:
-        step = self.clip(unclipped)
-        rows = self.linear.excess(self.anchor + step)
-        if self.linear.gains is not None:
-            rows = rows.times(self.linear.gains)
-        cuts = Excess(self.cut_excess + self.normals @ step, None)
-        return _Point(multipliers, unclipped, step, Excess.joined([rows, cuts], step))
-
-    def gram(self, freedom: Array | None = None) -> Callable[[Array], Array]:
-        """Returns the product with A diag(freedom) A', in its cheapest form."""
-        cuts, rows = self.reduced_normals, self.linear.reduced
-        if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
-            scaled = cuts if freedom is None else cuts * freedom[None]
-            few = len(cuts) <= _FEW_CUTS
-            dense = jnp.stack([cuts @ row for row in scaled], 1) if few else scaled @ cuts.T
-            return lambda vector: dense @ vector
-        if freedom is None and not len(cuts):
-            return self.linear.coupled
-
-        def product(vector: Array) -> Array:
-            move = self.combine(vector) if freedom is None else freedom * self.combine(vector)
-            return (
-                cuts @ move if rows is None else jnp.append(self.linear.values(move), cuts @ move)
-            )
-
-        return product
-
-
 def _without_box(
-    system: _System, excess: Excess, start: Array, tolerance: Array, limit: Any, regroup: bool
+    system: System, point: Point, tolerance: Array, limit: Any, regroup: bool
 ) -> DualSolution:
     """Works on half the constraints where the others cannot bind, as in a network of flows."""
+    excess, start = point.excess, point.multipliers
 
     def on_all() -> DualSolution:
-        return solve_dual(system.gram(), excess, start, tolerance, limit, regroup)
+        return solve_dual(system.gram(point), excess, start, tolerance, limit, regroup)
 
     if system.linear.half is None or not regroup or len(system.cut_excess):
         return on_all()
@@ -191,26 +129,26 @@ def _without_box(
 
 
 class _BoxState(NamedTuple):
-    point: _Point
+    point: Point
     dual: DualSolution
     running: Array
     steps: Array
 
 
 def _with_box(
-    system: _System, point: _Point, dual: DualSolution, tolerance: Array, limit: Any
-) -> tuple[_Point, DualSolution]:
+    system: System, point: Point, dual: DualSolution, tolerance: Array, limit: Any
+) -> tuple[Point, DualSolution]:
     """Newton's method on the dual, in which a box is a clip and the clipped entries are fixed."""
     size = norm(point.step) + norm(system.anchor) + norm(point.excess.slope(point.multipliers))
 
-    def error(point: _Point) -> Array:
+    def error(point: Point) -> Array:
         return norm(point.excess.slope(point.multipliers))
 
     def newton(state: _BoxState) -> _BoxState:
         point, before = state.point, error(state.point)
         slack = jnp.clip(divide(before, size, 1), epsilon(size) ** 0.5, _CLIPPED_FREEDOM)
         model = solve_dual(
-            system.gram(jnp.where(point.step == point.unclipped, 1, slack)),
+            system.gram(point, jnp.where(point.free, 1, slack)),
             point.excess,
             point.multipliers,
             jnp.where(state.running, jnp.maximum(tolerance / 2, _BOX_FORCING * before), jnp.inf),
@@ -225,7 +163,7 @@ def _with_box(
             excess.weighted(whole) - excess.weighted(point.multipliers),
             model.change * jnp.where(side == 0, 0, excess.slope(side)),
         )
-        length = _search(system, point, move, jnp.sum(rise))
+        length = _search(system, point, model.change, move, jnp.sum(rise))
         point = system.at(
             point.multipliers + length * model.change, point.unclipped - length * move
         )
@@ -240,11 +178,15 @@ def _with_box(
     return state.point, state.dual
 
 
-def _search(system: _System, point: _Point, move: Array, rise: Array) -> Array:
+def _search(system: System, point: Point, change: Array, move: Array, rise: Array) -> Array:
     """Shortens a Newton step until the dual no longer falls steeply at its end."""
 
     def slope(length: Array) -> Array:
-        return rise + dot(move, system.clip(point.unclipped - length * move) - point.step)
+        step, _ = system.settled(
+            point.multipliers + length * change, point.unclipped - length * move
+        )
+        of_norms = system.norms_excess(step) - point.excess.upper[system.norms]
+        return rise + dot(move, step - point.step) + dot(change[system.norms], of_norms)
 
     def overshoots(end: Array) -> Array:
         return (rise > 0) & (end < -rise / 2)

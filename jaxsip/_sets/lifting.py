@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.sparse import Indices, Matrix, Sparse, as_places, places_of, times
 from jaxsip._qp.constraints import Bounds, Rows, clip
+from jaxsip._qp.kinks import Kinks
 from jaxsip._sets.parts import Flaws, Level, Part, Projected, Tangents
 from jaxsip._sets.slices import Slices
 
@@ -80,6 +81,11 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
         case Projected(linear=None):
             tangents = functools.partial(_tangents_on_entries, size)
             linear_form = tuple(on_entries(row, indices, size) for row in part.linear_form)
+            kinks = part.kinks and Kinks(
+                _widen(part.kinks.centers, indices, size),
+                _widen(part.kinks.covered, indices, size),
+                part.kinks.radii,
+            )
             return Projected(
                 Partial(_project_entries, part.project, indices),
                 size,
@@ -90,6 +96,7 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 limits=part.limits and on_entries(part.limits, indices, size),
                 blocks=_blocks_among(indices[None], part),
                 cones=part.cones and _after(part.cones, take),
+                kinks=kinks,
                 apex=widened(part.apex),
                 caps=widened(part.caps),
             )
@@ -209,7 +216,7 @@ def _any_projected(parts: tuple[Part, ...]) -> bool:
 
 
 def _projection_only(part: Projected) -> Projected:
-    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False)
+    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False, kinks=None)
 
 
 def _after(outer: Partial | None, inner: Partial) -> Partial:

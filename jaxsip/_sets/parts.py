@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.sparse import Matrix
 from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._qp.kinks import Kinks
 from jaxsip._tracing.records import record, static
 
 
@@ -42,6 +43,7 @@ class Projected:
             entries are free. `Indices` if they are known at trace time.
         cones: An affine function of linear(x), whose rows lie in second-order cones exactly when
             that lies in the set.
+        kinks: The set as a bound on a 1-norm of linear(x), if it is one.
         apex: For blocks that are semidefinite cones, where those have their tips.
         caps: For a soft set, the penalty on the distance to each entry's block.
     """
@@ -59,6 +61,7 @@ class Projected:
     matrix: Matrix | None = None
     blocks: Any = None
     cones: Partial | None = None
+    kinks: Kinks | None = None
     apex: Array | None = None
     caps: Array | None = None
 

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, root
 from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._qp.kinks import Kinks
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.space import Space, as_array, as_tree
@@ -63,9 +64,11 @@ class L1Ball(ConvexSet):
     def _parts(self, space: Space) -> list[Part]:
         center = space.spread(self.center, "L1Ball: center")
         radius = space.scalar(self.radius, "L1Ball: radius")
-        part = Projected(
-            Partial(_project_moduli if space.complex else _project_l1, center, radius), space.size
-        )
+        if space.complex:
+            part = Projected(Partial(_project_moduli, center, radius), space.size)
+        else:
+            kinks = Kinks(center[None], jnp.ones_like(center)[None], radius[None])
+            part = Projected(Partial(_project_l1, center, radius), space.size, kinks=kinks)
         return [part, Flaws(radius < 0, not_finite(center))]
 
 

@@ -15,6 +15,7 @@ from jaxsip._stages.central_path import cone_shape
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned
 from jaxsip._stages.gradient import Gradient
 from jaxsip._stages.interior import InteriorPoint
+from jaxsip._stages.kinked import KinkedSweep, is_kinked
 from jaxsip._stages.loop import Stage
 from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
@@ -48,6 +49,8 @@ _MAX_HESSIAN_WORK = 8_000_000
 _MANY_CONES = 8
 _WIDEST_CONE = 10
 _PLANT_RATIO = 3
+# The QP takes up to this many 1-norm balls exactly, at a cost that grows as their square.
+_MAX_KINKS = 4
 
 # At a kink of a `Sublevel` function, up to n + 1 cuts may be needed at once.
 _SPARE_CUTS = 4
@@ -72,6 +75,7 @@ class Sizes(NamedTuple):
         box: Whether there are bounds.
         curved: The cuts that the other sets make at one point.
         cones: The small second-order cones that make up those sets, or zero if they are not such.
+        kinks: The 1-norm balls among those sets.
         mapped: Whether any of those lies behind a linear map.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
@@ -86,6 +90,7 @@ class Sizes(NamedTuple):
     box: bool
     curved: int
     cones: int
+    kinks: int
     mapped: bool
     functions: bool
     duals: int
@@ -106,6 +111,7 @@ class Sizes(NamedTuple):
             terms.box is not None,
             sum(term.pieces for term in terms.curved),
             sum(count for count, _ in cones) if conic and rough else 0,
+            sum(term.pieces for term in terms.curved if is_kinked(term)),
             any(getattr(term, "linear_map", None) for term in terms.curved),
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
@@ -149,6 +155,12 @@ class Sizes(NamedTuple):
         within = self.eliminates and self.equalities > 0 and (self.rows > 0 or self.box)
         few = 0 < self.variables - self.equalities <= _WEIGHTED_SIZE
         return self.metric and within and few and not (self.curved or self.soft)
+
+    @property
+    def few_kinks_and_rows(self) -> bool:
+        rows = self.equalities + self.rows
+        alone = self.curved == 1 and not (rows or self.box)
+        return 0 < self.kinks <= _MAX_KINKS and rows <= _FEW_ROWS and not (alone or self.soft)
 
     @property
     def large_behind_maps(self) -> bool:
@@ -201,12 +213,13 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
         return [Momentum(), *sure]
     if not sizes.curved:
         return [Gradient(warm), *sure]
+    sweep = KinkedSweep() if sizes.few_kinks_and_rows else Sweep()
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
     if sizes.functions and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
-        return [Sweep(), *sure, Outer(window, "all", heavy=True)]
-    return [Sweep(), *sure]
+        return [sweep, *sure, Outer(window, "all", heavy=True)]
+    return [sweep, *sure]
 
 
 def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:

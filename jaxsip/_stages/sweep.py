@@ -23,7 +23,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, norm
-from jaxsip._problem.kinds import joined
+from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Gauge, Term, join
@@ -149,8 +149,14 @@ class Sweep(Stage):
         return _extrapolate(task, work, following, active), report
 
     def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        x, latest = select(progress.steps > 0, task.clipped(progress.x), progress.x), work.latest
-        smooth, _ = _apart(task, task.terms.curved)
+        x = select(progress.steps > 0, task.clipped(progress.x), progress.x)
+        duals, witnesses = self.duals(task, work, x)
+        residual = task.residual(x, duals, (None,) * len(duals.polyhedral) + witnesses)
+        return progress._replace(x=x, duals=duals, residual=residual)
+
+    def duals(self, task: Task, work: _Work, x: Array) -> tuple[Duals, tuple[Array | None, ...]]:
+        """Returns the duals at x, and the witnesses of the curved terms where those are known."""
+        latest, (smooth, _) = work.latest, _apart(task, task.terms.curved)
         pulls = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, _shares(latest.smooth, smooth), strict=True)
@@ -167,10 +173,8 @@ class Sweep(Stage):
         for term, dual in zip(task.terms_at(x).curved, curved, strict=True):
             rest -= term.pull(x, dual)
         duals = to_duals(task.terms, task.linear, latest.rows, latest.clipped, rest)
-        duals = dataclasses.replace(duals, curved=curved)
         known = _together(task, [None] * len(smooth), witnesses)
-        residual = task.residual(x, duals, (None,) * len(duals.polyhedral) + known)
-        return progress._replace(x=x, duals=duals, residual=residual)
+        return dataclasses.replace(duals, curved=curved), known
 
 
 def _cut(task: Task, work: _Work, active: Array) -> _Model:

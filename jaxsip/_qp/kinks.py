@@ -1,0 +1,59 @@
+"""Bounds on 1-norms, which a QP takes exactly with one multiplier each.
+
+Given those multipliers, every entry of the point is a soft threshold of its own, as it is a clip
+given none for a box.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import dot
+from jaxsip._tracing.records import record
+
+
+@record
+class Kinks:
+    """sum(covered * abs(x - centers)) <= radii, row by row. `covered` holds zeros and ones."""
+
+    centers: Array
+    covered: Array
+    radii: Array
+
+    def relative_to(self, anchor: Array) -> "Kinks":
+        return dataclasses.replace(self, centers=self.centers - anchor[None])
+
+    def signs(self, x: Array) -> Array:
+        """Returns the gradients of the norms, with zeros at their kinks."""
+        return self.covered * jnp.sign(x[None] - self.centers)
+
+    def excess(self, x: Array) -> Array:
+        return dot(self.covered, jnp.abs(x[None] - self.centers)) - self.radii
+
+    def shrunk(self, multipliers: Array, target: Array) -> tuple[Array, Array]:
+        """Minimises |x - target|^2 / 2 plus the weighted norms, and marks the entries at kinks.
+
+        An entry stays at a kink while its target is within that norm's weight of the kink, moved
+        by the pulls of the other norms there. Of two equal kinks, the later counts as the higher.
+        """
+        centers, pulls = list(self.centers), list(multipliers[:, None] * self.covered)
+        x, kink, held = target, target, jnp.zeros(target.shape, bool)
+        for k, (center, pull) in enumerate(zip(centers, pulls, strict=True)):
+            offset = target - center
+            for j in (j for j in range(len(centers)) if j != k):
+                above = center >= centers[j] if j < k else center > centers[j]
+                offset -= jnp.where(above, pulls[j], -pulls[j])
+            x -= jnp.clip(offset, -pull, pull)
+            here = jnp.abs(offset) < pull
+            kink, held = jnp.where(here, center, kink), held | here
+        return jnp.where(held, kink, x), held
+
+    def shares(self, multipliers: Array, x: Array, pull: Array, near: Array) -> Array:
+        """Returns each norm's part in a `pull` on x. Entries within `near` of a kink are at it."""
+        most, offsets = multipliers[:, None] * self.covered, x[None] - self.centers
+        held = jnp.abs(offsets) <= near
+        shares = list(jnp.where(held, 0, most * jnp.sign(offsets)))
+        for k in range(len(shares)):
+            shares[k] += jnp.where(held[k], jnp.clip(pull - sum(shares), -most[k], most[k]), 0)
+        return jnp.stack(shares)

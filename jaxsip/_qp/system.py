@@ -1,0 +1,112 @@
+"""The rows, the cuts and the 1-norms of a QP as one matrix A, which is never assembled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import dot
+from jaxsip._qp.constraints import clip
+from jaxsip._qp.gradient import Excess
+from jaxsip._qp.linear import Linear
+
+# The Gram matrix of cuts serves one projection only, so it is formed for this many at most.
+_MAX_GRAM_CUTS = 64
+# For this few, a product for each row beats a batch of tiny matrix products.
+_FEW_CUTS = 8
+
+
+class Point(NamedTuple):
+    """Where some multipliers lead.
+
+    Attributes:
+        multipliers: Of the rows, the 1-norms and the cuts, in the units of `System.gains`.
+        unclipped: The step that the rows and the cuts alone would make.
+        step: That after the norms and the box.
+        free: The entries of `step` that follow `unclipped`.
+        excess: Of all the constraints there.
+    """
+
+    multipliers: Array
+    unclipped: Array
+    step: Array
+    free: Array
+    excess: Excess
+
+
+class System:
+    """Everything is relative to the anchor. `start` holds multipliers in the caller's units."""
+
+    def __init__(
+        self,
+        linear: Linear,
+        anchor: Array,
+        normals: Array,
+        excess: Array,
+        pull: Array,
+        start: Array,
+    ) -> None:
+        self.linear, self.anchor, self.normals, self.cut_excess = linear, anchor, normals, excess
+        self.reduced_normals = linear.along(normals)
+        self.kinks = linear.kinks and linear.kinks.relative_to(anchor)
+        rows = 0 if linear.reduced is None else len(linear.reduced)
+        self.norms = slice(rows, linear.row_count)
+        gains = jnp.ones(linear.row_count, anchor.dtype) if linear.gains is None else linear.gains
+        if self.kinks is not None:
+            # A norm's gradient is as long as the root of the number of entries that are off center.
+            shrunk, _ = self.kinks.shrunk(start[self.norms], pull - self.combine(start))
+            signs = self.kinks.signs(shrunk)
+            gains = gains.at[self.norms].set(lax.rsqrt(jnp.maximum(dot(signs, signs), 1)))
+        self.gains = jnp.append(gains, jnp.ones_like(excess))
+
+    def settled(self, multipliers: Array, unclipped: Array) -> tuple[Array, Array]:
+        """Applies the norms and the box, and says which entries they leave free."""
+        step, held, box = unclipped, jnp.array(False), self.linear.box
+        if self.kinks is not None:
+            step, held = self.kinks.shrunk((self.gains * multipliers)[self.norms], step)
+        if box is None:
+            return step, ~held
+        clipped = clip(box.lower - self.anchor, box.upper - self.anchor, step)
+        return clipped, (clipped == step) & ~held
+
+    def norms_excess(self, step: Array) -> Array:
+        return step[:0] if self.kinks is None else self.gains[self.norms] * self.kinks.excess(step)
+
+    def combine(self, multipliers: Array) -> Array:
+        """Multiplies by the part of A' that is linear."""
+        rows, from_cuts = self.norms.start, multipliers[self.norms.stop :] @ self.reduced_normals
+        return from_cuts + self.linear.combined(multipliers[:rows]) if rows else from_cuts
+
+    def at(self, multipliers: Array, unclipped: Array) -> Point:
+        step, free = self.settled(multipliers, unclipped)
+        rows = self.linear.excess(self.anchor + step)
+        if self.linear.gains is not None:
+            rows = rows.times(self.linear.gains)
+        others = jnp.append(self.norms_excess(step), self.cut_excess + self.normals @ step)
+        excess = Excess.joined([rows, Excess(others, None)], step)
+        return Point(multipliers, unclipped, step, free, excess)
+
+    def gram(self, point: Point, freedom: Array | None = None) -> Callable[[Array], Array]:
+        """Returns the product with A diag(freedom) A' at a point, in its cheapest form."""
+        cuts, rows, count = self.reduced_normals, self.linear.reduced, self.norms.start
+        if self.kinks is not None:
+            signs = self.gains[self.norms, None] * self.kinks.signs(point.step)
+            cuts = jnp.concatenate([signs, cuts])
+        if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
+            scaled = cuts if freedom is None else cuts * freedom[None]
+            few = len(cuts) <= _FEW_CUTS
+            dense = jnp.stack([cuts @ row for row in scaled], 1) if few else scaled @ cuts.T
+            return lambda vector: dense @ vector
+        if freedom is None and not len(cuts):
+            return self.linear.coupled
+
+        def product(vector: Array) -> Array:
+            move = vector[count:] @ cuts
+            move = move if rows is None else move + self.linear.combined(vector[:count])
+            move = move if freedom is None else freedom * move
+            return (
+                cuts @ move if rows is None else jnp.append(self.linear.values(move), cuts @ move)
+            )
+
+        return product
