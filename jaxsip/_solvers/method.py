@@ -49,8 +49,10 @@ _MAX_HESSIAN_WORK = 8_000_000
 _MANY_CONES = 8
 _WIDEST_CONE = 10
 _PLANT_RATIO = 3
-# The QP takes up to this many 1-norm balls exactly, at a cost that grows as their square.
+# The QP takes up to this many 1-norm balls exactly, at a cost that grows as their square. Beside
+# more rows than one for every so many variables, too few entries stay free for it to gain.
 _MAX_KINKS = 4
+_VARIABLES_PER_KINKED_ROW = 4
 
 # At a kink of a `Sublevel` function, up to n + 1 cuts may be needed at once.
 _SPARE_CUTS = 4
@@ -160,7 +162,8 @@ class Sizes(NamedTuple):
     def few_kinks_and_rows(self) -> bool:
         rows = self.equalities + self.rows
         alone = self.curved == 1 and not (rows or self.box)
-        return 0 < self.kinks <= _MAX_KINKS and rows <= _FEW_ROWS and not (alone or self.soft)
+        few = rows <= min(max(self.variables / _VARIABLES_PER_KINKED_ROW, _MAX_KINKS), _FEW_ROWS)
+        return 0 < self.kinks <= _MAX_KINKS and few and not (alone or self.soft)
 
     @property
     def large_behind_maps(self) -> bool:

@@ -70,6 +70,5 @@ def _inner(task: Task) -> Task:
     free = jnp.full_like(task.start, jnp.inf)
     linear = dataclasses.replace(linear, kinks=kinks, box=linear.box or Bounds(-free, free))
     curved = tuple(term for term in task.terms.curved if not is_kinked(term))
-    return dataclasses.replace(
-        task, terms=dataclasses.replace(task.terms, curved=curved), linear=linear
-    )
+    terms, restated = dataclasses.replace(task.terms, curved=curved), (*task.restated, *balls)
+    return dataclasses.replace(task, terms=terms, restated=restated, linear=linear)

@@ -44,7 +44,8 @@ _FORCING = 1e-3
 # The residual that a step can estimate for free must be this share of the tolerance, so that
 # the one measured at the end passes.
 _MARGIN = 0.7
-# The QP gets this share of that, since each row's own tolerance is smaller.
+# The QP gets this share of that, since each row's own tolerance is smaller. From a far start it
+# is much smaller, so a step without progress cubes the share.
 _QP_SHARE = 0.1
 
 # A round set is projected onto from this share of its correction away. Nearer, rounding would tilt
@@ -253,7 +254,8 @@ def _solve(task: Task, work: _Work, model: _Model, steps_left: Array) -> window.
     cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough.unit()], x)
     weights = jnp.append(work.latest.smooth / stiffness, norm(model.rough.normals))
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
-    tolerance = _MARGIN * _QP_SHARE * task.tolerance(x) / stiffness
+    share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
+    tolerance = _MARGIN * share * task.tolerance(x) / stiffness
     pull = (task.start - x) / stiffness
     return window.project(
         task.linear.weakened(stiffness),
@@ -309,7 +311,7 @@ def _estimate(
 def _strain(task: Task, model: _Model, x: Array, after: Tangents) -> Array:
     """Estimates the violations at their own scales, which may be far below that of the residual."""
     smooth, rough = _apart(task, task.terms.curved)
-    rows = [term for term in task.terms.polyhedral if term is not task.terms.box]
+    rows = [term for term in (*task.terms.polyhedral, *task.restated) if term is not task.terms.box]
     depths = _shares(after.excess, smooth) + [
         jnp.where(norm(correction) > 0, norm(_image(term, x) - witness), 0)
         for term, correction, witness in zip(rough, model.corrections, model.witnesses, strict=True)
