@@ -249,7 +249,7 @@ class Task:
         for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
             values = term.apply(x)
             if witness is None:
-                dual, witness = self._witnessed(term, x, dual)
+                dual, witness = self.witnessed(term, x, dual)
             imbalance += term.pull(x, dual)
             misfit = jnp.abs(values - witness)
             if term.linear and term.smooth and not term.spherical:
@@ -305,7 +305,7 @@ class Task:
         distance = norm(x - self.start) + self.tolerance(x)
         return divide(distance, distance + soft, 1)
 
-    def _witnessed(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+    def witnessed(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
         """Returns a dual vector much like this one, and the point at which it is a normal."""
         values = term.apply(x)
         if term.soft:

@@ -51,6 +51,8 @@ _QP_SHARE = 0.1
 # A round set is projected onto from this share of its correction away. Nearer, rounding would tilt
 # the normal; farther, an error in the curvature would.
 _PUSH = 0.1
+# A term that adds less than this to the stiffness needs no turning of its normals at the end.
+_FLAT = 0.1
 # Sets that look round are no longer taken to be so after this many steps without progress.
 _ROUND_PATIENCE = 6
 
@@ -157,25 +159,30 @@ class Sweep(Stage):
 
     def duals(self, task: Task, work: _Work, x: Array) -> tuple[Duals, tuple[Array | None, ...]]:
         """Returns the duals at x, and the witnesses of the curved terms where those are known."""
-        latest, (smooth, _) = work.latest, _apart(task, task.terms.curved)
+        latest, (smooth, rough) = work.latest, _apart(task, task.terms.curved)
         pulls = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, _shares(latest.smooth, smooth), strict=True)
         ]
-        corrections, witnesses = [], []
-        for curvature, correction, witness in zip(
-            latest.turning, latest.corrections, latest.witnesses, strict=True
-        ):
-            corrections.append(turned(correction, witness, curvature, x).ravel())
-            # Only a projection can tell whether a set bends as it was taken to.
-            witnesses.append(witness.ravel() if curvature is None else None)
-        curved = _together(task, pulls, corrections)
+        pairs = [_vouched(task, term, latest, k, x) for k, term in enumerate(rough)]
+        curved = _together(task, pulls, (correction for correction, _ in pairs))
         rest = task.start - x
         for term, dual in zip(task.terms_at(x).curved, curved, strict=True):
             rest -= term.pull(x, dual)
         duals = to_duals(task.terms, task.linear, latest.rows, latest.clipped, rest)
-        known = _together(task, [None] * len(smooth), witnesses)
+        known = _together(task, [None] * len(smooth), (witness for _, witness in pairs))
         return dataclasses.replace(duals, curved=curved), known
+
+
+def _vouched(task: Task, term: Term, forces: _Forces, k: int, x: Array) -> tuple[Array, Array]:
+    """Returns the dual of the k-th rough term, and a point of its set at which that is a normal."""
+    correction, witness, curvature = forces.corrections[k], forces.witnesses[k], forces.turning[k]
+    known = correction.ravel(), witness.ravel()
+    if curvature is None:
+        return known
+    # Only a projection can tell whether a set bends as it was taken to.
+    tested = task.witnessed(term, x, turned(correction, witness, curvature, x).ravel())
+    return select(dot(curvature, norm(correction)) > _FLAT, tested, known)
 
 
 def _cut(task: Task, work: _Work, active: Array) -> _Model:
