@@ -52,12 +52,11 @@ class Chunked:
 
     @property
     def bytes_per_instance(self) -> int:
-        inputs = [var.aval for var in self.program.jaxpr.invars]
-        return max(_bytes([*inputs, *self.outputs]), 1)
+        return max(_bytes([*self.program.inputs, *self.outputs]), 1)
 
     @property
     def shared_bytes(self) -> int:
-        return _bytes([var.aval for var in self.program.jaxpr.constvars])
+        return _bytes(self.program.shared)
 
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
@@ -65,7 +64,7 @@ class Chunked:
         if platform != "cpu":
             return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
         # Outputs beyond the size of the inputs, such as a certificate, are only written once.
-        inputs = _bytes([var.aval for var in self.program.jaxpr.invars])
+        inputs = _bytes(self.program.inputs)
         busy = max(min(each, 2 * inputs), state // _STATE_FACTOR, 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
         size = int(np.clip(max(_CPU_CHUNK_BYTES, self.shared_bytes) // busy, *_CPU_CHUNK_RANGE))
@@ -85,7 +84,7 @@ class Chunked:
 
 @functools.lru_cache(maxsize=128)
 def _hoisted(program: Program, hopeful: bool) -> Hoisted:
-    return Hoisted(program.jaxpr, hopeful, sampled=True)
+    return Hoisted(program.jaxpr, program.captured, hopeful, sampled=True)
 
 
 def _bytes(arrays: Sequence[Any]) -> int:

@@ -37,11 +37,14 @@ class Hoisted:
     Values are numbered slots.
     """
 
-    def __init__(self, jaxpr: Jaxpr, hopeful: bool = False, sampled: bool = False) -> None:
+    def __init__(
+        self, jaxpr: Jaxpr, shared: int, hopeful: bool = False, sampled: bool = False
+    ) -> None:
         """Splits the program.
 
         Args:
-            jaxpr: Its constants are shared, and its inputs belong to the instance.
+            jaxpr: The program of one instance.
+            shared: How many of its constants and inputs, from the first, the batch shares.
             hopeful: Leaves out rare branches, and adds a last output that says if one was needed.
             sampled: Shares what is `typical`, which `prepare` learns from a sample of instances.
         """
@@ -54,8 +57,9 @@ class Hoisted:
         self._depends: list[_Depends] = []
         self._constants: dict[int, Any] = {}
         self._operations: list[_Operation] = []
-        self._shared_inputs = [self._slot(_Depends.SHARED) for _ in jaxpr.constvars]
-        self._own_inputs = [self._slot(_Depends.INSTANCE) for _ in jaxpr.invars]
+        self._shared_inputs = [self._slot(_Depends.SHARED) for _ in range(shared)]
+        own = [*jaxpr.constvars, *jaxpr.invars][shared:]
+        self._own_inputs = [self._slot(_Depends.INSTANCE) for _ in own]
         self._outputs = self._open(jaxpr, self._shared_inputs + self._own_inputs) + self._rare_flags
         self._second = self._needed(self._outputs, without=_Depends.SHARED)
         used = {slot for operation in self._second for slot in operation.inputs}

@@ -32,7 +32,7 @@ def _first_rows(arrays: list[Any]) -> list[Any]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _map(jaxpr: Jaxpr, stacked: tuple[bool, ...], shared: list[Any], own: list[Any]) -> list[Any]:
     """An output that is not `stacked` must depend on nothing but `shared`."""
-    halves = Hoisted(jaxpr)
+    halves = Hoisted(jaxpr, len(jaxpr.constvars))
     prepared = halves.prepare(shared)
     mapped = lax.map(lambda row: _only(stacked, halves.finish(prepared, row)), own)
     common = halves.common(prepared)
@@ -59,7 +59,7 @@ def _map_jvp(jaxpr: Jaxpr, stacked: tuple[bool, ...], primals: Any, tangents: An
         return results, linear
 
     closed, shapes = jax.make_jaxpr(linearised, return_shape=True)(_first_rows(own))
-    varies = Hoisted(closed.jaxpr).varies[len(stacked) :]
+    varies = Hoisted(closed.jaxpr, len(closed.consts)).varies[len(stacked) :]
     found = _map(closed.jaxpr, (*[True] * len(stacked), *varies), closed.consts, own)
     results, residuals = found[: len(stacked)], found[len(stacked) :]
 

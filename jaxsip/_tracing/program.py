@@ -20,13 +20,24 @@ _RULE_ORDER = 3
 
 
 class Program:
-    """The operations of a traced function, compared by structure."""
+    """The operations of a traced function, compared by structure.
 
-    def __init__(self, jaxpr: Jaxpr, outputs: Any, differentiable: bool) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+    The first `captured` inputs of the jaxpr stand for what the function captured.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, captured: int, outputs: Any, differentiable: bool) -> None:
+        self.jaxpr, self.captured, self.outputs = jaxpr, captured, outputs
         self.output_tree: Any = jax.tree.structure(outputs)
-        self._key = (_structure(jaxpr, _RULE_ORDER, differentiable), self.output_tree)
+        self._key = (_structure(jaxpr, _RULE_ORDER, differentiable), captured, self.output_tree)
         self._hash = hash(self._key)
+
+    @property
+    def shared(self) -> list[Any]:
+        return [var.aval for var in self.jaxpr.invars[: self.captured]]
+
+    @property
+    def inputs(self) -> list[Any]:
+        return [var.aval for var in self.jaxpr.invars[self.captured :]]
 
     def __hash__(self) -> int:
         return self._hash
@@ -59,7 +70,7 @@ def _structure(jaxpr: Jaxpr, order: int, differentiable: bool) -> Hashable:
 
     def parameter(value: Any) -> Any:
         if isinstance(value, ClosedJaxpr):
-            return parameter(value.jaxpr), tuple(map(_array_key, value.consts))
+            return _structure(value.jaxpr, order, differentiable), *map(_array_key, value.consts)
         if isinstance(value, Jaxpr):
             return _structure(value, order, differentiable)
         if isinstance(value, tuple | list):

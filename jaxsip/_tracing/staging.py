@@ -27,7 +27,9 @@ class Staged:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *jax.tree.leaves(args))
+        results = jax.core.eval_jaxpr(
+            self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args)
+        )
         return self.program.output_tree.unflatten(results)
 
 
@@ -42,10 +44,16 @@ def stage(fn: Callable[..., Any], *examples: Any, compiled_at_once: bool = False
     """
     closed, outputs = jax.make_jaxpr(fn, return_shape=True)(*examples)
     jaxpr, lifted = _without_literals(closed.jaxpr)
-    jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted])
+    # From JAX 0.12 a jaxpr holds the values of its constants, which a program must not keep.
+    inputs, names = (
+        [*jaxpr.constvars, *lifted, *jaxpr.invars],
+        jaxpr.debug_info.with_unknown_names(),
+    )
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
     values = [np.asarray(literal.val, literal.aval.dtype) for literal in lifted.values()]
     differentiable = not compiled_at_once or transformed(closed.consts)
-    return Staged([*closed.consts, *values], Program(jaxpr, outputs, differentiable))
+    captured = [*closed.consts, *values]
+    return Staged(captured, Program(jaxpr, len(captured), outputs, differentiable))
 
 
 def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, dict[Var, Any]]:
@@ -95,11 +103,23 @@ def _opened(eqn: JaxprEqn) -> JaxprEqn:
             operands[start:start] = literals
             params[count] += len(literals)
             start += params[count]
+    elif name == "scan" and (slot := _slot_of_scan(params)) is not None:
+        (params["jaxpr"],), operands[:0] = _with_inputs([params["jaxpr"]])
+        layout, (constants, *rest) = type(params["ft_in"]), params["ft_in"].unpack()
+        added = [slot] * (len(operands) - len(eqn.invars))
+        params["ft_in"] = layout(layout(*added, constants), *rest)
     elif name == "cond":
         params["branches"], operands[1:1] = _with_inputs(params["branches"])
     else:
         return eqn
     return eqn.replace(params=params, invars=operands)
+
+
+def _slot_of_scan(params: dict[str, Any]) -> Any:
+    """From JAX 0.12 a tree lays out a scan's operands. Returns a leaf of it, if there is one."""
+    parts = getattr(params.get("ft_in"), "elts", ())
+    leaves = (leaf for part in parts for leaf in getattr(part, "elts", ()) if len(leaf) == 1)
+    return next(leaves, None)
 
 
 def _with_inputs(bodies: Any) -> tuple[tuple[ClosedJaxpr, ...], list[Any]]:
