@@ -27,13 +27,15 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long"
 	XLA_FLAGS= $(PYTEST) tests/options/test_metric.py tests/stages/test_curved.py -k "weights-40 or users_balls"
 
-# 38 families at 264 cases each: over 10,000 cases in each precision. Then the other properties.
+# 38 families at 264 cases each: over 10,000 cases in each precision. Then the other properties,
+# and the costly variants of slow tests.
 test-long: $(VENV)/.has-test
 	JAXSIP_EXAMPLES=264 $(PYTEST) tests/test_statuses.py
 	JAXSIP_EXAMPLES=400 $(PYTEST) tests/test_properties.py
+	$(PYTEST) -m long --ignore tests/test_statuses.py --ignore tests/test_properties.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

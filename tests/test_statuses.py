@@ -81,8 +81,16 @@ def test_a_chain_of_differences_behind_a_function_stiffens_as_one():
     )
 
 
+def scheduled(family):
+    """Families with the same sets go to one worker, which compiles them once."""
+    kind, _, sets = family.partition(": ")
+    marks = [pytest.mark.xdist_group(f"statuses of {sets}")] * (kind in ("tidy", "far start"))
+    costly = family in ("small part: smooth", "small part: rough")
+    return pytest.param(family, marks=marks + [pytest.mark.long] * costly)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [scheduled(family) for family in FAMILIES])
 def test_no_status_is_false(family, dtype, record_property):
     solve = jax.jit(jaxsip.nearest_point)
     endings = collections.Counter(judged(solve, family, s, dtype).name for s in range(EXAMPLES))
@@ -91,4 +99,3 @@ def test_no_status_is_false(family, dtype, record_property):
         0 if family.startswith("tidy") else FAILURES[dtype].get(family, FAILURES[dtype]["usual"])
     )
     assert EXAMPLES - endings["CONVERGED"] <= allowed * EXAMPLES
-    jax.clear_caches()

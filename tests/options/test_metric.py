@@ -18,6 +18,7 @@ from tests.reference import (
     assert_solved,
     ball_support,
     both_precisions,
+    long,
     quadratic_program,
 )
 
@@ -39,7 +40,7 @@ def as_matrix(metric):
     [
         ("weights", 8),
         ("weights", 40),
-        pytest.param("weights", 200, marks=pytest.mark.slow),
+        long("weights", 200),
         ("matrix", 30),
     ],
 )
@@ -59,9 +60,16 @@ def test_a_quadratic_program(kind, size, dtype):
 
 
 @pytest.mark.slow
-@both_precisions
 @pytest.mark.parametrize(
-    ("family", "kind"), [("smooth", "matrix"), ("rough", "weights"), ("matrix", "weights")]
+    ("family", "kind", "dtype"),
+    [
+        ("smooth", "matrix", "float64"),
+        ("rough", "weights", "float32"),
+        ("matrix", "weights", "float64"),
+        long("smooth", "matrix", "float32"),
+        long("rough", "weights", "float64"),
+        long("matrix", "weights", "float32"),
+    ],
 )
 def test_a_planted_answer_stays_when_the_start_moves_with_the_metric(family, kind, dtype):
     solve, solved = jax.jit(lambda x0, sets, metric: nearest_point(x0, sets, metric=metric)), 0

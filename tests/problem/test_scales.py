@@ -58,6 +58,7 @@ def test_free_entries_do_not_loosen_a_set(solve, solver):
 
 
 @pytest.mark.parametrize(("dtype", "height"), [("float32", 0.02), ("float64", 3e-5)])
+@pytest.mark.slow
 def test_the_nearest_convex_curve_to_an_arch_is_its_mean(dtype, height):
     along = np.linspace(0, 1, 200)
     arch = (1 + 4 * height * along * (1 - along)).astype(dtype)
@@ -100,6 +101,7 @@ def test_derivatives_are_linear_over_the_range_of_the_dtype(dtype):
             assert_allclose(found / size, [-1, 0, 1], atol=ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_float32_data_in_a_float64_solve():
     sums = np.vstack([np.kron(np.eye(3), np.ones(2)), np.kron(np.ones(3), np.eye(2))])
     marginals = Affine(sums, np.float32([1 / 3, 1 / 3, 1 / 3, 0.5, 0.5]))

@@ -11,7 +11,7 @@ import jaxsip
 from experiments import workloads
 from experiments.benchmark import reference
 from jaxsip import Status, nearest_point
-from tests.reference import assert_solved, both_precisions, smooth_projection
+from tests.reference import assert_solved, both_precisions, long, smooth_projection
 
 FAST = jaxsip.Hybrid(fallback=False)
 
@@ -31,6 +31,7 @@ def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
     assert_solved(first, reference.nearest_points(work, 32), work.x0[:32])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.3])
 def test_a_thin_wedge_of_nearly_round_projections_needs_no_fallback(spread):
     rng = np.random.default_rng(0)
@@ -72,7 +73,7 @@ def test_projections_that_are_not_round_need_no_fallback(name):
 
 
 @pytest.mark.slow
-@both_precisions
+@pytest.mark.parametrize("dtype", ["float32", long("float64")])
 @pytest.mark.parametrize("name", ["landing", "rebalance"])
 def test_mixtures_converge_or_are_proved_empty(name, dtype):
     work = workloads.WORKLOADS[name](48, seed=1)

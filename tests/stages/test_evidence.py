@@ -20,6 +20,7 @@ KINDS = {
 @both_precisions
 @both_functions
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_balls_apart_touching_and_overlapping(kind, solve, dtype):
     rng = np.random.default_rng(0)
     for _ in range(5):
@@ -67,6 +68,7 @@ def onto_halfspace(x, normal, limit):
     ("kind", "dtype", "thinnest", "solved"),
     [("rows", "float64", 20, 6), ("rows", "float32", 12, 2), ("projections", "float64", 12, 4)],
 )
+@pytest.mark.slow
 def test_a_far_wedge_is_never_called_empty(solve, kind, dtype, thinnest, solved):
     half = Halfspaces if kind == "rows" else lambda *params: Projection(onto_halfspace, *params)
     for digits in range(1, thinnest + 1):
