@@ -15,14 +15,14 @@ from jaxsip._stages.central_path import cone_shape
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned
 from jaxsip._stages.gradient import Gradient
 from jaxsip._stages.interior import InteriorPoint
-from jaxsip._stages.kinked import KinkedSweep, is_kinked
 from jaxsip._stages.loop import Stage
 from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
 from jaxsip._stages.reduced import Reduced
-from jaxsip._stages.sweep import Sweep
+from jaxsip._stages.sweep.kinked import KinkedSweep, is_kinked
+from jaxsip._stages.sweep.stage import Sweep
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
 _MAX_GRAM_ROWS = 4000

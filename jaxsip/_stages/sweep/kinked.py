@@ -16,7 +16,7 @@ from jaxsip._problem.polyhedron import linear_part
 from jaxsip._problem.task import Task
 from jaxsip._qp.constraints import Bounds
 from jaxsip._stages.loop import Progress, Report
-from jaxsip._stages.sweep import Sweep
+from jaxsip._stages.sweep.stage import Sweep
 
 
 def is_kinked(term: Any) -> bool:

@@ -1,0 +1,97 @@
+"""Makes a step's cuts, and learns the curvature that goes with them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, join
+from jaxsip._stages.dykstra import correct
+from jaxsip._stages.sweep.curvature import turned
+from jaxsip._stages.sweep.state import Forces, Model, Work, apart, image
+from jaxsip._tracing.instances import select
+
+# A round set is projected onto from this share of its correction away. Nearer, rounding would tilt
+# the normal; farther, an error in the curvature would.
+_PUSH = 0.1
+# A term that adds less than this to the stiffness needs no turning of its normals at the end.
+_FLAT = 0.1
+
+
+def cut(task: Task, work: Work, active: Array) -> Model:
+    """Linearises the smooth sets, and sweeps over the rough ones."""
+    _, rough = apart(task, task.terms.curved)
+    before = _stiffness(work, work.bends)
+    # A finished instance projects zero, which an eigendecomposition does at once.
+    live = active.astype(work.x.dtype)
+    x = swept = live * work.x
+    corrections, witnesses, bends = [], [], list(work.bends)
+    for k in range(len(rough)):
+        swept, correction, witness = _corrected(task, work, k, swept, live / before)
+        corrections.append(correction)
+        witnesses.append(witness)
+        if (bend := bends[k]) is not None:
+            chord = witness - work.latest.witnesses[k]
+            bends[k] = bend.after(work.latest.corrections[k], correction, chord, task.reach)
+    stiffness = _stiffness(work, bends, witnesses)
+    if any(bends):
+        corrections = [before / stiffness * correction for correction in corrections]
+    triples = zip(rough, corrections, witnesses, strict=True)
+    cuts = join([Cuts(t.normals(x, y), dot(y, image(t, x) - w)) for t, y, w in triples], x)
+    turning = turning_of(work.round, bends)
+    return Model(
+        work.tangents, tuple(bends), stiffness, tuple(corrections), tuple(witnesses), turning, cuts
+    )
+
+
+def turning_of(round_: Array | None, bends: Any) -> tuple[Array | None, ...]:
+    return tuple(None if round_ is None else jnp.where(round_, b.curvature, 0) for b in bends)
+
+
+def is_learnt(term: Any) -> bool:
+    return not term.trusted and term.linear_map is None
+
+
+def _stiffness(work: Work, bends: Any, witnesses: Any = None) -> Array:
+    """With `witnesses`, a learnt curvature is that of the level surface through x."""
+    stiffness = 1 + dot(work.latest.smooth, jnp.maximum(work.tangents.curvature, 0))
+    for k, bend in enumerate(bends):
+        if bend is not None:
+            away = norm(work.x[None] - witnesses[k]) if witnesses else 0
+            curvature = bend.curvature / (1 + bend.curvature * away)
+            stiffness += dot(norm(work.corrections[k]), curvature)
+    return stiffness
+
+
+def _corrected(task: Task, work: Work, k: int, x: Array, weight: Array) -> tuple[Array, ...]:
+    """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
+    term, dual = apart(task, task.terms.curved)[1][k], work.corrections[k]
+    if not is_learnt(term):
+        swept, correction, witness = correct(term, x, weight * dual.ravel())
+        return swept, term.by_piece(correction), term.by_piece(witness)
+    round_ = jnp.array(False) if work.round is None else work.round
+    share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
+    push = turned(dual, work.latest.witnesses[k], turning_of(work.round, work.bends)[k], x)
+    values = x[None] + term.gain * share * weight * push
+    witness = term.by_piece(term.project(values.ravel()))
+    correction = (values - witness) / term.gain
+    swept = x - term.pull(x, (correction - weight * dual).ravel())
+    lengths = norm(correction)
+    growth = 1 + (1 - share) * weight * divide(norm(dual), lengths)
+    # A user's projection may move a point of its set by rounding, in any direction.
+    noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
+    growth = jnp.where(term.gain * lengths > noise, growth, 0)
+    return jnp.where(round_, x, swept), growth[:, None] * correction, witness
+
+
+def vouched(task: Task, term: Term, forces: Forces, k: int, x: Array) -> tuple[Array, Array]:
+    """Returns the dual of the k-th rough term, and a point of its set at which that is a normal."""
+    correction, witness, curvature = forces.corrections[k], forces.witnesses[k], forces.turning[k]
+    known = correction.ravel(), witness.ravel()
+    if curvature is None:
+        return known
+    # Only a projection can tell whether a set bends as it was taken to.
+    tested = task.witnessed(term, x, turned(correction, witness, curvature, x).ravel())
+    return select(dot(curvature, norm(correction)) > _FLAT, tested, known)

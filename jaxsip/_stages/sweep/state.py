@@ -1,0 +1,94 @@
+"""What the sweep carries from step to step, and how it sorts the curved terms."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.anderson import Anderson
+from jaxsip._problem.task import Task
+from jaxsip._problem.terms import Cuts, Term
+from jaxsip._sets.parts import Tangents
+from jaxsip._stages.patience import Patience
+from jaxsip._stages.sweep.curvature import Bend
+
+Vectors = tuple[Array, ...]
+
+
+class Forces(NamedTuple):
+    """The multipliers of the last QP, and what they weight.
+
+    Attributes:
+        rows: Of the QP's rows.
+        clipped: Of the box.
+        smooth: Of each smooth piece.
+        corrections: The dual vector of each rough term, with a row for each piece.
+        witnesses: Where each of those is a normal to its set.
+        turning: The curvatures by which each of those turns away from its witness. They are None
+            for a term that is not taken to be round, and zero once it is seen not to be.
+    """
+
+    rows: Array
+    clipped: Array | None
+    smooth: Array
+    corrections: Vectors
+    witnesses: Vectors
+    turning: tuple[Array | None, ...]
+
+
+class Work(NamedTuple):
+    x: Array
+    corrections: Vectors
+    tangents: Tangents
+    # Of each rough term that is learnt.
+    bends: tuple[Bend | None, ...]
+    # Whether every set has looked round so far. None if that is known not to hold.
+    round: Array | None
+    latest: Forces
+    anderson: Anderson | None
+    patience: Patience
+
+
+class Model(NamedTuple):
+    """The sets as seen from x, with everything that pulls divided by the stiffness h."""
+
+    tangents: Tangents
+    bends: tuple[Bend | None, ...]
+    stiffness: Array
+    corrections: Vectors
+    witnesses: Vectors
+    turning: tuple[Array | None, ...]
+    # The cuts of the corrections, whose normals are as long as their pulls.
+    rough: Cuts
+
+
+def image(term: Term, x: Array) -> Array:
+    return term.by_piece(term.apply(x))
+
+
+def tangents_at(task: Task, x: Array) -> Tangents:
+    smooth, _ = apart(task, task.terms.curved)
+    none = Tangents(x[None][:0], x[:0], x[:0])
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
+
+
+def apart(task: Task, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Sorts a value for each curved term into those of the smooth terms and of the rough."""
+    pairs = list(zip(task.terms.curved, values, strict=True))
+    return tuple(v for t, v in pairs if t.smooth), tuple(v for t, v in pairs if not t.smooth)
+
+
+def together(task: Task, smooth: Iterable[Any], rough: Iterable[Any]) -> tuple[Any, ...]:
+    """Undoes `apart`."""
+    smooth, rough = iter(smooth), iter(rough)
+    return tuple(next(smooth if term.smooth else rough) for term in task.terms.curved)
+
+
+def shares(values: Array, terms: Iterable[Term]) -> list[Array]:
+    found, start = [], 0
+    for term in terms:
+        found.append(values[start : start + term.pieces])
+        start += term.pieces
+    return found
