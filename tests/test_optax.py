@@ -77,6 +77,8 @@ def test_an_empty_set_is_reported():
     assert (reached.tolist(), state.status) == ([1, 1], Status.INFEASIBLE)
 
 
+# Orbax uses a name that JAX 0.12 deprecates.
+@pytest.mark.filterwarnings("ignore:.*SingleDeviceSharding:DeprecationWarning:orbax")
 def test_the_state_goes_through_checkpoints(tmp_path):
     import equinox
     import flax.serialization
