@@ -186,6 +186,8 @@ def _search(system: System, point: Point, change: Array, move: Array, rise: Arra
             point.multipliers + length * change, point.unclipped - length * move
         )
         of_norms = system.norms_excess(step) - point.excess.upper[system.norms]
+        # A radius may be infinite.
+        of_norms = jnp.where(change[system.norms] == 0, 0, of_norms)
         return rise + dot(move, step - point.step) + dot(change[system.norms], of_norms)
 
     def overshoots(end: Array) -> Array:

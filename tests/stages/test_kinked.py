@@ -52,3 +52,13 @@ def test_turnover_on_a_simplex_moves_weight_from_the_worst_to_the_best(distance)
     assert_solved(found, [0.15, 0.3, 0.2, 0.1, 0.25])
     # The two entries that move differ in their pull by twice the price of turnover.
     assert np.abs(found.multipliers[0]).max() == pytest.approx(2 * distance - 0.05)
+
+
+def test_a_ball_without_a_limit_costs_no_steps():
+    sets, starts, answer = planted(16)
+    found, without = (
+        jax.vmap(lambda x, own=own: nearest_point(x, own, FAST))(starts)
+        for own in ([*sets, jaxsip.L1Ball(1.0, np.inf)], sets)
+    )
+    assert_solved(found, np.tile(answer, (16, 1)), starts)
+    assert np.all(found.steps <= without.steps + 1)
