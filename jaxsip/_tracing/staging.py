@@ -45,10 +45,8 @@ def stage(fn: Callable[..., Any], *examples: Any, compiled_at_once: bool = False
     closed, outputs = jax.make_jaxpr(fn, return_shape=True)(*examples)
     jaxpr, lifted = _without_literals(closed.jaxpr)
     # From JAX 0.12 a jaxpr holds the values of its constants, which a program must not keep.
-    inputs, names = (
-        [*jaxpr.constvars, *lifted, *jaxpr.invars],
-        jaxpr.debug_info.with_unknown_names(),
-    )
+    inputs = [*jaxpr.constvars, *lifted, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
     jaxpr = jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
     values = [np.asarray(literal.val, literal.aval.dtype) for literal in lifted.values()]
     differentiable = not compiled_at_once or transformed(closed.consts)

@@ -49,13 +49,14 @@ def turned(normals: Array, witnesses: Array, curvature: Array | None, x: Array) 
 
 def look_round(before: Array, now: Array, move: Array) -> Array:
     """Returns which unit normals, one a row, turned along the tangential part of a move."""
-    turned, behind, ahead = dot(now - before, now - before), before @ move, now @ move
-    moved = dot(move, move) - divide((ahead + behind) ** 2, 4 - turned)
-    return ~_askew(turned, ahead - behind, moved)
+    square, behind, ahead = dot(now - before, now - before), before @ move, now @ move
+    moved = dot(move, move) - divide((ahead + behind) ** 2, 4 - square)
+    return ~_askew(square, ahead - behind, moved)
 
 
-def _askew(turned: Array, overlap: Array, moved: Array) -> Array:
-    return (turned > _noise(turned)) & (overlap**2 <= _PARALLEL * turned * moved)
+def _askew(square: Array, overlap: Array, moved: Array) -> Array:
+    """Takes the inner products of a turn with itself and with a move, and of that with itself."""
+    return (square > _noise(square)) & (overlap**2 <= _PARALLEL * square * moved)
 
 
 def _noise(like: Array) -> float:

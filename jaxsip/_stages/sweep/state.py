@@ -14,6 +14,8 @@ from jaxsip._sets.parts import Tangents
 from jaxsip._stages.patience import Patience
 from jaxsip._stages.sweep.curvature import Bend
 
+# With a row for each piece. On flat vectors, as `Term.supported` and Dykstra's step take them,
+# XLA's kernels for many small pieces are several times slower.
 Vectors = tuple[Array, ...]
 
 
@@ -24,7 +26,7 @@ class Forces(NamedTuple):
         rows: Of the QP's rows.
         clipped: Of the box.
         smooth: Of each smooth piece.
-        corrections: The dual vector of each rough term, with a row for each piece.
+        corrections: The dual vector of each rough term.
         witnesses: Where each of those is a normal to its set.
         turning: The curvatures by which each of those turns away from its witness. They are None
             for a term that is not taken to be round, and zero once it is seen not to be.
