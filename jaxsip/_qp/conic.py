@@ -112,7 +112,9 @@ def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
         reached = misfit + _gap(following) / jnp.sqrt(force * size * share)
         running &= jnp.isfinite(reached + norm(following.z))
         point, error = select(running, (following, reached), (point, error))
-        running &= (error > share * size) & (force < size / share**2) & (count < _MAX_STEPS)
+        # Where the cones barely meet, even a small slack beside a large force moves z far.
+        rough = (error > share * size) | (_gap(point) > share**1.5 * size**2)
+        running &= rough & (force < size / share**2) & (count < _MAX_STEPS)
         return point, error, running, count + 1
 
     start = Iterate(jnp.zeros(len(groups[0].slopes), size.dtype), slacks, multipliers)

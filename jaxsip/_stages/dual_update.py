@@ -27,6 +27,9 @@ PENALTY_POWER = 0.8
 _EXTRA_PENALTY = 20
 _LEAST_ROUNDINGS = 1000
 _REACH_POWER = 0.35
+# A penalty is not lowered once y / s is this share of the values. The rounding in y is then all
+# that is left, and the misfit would grow.
+_MOST_SHIFT = 0.03
 # Duals are scaled up only by at least this much; less is within what updates do anyway.
 _LEAST_BOOST = 1.1
 # Any common point is then at least this many times farther from x0 than x is.
@@ -76,7 +79,8 @@ def with_penalties(
     """Adjusts the penalties. Returns the misfit of each entry's block too, the next `before`."""
     x, eps, penalties = point.x, epsilon(point.x), joined(function.penalties, point.x)
     misfits, forces = _by_block(function, function.misfits(point)), _forces(function, point)
-    rounding = _LEAST_ROUNDINGS * eps * _by_block(function, point.witnesses)
+    sizes = _by_block(function, point.witnesses)
+    rounding = _LEAST_ROUNDINGS * eps * sizes
     usual = eps**-PENALTY_POWER
     most = jnp.clip(divide(forces, rounding, forces / eps**2), usual, _EXTRA_PENALTY * usual)
     slow = jnp.where((misfits > _WANTED_RATE * before) & (penalties < most / 2), misfits, 0)
@@ -91,7 +95,8 @@ def with_penalties(
     enough = task.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
     settled = task.combined(x, misfit, [], work) <= enough
     settled |= misfit <= task.rounding(x) / 4
-    wanted = jnp.where(settled & may_settle, penalties / _PENALTY_GROWTH, grown)
+    least = jnp.minimum(divide(forces, _MOST_SHIFT * sizes, forces / eps**2), penalties)
+    wanted = jnp.where(settled & may_settle, jnp.maximum(penalties / _PENALTY_GROWTH, least), grown)
     adjusted = split(function.terms, jnp.clip(wanted, 1, most))
     return function._replace(penalties=adjusted), misfits
 

@@ -29,6 +29,8 @@ _CONVEXITY_POWER = 0.3
 _BALANCE_POWER = 0.4
 # An entry of the summed normal counts as cancelled below this share of what was summed.
 _ENTRY_CANCELLATION = 1e-3
+# However well the normals cancel, a gap must exceed the tolerance at this share of all of x.
+_LEAST_SHARE = 0.2
 # A gap is judged near x0 if it rules out every point this many times as far as x went.
 _THROWN_MARGIN = 30
 # A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
@@ -77,12 +79,14 @@ def proves_empty(
     """Judges weighted cuts at x, made by projecting from up to `distance` away."""
     total, excess = summed(cuts)
     task = task.coarsened()
-    scale = task.scale(x)
+    most = task.precision.cancellation * weight
+    # Entries that the cuts do not touch matter only as far as the normals fail to cancel.
+    whole = task.scale(x)
+    scale = whole * jnp.maximum(divide(norm(total), most), _LEAST_SHARE)
     for term, cut in zip(task.terms, cuts, strict=True):
         scale = jnp.maximum(scale, divide(jnp.sum(abs(cut.normals) @ task.sizes(term, x)), weight))
-    rounding = NOISE_ROUNDINGS * epsilon(x) * (scale + distance)
-    cancels = norm(total) <= task.precision.cancellation * weight
-    return cancels & (excess > weight * jnp.maximum(task.allowed(scale), rounding))
+    rounding = NOISE_ROUNDINGS * epsilon(x) * (jnp.maximum(scale, whole) + distance)
+    return (norm(total) <= most) & (excess > weight * jnp.maximum(task.allowed(scale), rounding))
 
 
 def _uncancelled(cuts: Sequence[Cuts]) -> Array:

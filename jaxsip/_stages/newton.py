@@ -145,8 +145,16 @@ class Newton(Stage):
         near = (misfit <= _NEAR * task.tolerance(reached.x)) | (work.patience.waited > 1)
         rough = Feasibility(misfit, jnp.full_like(misfit, jnp.inf), jnp.array(False))
         untested = _Candidate(reached.x, reached.estimates, misfit, rough, jnp.array(False))
+        error = None
+        if task.soft or self.cones:
+            # Their forces can be so large that rounding alone unbalances them.
+            error = only_if(
+                near & (task.soft | (work.patience.waited > 0)),
+                lambda _: _error(task, work, hessian, solve, direction),
+                jnp.full_like(misfit, jnp.inf),
+            )
         candidate = only_if(
-            near, lambda _: _tested(task, work, hessian, solve, direction), untested
+            near, lambda _: _tested(task, work, hessian, direction, error), untested
         )
 
         due = dual_update.is_due(task, function, point, direction, reached)
@@ -221,14 +229,20 @@ def _update(task: Task, work: _Work, feasibility: Feasibility) -> tuple[_Work, A
     return updated, dual_update.proves_empty(task, work.function, work.point)
 
 
-def _tested(task: Task, work: _Work, hessian: Hessian, solve: Solve, step: Array) -> _Candidate:
+def _error(task: Task, work: _Work, hessian: Hessian, solve: Solve, step: Array) -> Array:
+    """Estimates how far the unbalanced force and its rounding could move x."""
+    function = work.function
+    noise = solve(hessian.along(_rounding_in_pulls(function.terms, hessian.point)))
+    # In search of a certificate, the function is no longer that of this problem.
+    own = (function.softness > 0) & jnp.all(function.target == task.start)
+    return jnp.where(own, (norm(step) + norm(noise)) / _LENIENCE, jnp.inf)
+
+
+def _tested(task: Task, work: _Work, hessian: Hessian, step: Array, error: Any) -> _Candidate:
     """Judges the end of a step by linearised duals, whose rounding no penalty magnifies."""
     x, terms, optimal = task.clipped(hessian.point.x + step), work.function.terms, work.optimal
     duals = dual_update.rescaled(terms, task.terms_at(x), hessian.predicted(step))
-    feasibility, error = task.feasibility(x), None
-    if task.soft:
-        noise = solve(hessian.along(_rounding_in_pulls(terms, hessian.point)))
-        error = (norm(step) + norm(noise)) / _LENIENCE
+    feasibility = task.feasibility(x)
     if not task.nearest:
         return _Candidate(x, duals, feasibility.violation, feasibility, feasibility.inside)
     measured, tolerance = (duals, task.residual(x, duals, error=error)), task.tolerance(x)

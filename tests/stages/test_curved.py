@@ -72,11 +72,21 @@ def test_projections_that_are_not_round_need_no_fallback(name):
     assert_solved(found, [smooth_projection(x0, both) for x0 in starts], starts)
 
 
+def with_near_misses(work, clearances):
+    """Sets the first heights, so that full thrust clears the ground by these amounts."""
+    targets, times = work.per_instance["b"], 0.3 * np.arange(20)
+    falling = np.flatnonzero(targets[:, 5] < -1.2)[: len(clearances)]
+    lowest = np.min(0.09 + (targets[falling, 5, None] + 0.6) * times + times**2 / 2, axis=1)
+    targets[falling, 2] = np.array(clearances) - lowest
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", long("float64")])
 @pytest.mark.parametrize("name", ["landing", "rebalance"])
 def test_mixtures_converge_or_are_proved_empty(name, dtype):
     work = workloads.WORKLOADS[name](48, seed=1)
+    if name == "landing":
+        with_near_misses(work, [-0.01, -0.007, 0.007, 0.01, 0.012, 0.015])
     found, expected = solved(work, dtype=dtype), reference.nearest_points(work, 48)
     empty = np.isnan(expected[:, 0])
     assert empty.any() == (name == "landing") and np.all(found.status[empty] == Status.INFEASIBLE)
