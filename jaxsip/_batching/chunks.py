@@ -59,8 +59,7 @@ class Chunked:
         return _bytes(self.program.shared)
 
     def default_size(self, platform: str) -> int:
-        each = self.bytes_per_instance
-        state = max(map(_bytes, _hoisted(self.program, platform == "cpu").results), default=0)
+        each, state = self.bytes_per_instance, _largest_state(self.program, platform == "cpu")
         if platform != "cpu":
             return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
         # Outputs beyond the size of the inputs, such as a certificate, are only written once.
@@ -85,6 +84,11 @@ class Chunked:
 @functools.lru_cache(maxsize=128)
 def _hoisted(program: Program, hopeful: bool) -> Hoisted:
     return Hoisted(program.jaxpr, program.captured, hopeful, sampled=True)
+
+
+@functools.lru_cache(maxsize=128)
+def _largest_state(program: Program, hopeful: bool) -> int:
+    return max(map(_bytes, _hoisted(program, hopeful).results), default=0)
 
 
 def _bytes(arrays: Sequence[Any]) -> int:
