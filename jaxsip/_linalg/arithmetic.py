@@ -10,6 +10,7 @@ from jax import Array, lax
 
 _FOLD = 16
 _MOST_FOLDS = 8
+_LONG = 1000
 # Only the order of magnitude of a norm matters, except to gradient steps on the duals. Dykstra's
 # step tolerates an estimate that is 30% low.
 _NORM_ITERATIONS = 12
@@ -47,6 +48,12 @@ def folded_dot(left: Array, right: Array) -> Array:
 
 def folded_max(vector: Array) -> Array:
     return jnp.max(_folded(vector, _FOLD, jnp.maximum) if _folds(vector) else vector)
+
+
+def long_sum(vectors: Array) -> Array:
+    """Sums along the last axis. Folding first spares XLA writing out what is summed."""
+    size = vectors.shape[-1]
+    return jnp.sum(_folded(vectors, size // _MOST_FOLDS) if size > _LONG else vectors, axis=-1)
 
 
 def dots(*pairs: tuple[Array, Array]) -> list[Array]:

@@ -79,9 +79,9 @@ def _times(part: Projected, factors: Array) -> Scaled:
     cones = part.cones and Partial(_unscaled, inverses, part.cones)
     part = part if part.caps is None else dataclasses.replace(part, caps=part.caps * inverses)
     limits = jax.tree.map(lambda limit: factors * limit, part.limits)
-    return _with_map(
-        dataclasses.replace(part, project=project, limits=limits, cones=cones), factors
-    )
+    kinks = part.kinks and part.kinks.times(factors)
+    scaled = dataclasses.replace(part, project=project, limits=limits, cones=cones, kinks=kinks)
+    return _with_map(scaled, factors)
 
 
 def _balanced(part: Any, space: Space) -> Scaled:

@@ -9,8 +9,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import dot
+from jaxsip._linalg.arithmetic import divide, dot, long_sum
+from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.records import record
+
+# A threshold that has changed by this share is right to about its square.
+_SETTLED = 1e-2
 
 
 @record
@@ -23,6 +27,31 @@ class Kinks:
 
     def relative_to(self, anchor: Array) -> "Kinks":
         return dataclasses.replace(self, centers=self.centers - anchor[None])
+
+    def times(self, factors: Array) -> "Kinks":
+        """Restates the bounds on factors * x, where the factors are equal within each norm."""
+        factors = jnp.broadcast_to(factors, self.centers.shape)
+        each = jnp.max(self.covered * factors, axis=1)
+        return Kinks(factors * self.centers, self.covered, each * self.radii)
+
+    def removed(self, values: Array, guess: Array) -> tuple[Array, Array]:
+        """Returns what projections take from values, one a row, and the thresholds that do so.
+
+        These are found by Newton's method from a guess, which a good one ends in one pass.
+        """
+        offsets = self.covered * (values - self.centers)
+
+        def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            levels, running = state
+            beyond = jnp.maximum(jnp.abs(offsets) - levels[:, None], 0)
+            count = long_sum((beyond > 0).astype(beyond.dtype))
+            change = divide(long_sum(beyond) - self.radii, count, -levels)
+            better = jnp.where(running, jnp.maximum(levels + change, 0), levels)
+            return better, running & (jnp.abs(better - levels) > _SETTLED * better)
+
+        start = guess, jnp.ones(len(guess), bool)
+        levels, _ = in_blocks(lambda state: jnp.any(state[1]), improve, start)
+        return jnp.clip(offsets, -levels[:, None], levels[:, None]), levels
 
     def signs(self, x: Array) -> Array:
         """Returns the gradients of the norms, with zeros at their kinks."""

@@ -48,6 +48,7 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
                     linear=_after(part.linear, linear),
                     matrix=matrix if part.linear is None else None,
                     limits=moved[0],
+                    kinks=part.kinks and part.kinks.relative_to(shift),
                     cones=part.cones and _after(part.cones, Partial(jnp.add, shift)),
                     apex=moved[1],
                 )
@@ -216,7 +217,7 @@ def _any_projected(parts: tuple[Part, ...]) -> bool:
 
 
 def _projection_only(part: Projected) -> Projected:
-    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False, kinks=None)
+    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False)
 
 
 def _after(outer: Partial | None, inner: Partial) -> Partial:

@@ -7,90 +7,128 @@ few vectors, and crosses an image in about as many turns as that is wide.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, operator_norm, probe
+from jaxsip._linalg.arithmetic import divide, dot, long_sum, operator_norm, probe, root
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import only_if
 
-# A step is this many turns, and one test.
-_TURNS = 40
-# So many turns lie between two looks at whether the momentum points uphill.
-_TURNS_PER_RESTART = 8
-# Steps without halving the residual before the fallback takes over.
-_PATIENCE = 60
-# The estimate of the maps' squared norm may be low by this factor.
-_MARGIN = 1.1
+# A step is this many turns. The last looks at the misfit, and at whether the momentum is uphill.
+_TURNS = 10
+# Steps without halving the misfit before the fallback takes over.
+_PATIENCE = 240
+# A turn's length, times the maps' squared norm. Momentum is stable up to 4 / 3, which leaves room
+# for an estimate of that norm that is low.
+_LENGTH = 1.05
+# A test costs as much as a step. One that fails shows how far the estimate fell short, and the next
+# waits for that, up to this factor.
+_MOST_SHORTFALL = 4
 
 
-class _Work(NamedTuple):
+class _Turn(NamedTuple):
     # The point of `ahead`. Were it not carried, XLA would compute it afresh inside each map.
     x: Array
     duals: Duals
     ahead: Duals
-    witnesses: Duals
+    # Of the 1-norm balls, whose projections start from them.
+    thresholds: ByKind[Array]
     since_restart: Array
+    estimate: Array
+
+
+class _Work(NamedTuple):
+    length: Array
+    turn: _Turn
+    shortfall: Array
     patience: Patience
 
 
 @dataclasses.dataclass(frozen=True)
 class Momentum(Stage):
-    def init(self, task: Task, progress: Progress) -> tuple[Array, _Work]:
+    def init(self, task: Task, progress: Progress) -> _Work:
         x, duals = task.start, dataclasses.replace(progress.duals, box=None)
         gain = operator_norm(
             lambda z: joined((term.apply(z) for term in _terms(task)), z), probe(x.size, x.dtype)
         )
-        length = divide(1, _MARGIN * gain**2, 1)
         x = task.clipped(_unclipped(task, duals))
-        return length, _Work(x, duals, duals, duals, jnp.zeros_like(gain), Patience.start(x))
+        thresholds = _terms(task).map(lambda t: jnp.zeros(_has_kinks(t) * t.pieces, x.dtype))
+        turn = _Turn(x, duals, duals, thresholds, jnp.zeros_like(gain), task.reach)
+        return _Work(divide(_LENGTH, gain**2, 1), turn, jnp.ones_like(gain), Patience.start(x))
 
-    def step(
-        self, task: Task, work: tuple[Array, _Work], steps_left: Array
-    ) -> tuple[tuple[Array, _Work], Report]:
-        length, state = work
-        state = lax.fori_loop(0, _TURNS, functools.partial(_turn, task, length), state)
-        free = _unclipped(task, state.duals)
-        x = task.clipped(free)
-        duals = dataclasses.replace(state.duals, box=None if task.terms.box is None else free - x)
-        witnesses = dataclasses.replace(state.witnesses, box=None if task.terms.box is None else x)
-        residual = task.residual(x, duals, list(witnesses))
-        close = residual <= task.tolerance(x)
-        converged = only_if(close, lambda _: task.feasibility(x).inside, jnp.array(False))
-        patience = state.patience.after(residual)
-        status = verdict(
-            (converged, Status.CONVERGED), (patience.waited >= _PATIENCE, Status.STALLED)
+    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, task, work.length), work.turn)
+        patience, tolerance = work.patience.after(turn.estimate), task.tolerance(turn.x)
+        ending = (patience.waited >= _PATIENCE) | (steps_left == 1)
+        duals = dataclasses.replace(turn.duals, box=task.zero_duals().box)
+        report, shortfall = only_if(
+            (steps_left > 0) & (ending | (work.shortfall * turn.estimate <= tolerance)),
+            lambda _: _tested(task, turn, patience),
+            (Report(turn.x, jnp.int32(RUNNING), turn.estimate, duals), work.shortfall),
         )
-        return (length, state._replace(patience=patience)), Report(x, status, residual, duals)
+        return _Work(work.length, turn, shortfall, patience), report
+
+
+def _tested(task: Task, turn: _Turn, patience: Patience) -> tuple[Report, Array]:
+    free = _unclipped(task, turn.duals)
+    x = task.clipped(free)
+    duals = dataclasses.replace(turn.duals, box=None if task.terms.box is None else free - x)
+    residual, feasibility, tolerance = (
+        task.residual(x, duals),
+        task.feasibility(x),
+        task.tolerance(x),
+    )
+    status = verdict(
+        (feasibility.inside & (residual <= tolerance), Status.CONVERGED),
+        (patience.waited >= _PATIENCE, Status.STALLED),
+    )
+    shortfall = divide(jnp.maximum(residual, feasibility.strain * tolerance), turn.estimate)
+    return Report(x, status, residual, duals), jnp.clip(shortfall, 1, _MOST_SHORTFALL)
 
 
 def _terms(task: Task) -> ByKind[Term]:
     return dataclasses.replace(task.terms, box=None)
 
 
+def _has_kinks(term: Term) -> bool:
+    return getattr(term, "kinks", None) is not None
+
+
 def _unclipped(task: Task, duals: Duals) -> Array:
     return task.start - sum(_terms(task).map(lambda term, y: term.pull(task.start, y), duals))
 
 
-def _turn(task: Task, length: Array, index: Array, work: _Work) -> _Work:
+def _removed(term: Any, values: Array, thresholds: Array) -> tuple[Array, Array]:
+    if not _has_kinks(term):
+        return values - term.project(values), thresholds
+    removed, thresholds = term.kinks.removed(term.by_piece(values), thresholds)
+    return removed.ravel(), thresholds
+
+
+def _turn(task: Task, length: Array, index: Array, turn: _Turn) -> _Turn:
     terms = _terms(task)
-    values = terms.map(lambda term, y: term.apply(work.x) + y / length, work.ahead)
-    witnesses = terms.map(lambda term, z: term.project(z), values)
-    duals = values.map(lambda z, witness: length * (z - witness), witnesses)
+    values = terms.map(lambda term, y: term.apply(turn.x) + y / length, turn.ahead)
+    removed, thresholds = zip(*terms.map(_removed, values, turn.thresholds), strict=True)
+    duals = terms.like([length * part for part in removed])
 
-    def uphill() -> Array:
-        slopes = duals.map(lambda y, old, ahead: dot(ahead - y, y - old), work.duals, work.ahead)
-        return jnp.asarray(sum(slopes)) > 0
+    def look() -> tuple[Array, Array]:
+        changes = duals.map(jnp.subtract, turn.ahead)
+        slopes = changes.map(lambda c, new, old: long_sum(c * (new - old)), duals, turn.duals)
+        misfits, forces = (root(jnp.stack([long_sum(v**2) for v in d])) for d in (changes, duals))
+        misfits /= length
+        estimate = task.combined(turn.x, 0 * length, [misfits], dot(forces, misfits))
+        return jnp.where(jnp.asarray(sum(slopes)) < 0, 0, turn.since_restart + 1), estimate
 
-    restart = lax.cond(index % _TURNS_PER_RESTART == 0, uphill, lambda: jnp.array(False))
-    count = jnp.where(restart, 0, work.since_restart + 1)
-    ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), work.duals)
+    count, estimate = lax.cond(
+        index == _TURNS - 1, look, lambda: (turn.since_restart + 1, turn.estimate)
+    )
+    ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), turn.duals)
     x = task.clipped(_unclipped(task, ahead))
-    return _Work(x, duals, ahead, witnesses, count, work.patience)
+    return _Turn(x, duals, ahead, terms.like(thresholds), count, estimate)

@@ -20,7 +20,7 @@ from jaxsip._stages.sweep.stage import Sweep
 
 
 def is_kinked(term: Any) -> bool:
-    return getattr(term, "kinks", None) is not None
+    return getattr(term, "kinks", None) is not None and term.linear_map is None
 
 
 @dataclasses.dataclass(frozen=True)
