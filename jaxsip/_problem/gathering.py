@@ -1,5 +1,6 @@
 """Reads the user's list of sets. This runs at every call, outside `jit`."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -37,8 +38,9 @@ def listed(sets: Any) -> list[ConvexSet]:
 def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
     """Checks the list, traces the user's functions and stacks like sets."""
     kinds: dict[Any, list[tuple[int, ConvexSet]]] = {}
+    traces: dict[Any, Any] = {}
     for index, given in enumerate(listed(sets)):
-        bound = named(index, given._bind, space)
+        bound = named(index, functools.partial(given._bind_among, traces), space)
         leaves, tree = jax.tree.flatten(bound)
         kinds.setdefault((tree, tuple(map(np.shape, leaves))), []).append((index, bound))
     groups = []

@@ -68,6 +68,10 @@ class ConvexSet(abc.ABC):
         """Returns this set with its Python functions traced for points of `space`."""
         return self
 
+    def _bind_among(self, traces: dict[Any, Any], space: Space) -> "ConvexSet":
+        """As `_bind`, but may share `traces` with the other sets of the same call."""
+        return self._bind(space)
+
     @abc.abstractmethod
     def _parts(self, space: Space) -> list[Part]:
         """Checks shapes, and describes the bound set as an intersection of parts."""

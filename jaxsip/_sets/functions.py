@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -47,11 +48,28 @@ class _FromFunction(ConvexSet):
         staged = stage(call, vector, self.params)
         return self._replace(fn=None, _staged=staged)
 
+    def _bind_among(self, traces: dict[Any, Any], space: Space) -> ConvexSet:
+        leaves, tree = jax.tree.flatten(self.params)
+        if not all(isinstance(leaf, Array | np.ndarray) for leaf in leaves):
+            return self._bind(space)
+        key = type(self), _identity(self.fn), tree, *map(jax.typeof, leaves)
+        if key not in traces:
+            traces[key] = self._bind(space)
+        return self._replace(fn=None, _staged=traces[key]._staged)
+
     def _check(self, result: Any, space: Space) -> None:
         raise NotImplementedError
 
     def _function(self, space: Space) -> Partial:
         return Partial(functools.partial(_call, space), self._staged, self.params)
+
+
+def _identity(fn: Any) -> tuple[int, ...]:
+    """Is the same for the functions that one lambda makes, if they read the same variables."""
+    if not isinstance(fn, FunctionType) or fn.__kwdefaults__:
+        return (id(fn),)
+    read = (*(fn.__closure__ or ()), *(fn.__defaults__ or ()))
+    return id(fn.__code__), id(fn.__globals__), *map(id, read)
 
 
 def _call(space: Space, staged: Staged, params: tuple[Any, ...], x: Array) -> Array:

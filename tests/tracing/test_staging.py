@@ -148,3 +148,17 @@ def test_an_eager_gradient_does_not_compile_again(caplog):
         found = gradient(2.0)
     assert "Compiling" not in caplog.text
     assert_allclose(found, 2 / POINTS)
+
+
+def test_sets_that_share_a_function_trace_it_once_and_others_keep_their_own_values():
+    seen = []
+
+    def floor(x, level):
+        seen.append(level.shape)
+        return jnp.maximum(x, level)
+
+    shared = [jaxsip.Projection(floor, level) for level in (*np.eye(4)[:2], np.float64(-9))]
+    by_default = [jaxsip.Sublevel(lambda x, k=k: k - x[k]) for k in (2, 3)]
+    found = jaxsip.nearest_point(np.zeros(4), shared + by_default)
+    assert seen == [(4,), ()]
+    np.testing.assert_allclose(found.x, [1, 1, 2, 3], atol=1e-8)

@@ -28,12 +28,9 @@ class Bend(NamedTuple):
     def unknown(cls, pieces: int, like: Array) -> "Bend":
         return cls(jnp.zeros(pieces, like.dtype), jnp.ones(pieces, bool))
 
-    def after(self, before: Array, now: Array, chord: Array, size: Array) -> "Bend":
-        """Takes the normals at both ends of a chord, one a row. A zero one says nothing."""
-        lengths = norm(before), norm(now)
-        turn = divide(now, lengths[1][:, None]) - divide(before, lengths[0][:, None])
+    def after(self, turn: Array, chord: Array, known: Array, size: Array) -> "Bend":
+        """Takes the change in each unit normal along its chord, where both ends are `known`."""
         overlap, moved = dot(turn, chord), dot(chord, chord)
-        known = (lengths[0] > 0) & (lengths[1] > 0)
         # Across the edges of a set that is not round, fresh estimates jump and undo acceleration.
         measured = self.round & known & (moved > _noise(size) * size**2)
         curvature = jnp.where(measured, divide(jnp.maximum(overlap, 0), moved), self.curvature)

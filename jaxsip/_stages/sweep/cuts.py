@@ -1,11 +1,12 @@
 """Makes a step's cuts, and learns the curvature that goes with them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._problem.kinds import joined
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, join
 from jaxsip._stages.dykstra import correct
@@ -20,6 +21,12 @@ _PUSH = 0.1
 _FLAT = 0.1
 
 
+class _Step(NamedTuple):
+    correction: Array
+    lengths: Array
+    witness: Array
+
+
 def cut(task: Task, work: Work, active: Array) -> Model:
     """Linearises the smooth sets, and sweeps over the rough ones."""
     _, rough = apart(task, task.terms.curved)
@@ -27,23 +34,41 @@ def cut(task: Task, work: Work, active: Array) -> Model:
     # A finished instance projects zero, which an eigendecomposition does at once.
     live = active.astype(work.x.dtype)
     x = swept = live * work.x
-    corrections, witnesses, bends = [], [], list(work.bends)
-    for k in range(len(rough)):
-        swept, correction, witness = _corrected(task, work, k, swept, live / before)
-        corrections.append(correction)
-        witnesses.append(witness)
+    steps, cuts, pulls, bends = [], [], [], list(work.bends)
+    for k, term in enumerate(rough):
+        swept, step = _corrected(task, work, k, swept, live / before)
+        found, pull = _cuts(term, x, step)
         if (bend := bends[k]) is not None:
-            chord = witness - work.latest.witnesses[k]
-            bends[k] = bend.after(work.latest.corrections[k], correction, chord, task.reach)
-    stiffness = _stiffness(work, bends, witnesses)
-    if any(bends):
-        corrections = [before / stiffness * correction for correction in corrections]
-    triples = zip(rough, corrections, witnesses, strict=True)
-    cuts = join([Cuts(t.normals(x, y), dot(y, image(t, x) - w)) for t, y, w in triples], x)
-    turning = turning_of(work.round, bends)
+            last, length = work.latest.corrections[k], work.latest.lengths[k]
+            turn = found.normals - divide(1, length)[:, None] * last
+            chord = step.witness - work.latest.witnesses[k]
+            bends[k] = bend.after(turn, chord, (length > 0) & (pull > 0), task.reach)
+        steps.append(step)
+        cuts.append(found)
+        pulls.append(pull)
+    stiffness = _stiffness(work, bends, cuts)
+    share = before / stiffness if any(bends) else 1
     return Model(
-        work.tangents, tuple(bends), stiffness, tuple(corrections), tuple(witnesses), turning, cuts
+        work.tangents,
+        tuple(bends),
+        stiffness,
+        tuple(share * step.correction for step in steps),
+        tuple(step.witness for step in steps),
+        turning_of(work.round, bends),
+        tuple(share * step.lengths for step in steps),
+        join(cuts, x),
+        share * joined(pulls, x),
     )
+
+
+def _cuts(term: Any, x: Array, step: _Step) -> tuple[Cuts, Array]:
+    """Returns a correction's cuts, with unit normals, and the lengths of its pulls."""
+    normals = term.normals(x, step.correction)
+    in_place = getattr(term, "linear_map", True) is None
+    pulls = step.lengths if in_place else norm(normals)
+    inverse = divide(1, pulls, 1)
+    excess = dot(step.correction, image(term, x) - step.witness)
+    return Cuts(inverse[:, None] * normals, inverse * excess), pulls
 
 
 def turning_of(round_: Array | None, bends: Any) -> tuple[Array | None, ...]:
@@ -54,23 +79,24 @@ def is_learnt(term: Any) -> bool:
     return not term.trusted and term.linear_map is None
 
 
-def _stiffness(work: Work, bends: Any, witnesses: Any = None) -> Array:
-    """With `witnesses`, a learnt curvature is that of the level surface through x."""
+def _stiffness(work: Work, bends: Any, cuts: Any = None) -> Array:
+    """With `cuts`, a learnt curvature is that of the level surface through x."""
     stiffness = 1 + dot(work.latest.smooth, jnp.maximum(work.tangents.curvature, 0))
     for k, bend in enumerate(bends):
         if bend is not None:
-            away = norm(work.x[None] - witnesses[k]) if witnesses else 0
+            away = jnp.abs(cuts[k].excess) if cuts else 0
             curvature = bend.curvature / (1 + bend.curvature * away)
             stiffness += dot(norm(work.corrections[k]), curvature)
     return stiffness
 
 
-def _corrected(task: Task, work: Work, k: int, x: Array, weight: Array) -> tuple[Array, ...]:
+def _corrected(task: Task, work: Work, k: int, x: Array, weight: Array) -> tuple[Array, _Step]:
     """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
     term, dual = apart(task, task.terms.curved)[1][k], work.corrections[k]
     if not is_learnt(term):
         swept, correction, witness = correct(term, x, weight * dual.ravel())
-        return swept, term.by_piece(correction), term.by_piece(witness)
+        correction = term.by_piece(correction)
+        return swept, _Step(correction, norm(correction), term.by_piece(witness))
     round_ = jnp.array(False) if work.round is None else work.round
     share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
     push = turned(dual, work.latest.witnesses[k], turning_of(work.round, work.bends)[k], x)
@@ -83,7 +109,9 @@ def _corrected(task: Task, work: Work, k: int, x: Array, weight: Array) -> tuple
     # A user's projection may move a point of its set by rounding, in any direction.
     noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
     growth = jnp.where(term.gain * lengths > noise, growth, 0)
-    return jnp.where(round_, x, swept), growth[:, None] * correction, witness
+    return jnp.where(round_, x, swept), _Step(
+        growth[:, None] * correction, growth * lengths, witness
+    )
 
 
 def vouched(task: Task, term: Term, forces: Forces, k: int, x: Array) -> tuple[Array, Array]:

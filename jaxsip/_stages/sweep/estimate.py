@@ -23,28 +23,47 @@ def estimate(
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     effort = dot(jnp.abs(exact), misfits[0])
 
-    # The QP balanced the normals at the old point, so what is left is how they have turned.
-    unbalanced = weights @ after.normals - weights @ model.tangents.normals
-    unbalanced += (1 - stiffness) * found.step
-
     _, rough = apart(task, task.terms.curved)
-    factors, weighted = shares(divide(on_rough, norm(model.rough.normals)), rough), []
-    for term, factor, correction, witness, curvature in zip(
-        rough, factors, model.corrections, model.witnesses, model.turning, strict=True
+    if rough or rows or found.clipped is not None:
+        # The QP balanced the normals at the old point, so what is left is how they have turned.
+        unbalanced = (1 - stiffness) * found.step - weights @ model.tangents.normals
+    else:
+        # This is the same, and lets the new normals overwrite the old.
+        unbalanced = x - task.start
+    unbalanced += weights @ after.normals
+
+    factors, weighted, lengths = shares(divide(on_rough, model.pulls), rough), [], []
+    for term, factor, correction, length, witness, curvature in zip(
+        rough,
+        factors,
+        model.corrections,
+        model.lengths,
+        model.witnesses,
+        model.turning,
+        strict=True,
     ):
         offset = image(term, x) - witness
-        length, misfit = norm(correction), norm(offset)
+        misfit = norm(offset)
+        lengths.append(stiffness * factor * length)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
         misfits += [misfit, (factor - 2) * length]
-        effort += stiffness * dot(factor * length, misfit)
+        effort += dot(lengths[-1], misfit)
         weighted.append((stiffness * factor)[:, None] * correction)
         if curvature is not None:
-            unbalanced += (curvature * stiffness * factor * length) @ offset
+            unbalanced += (curvature * lengths[-1]) @ offset
     imbalance = jnp.zeros_like(stiffness)
     if len(weights) or any(model.bends):
         imbalance = folded_norm(task.linear.along(unbalanced))
     clipped = None if found.clipped is None else stiffness * found.clipped
-    forces = Forces(exact[:rows], clipped, weights, tuple(weighted), model.witnesses, model.turning)
+    forces = Forces(
+        exact[:rows],
+        clipped,
+        weights,
+        tuple(weighted),
+        tuple(lengths),
+        model.witnesses,
+        model.turning,
+    )
     return forces, task.combined(x, imbalance, misfits, effort)
 
 
@@ -53,8 +72,8 @@ def strain(task: Task, model: Model, x: Array, after: Tangents) -> Array:
     smooth, rough = apart(task, task.terms.curved)
     rows = [term for term in (*task.terms.polyhedral, *task.restated) if term is not task.terms.box]
     depths = shares(after.excess, smooth) + [
-        jnp.where(norm(correction) > 0, norm(image(term, x) - witness), 0)
-        for term, correction, witness in zip(rough, model.corrections, model.witnesses, strict=True)
+        jnp.where(length > 0, norm(image(term, x) - witness), 0)
+        for term, length, witness in zip(rough, model.lengths, model.witnesses, strict=True)
     ]
     normals = shares(after.normals, smooth) + shares(model.rough.normals, rough)
     curved = [

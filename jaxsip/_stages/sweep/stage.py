@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
@@ -64,7 +64,11 @@ class Sweep(Stage):
         # A warm start's corrections come without their witnesses.
         clipped = None if task.linear.box is None else duals.box
         unknown = jax.tree.map(jnp.zeros_like, corrections)
-        known = Forces(rows, clipped, weights, unknown, corrections, turning_of(round_, bends))
+        lengths, turning = (
+            tuple(jnp.zeros(t.pieces, x.dtype) for t in rough),
+            turning_of(round_, bends),
+        )
+        known = Forces(rows, clipped, weights, unknown, lengths, corrections, turning)
         return Work(
             x, corrections, tangents_at(task, x), bends, round_, known, anderson, Patience.start(x)
         )
@@ -118,8 +122,8 @@ class Sweep(Stage):
 def _solve(task: Task, work: Work, model: Model, steps_left: Array) -> window.Outcome:
     """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
     x, stiffness = work.x, model.stiffness
-    cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough.unit()], x)
-    weights = jnp.append(work.latest.smooth / stiffness, norm(model.rough.normals))
+    cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough], x)
+    weights = jnp.append(work.latest.smooth / stiffness, model.pulls)
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
     share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
     tolerance = _MARGIN * share * task.tolerance(x) / stiffness

@@ -27,6 +27,7 @@ class Forces(NamedTuple):
         clipped: Of the box.
         smooth: Of each smooth piece.
         corrections: The dual vector of each rough term.
+        lengths: Of those, by piece.
         witnesses: Where each of those is a normal to its set.
         turning: The curvatures by which each of those turns away from its witness. They are None
             for a term that is not taken to be round, and zero once it is seen not to be.
@@ -36,6 +37,7 @@ class Forces(NamedTuple):
     clipped: Array | None
     smooth: Array
     corrections: Vectors
+    lengths: Vectors
     witnesses: Vectors
     turning: tuple[Array | None, ...]
 
@@ -62,8 +64,11 @@ class Model(NamedTuple):
     corrections: Vectors
     witnesses: Vectors
     turning: tuple[Array | None, ...]
-    # The cuts of the corrections, whose normals are as long as their pulls.
+    # Of the corrections, by piece.
+    lengths: Vectors
+    # The cuts of the corrections, and how hard each pulls.
     rough: Cuts
+    pulls: Array
 
 
 def image(term: Term, x: Array) -> Array:
