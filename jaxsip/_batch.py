@@ -19,7 +19,7 @@ from jaxsip._batching.devices import as_one_device, mesh_of, on_devices
 from jaxsip._batching.threads import in_threads
 from jaxsip._sets.space import from_table, is_numbers
 from jaxsip._solvers.base import require_count
-from jaxsip._tracing.instances import transformed
+from jaxsip._tracing.instances import has_tracer, transformed
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -57,13 +57,13 @@ def batch(
     if devices is not None and not (devices and all(isinstance(d, jax.Device) for d in devices)):
         raise ValueError(f"batch: devices must be a list such as jax.devices(), not {devices!r}.")
 
-    def in_chunks(staged: Staged, own: list[Any]) -> list[Array]:
+    def in_chunks(staged: Staged, own: list[Any], traced: bool) -> list[Array]:
         shared, count = staged.captured, len(own[0])
         chunked = Chunked(staged.program)
         if not count:
             return [jnp.zeros((0, *leaf.shape), leaf.dtype) for leaf in chunked.outputs]
         mesh = mesh_of(devices, own + shared)
-        platform, traced = _platform(mesh, own + shared), transformed(shared + own)
+        platform, traced = _platform(mesh, own + shared), traced or has_tracer(shared)
         threads = _cores() if platform == "cpu" and not traced else 1
         workers = threads if mesh is None else mesh.size
         size = evenly(-(-count // workers), chunk_size or chunked.default_size(platform))
@@ -79,10 +79,11 @@ def batch(
         instance, own = _of_one_instance(fn, _axes(in_axes, len(args)), args, kwargs)
         # These transfers are ours, and are meant.
         with jax.transfer_guard("allow"):
-            staged = _traced(instance, own)
+            traced = transformed(own)
+            staged = _traced(instance, own, traced)
             if staged is not None:
                 outputs = jax.tree.leaves(staged.program.outputs)
-                results = map(_typed_as, in_chunks(staged, own), outputs)
+                results = map(_typed_as, in_chunks(staged, own, traced), outputs)
                 return staged.program.output_tree.unflatten(results)
         return jax.vmap(instance)(*own)
 
@@ -105,14 +106,14 @@ def _of_one_instance(
     return instance, own
 
 
-def _traced(instance: Callable[..., Any], own: list[Any]) -> Staged | None:
+def _traced(instance: Callable[..., Any], own: list[Any], traced: bool) -> Staged | None:
     """Traces one instance, or returns None for a call that only `jax.vmap` gets right."""
     if plain.for_inputs(own):
         return None
     try:
         examples = [_example(array) for array in own]
         with as_one_device():
-            staged = stage(instance, *examples, compiled_at_once=not transformed(own))
+            staged = stage(instance, *examples, compiled_at_once=not traced)
     except Exception:
         # Under `jax.vmap` what is computed from shared values stays concrete, and a function may
         # rely on that. Any other error comes up again there.

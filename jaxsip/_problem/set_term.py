@@ -119,9 +119,10 @@ class SetTerm(Term):
         scales = self.scales(sizes, normals)
         if self.linear_map is None:
             return Gauge(length, scales)
-        gain = jnp.maximum(divide(norm(normals), length), _SMALLEST_GAIN)
+        pulls = norm(normals)
+        gain = jnp.maximum(divide(pulls, length), _SMALLEST_GAIN)
         image = self.lengths(jnp.where(removed == 0, 0, values))
-        scales = jnp.maximum(scales, _IMAGE_SHARE * image)
+        scales = jnp.maximum(divide(scales, pulls), _IMAGE_SHARE * image)
         noise = NOISE_ROUNDINGS * epsilon(x) * jnp.maximum(image, on_support(x, normals))
         return Gauge(jnp.where(length <= noise, length, length / gain), scales)
 

@@ -276,7 +276,7 @@ class Task:
         harmless = _HARMLESS_SHARE * self.precision.accuracy * self._strictness(x) * self.scale(x)
         if self.units is not None:
             harmless /= LENIENCE
-        unbalanced = norm(imbalance) - jnp.minimum(2 * epsilon(x) * jnp.sum(force), harmless)
+        unbalanced = folded_norm(imbalance) - jnp.minimum(2 * epsilon(x) * jnp.sum(force), harmless)
         if self.soft:
             # By luck the rounding may cancel, and say nothing of the error.
             unbalanced = jnp.maximum(unbalanced, epsilon(x) * jnp.max(force) / 2 - harmless)

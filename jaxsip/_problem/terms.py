@@ -227,8 +227,8 @@ class Term:
         return self.supported(x, values - witness, witness).unit().only(~inside)
 
     def scales(self, sizes: Array, normals: Array) -> Array:
-        """Returns each piece's share of the `sizes` of the entries of x, given its normal."""
-        return divide(jnp.abs(normals) @ sizes, norm(normals))
+        """Returns each piece's share of the `sizes` of the entries of x, given its unit normal."""
+        return jnp.abs(normals) @ sizes
 
     def gauge(self, x: Array, sizes: Array) -> Gauge:
         raise NotImplementedError

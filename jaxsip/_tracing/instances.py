@@ -61,10 +61,12 @@ def on_cpu() -> bool:
 
 def transformed(tree: Any) -> bool:
     """Says whether work on these arrays would be traced rather than run."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
-        return True
     # Under `jit` even concrete inputs give traced results, which a new array reveals.
-    return isinstance(jnp.asarray(_NOTHING), jax.core.Tracer)
+    return has_tracer(tree) or isinstance(jnp.asarray(_NOTHING), jax.core.Tracer)
+
+
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def select(flag: Array, chosen: T, other: T) -> T:

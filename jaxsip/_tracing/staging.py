@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxsip._tracing.instances import transformed
+from jaxsip._tracing.instances import has_tracer
 from jaxsip._tracing.program import Program
 
 # For each loop, its bodies in the order of their operands, and what counts a body's constants.
@@ -49,7 +49,7 @@ def stage(fn: Callable[..., Any], *examples: Any, compiled_at_once: bool = False
     names = jaxpr.debug_info.with_unknown_names()
     jaxpr = jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
     values = [np.asarray(literal.val, literal.aval.dtype) for literal in lifted.values()]
-    differentiable = not compiled_at_once or transformed(closed.consts)
+    differentiable = not compiled_at_once or has_tracer(closed.consts)
     captured = [*closed.consts, *values]
     return Staged(captured, Program(jaxpr, len(captured), outputs, differentiable))
 
