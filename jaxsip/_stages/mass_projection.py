@@ -1,4 +1,9 @@
-"""Algorithm 5.1: cut with every set, and project the iterate onto the recent cuts."""
+"""Algorithm 5.1: cut with every set, and project the iterate onto the recent cuts.
+
+On the way into a thin intersection each step goes half of what is left, in one direction. So the
+default solver nearly doubles a step that follows the last. Below a factor of two that is still
+Fejér monotone. The next step is plain, since only that damps the error across the way.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,54 +11,75 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import folded_norm, largest
+from jaxsip._linalg.arithmetic import folded_dot, folded_norm, largest
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Cuts, Gauge, join
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import project_onto, sharp
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
-from jaxsip._tracing.instances import only_if
+from jaxsip._tracing.instances import only_if, select
+
+# A step is over-relaxed by this factor, if its cosine with a plain one before it is this high.
+_RELAXATION = 1.98
+_ALIGNED = 0.99
 
 
 class _Work(NamedTuple):
     x: Array
     # Newest first, relative to x.
     cuts: Cuts
+    # The last step if it was plain, else zero.
+    plain: Array
     patience: Patience
 
 
 @dataclasses.dataclass(frozen=True)
 class Cutting(Stage):
+    """Without a limit to its `patience`, this is the paper's algorithm."""
+
     window: int
     patience: int | None
     unroll: bool
 
     def init(self, task: Task, progress: Progress) -> _Work:
-        fresh, _, _ = _cut(task, progress.x)
+        fresh, _, _ = _cut(task, progress.x, self.patience is None)
         unused = Cuts(*(jnp.zeros_like(field) for field in fresh))
         cuts = join([fresh, *[unused] * self.window], progress.x)
-        return _Work(progress.x, cuts, Patience.start(progress.x))
+        return _Work(progress.x, cuts, jnp.zeros_like(progress.x), Patience.start(progress.x))
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         x, inconsistent = project_onto(
             task, task.terms, task.linear, work.x, work.cuts, steps_left > 0, self.unroll
         )
-        fresh, violation, inside = _cut(task, x)
+        plain, stuck = work.plain, folded_norm(x - work.x) == 0
+        if self.patience is not None and task.terms.curved:
+            x, plain = _relaxed(task, work, x)
+        fresh, violation, inside = _cut(task, x, self.patience is None)
         kept = len(work.cuts.excess) - len(fresh.excess)
         older = Cuts(*(field[:kept] for field in work.cuts)).moved(x - work.x)
 
         patience = work.patience.after(violation)
-        stuck = (folded_norm(x - work.x) == 0) | (violation == jnp.inf)
+        stuck |= violation == jnp.inf
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
         status = verdict((inside, Status.CONVERGED), (stuck, Status.STALLED))
-        return _Work(x, join([fresh, older], x), patience), Report(x, status)
+        return _Work(x, join([fresh, older], x), plain, patience), Report(x, status)
 
 
-def _cut(task: Task, x: Array) -> tuple[Cuts, Array, Array]:
+def _relaxed(task: Task, work: _Work, x: Array) -> tuple[Array, Array]:
+    step = x - work.x
+    aligned = folded_dot(step, work.plain) > _ALIGNED * folded_norm(step) * folded_norm(work.plain)
+    return select(aligned, (task.clipped(work.x + _RELAXATION * step), 0 * step), (x, step))
+
+
+def _cut(task: Task, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
     """Returns the cuts at x, the violation, and whether that is within the tolerance."""
-    cuts = [term.cuts(x) for term in task.terms.curved]
+    # A ball's tangent from inside keeps the step after an overshoot from leaving it again.
+    cuts = [
+        Cuts(*term.tangents(x)[:2]) if term.spherical and not paper else term.cuts(x)
+        for term in task.terms.curved
+    ]
     exact = task.gauges(x, task.terms.polyhedral + task.restated)
     violation = largest([cut.excess for cut in cuts] + [gauge.distances for gauge in exact], x)
     violation = lax.stop_gradient(violation)

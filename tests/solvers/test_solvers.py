@@ -152,3 +152,15 @@ def test_a_large_box_stays_a_clip():
     x0 = np.random.default_rng(0).standard_normal(200_000)
     found = nearest_point(x0, [jaxsip.Box(0, np.inf), Ball(0, 1)])
     assert_solved(found, np.maximum(x0, 0) / norm(np.maximum(x0, 0)))
+
+
+@pytest.mark.parametrize(
+    "name", ["lens-thin", pytest.param("lens-projection", marks=pytest.mark.slow)]
+)
+def test_the_default_finder_enters_a_thin_wedge_sooner_and_never_moves_away(name):
+    work = workloads.WORKLOADS[name](16, seed=2, size=30)
+    sets, centers = work.sets(work.shared, {}), work.shared["centers"]
+    found = jax.vmap(lambda x: find_point(x, sets, history=True, max_steps=7))(work.x0).check()
+    assert np.max(norm(np.asarray(found.x)[:, None] - centers[None], axis=-1)) <= 1 + 1e-9
+    # The origin lies in all the balls.
+    assert np.diff(norm(np.asarray(found.history.x), axis=-1)).max() <= 0
