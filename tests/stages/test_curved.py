@@ -31,6 +31,19 @@ def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
     assert_solved(first, reference.nearest_points(work, 32), work.x0[:32])
 
 
+@pytest.mark.parametrize(("dtype", "rim"), [("float32", 1e-2), ("float64", 1e-3)])
+def test_a_thin_wedge_of_balls_takes_a_few_steps(dtype, rim):
+    # Two balls that overlap slightly meet in a disc, whose rim is nearest to any start above it.
+    radii, starts = np.array([0.5, 3.0]), np.random.default_rng(0).normal(0, 0.1, (64, 12))
+    starts[:, 0] *= 0.01
+    centers = np.outer([1, -1] * np.sqrt(radii**2 - rim**2), np.eye(12)[0])
+    sets = [jaxsip.Ball(*ball) for ball in zip(centers, radii, strict=True)]
+    found = jax.vmap(lambda x: nearest_point(x, sets, FAST))(starts.astype(dtype))
+    across = starts * (np.arange(12) > 0)
+    assert np.median(found.steps) <= 7
+    assert_solved(found, rim * across / np.linalg.norm(across, axis=1, keepdims=True), starts)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("spread", [0, 0.3])
 def test_a_thin_wedge_of_nearly_round_projections_needs_no_fallback(spread):

@@ -28,6 +28,10 @@ class Bend(NamedTuple):
     def unknown(cls, pieces: int, like: Array) -> "Bend":
         return cls(jnp.zeros(pieces, like.dtype), jnp.ones(pieces, bool))
 
+    def at_distance(self, excess: Array) -> Array:
+        """Returns the curvature of the level surface through a point that far from the set."""
+        return self.curvature / (1 + self.curvature * jnp.abs(excess))
+
     def after(self, turn: Array, chord: Array, known: Array, size: Array) -> "Bend":
         """Takes the change in each unit normal along its chord, where both ends are `known`."""
         overlap, moved = dot(turn, chord), dot(chord, chord)

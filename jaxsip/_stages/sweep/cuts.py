@@ -30,7 +30,7 @@ class _Step(NamedTuple):
 def cut(task: Task, work: Work, active: Array) -> Model:
     """Linearises the smooth sets, and sweeps over the rough ones."""
     _, rough = apart(task, task.terms.curved)
-    before = _stiffness(work, work.bends)
+    before = _stiffness(work, [bend and bend.curvature for bend in work.bends])
     # A finished instance projects zero, which an eigendecomposition does at once.
     live = active.astype(work.x.dtype)
     x = swept = live * work.x
@@ -46,7 +46,8 @@ def cut(task: Task, work: Work, active: Array) -> Model:
         steps.append(step)
         cuts.append(found)
         pulls.append(pull)
-    stiffness = _stiffness(work, bends, cuts)
+    levels = [b and b.at_distance(c.excess) for b, c in zip(bends, cuts, strict=True)]
+    stiffness = _stiffness(work, levels)
     share = before / stiffness if any(bends) else 1
     return Model(
         work.tangents,
@@ -58,6 +59,7 @@ def cut(task: Task, work: Work, active: Array) -> Model:
         tuple(share * step.lengths for step in steps),
         join(cuts, x),
         share * joined(pulls, x),
+        joined([work.tangents.curvature, *(level for level in levels if level is not None)], x),
     )
 
 
@@ -79,14 +81,11 @@ def is_learnt(term: Any) -> bool:
     return not term.trusted and term.linear_map is None
 
 
-def _stiffness(work: Work, bends: Any, cuts: Any = None) -> Array:
-    """With `cuts`, a learnt curvature is that of the level surface through x."""
+def _stiffness(work: Work, curvatures: list[Array | None]) -> Array:
     stiffness = 1 + dot(work.latest.smooth, jnp.maximum(work.tangents.curvature, 0))
-    for k, bend in enumerate(bends):
-        if bend is not None:
-            away = jnp.abs(cuts[k].excess) if cuts else 0
-            curvature = bend.curvature / (1 + bend.curvature * away)
-            stiffness += dot(norm(work.corrections[k]), curvature)
+    for correction, curvature in zip(work.corrections, curvatures, strict=True):
+        if curvature is not None:
+            stiffness += dot(norm(correction), curvature)
     return stiffness
 
 

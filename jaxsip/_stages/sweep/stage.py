@@ -8,22 +8,19 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.arithmetic import epsilon, folded_norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, join
-from jaxsip._qp import window
 from jaxsip._solution import Status
-from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
+from jaxsip._stages.sweep.advance import MARGIN, advance
 from jaxsip._stages.sweep.curvature import Bend, look_round
 from jaxsip._stages.sweep.cuts import cut, is_learnt, turning_of, vouched
 from jaxsip._stages.sweep.estimate import estimate, strain
 from jaxsip._stages.sweep.state import (
     Forces,
-    Model,
     Work,
     apart,
     shares,
@@ -34,15 +31,6 @@ from jaxsip._tracing.instances import any_instance, only_if, select
 
 # Steps without progress before the fallback takes over.
 _PATIENCE = 20
-# The QP is solved to this share of the violation that it starts from, since the cuts will change.
-_FORCING = 1e-3
-# The residual that a step can estimate for free must be this share of the tolerance, so that
-# the one measured at the end passes.
-_MARGIN = 0.7
-# The QP gets this share of that, since each row's own tolerance is smaller. From a far start it
-# is much smaller, so a step without progress cubes the share.
-_QP_SHARE = 0.1
-
 # Sets that look round are no longer taken to be so after this many steps without progress.
 _ROUND_PATIENCE = 6
 
@@ -64,10 +52,8 @@ class Sweep(Stage):
         # A warm start's corrections come without their witnesses.
         clipped = None if task.linear.box is None else duals.box
         unknown = jax.tree.map(jnp.zeros_like, corrections)
-        lengths, turning = (
-            tuple(jnp.zeros(t.pieces, x.dtype) for t in rough),
-            turning_of(round_, bends),
-        )
+        lengths = tuple(jnp.zeros(term.pieces, x.dtype) for term in rough)
+        turning = turning_of(round_, bends)
         known = Forces(rows, clipped, weights, unknown, lengths, corrections, turning)
         return Work(
             x, corrections, tangents_at(task, x), bends, round_, known, anderson, Patience.start(x)
@@ -76,10 +62,12 @@ class Sweep(Stage):
     def step(self, task: Task, work: Work, steps_left: Array) -> tuple[Work, Report]:
         active = steps_left > 0
         model = cut(task, work, active)
-        found = _solve(task, work, model, steps_left)
+        found, lengthened = advance(task, work, model, steps_left)
         x = work.x + found.step
         tangents = tangents_at(task, x)
         forces, residual = estimate(task, model, found, x, tangents)
+        # The estimate is for the QP's own step.
+        residual = jnp.where(lengthened, jnp.maximum(residual, folded_norm(found.step)), residual)
         tolerance = task.tolerance(x)
         residual = only_if(
             active & (residual <= tolerance),
@@ -89,7 +77,7 @@ class Sweep(Stage):
         # On the way into a thin wedge the residual stays level while the stiffness grows.
         stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
         patience = work.patience.after(residual / stiffness)
-        report = _judge(task, x, residual, patience, steps_left)
+        report = _judge(task, work, x, residual, patience, steps_left)
         latest = select(active, forces, work.latest)
         following = Work(
             x, forces.corrections, tangents, model.bends, None, latest, work.anderson, patience
@@ -119,32 +107,16 @@ class Sweep(Stage):
         return dataclasses.replace(duals, curved=curved), known
 
 
-def _solve(task: Task, work: Work, model: Model, steps_left: Array) -> window.Outcome:
-    """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
-    x, stiffness = work.x, model.stiffness
-    cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough], x)
-    weights = jnp.append(work.latest.smooth / stiffness, model.pulls)
-    cutting = jnp.any((cuts.excess > 0) | (weights > 0))
-    share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
-    tolerance = _MARGIN * share * task.tolerance(x) / stiffness
-    pull = (task.start - x) / stiffness
-    return window.project(
-        task.linear.weakened(stiffness),
-        x,
-        *cuts,
-        pull=pull + task.linear.steadily_to_equalities(x + pull),
-        start=jnp.append(work.latest.rows / stiffness, weights),
-        tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
-        forcing=jnp.where(cutting, _FORCING, epsilon(x)).astype(x.dtype),
-        limit=qp_limit(task.linear.row_count + len(weights)),
-    )
-
-
-def _judge(task: Task, x: Array, residual: Array, patience: Patience, steps_left: Array) -> Report:
+def _judge(
+    task: Task, work: Work, x: Array, residual: Array, patience: Patience, steps_left: Array
+) -> Report:
+    # Newton's steps leave only rounding, so waiting for the margin would be in vain.
+    level = (work.round is not None and work.round) & (patience.waited > 1)
     stuck = (patience.waited >= _PATIENCE) & (steps_left > 1)
     status = verdict(
-        (residual <= _MARGIN * task.tolerance(x), Status.CONVERGED),
-        (stuck, Status.STALLED),
+        (residual <= jnp.where(level, 1, MARGIN) * task.tolerance(x), Status.CONVERGED),
+        # Of smooth sets the test at the end takes nothing on trust, so it may as well be tried.
+        (stuck, Status.STALLED if work.corrections else Status.CONVERGED),
     )
     return Report(x, status)
 

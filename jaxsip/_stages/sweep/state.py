@@ -69,6 +69,8 @@ class Model(NamedTuple):
     # The cuts of the corrections, and how hard each pulls.
     rough: Cuts
     pulls: Array
+    # Of the level surfaces through x, for the smooth terms and then those that are learnt.
+    curvatures: Array
 
 
 def image(term: Term, x: Array) -> Array:
