@@ -12,6 +12,8 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "3")
 _OLDER = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 _HURRY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", _HURRY + _OLDER)
+# Two workers share the cores, so BLAS's idle threads would only spin in their way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that live on, and Python's collector would keep revisiting them.
 gc.set_threshold(100_000, 50, 100)
 
@@ -23,6 +25,8 @@ import jaxsip
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Source locations in XLA's programs take a fifth of the time to lower them.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(autouse=True)

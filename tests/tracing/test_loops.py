@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsip._tracing.loops import while_running
+from jaxsip._tracing.rare import where_needed
 
 
 def halvings(value, floor):
@@ -24,3 +25,14 @@ def test_each_instance_gets_its_own_count(shape):
     for _ in shape:
         mapped = jax.vmap(mapped)
     assert np.array_equal(mapped(floors ** (counts - 0.5), floors), counts)
+
+
+def test_a_rare_branch_is_traced_once_under_vmap():
+    traces = []
+
+    def doubled(data, state, needed):
+        traces.append(None)
+        return jnp.where(needed, 2 * data, state)
+
+    solve = jax.jit(lambda x: where_needed(doubled, 8)(x, x, x > 0))
+    assert jax.vmap(solve)(jnp.array([-1.0, 2.0])).tolist() == [-1, 4] and len(traces) == 1
