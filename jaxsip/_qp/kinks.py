@@ -41,16 +41,17 @@ class Kinks:
         """
         offsets = self.covered * (values - self.centers)
 
-        def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            levels, running = state
+        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            levels, least, running = state
             beyond = jnp.maximum(jnp.abs(offsets) - levels[:, None], 0)
             count = long_sum((beyond > 0).astype(beyond.dtype))
             change = divide(long_sum(beyond) - self.radii, count, -levels)
-            better = jnp.where(running, jnp.maximum(levels + change, 0), levels)
-            return better, running & (jnp.abs(better - levels) > _SETTLED * better)
+            # Only the guess can be too high. From then on the levels rise, so the loop ends.
+            better = jnp.where(running, jnp.maximum(levels + change, least), levels)
+            return better, better, running & (jnp.abs(better - levels) > _SETTLED * better)
 
-        start = guess, jnp.ones(len(guess), bool)
-        levels, _ = in_blocks(lambda state: jnp.any(state[1]), improve, start)
+        start = guess, jnp.zeros_like(guess), jnp.ones(len(guess), bool)
+        levels = in_blocks(lambda state: jnp.any(state[2]), improve, start)[0]
         return jnp.clip(offsets, -levels[:, None], levels[:, None]), levels
 
     def signs(self, x: Array) -> Array:

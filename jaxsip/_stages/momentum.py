@@ -80,11 +80,8 @@ def _tested(task: Task, turn: _Turn, patience: Patience) -> tuple[Report, Array]
     free = _unclipped(task, turn.duals)
     x = task.clipped(free)
     duals = dataclasses.replace(turn.duals, box=None if task.terms.box is None else free - x)
-    residual, feasibility, tolerance = (
-        task.residual(x, duals),
-        task.feasibility(x),
-        task.tolerance(x),
-    )
+    residual, feasibility = task.residual(x, duals), task.feasibility(x)
+    tolerance = task.tolerance(x)
     status = verdict(
         (feasibility.inside & (residual <= tolerance), Status.CONVERGED),
         (patience.waited >= _PATIENCE, Status.STALLED),

@@ -149,3 +149,11 @@ def test_a_corner_of_functions_that_face_each_other_lies_within_them():
     corner = np.array([0, np.sqrt(1 - 0.999**2) + 1e-12])
     found = jaxsip.find_point(corner, sets)
     assert found.converged and found.steps == 0
+
+
+@pytest.mark.parametrize("solve", [nearest_point, jaxsip.find_point])
+def test_an_endless_ball_and_one_around_the_start_change_nothing(solve):
+    sets = [jaxsip.Ball(0, 1), jaxsip.Ball(0, np.inf), jaxsip.Ball([3.0, 4.0], 4.5)]
+    found = solve([3.0, 4.0], sets)
+    assert_solved(found, [0.6, 0.8])
+    assert found.steps <= 3

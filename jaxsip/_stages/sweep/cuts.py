@@ -108,9 +108,8 @@ def _corrected(task: Task, work: Work, k: int, x: Array, weight: Array) -> tuple
     # A user's projection may move a point of its set by rounding, in any direction.
     noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
     growth = jnp.where(term.gain * lengths > noise, growth, 0)
-    return jnp.where(round_, x, swept), _Step(
-        growth[:, None] * correction, growth * lengths, witness
-    )
+    step = _Step(growth[:, None] * correction, growth * lengths, witness)
+    return jnp.where(round_, x, swept), step
 
 
 def vouched(task: Task, term: Term, forces: Forces, k: int, x: Array) -> tuple[Array, Array]:

@@ -33,37 +33,23 @@ def estimate(
     unbalanced += weights @ after.normals
 
     factors, weighted, lengths = shares(divide(on_rough, model.pulls), rough), [], []
-    for term, factor, correction, length, witness, curvature in zip(
-        rough,
-        factors,
-        model.corrections,
-        model.lengths,
-        model.witnesses,
-        model.turning,
-        strict=True,
-    ):
-        offset = image(term, x) - witness
+    for k, (term, factor) in enumerate(zip(rough, factors, strict=True)):
+        length, curvature = model.lengths[k], model.turning[k]
+        offset = image(term, x) - model.witnesses[k]
         misfit = norm(offset)
         lengths.append(stiffness * factor * length)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
         misfits += [misfit, (factor - 2) * length]
         effort += dot(lengths[-1], misfit)
-        weighted.append((stiffness * factor)[:, None] * correction)
+        weighted.append((stiffness * factor)[:, None] * model.corrections[k])
         if curvature is not None:
             unbalanced += (curvature * lengths[-1]) @ offset
     imbalance = jnp.zeros_like(stiffness)
     if len(weights) or any(model.bends):
         imbalance = folded_norm(task.linear.along(unbalanced))
     clipped = None if found.clipped is None else stiffness * found.clipped
-    forces = Forces(
-        exact[:rows],
-        clipped,
-        weights,
-        tuple(weighted),
-        tuple(lengths),
-        model.witnesses,
-        model.turning,
-    )
+    on_sets = weights, tuple(weighted), tuple(lengths), model.witnesses, model.turning
+    forces = Forces(exact[:rows], clipped, *on_sets)
     return forces, task.combined(x, imbalance, misfits, effort)
 
 
