@@ -120,7 +120,7 @@ def test_order_duplicates_and_row_scales_do_not_matter(family, seed):
     assert_close(nearest_point(problem.x0, sets), problem.answer, problem)
 
 
-@pytest.mark.parametrize("family", ["small polyhedron", "smooth"])
+@pytest.mark.parametrize("family", ["small polyhedron", long("smooth")])
 @thorough
 @given(seed=seeds)
 def test_batched_equals_single(family, seed):

@@ -10,7 +10,13 @@ from numpy.testing import assert_allclose
 import jaxsip
 from jaxsip import At, Ball, Box, Each, Halfspaces, Polyhedron, Soft, Status, nearest_point
 from tests import planted
-from tests.reference import assert_differentiable, assert_solved, both_precisions, quadratic_program
+from tests.reference import (
+    assert_differentiable,
+    assert_solved,
+    both_precisions,
+    long,
+    quadratic_program,
+)
 
 
 @both_precisions
@@ -71,7 +77,7 @@ def test_closed_forms(name, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["small polyhedron", "smooth", "rough"])
+@pytest.mark.parametrize("family", ["small polyhedron", "smooth", long("rough")])
 def test_a_large_penalty_gives_the_planted_answer(family):
     solve = jax.jit(nearest_point)
     for seed in range(20):

@@ -45,7 +45,7 @@ def test_a_thin_wedge_of_balls_takes_a_few_steps(dtype, rim):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spread", [0, 0.3])
+@pytest.mark.parametrize("spread", [long(0), 0.3])
 def test_a_thin_wedge_of_nearly_round_projections_needs_no_fallback(spread):
     rng = np.random.default_rng(0)
     weights, normals = (1 + spread * rng.random((4, 12))) ** -2, rng.standard_normal((4, 12))
