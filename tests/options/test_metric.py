@@ -87,6 +87,7 @@ def test_a_planted_answer_stays_when_the_start_moves_with_the_metric(family, kin
 
 
 @pytest.mark.parametrize("kind", ["weights", "matrix"])
+@pytest.mark.slow
 def test_derivatives(kind):
     def solve(x0, metric, radius):
         sets = [Ball(0.1, radius), Box(-np.inf, 0.5)]

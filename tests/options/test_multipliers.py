@@ -89,6 +89,7 @@ def test_a_mask_presses_on_its_bound_in_full():
     assert_allclose(normal, [1.4, 1.4, -1e9], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives():
     def prices(x0, rows, limits, radius):
         sets = [Affine(rows[0], limits[0]), Halfspaces(rows[1:], limits[1:]), Ball(0, radius)]

@@ -22,6 +22,7 @@ AT_MOST_ONE = {
 
 @both_precisions
 @pytest.mark.parametrize("name", AT_MOST_ONE)
+@pytest.mark.slow
 def test_the_slope_behind_one_limit(name, dtype):
     def solve(x0, weight):
         return nearest_point(x0[None], AT_MOST_ONE[name], FAST, smoothing=weight).x[0]

@@ -86,6 +86,7 @@ def test_a_large_penalty_gives_the_planted_answer(family):
         assert_solved(solve(case.x0, sets), case.answer, case.x0)
 
 
+@pytest.mark.slow
 def test_soft_rows_beside_a_ball_and_their_derivatives():
     def solve(x0, rows, limits, penalties, radius):
         return nearest_point(x0, [Soft(Halfspaces(rows, limits), penalties), Ball(0, radius)]).x

@@ -26,6 +26,7 @@ def test_an_entropy_floor_from_any_start_and_its_derivative():
             assert_allclose(solve(0.8, np.float32(x0)), (0.8, 1), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_shallow_cut_at_the_edge_of_a_domain_is_not_convergence():
     sets = [jaxsip.Box(0.0, np.inf), Sublevel(lambda x: -jnp.log(x).sum())]
     assert_solved(nearest_point([-1.0, -1.0], sets), [1, 1])

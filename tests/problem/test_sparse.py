@@ -77,6 +77,7 @@ def test_every_format_gives_the_same_rows():
         assert_allclose(dense(kept), STEPS.toarray())
 
 
+@pytest.mark.slow
 def test_a_batch_with_an_empty_and_an_invalid_instance_and_a_warm_start():
     def solve(total, earlier=None):
         return nearest_point(X0, sets_of(STEPS, 0.02, total), warm_start=earlier)
@@ -102,6 +103,7 @@ def test_float32_and_find_point():
     assert np.abs(np.diff(x)).max() <= 0.02 + 1e-8 and np.abs(x).max() <= 0.8
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_start_the_limits_and_the_stored_values():
     pattern, weights = BCOO.from_scipy_sparse(STEPS), RNG.standard_normal(SIZE)
 

@@ -131,6 +131,7 @@ def test_the_complement_spans_what_dependent_rows_leave_free():
     assert not basis[SIZE - 3 :].any()
 
 
+@pytest.mark.slow
 def test_bent_directions_do_not_jam_on_a_long_horizon():
     work = workloads.mpc(256, steps=50)
     solver = jaxsip.Hybrid(fallback=False)

@@ -15,6 +15,7 @@ FAST = jaxsip.Hybrid(fallback=False)
 X0 = 2 * RNG.standard_normal((4, 3))
 
 
+@pytest.mark.slow
 def test_transport_marginals():
     supply, demand = np.array([1.0, 2, 3, 4]), np.array([5.0, 3, 2])
 
