@@ -10,6 +10,7 @@ from jax import Array, lax
 
 _FOLD = 16
 _MOST_FOLDS = 8
+# Below this length, writing out what is summed costs too little to be worth folding.
 _LONG = 1000
 # Only the order of magnitude of a norm matters, except to gradient steps on the duals. Dykstra's
 # step tolerates an estimate that is 30% low.

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._linalg.sparse import Sparse, from_entries
+from jaxsip._tracing.instances import has_tracer
 
 # No dense matrix of more entries is formed: 2 GB in float64.
 MAX_DENSE_ENTRIES = 250_000_000
@@ -41,9 +42,8 @@ def as_array(value: Any, name: str, *, real: bool = True) -> Any:
         value = value.todense()
     value = from_table(value)
     if not isinstance(value, jax.Array):
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
         try:
-            value = jnp.asarray(value) if traced else np.asarray(value)
+            value = jnp.asarray(value) if has_tracer(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from error
         if value.dtype == object and all(isinstance(item, Real | np.bool_) for item in value.flat):
@@ -72,9 +72,7 @@ def as_matrix(value: Any, name: str) -> Any:
     if hasattr(value, "tocoo"):
         listed = value.tocoo()
         values, (rows, columns) = listed.data, (listed.row, listed.col)
-    elif value.data.ndim != 1 or any(
-        isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(value)[1:]
-    ):
+    elif value.data.ndim != 1 or has_tracer(jax.tree.leaves(value)[1:]):
         return as_array(value, name)
     elif hasattr(value, "indptr"):
         values, columns = value.data, np.asarray(value.indices)
