@@ -1,4 +1,4 @@
-"""Programs written against the first release keep working."""
+"""Programs written against each release keep working."""
 
 import dataclasses
 import inspect
@@ -13,7 +13,7 @@ import jaxsip
 from experiments.benchmark import __main__ as benchmark
 
 OPTIONS = "x0, sets, solver=None, *, rtol=None, atol=None, max_steps=None, history=False"
-RELEASED = {
+FIRST = {
     "find_point": f"{OPTIONS}, unroll=False",
     "nearest_point": f"{OPTIONS}, warm_start=None",
     "batch": "fn, in_axes=0, *, chunk_size=None, devices=None, progress=False",
@@ -43,11 +43,21 @@ RELEASED = {
     "At": "where, set",
     "Each": "set, axis=0",
 }
+LAYER_OPTIONS = "metric=None, multipliers=False, smoothing=None"
+SECOND = FIRST | {
+    "nearest_point": f"{FIRST['nearest_point']}, {LAYER_OPTIONS}",
+    "Hybrid": "fallback=True",
+    "Each": "set, axis=0, *, stacked=False",
+    "Soft": "set, penalty",
+    "ExponentialCone": "",
+    "PowerCone": "alpha",
+    "GroupL1Ball": "radius, axis=-1",
+}
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_signature_only_gains_optional_arguments_at_its_end(name):
-    released = list(inspect.signature(eval(f"lambda {RELEASED[name]}: 0")).parameters.values())
+@pytest.mark.parametrize(("name", "arguments"), sorted(FIRST.items() | SECOND.items()))
+def test_a_signature_only_gains_optional_arguments_at_its_end(name, arguments):
+    released = list(inspect.signature(eval(f"lambda {arguments}: 0")).parameters.values())
     now = list(inspect.signature(getattr(jaxsip, name)).parameters.values())
     assert [p.replace(annotation=p.empty) for p in now[: len(released)]] == released
     assert all(added.default is not added.empty for added in now[len(released) :])
@@ -59,6 +69,23 @@ def test_a_solution_can_be_built_and_edited_by_its_released_fields():
     assert jaxsip.Solution(*(getattr(found, name) for name in names)).check().x.tolist() == [1, 1]
     assert not dataclasses.replace(found, status=jnp.int32(3)).converged
     assert jaxsip.ConstrainState(found.status, found)._fields == ("status", "solution")
+    priced = jaxsip.Solution(*(getattr(found, name) for name in names), (np.ones(2),))
+    assert priced.multipliers[0].tolist() == [1, 1]
+
+
+def test_statuses_keep_their_numbers_and_records_their_fields():
+    names = ["CONVERGED", "INFEASIBLE", "DIVERGED", "STALLED", "MAX_STEPS", "INVALID_INPUT"]
+    assert [jaxsip.Status[name] for name in names] == list(range(6))
+    assert issubclass(jaxsip.SolveError, RuntimeError)
+    certificate = jaxsip.nearest_point([3.0, 4.0], jaxsip.Box(0.0, 1.0)).certificate
+    fields = [field.name for field in dataclasses.fields(certificate)]
+    assert fields[:5] == ["conflict", "normals", "offsets", "multipliers", "direction"]
+    status, last = jaxsip.constrain(jaxsip.Box(0.0, 1.0)).init(jnp.ones(2))
+    assert status == jaxsip.Status.CONVERGED
+    assert list(last._asdict())[:5] == ["x", "status", "steps", "violation", "residual"]
+    assert not last.converged
+    with pytest.raises(jaxsip.SolveError):
+        last.check()
 
 
 def test_sets_show_their_arguments_as_attributes():
@@ -69,6 +96,16 @@ def test_sets_show_their_arguments_as_attributes():
     assert jaxsip.Projection(jnp.minimum, 1.0).fn is jnp.minimum
     doubled = jax.tree.map(lambda leaf: 2 * leaf, jaxsip.Ball(0.0, 2.5))
     assert_allclose(doubled.project([6.0, 8.0]), [3, 4])
+
+
+@pytest.mark.parametrize("name", [name for name in SECOND if name[0].isupper()])
+def test_each_argument_of_a_class_is_an_attribute(name):
+    special = {"set": jaxsip.Simplex(), "fn": jnp.minimum, "where": jnp.ravel, "axis": 1}
+    special |= {"stacked": True, "fallback": False, "window": 3, "selection": "cyclic"}
+    names = inspect.signature(eval(f"lambda {SECOND[name]}: 0")).parameters.keys() - {"params"}
+    given = {key: special.get(key, 0.125 * (1 + place)) for place, key in enumerate(sorted(names))}
+    built = getattr(jaxsip, name)(**given)
+    assert {key: getattr(built, key) for key in given} == given
 
 
 def test_batch_takes_a_plain_list_as_an_array_and_a_list_of_axes():
@@ -84,3 +121,21 @@ def test_the_benchmark_takes_its_released_flags():
     _, cases = benchmark.parse(flags.split())
     rows = {(case.job, case.workload) for case in cases}
     assert rows == {("find_point", "lens-thin"), ("gradient", "dc3")}
+
+
+def test_the_benchmark_takes_the_flags_and_names_of_version_2():
+    workloads = (
+        "lens lens-thin lens-projection lens-function dc3 dc3-large dc3-box mpc mpc-long "
+        "mpc-weighted safety safety-20 safety-30 safety-soft polyhedron portfolio rebalance "
+        "landing correlation denoise deblur"
+    )
+    peers = (
+        "alternating douglas-rachford dykstra admm daqp moreau piqp pinet qpax clarabel elastiqp "
+        "qpax-elastic chambolle-pock"
+    )
+    flags = f"--workload {workloads} --peers {peers} --job nearest_point --device gpu --brief"
+    args, cases = benchmark.parse(flags.split())
+    assert args.brief and args.peers == peers.split()
+    without_a_row = {"lens-thin", "polyhedron"}
+    assert {case.workload for case in cases} >= set(workloads.split()) - without_a_row
+    assert len(benchmark.parse(["--quick"])[1]) == 1

@@ -1,83 +1,136 @@
-"""What the first release stored still opens, whole. `store.py` says how the files were made."""
+"""What each release stored still opens, whole. `store1.py` and `store2.py` made the files."""
 
+import dataclasses
 import json
 import pickle
 from pathlib import Path
 
+import equinox
+import flax.serialization
 import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsip
 from experiments.benchmark import plot, report
 from jaxsip import Status
 from tests.reference import assert_certified, assert_solved, ball_support
-from tests.release import store
+from tests.release import store1, store2
 
-FILES = Path(__file__).parent / "version1"
-
-
-def load(name):
-    return pickle.loads((FILES / f"{name}.pickle").read_bytes())
+both_versions = pytest.mark.parametrize("version", [1, 2])
 
 
-@pytest.mark.parametrize("index", range(len(store.sets())))
+def path(version, name):
+    return Path(__file__).parent / f"version{version}" / name
+
+
+def load(version, name):
+    return pickle.loads(path(version, f"{name}.pickle").read_bytes())
+
+
+def holding(key, keys_of_first):
+    """Returns the versions that stored a key. One test opens both, so that it compiles once."""
+    return (1, 2) if key in keys_of_first else (2,)
+
+
+@pytest.mark.parametrize("index", range(len(store2.sets())))
 def test_sets(index):
-    stored, fresh = load("sets")[index], store.sets()[index]
-    assert repr(stored) == repr(fresh)
-    assert_allclose(stored.project(store.START), load("projections")[index], atol=1e-7)
+    fresh, point = store2.sets()[index]
+    for version in holding(index, range(len(store1.sets()))):
+        stored = load(version, "sets")[index]
+        assert repr(stored) == repr(fresh)
+        assert_allclose(stored.project(point), load(version, "projections")[index], atol=1e-7)
 
 
 def test_solvers():
-    stored = load("solvers")
-    assert stored == store.solvers()
-    assert list(map(hash, stored)) == list(map(hash, store.solvers()))
-    for solver in stored[0], stored[1]:
-        assert_solved(jaxsip.nearest_point([3.0, 4.0], jaxsip.Ball(0, 1), solver), [0.6, 0.8])
+    for version, fresh in (1, store1.solvers()), (2, store2.solvers()):
+        stored = load(version, "solvers")
+        assert stored == fresh
+        assert list(map(hash, stored)) == list(map(hash, fresh))
+        for solver in stored[0], stored[1]:
+            assert_solved(jaxsip.nearest_point([3.0, 4.0], jaxsip.Ball(0, 1), solver), [0.6, 0.8])
 
 
-@pytest.mark.parametrize("name", store.problems())
+@pytest.mark.parametrize("name", store2.problems())
 def test_a_solution_still_saves_steps_as_a_warm_start(name):
-    stored, (x0, sets) = load("solutions")[name].check(), store.problems()[name]
-    cold = jaxsip.nearest_point(x0, sets)
-    warm = jaxsip.nearest_point(x0, sets, warm_start=stored)
-    assert_solved(cold, stored.x, x0)
-    assert_solved(warm, stored.x, x0)
-    assert 2 * warm.steps <= cold.steps
-    assert jax.tree.structure(stored) == jax.tree.structure(cold)
-    assert stored.memory.shape == cold.memory.shape
+    x0, sets, options = store2.problems()[name]
+    for version in holding(name, store1.problems()):
+        stored = load(version, "solutions")[name].check()
+        # A failure is ignored as a warm start, and needs no second compilation.
+        failed = dataclasses.replace(stored, status=stored.status + Status.STALLED.value)
+        cold = jaxsip.nearest_point(x0, sets, warm_start=failed, **options)
+        warm = jaxsip.nearest_point(x0, sets, warm_start=stored, **options)
+        assert_solved(cold, stored.x, x0)
+        assert_solved(warm, stored.x, x0)
+        assert 2 * warm.steps <= cold.steps
+        assert jax.tree.structure(stored) == jax.tree.structure(cold)
+        assert stored.memory.shape == cold.memory.shape
+        assert (stored.multipliers is not None) == ("multipliers" in options)
+        for then, now in zip(stored.multipliers or (), cold.multipliers or (), strict=True):
+            assert_allclose(then, now, atol=1e-6)
 
 
-def test_a_failure_keeps_its_certificate_and_history():
-    stored = load("empty")
+@both_versions
+def test_a_failure_keeps_its_certificate_and_history(version):
+    stored = load(version, "empty")
     assert_certified(stored, [ball_support([0, 0], 1), lambda normal: normal.sum()])
     assert stored.history.x.shape == (41, 2) and stored.history.x[0].tolist() == [3, 1]
     assert "INFEASIBLE" in str(stored)
 
 
+def stored_leaves(version):
+    with np.load(path(version, "state_leaves.npz")) as leaves:
+        return list(leaves.values())
+
+
 def from_leaves():
-    with np.load(FILES / "state_leaves.npz") as leaves:
-        *others, blank = store.optimizer().init(store.PARAMS)
-        return (*others, blank.restored(list(leaves.values())))
+    *others, blank = store1.optimizer().init(store1.PARAMS)
+    return (*others, blank.restored(stored_leaves(1)))
 
 
-@pytest.mark.parametrize("read", [lambda: load("state"), from_leaves], ids=["pickle", "leaves"])
-def test_training_resumes_from_a_checkpoint(read):
+@pytest.mark.parametrize("read", [lambda: load(1, "state"), from_leaves], ids=["pickle", "leaves"])
+def test_training_resumes_from_a_checkpoint_of_version_1(read):
     state = read()
     assert state[-1].status == Status.CONVERGED
     params = state[-1].solution.x
     assert_allclose(params["weights"], [0, 0.45, 0.55], atol=1e-9)
-    updates, state = store.optimizer().update(store.GRADIENTS, state, params)
+    updates, state = store1.optimizer().update(store1.GRADIENTS, state, params)
     params = optax.apply_updates(params, updates)
     assert state[-1].status == Status.CONVERGED
     assert_allclose(params["weights"], [0, 0.5, 0.5], atol=1e-9)
     assert_allclose(params["bias"], [2, -6])
 
 
-def test_the_benchmarks_results_can_be_shown_again(tmp_path):
-    results = json.loads((FILES / "benchmark.json").read_text())
+def test_training_resumes_from_a_checkpoint_of_version_2():
+    optimizer, leaves = store2.optimizer(), stored_leaves(2)
+    blank = optimizer.init(store2.PARAMS)
+    states = [
+        load(2, "state"),
+        jax.tree.structure(blank).unflatten(leaves),
+        flax.serialization.from_bytes(blank, path(2, "state.msgpack").read_bytes()),
+        equinox.tree_deserialise_leaves(path(2, "state.eqx"), blank),
+    ]
+    update = jax.jit(optimizer.update)
+    for state in states:
+        assert jax.tree.structure(state) == jax.tree.structure(blank)
+        for found, stored, like in zip(*map(jax.tree.leaves, (state, leaves, blank)), strict=True):
+            assert (found.shape, found.dtype) == (like.shape, like.dtype)
+            assert_array_equal(found, stored)
+        params = state[-1].solution.check().x
+        assert_allclose(params["gains"], [1, 0, 0.2], atol=1e-9)
+        updates, state = update(store2.GRADIENTS, state, params)
+        params = optax.apply_updates(params, updates)
+        assert state[-1].status == Status.CONVERGED
+        assert_allclose(params["gains"], [1, 0, 0.2], atol=1e-9)
+        assert_allclose(params["weights"], [0, 0.525, 0.475], atol=1e-9)
+        assert_allclose(params["bias"], [1.5, -6.5])
+
+
+@both_versions
+def test_the_benchmarks_results_can_be_shown_again(version, tmp_path):
+    results = json.loads(path(version, "benchmark.json").read_text())
     assert results["version"] == 1
     text = report.markdown(results)
     assert "| nearest_point | safety | 4 | daqp |" in text

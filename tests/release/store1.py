@@ -1,8 +1,8 @@
-"""Writes the files of a format version, using only what the first release offered.
+"""Writes the files of version 1, using only what f855141 offered.
 
-Run it from a checkout of the commit that defines the version, never from a later one:
+Run it from a checkout of that commit, never from a later one:
 
-    PYTHONPATH=CHECKOUT python -P tests/release/store.py tests/release/version1
+    PYTHONPATH=CHECKOUT python -P tests/release/store1.py tests/release/version1
 
 `benchmark.json` there came from that checkout's
 `python -m experiments.benchmark --quick --workload safety --batch 4 --peers daqp`.
