@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxsip._problem.gathering import gather
+from jaxsip._problem.metric import as_metric
 from jaxsip._problem.precision import Precision
 from jaxsip._sets.base import ConvexSet
-from jaxsip._sets.space import Space, as_point, as_tree, check_dense
+from jaxsip._sets.space import Space, as_point, check_dense
 from jaxsip._solution import Solution, Status
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
@@ -97,7 +98,8 @@ def nearest_point(
         warm_start: An earlier solution for the same kinds and shapes of sets. It is used only
             where it converged and is closer to optimal than x0.
         metric: Minimises (x - x0)' M (x - x0) / 2. Positive weights that broadcast to x0 are the
-            diagonal of M, and a positive definite matrix of x0.size squared is M itself.
+            diagonal of M, and a positive definite matrix of x0.size squared is M itself. A
+            sparse diagonal matrix is read as its weights.
         multipliers: Whether to return `Solution.multipliers`, whose pulls sum to M (x0 - x).
         smoothing: A number k > 0. The answer is the same, but its derivative is that of the problem
             with a barrier -k log(slack) on each inequality row, bound and `Sublevel` value.
@@ -114,7 +116,6 @@ def nearest_point(
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be an earlier Solution, not {type(warm_start).__name__}.")
     warm = None if warm_start is None else (warm_start.x, warm_start.memory, warm_start.status)
-    metric = None if metric is None else as_tree(metric, "metric")
     smoothing = _scalar(smoothing, None, "smoothing")
     if not isinstance(smoothing, jax.core.Tracer) and smoothing == 0:
         raise ValueError("smoothing must be above 0. For exact derivatives, leave it out.")
@@ -156,6 +157,7 @@ def _call(x0: Any, sets: Sets, arrays: Arrays, options: Options) -> Solution:
     arrays = arrays._replace(
         rtol=_scalar(arrays.rtol, precision.rtol, "rtol"),
         atol=_scalar(arrays.atol, precision.atol, "atol"),
+        metric=None if arrays.metric is None else as_metric(arrays.metric, space),
     )
     solver, max_steps, history, unroll, multipliers, _ = options
     if max_steps is None:

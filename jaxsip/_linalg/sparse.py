@@ -86,14 +86,15 @@ Matrix = Any
 
 
 def from_entries(values: Any, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Sparse:
-    """Sums the entries that share a place, and drops those that JAX's formats use as padding."""
-    kept = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))
+    """Sums the entries that share a place, in their own dtype, and drops those out of range."""
+    kept = np.flatnonzero((rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1]))
     codes = rows[kept].astype(np.int64) * shape[1] + columns[kept]
     if len(kept) == len(rows) and np.all(np.diff(codes) > 0):
         return Sparse.of(values, rows, columns, shape)
     places, slots = np.unique(codes, return_inverse=True)
     if isinstance(values, np.ndarray):
-        summed: Any = np.bincount(slots, values[kept], len(places)).astype(values.dtype)
+        summed: Any = np.zeros(len(places), values.dtype)
+        np.add.at(summed, slots, values[kept])
     else:
         summed = jnp.zeros(len(places), values.dtype).at[slots].add(values[kept])
     return Sparse.of(summed, *np.divmod(places, shape[1]), shape)

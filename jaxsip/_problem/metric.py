@@ -7,6 +7,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -15,9 +16,28 @@ from jaxsip._linalg.cholesky import factor_and_inverse
 from jaxsip._linalg.sparse import Matrix, columns_times, dense, identity, mapped, times
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets import lifting
+from jaxsip._sets.formats import read_sparse
 from jaxsip._sets.parts import Flaws, Part, Projected
-from jaxsip._sets.space import BATCH_HINT, Space
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
+from jaxsip._tracing.known import known
 from jaxsip._tracing.records import record
+
+
+def as_metric(given: Any, space: Space) -> Any:
+    """Reads the user's metric. A sparse diagonal matrix becomes weights shaped like the point."""
+    square = getattr(given, "shape", None) == (space.size, space.size)
+    if not square or (matrix := read_sparse(given)) is None:
+        return as_tree(given, "metric")
+    rows, values = matrix.rows.array, as_array(matrix.values, "metric")
+    diagonal = rows == matrix.columns.array
+    # Formats with blocks or padding store zeros beside the diagonal.
+    if not diagonal.all() and ((stored := known(values)) is None or stored[~diagonal].any()):
+        return as_tree(given, "metric")
+    if isinstance(values, np.ndarray):
+        weights: Any = np.bincount(rows[diagonal], values[diagonal], space.size)
+    else:
+        weights = jnp.zeros(space.size, values.dtype).at[rows[diagonal]].set(values[diagonal])
+    return space.tree.unflatten(space.split(weights))
 
 
 @record

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.sparse import Sparse, from_entries
+from jaxsip._linalg.sparse import Sparse, mapped
+from jaxsip._sets.formats import is_sparse, read_sparse
 from jaxsip._tracing.instances import has_tracer
 
 # No dense matrix of more entries is formed: 2 GB in float64.
@@ -33,10 +34,11 @@ def check_dense(rows: int, columns: int, name: str, remedy: str) -> None:
 
 def as_array(value: Any, name: str, *, real: bool = True) -> Any:
     """Reads one real array. NumPy input stays NumPy, so that no digit is lost before its use."""
-    if _is_sparse(value):
+    if is_sparse(value):
         remedy = (
-            "It stays sparse only as the rows of a set, with indices that are known at trace time. "
-            "Build the set outside jit, or use Preimage(lambda x: A @ x, Box(lower, upper))."
+            "A matrix of SciPy or JAX stays sparse only as the rows of a set or as a diagonal "
+            "metric, with indices that are known at trace time. Keep them out of the arguments "
+            "of jit, or use Preimage(lambda x: A @ x, Box(lower, upper))."
         )
         check_dense(math.prod(value.shape[:-1]), value.shape[-1], name, remedy)
         value = value.todense()
@@ -67,19 +69,10 @@ def as_matrix(value: Any, name: str) -> Any:
     """Reads rows. A large sparse matrix stays sparse, if its pattern is known."""
     if isinstance(value, Sparse):
         return value
-    if not _is_sparse(value) or len(value.shape) != 2 or _better_dense(*value.shape):
+    large = is_sparse(value) and len(value.shape) == 2 and not _better_dense(*value.shape)
+    if not large or (matrix := read_sparse(value)) is None:
         return as_array(value, name)
-    if hasattr(value, "tocoo"):
-        listed = value.tocoo()
-        values, (rows, columns) = listed.data, (listed.row, listed.col)
-    elif value.data.ndim != 1 or has_tracer(jax.tree.leaves(value)[1:]):
-        return as_array(value, name)
-    elif hasattr(value, "indptr"):
-        values, columns = value.data, np.asarray(value.indices)
-        rows = np.searchsorted(np.asarray(value.indptr), np.arange(len(columns)), side="right") - 1
-    else:
-        values, (rows, columns) = value.data, np.asarray(value.indices).T
-    return from_entries(as_array(values, name), rows, columns, value.shape)
+    return mapped(lambda values: as_array(values, name), matrix)
 
 
 def _better_dense(rows: int, columns: int) -> bool:
@@ -111,7 +104,7 @@ def as_tree(value: Any, name: str, *, real: bool = True) -> Any:
     return jax.tree.map(
         lambda leaf: as_array(leaf, name, real=real),
         value,
-        is_leaf=lambda v: is_numbers(v) or _is_sparse(v),
+        is_leaf=lambda v: is_numbers(v) or is_sparse(v),
     )
 
 
@@ -132,10 +125,6 @@ def as_point(value: Any, name: str) -> Any:
     if not sum(array.size for array in jax.tree.leaves(point)):
         raise ValueError(f"{name} has no entries. {BATCH_HINT}")
     return point
-
-
-def _is_sparse(value: Any) -> bool:
-    return hasattr(value, "todense") and hasattr(value, "shape")
 
 
 def is_numbers(value: Any) -> bool:
