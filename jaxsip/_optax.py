@@ -18,9 +18,11 @@ from jaxsip._sets.space import Space, as_point
 from jaxsip._solution import Solution, Status, require_converged
 from jaxsip._solve import Sets, nearest_point
 from jaxsip._stages.loop import verdict
+from jaxsip._tracing.meshes import without_explicit_axes
 
 # Version 0.1 saved two statuses, three measures, four arrays of a certificate and its memory.
 _OTHER_RELEASED_LEAVES = 10
+_HALVES = (jnp.bfloat16, jnp.float16)
 
 
 class LastProjection(NamedTuple):
@@ -43,6 +45,20 @@ class LastProjection(NamedTuple):
     def check(self) -> Self:
         require_converged(self.status)
         return self
+
+
+class _FieldsBesideStatus(tuple[str, ...]):
+    """Names that leave out `status` when they are searched, though not when they are listed.
+
+    `optax.tree.get` searches every named tuple in a state, and refuses a name that it finds twice.
+    Checkpoints list the names, and hold both statuses under that one.
+    """
+
+    def __contains__(self, name: object) -> bool:
+        return name != "status" and super().__contains__(name)
+
+
+LastProjection._fields = _FieldsBesideStatus(LastProjection._fields)  # type: ignore[misc, assignment]
 
 
 class ConstrainState(NamedTuple):
@@ -82,7 +98,7 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
 
     It must be the last link of a chain, and `update` needs `params`. If a projection fails, the
     update is zero and the state's `status` says why. Leaves that no set reads pass through, and
-    sets on separate leaves are separate problems.
+    sets on separate leaves are separate problems. Each update keeps its dtype and its sharding.
 
     Args:
         sets: One set or a sequence, over the whole parameter pytree. Use `At` for a part of it.
@@ -96,6 +112,8 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
         >>> print(optax.apply_updates(params, updates))
         [0.   0.75]
     """
+    # `optax.inject_hyperparams` passes the keywords back as one, named after the parameter.
+    options = options.pop("options", {}) | options
     if unknown := sorted(set(options) - {"solver", "rtol", "atol", "max_steps"}):
         raise TypeError(
             f"constrain takes solver, rtol, atol and max_steps, not {', '.join(unknown)}."
@@ -105,11 +123,16 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
 
     def init(params: Any) -> ConstrainState:
         zero, params = jnp.zeros(()), _without_wrappers(params)
+        # A model may hold its activation functions, which get no update.
+        params = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, params)
         # `optax.tree_map_params` asks for the state of a tree without leaves.
         last = LastProjection(params, zero, zero, zero, zero, zero)
         if jax.tree.leaves(params):
             shapes = jax.eval_shape(lambda p: _project(sets, options, p, p, None)[1], params)
-            last = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+            # Like the parameters, so as to be sharded as they are.
+            x = jax.tree.map(lambda leaf, own: jnp.zeros_like(leaf, own.dtype), params, shapes.x)
+            rest = shapes._replace(x=None)
+            last = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), rest)._replace(x=x)
         # Any failure keeps the first projection from starting at this blank.
         unsolved = last._replace(status=jnp.int32(Status.MAX_STEPS))
         return ConstrainState(jnp.int32(Status.CONVERGED), unsolved)
@@ -119,13 +142,30 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
     ) -> tuple[Any, ConstrainState]:
         if params is None:
             raise ValueError("constrain needs the parameters: call update(grads, state, params).")
-        earlier = state.solution if isinstance(state.solution, LastProjection) else None
+        if not jax.tree.leaves(updates):
+            return updates, state
+        params = _trained(params, updates)
+        earlier = None
+        if isinstance(state.solution, LastProjection):
+            earlier = state.solution._replace(x=_trained(state.solution.x, updates))
         changes, last = _project(sets, options, _without_wrappers(params), updates, earlier)
         return jax.tree.unflatten(jax.tree.structure(params), changes), ConstrainState(
             last.status, last
         )
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+
+
+def _trained(params: Any, updates: Any) -> Any:
+    """Leaves out what has None for an update, as the functions in an Equinox model do."""
+    if len(jax.tree.leaves(params)) == len(jax.tree.leaves(updates)):
+        return params
+    return jax.tree.map(
+        lambda update, leaf: None if update is None else leaf,
+        updates,
+        params,
+        is_leaf=lambda node: node is None,
+    )
 
 
 def _without_wrappers(params: Any) -> Any:
@@ -146,20 +186,22 @@ def _project(
     reached, results = {}, []
     memories = iter(() if earlier is None else earlier.memory)
     for problem in separate(sets, params):
-        before = problem.point(leaves)
-        proposed = as_point(optax.apply_updates(before, problem.point(changes)), "params")
+        before, change = jax.tree.map(_replicated, (problem.point(leaves), problem.point(changes)))
+        proposed = as_point(optax.apply_updates(jax.tree.map(_widened, before), change), "params")
         result = _directly(problem, proposed)
         if result is None:
             warm: Any = None
             if earlier is not None:
-                x, nothing = problem.point(jax.tree.leaves(earlier.x)), [warm] * 5
+                x = jax.tree.map(_replicated, problem.point(jax.tree.leaves(earlier.x)))
+                nothing = [warm] * 5
                 warm = Solution(x, earlier.status, *nothing, next(memories))  # type: ignore[call-arg]
             found = nearest_point(proposed, problem.sets, warm_start=warm, **options)
             result = LastProjection(*(getattr(found, name) for name in LastProjection._fields))
-        groups = gather(problem.sets, Space.of(proposed).widened(), in_order=False)
-        steps = jax.tree.leaves(_steps_within(groups, before, result.x))
+        steps = without_explicit_axes(_steps_within_sets, problem.sets, before, change, result.x)
+        steps = jax.tree.leaves(steps)
         for place, step, x in zip(problem.places, steps, jax.tree.leaves(result.x), strict=True):
-            changes[place], reached[place] = step, x
+            changes[place] = _sharded_as(changes[place], step)
+            reached[place] = _sharded_as(leaves[place], x)
         results.append(result)
 
     def worst(field: str, dtype: Any) -> Array:
@@ -193,18 +235,57 @@ def _directly(problem: Subproblem, point: Any) -> LastProjection | None:
     return LastProjection(x, status, jnp.int32(1), missed, missed, None)
 
 
+def _widened(leaf: Any) -> Any:
+    """Parameters in half precision are projected in float32."""
+    return leaf.astype(jnp.float32) if jnp.result_type(leaf) in _HALVES else leaf
+
+
+def _replicated(leaf: Any) -> Any:
+    """A projection reads its leaves as one vector, which has no axis to be sharded along."""
+    layout = jax.typeof(leaf).sharding
+    if not layout.mesh.explicit_axes:
+        return leaf
+    return jax.sharding.reshard(leaf, getattr(leaf, "sharding", layout).update(spec=jax.P()))
+
+
+def _sharded_as(like: Any, array: Array) -> Array:
+    layout = jax.typeof(like).sharding
+    if not layout.mesh.explicit_axes:
+        return array
+    return jax.sharding.reshard(array, getattr(like, "sharding", layout))
+
+
+def _steps_within_sets(sets: Sets, before: Any, change: Any, after: Any) -> Any:
+    groups = gather(sets, Space.of(after).widened(), in_order=False)
+    return _steps_within(groups, before, change, after)
+
+
 @jax.jit
-def _steps_within(groups: tuple[Group, ...], before: Any, after: Any) -> Any:
-    """Returns after - before, rounded so that adding it to `before` does not pass a bound."""
+def _steps_within(groups: tuple[Group, ...], before: Any, change: Any, after: Any) -> Any:
+    """Returns after - before in the dtypes of `change`, rounded so as not to pass a bound."""
     space = Space.of(after)
     box: Any = lower(groups, space.widened(), in_order=False).terms.box
-    if box is None:
-        return jax.tree.map(jnp.subtract, after, before)
+    bounds = () if box is None else map(space.unflatten, (box.lower, box.upper))
+    return jax.tree.map(_step_within, before, change, after, *bounds)
 
-    def rounded(before: Array, after: Array, least: Array, most: Array) -> Array:
-        step = after - before
-        known, ends = lax.stop_gradient(step), before + step
-        toward = jnp.where(ends < least, jnp.inf, jnp.where(ends > most, -jnp.inf, known))
-        return step + (jnp.nextafter(known, lax.stop_gradient(toward)) - known)
 
-    return jax.tree.map(rounded, before, after, *map(space.unflatten, (box.lower, box.upper)))
+def _step_within(before: Array, change: Array, after: Array, *bounds: Array) -> Array:
+    kind, stored = (
+        a.dtype if jnp.issubdtype(a.dtype, jnp.floating) else after.dtype for a in (change, before)
+    )
+    if not bounds:
+        return (after - before.astype(after.dtype)).astype(kind)
+    least, most = bounds
+    if stored != after.dtype:
+        # The sum will be rounded to a half, so aim for one that lies within the bounds.
+        near = after.astype(stored)
+        after = _nudged(near, near, least, most).astype(after.dtype)
+    step = (after - before.astype(after.dtype)).astype(kind)
+    return _nudged(step, (before + step).astype(stored), least, most)
+
+
+def _nudged(value: Array, outcome: Array, least: Array, most: Array) -> Array:
+    """Moves to the next float where the outcome is out of bounds, and keeps the derivative."""
+    fixed, outcome = lax.stop_gradient((value, outcome.astype(least.dtype)))
+    toward = jnp.where(outcome < least, jnp.inf, jnp.where(outcome > most, -jnp.inf, fixed))
+    return value + (jnp.nextafter(fixed, toward) - fixed)
