@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsip._derivatives.deferred import jvp_of_moving
-from jaxsip._derivatives.systems import Answer, Context, SparseSystem, System
+from jaxsip._derivatives.systems import Answer, Context, PolyhedralSystem, System
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.kinds import ByKind
@@ -52,8 +52,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             return ravel_pytree(fn(unravel(vector)))[0]
 
         conditions = functools.partial(_conditions, start=start, terms=terms, **fixed)
-        direct = has_sparse(terms.polyhedral) and not terms.curved
-        system = (SparseSystem if direct else System)(
+        direct = context.linear.direct or (has_sparse(terms.polyhedral) and not terms.curved)
+        system = (PolyhedralSystem if direct else System)(
             frozen_answer, frozen_terms, ignored, lax.stop_gradient(context)
         )
         change = lax.custom_linear_solve(

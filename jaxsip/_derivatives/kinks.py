@@ -20,7 +20,6 @@ from jaxsip._problem.task import Task
 from jaxsip._problem.terms import Term
 from jaxsip._qp import active_set
 from jaxsip._qp.constraints import Rows
-from jaxsip._qp.pool import Pool
 from jaxsip._tracing.instances import any_instance, select
 
 # At most n sides can be needed. Every instance holds them, kink or no kink, so they get only this
@@ -161,10 +160,10 @@ def _resolution(task: Task, x: Array) -> tuple[Array, Array]:
 def _share(normals: Array, pull: Array) -> tuple[Array, Array]:
     """Splits a vector into a non-negative combination of the normals and the shortest rest."""
     lengths = norm(normals)
-    pool = Pool(Rows(_unit(normals), None, jnp.zeros_like(lengths)), None)
+    rows = Rows(_unit(normals), None, jnp.zeros_like(lengths))
     noise = 10 * epsilon(pull) * jnp.sqrt(dot(pull, pull))
-    state = active_set.solve(pool, pull, noise, noise, _ROUNDS_PER_SIDE * len(normals))
-    return divide(active_set.multipliers(pool, state), lengths), state.x
+    found = active_set.project_onto_rows(rows, pull, noise, noise, _ROUNDS_PER_SIDE * len(normals))
+    return divide(found.multipliers, lengths), found.point
 
 
 def _unit(vectors: Array) -> Array:

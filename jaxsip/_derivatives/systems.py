@@ -27,11 +27,12 @@ from jax import Array
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.krylov import least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
-from jaxsip._problem.polyhedron import all_rows
+from jaxsip._problem.polyhedron import all_rows, pool_of
 from jaxsip._problem.terms import Term
-from jaxsip._qp import saddle
+from jaxsip._qp import held, saddle
 from jaxsip._qp.linear import Linear
-from jaxsip._tracing.instances import select
+from jaxsip._qp.pool import Limits
+from jaxsip._tracing.instances import only_if, select
 
 # The linear solve aims at eps to this power: 1e-11 in float64 and 1e-5 in float32.
 _TOLERANCE_POWER = 0.7
@@ -192,20 +193,54 @@ class System:
         return jnp.where(done, along(found), jnp.nan)
 
 
-class SparseSystem(System):
-    """For sparse rows and bounds alone, N is zero or one, and the system can be factorised."""
+class PolyhedralSystem(System):
+    """For rows and bounds alone, N is zero or one, and the system can be factorised."""
 
     def solve_transposed(self, right: Answer) -> Answer:
-        solved, matrix = self.context.solved, all_rows(self.terms).matrix  # type: ignore[union-attr]
+        solved = self.context.solved
         right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
         gap = self._join(right.duals)
-        held = self._normal(jnp.ones_like(gap)) > 0
-        absent = (0, sum(matrix.shape) - len(gap))
-        x, duals, done = saddle.solve_exactly(
-            matrix, jnp.pad(held, absent), right.x, jnp.pad(gap, absent)
-        )
-        duals = jnp.where(held, duals[: len(gap)], self._push(x) - gap)
+        binding = (self._normal(jnp.ones_like(gap)) > 0) & solved
+        solve = self._densely if self.context.linear.direct else self._sparsely
+        x, duals, done = solve(binding, right.x, gap)
+        duals = jnp.where(binding, duals, self._push(x) - gap)
         return jax.tree.map(
             lambda leaf: jnp.where(solved, jnp.where(done, leaf, jnp.nan), 0),
             Answer(x, self._split(duals)),
         )
+
+    def _sparsely(self, binding: Array, force: Array, gap: Array) -> tuple[Array, Array, Any]:
+        matrix = all_rows(self.terms).matrix  # type: ignore[union-attr]
+        absent = (0, sum(matrix.shape) - len(gap))
+        x, duals, done = saddle.solve_exactly(
+            matrix, jnp.pad(binding, absent), force, jnp.pad(gap, absent)
+        )
+        return x, duals[: len(gap)], done
+
+    def _densely(self, binding: Array, force: Array, gap: Array) -> tuple[Array, Array, Any]:
+        pool, subspace, zeros = pool_of(self.terms), self.context.linear.subspace, 0 * gap
+        # Where more constraints bind than are needed, those that push the hardest are kept.
+        ranks = jnp.where(pool.limits.equal, jnp.inf, jnp.abs(self._join(self.duals)))
+
+        def holding(needed: Array) -> Limits:
+            return Limits(*(jnp.where(binding & needed, gap, end) for end in (-jnp.inf, jnp.inf)))
+
+        def as_given(needed: Array) -> tuple[Array, Array]:
+            normals = pool.normals(force)
+            return held.project(
+                normals, holding(needed), force, zeros, ranks, self.context.linear.grain
+            )[:2]
+
+        if subspace is None:
+            return *as_given(jnp.array(True)), True
+        method = functools.partial(
+            held.project, ranks=ranks[subspace.leading :], grain=self.context.linear.grain
+        )
+        inside = subspace.suits(pool.limits)
+        within = pool._replace(limits=holding(inside))
+        found = only_if(
+            inside,
+            lambda _: subspace.project(method, within, 0 * force, force, zeros)[:2],
+            (force, zeros),
+        )
+        return *only_if(~inside & self.context.solved, lambda _: as_given(~inside), found), True

@@ -32,10 +32,10 @@ class Hull(NamedTuple):
         """Removes from vectors what would change A x."""
         return vectors - (vectors @ self.basis.T) @ self.basis
 
-    def complement(self) -> Array:
+    def complement(self, most: int | None = None) -> Array:
         """Returns an orthonormal basis of what leaves A x alone, padded with zero rows."""
         free = self.along(jnp.eye(self.basis.shape[1], dtype=self.basis.dtype))
-        return self.along(basis_of_projector(free, len(free)))
+        return self.along(basis_of_projector(free, most or len(free)))
 
     def solve(self, values: Array) -> Array:
         """Returns the shortest x with A x = values, if there is one."""

@@ -9,12 +9,19 @@ from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import merge_rows
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.linear import Linear, prepare, with_clip
+from jaxsip._qp.pool import Pool
 
 
 def all_rows(terms: ByKind[Any]) -> Rows | None:
     """Returns the equalities, and then the other rows."""
     present = [term for term in (terms.equalities, terms.rows) if term is not None]
     return merge_rows(present).as_rows() if present else None
+
+
+def pool_of(terms: ByKind[Any]) -> Pool:
+    """Returns the rows and bounds in the order of their duals."""
+    rows = [term.as_rows() for term in (terms.equalities, terms.rows) if term is not None]
+    return Pool.of(rows, terms.box and Bounds(terms.box.lower, terms.box.upper))
 
 
 def linear_part(

@@ -153,9 +153,7 @@ class Task:
 
     def allowed(self, scales: Array) -> Array:
         """Returns the tolerance for the violation of pieces with these scales."""
-        far = max(_DATA_ROUNDINGS * self.grain, epsilon(scales) ** _FAR_POWER) * scales
-        cap = jnp.maximum(self.rtol * _TRUSTED_GROWTH * self.reach, far)
-        return self.atol + jnp.minimum(self.rtol * scales, cap)
+        return allowed(self.rtol, self.atol, self.reach, self.grain, scales)
 
     def coarsened(self) -> "Task":
         """Returns this task with tolerances that forgive the rounding of its data."""
@@ -184,7 +182,7 @@ class Task:
         return self.strain(gauges) <= 1
 
     def chained(self, term: Term) -> bool:
-        solved = term is self.terms.equalities and self.linear.hull is not None
+        solved = term is self.terms.equalities and (self.linear.direct or bool(self.linear.hull))
         long = min(term.size, self.start.size) >= SHORTEST_CHAIN
         return self.nearest and term.chained and long and not solved and term.hard is not False
 
@@ -326,6 +324,11 @@ class Task:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""
         distance = jnp.maximum(folded_norm(x - self.start), self.tolerance(x))
         return largest([imbalance, divide(work, ALLOWED_AMPLIFICATION * distance), *misfits], x)
+
+
+def allowed(rtol: Array, atol: Array, reach: Array, grain: Any, scales: Array) -> Array:
+    far = jnp.maximum(_DATA_ROUNDINGS * grain, epsilon(scales) ** _FAR_POWER) * scales
+    return atol + jnp.minimum(rtol * scales, jnp.maximum(rtol * _TRUSTED_GROWTH * reach, far))
 
 
 def _enforced(term: Term, lengths: Array) -> Array:

@@ -1,353 +1,373 @@
 """The dual active-set method of Goldfarb and Idnani, for projection onto a polyhedron.
 
-The point is always the projection of the target onto the active constraints, held as equalities
-with multipliers of the right sign. Each iteration moves toward the most violated constraint,
-until that becomes active or an active one must go. The method ends after finitely many
-iterations, whatever the conditioning.
+With signed multipliers y on unit normals C, the point is always target - C' y. A multiplier is
+positive at an upper limit and negative at a lower one, and a soft row's is capped. Each step
+changes the multiplier of one *entering* constraint, while those of the *active* ones keep these at
+their limits. The step ends when the entering constraint is met, which makes it active, or when a
+multiplier reaches zero or its cap, which takes that constraint out. The method ends after finitely
+many steps, whatever the conditioning.
 
-The active normals N sit in fixed slots beside their dual basis W, with W N' = I. Adding or
-dropping a constraint is one rank-one change to W, so shapes are static and nothing is solved.
-
-A soft row whose multiplier reaches its cap is *held* there. It then counts as the opposite
-constraint, whose multiplier takes away from what is held.
+Any multipliers are a valid start, and their constraints enter first. So a warm start, a fresh
+factorisation and a round of iterative refinement are all the same thing: another call.
 """
 
 import enum
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_max, norm
-from jaxsip._qp.pool import Constraint, Pool
-from jaxsip._qp.saturation import Pull, split_pull
-from jaxsip._tracing.instances import any_instance, one_at_a_time, select
+from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.basis import Basis
+from jaxsip._qp import queue
+from jaxsip._qp.constraints import Rows
+from jaxsip._qp.pool import Limits, Normals, Pool
+from jaxsip._tracing.instances import on_cpu, select
+from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, scattered
+from jaxsip._tracing.loops import in_blocks
 
-# A normal counts as dependent on the active ones when what is left of it is below eps to this
-# power. Without refinement, drift in W leaves more behind.
-_DEPENDENT_POWER = 0.5
-_REFINED_DEPENDENT_POWER = 0.8
-# Each gains nearly all the digits of the dtype, so these get past the largest mask that matters.
-_REFINEMENTS = 3
+# Violations are chased down to this many roundings of the point. Next to a thin wedge or along a
+# chain, a small one would leave it far from the answer.
+ROUNDINGS = 4
+# A normal depends on the active ones if less than eps to this power is left of it.
+DEPENDENT_POWER = 0.8
+# Measuring every constraint costs more than a step. So the last measurements choose the entering
+# one while it keeps this share of its violation, which adds a twentieth to the steps.
+_STILL_VIOLATED = 0.5
+# More turns than this for each slot means that rounding may have set up a cycle.
+_TURNS_PER_SLOT = 10
 
 
-class Phase(enum.IntEnum):
-    RUNNING = 0
+class Ending(enum.IntEnum):
+    UNFINISHED = 0
     SOLVED = 1
     INCONSISTENT = 2
-    # The slots are filled, and wait for `rebuild`.
-    GUESSED = 3
 
 
-class State(NamedTuple):
-    """The active constraints, and the violated one that is on its way in."""
+class Effort(NamedTuple):
+    """How closely to solve.
 
-    x: Array
-    active: Constraint
-    dual_basis: Array
-    entering: Constraint
-    # Violations up to this are ignored. It rises when rounding proves to be larger.
-    threshold: Array
-    phase: Array
-    # For each constraint of a pool with soft rows, zero or its cap with a sign.
-    held: Array | None
-
-
-def start(pool: Pool, target: Array, threshold: Array, *, clipped: bool = False) -> State:
-    """Returns the state with nothing active or, if `clipped`, the bounds that are violated."""
-    slots, x = min(target.size, pool.size), target
-    held = None if pool.caps is None else jnp.zeros(pool.size, target.dtype)
-    blank = pool.constraint(jnp.int32(0), jnp.zeros((), target.dtype), target, held)
-    active = jax.tree.map(lambda field: jnp.zeros((slots, *field.shape), field.dtype), blank)
-    if clipped and (box := pool.box) is not None:
-        x = jnp.clip(target, box.lower, box.upper)
-        signs, numbers = jnp.sign(target - x), pool.row_count + jnp.arange(slots, dtype=jnp.int32)
-        equalities = (box.lower == box.upper) & (signs != 0)
-        caps = None if held is None else jnp.full_like(x, jnp.inf)
-        active = Constraint(
-            jnp.diag(signs), signs * x, numbers, signs, equalities, jnp.abs(target - x), caps
-        )
-    state = State(x, active, active.normal, blank, threshold, jnp.int32(Phase.RUNNING), held)
-    return _choose(pool, state, jnp.array(True))
-
-
-def advance(
-    pool: Pool,
-    state: State,
-    tolerance: Array,
-    *,
-    refine: bool,
-    grain: float = 0.0,
-    fine: Any = None,
-) -> State:
-    """Adds or drops one constraint. Does nothing to a state that has finished.
-
-    Args:
-        pool: The constraints.
-        state: From `start`, `advance` or `rebuild`.
-        tolerance: A violation up to this may be left where rounding leaves no choice.
-        refine: Whether to spend three times the work on correcting the drift in W.
-        grain: The rounding of the rows, if that is coarser than their dtype.
-        fine: Whether to take the tiniest entries for real, as those of mixed units are.
+    Attributes:
+        steps: The most steps.
+        tolerance: Takes a scale, and returns the violation to forgive a constraint that depends on
+            the active ones. That scale is the larger of its entry of `scales` and the point's norm.
+        noise: A normal depends on the active ones if no more than this is left of it.
+        margins: The violation that each constraint may have on top of the point's rounding.
+        careful: Whether to refine every step, and to report the conditioning. None leaves out the
+            code for that, and for the ray.
     """
-    active, entering, basis = state.active, state.entering, state.dual_basis
-    weights, rest = _decompose(state, entering.normal, refine)
-    square = dot(rest, rest)
-    power = _REFINED_DEPENDENT_POWER if refine else _DEPENDENT_POWER
-    noise = max(epsilon(rest) ** power, grain) * jnp.sqrt(1 + dot(weights, weights))
-    noise = noise if fine is None else jnp.where(fine, epsilon(rest) * noise, noise)
-    free = active.sign == 0
-    dependent = (square <= noise**2) | ~jnp.any(free)
 
-    excess = dot(entering.normal, state.x) - entering.offset
-    to_enter = jnp.where(dependent, jnp.inf, divide(jnp.maximum(excess, 0), square))
-    blocking = (weights > noise) & ~active.equality
-    room = jnp.where(blocking, divide(jnp.maximum(active.multiplier, 0), weights), jnp.inf)
-    to_fill: Any = jnp.inf
-    if active.cap is not None and entering.cap is not None:
-        headroom = jnp.maximum(active.cap - active.multiplier, 0)
-        room = jnp.where(weights < -noise, divide(headroom, -weights), room)
-        to_fill = entering.cap - entering.multiplier
-    to_leave = jnp.min(room)
-    length = jnp.minimum(jnp.minimum(to_enter, to_leave), to_fill)
+    steps: Array
+    tolerance: Callable[[Array], Array]
+    scales: Array
+    noise: Array
+    margins: Array
+    careful: Array | None = None
 
-    running = state.phase == Phase.RUNNING.value
-    # A combination of active constraints can be violated only by their rounding.
-    rounding = running & dependent & (excess <= tolerance) & (entering.multiplier == 0)
-    inconsistent = running & ~rounding & ~(length < jnp.inf)
-    moving = running & ~rounding & ~inconsistent
-    filled = False if state.held is None else moving & (to_fill <= length)
-    length, moved, moving = jnp.where(moving, length, 0), moving, moving & jnp.logical_not(filled)
-    adding = moving & (to_enter <= to_leave)
 
-    slots = jnp.arange(len(free), dtype=jnp.int32)
-    slot = jnp.min(jnp.where(jnp.where(adding, free, room == to_leave), slots, len(free) - 1))
-    chosen = moving & (slots == slot)
-    leaving = lax.dynamic_index_in_dim(basis, slot, keepdims=False)
-    direction = jnp.where(adding, rest, leaving)
-    update = divide(jnp.where(moving, direction, 0), dot(direction, direction))
-    basis = basis - jnp.where(adding, weights, basis @ leaving)[:, None] * update[None]
-    basis = jnp.where(chosen[:, None], jnp.where(adding, update, 0)[None], basis)
+class Result(NamedTuple):
+    """The end of a call.
 
-    entering = entering._replace(multiplier=entering.multiplier + length)
-    active = active._replace(multiplier=active.multiplier - length * weights)
-    held = state.held
-    if held is not None:
-        held = _filled(_filled(held, entering, filled), active, chosen & ~adding & (weights < 0))
-    new = jax.tree.map(lambda field: jnp.where(adding, field, jnp.zeros_like(field)), entering)
-    active = _put(active, chosen, new)
-    state = State(
-        state.x - jnp.where(dependent, 0, length) * rest,
-        active,
-        basis,
-        entering,
-        jnp.where(rounding, jnp.maximum(2 * excess, state.threshold), state.threshold),
-        jnp.where(inconsistent, Phase.INCONSISTENT.value, state.phase),
-        held,
+    Attributes:
+        steps: The changes to the active set, apart from taking in the start's.
+        drift: A running bound on the rounding in the point, in roundings.
+        ray: If inconsistent, signed weights under which the normals sum to zero.
+        leverage: If careful, the squared distance that the point moves for a unit of each limit.
+        freedom: If careful, the share of each entry that the active constraints leave free.
+    """
+
+    point: Array
+    multipliers: Array
+    ending: Array
+    steps: Array
+    drift: Array
+    ray: Any = None
+    leverage: Any = None
+    freedom: Any = None
+
+
+class _Entering(NamedTuple):
+    """A constraint whose multiplier moves by `sign`, between `floor` and `ceiling`."""
+
+    number: Array
+    normal: Array
+    sign: Array
+    excess: Array
+    multiplier: Array
+    floor: Array
+    ceiling: Array
+
+
+class _Slots(NamedTuple):
+    """The active constraints. A free slot has the number -1 and zeros."""
+
+    numbers: Array
+    multipliers: Array
+    floors: Array
+    ceilings: Array
+
+
+class _Others(NamedTuple):
+    """What is known of each constraint that is not active.
+
+    Attributes:
+        margins: Infinite while it is active.
+        queue: By its last measured violation.
+    """
+
+    multipliers: Array
+    margins: Array
+    queue: Array
+
+
+class _Search(NamedTuple):
+    queue: Array
+    entering: _Entering
+    found: Array
+    # Whether the queue was measured at this point.
+    fresh: Array
+    looking: Array
+
+
+class _State(NamedTuple):
+    point: Array
+    basis: Basis
+    slots: _Slots
+    others: _Others
+    entering: _Entering
+    # Of the entering normal, on the slots.
+    weights: Array
+    chooses: Array
+    ending: Array
+    steps: Array
+    turns: Array
+    drift: Array
+
+
+def project(
+    normals: Normals, limits: Limits, point: Array, multipliers: Array, effort: Effort
+) -> Result:
+    """Projects point + C' multipliers. A multiplier must be zero unless its limit is finite."""
+    if not len(multipliers):
+        return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])
+    rows = Basis.room(min(len(point), len(multipliers)), point)
+    return _project(rows, normals, limits, point, multipliers, effort)
+
+
+def project_onto_rows(
+    rows: Rows, target: Array, margin: Array, tolerance: Array, steps: int
+) -> Result:
+    """Projects in one careful call. The margin and the tolerance are as in `Effort`."""
+    pool = Pool.of([rows], None)
+    zeros, noise = jnp.zeros_like(rows.upper), epsilon(target) ** DEPENDENT_POWER
+    constant = Partial(_constant, tolerance)
+    effort = Effort(
+        jnp.int32(steps), constant, zeros, noise + zeros[0], margin + zeros, jnp.array(True)
     )
-    return _choose(pool, _correct(state, moved) if refine else state, adding | rounding | filled)
+    limits = pool.limits.minus(pool.values(target))
+    found = project(pool.normals(target), limits, jnp.zeros_like(target), zeros, effort)
+    return found._replace(point=target + found.point)
 
 
-def solve(pool: Pool, target: Array, threshold: Array, tolerance: Array, limit: int) -> State:
-    """Runs the method for at most `limit` iterations."""
-
-    def unfinished(carry: tuple[State, Array]) -> Array:
-        return any_instance(carry[0].phase == Phase.RUNNING.value) & (carry[1] < limit)
-
-    def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
-        return advance(pool, carry[0], tolerance, refine=True), carry[1] + 1
-
-    return lax.while_loop(unfinished, iterate, (start(pool, target, threshold), jnp.int32(0)))[0]
+def _constant(value: Array, _: Array) -> Array:
+    return value
 
 
-def multipliers(pool: Pool, state: State) -> Array:
-    """Returns a signed multiplier for every constraint of the pool."""
-    active = state.active
-    own = jnp.where(active.equality, active.multiplier, jnp.maximum(active.multiplier, 0))
-    signed = _scatter(pool, state, own, state.entering.multiplier)
-    return signed if state.held is None else signed + state.held
+@in_one_kernel
+def _project(
+    rows: Array, normals: Normals, limits: Limits, point: Array, multipliers: Array, effort: Effort
+) -> tuple[Array, Result]:
+    size, zero, none = len(point), jnp.zeros((), point.dtype), jnp.int32(0)
+    blank = jnp.zeros(rows.shape[1] - size, point.dtype)
+    most_turns = _TURNS_PER_SLOT * (len(blank) + (limits.caps is not None) * len(multipliers))
+    most_turns += 2 * len(multipliers)
+
+    def running(state: _State) -> Array:
+        unfinished = state.ending == Ending.UNFINISHED.value
+        return unfinished & (state.steps < effort.steps) & (state.turns < most_turns)
+
+    def turn(state: _State) -> _State:
+        return _step(normals, limits, effort, _choose(normals, limits, effort, state))
+
+    below, above = limits.facing(multipliers)
+    started = (multipliers != 0) & (below == above)
+    state = _State(
+        point,
+        Basis.empty(rows),
+        _Slots(jnp.full(len(blank), -1, jnp.int32), blank, blank, blank),
+        _Others(multipliers, effort.margins, queue.of(jnp.where(started, jnp.inf, zero))),
+        _Entering(none, jnp.zeros_like(point), zero, zero, get(multipliers, 0), zero, zero),
+        blank, jnp.array(True), jnp.int32(Ending.UNFINISHED), none, none, zero,
+    )  # fmt: skip
+    if on_cpu():
+        state = lax.while_loop(running, turn, state)
+    else:
+        state = in_blocks(running, lambda s: select(running(s), turn(s), s), state)
+    return _result(effort, state)
 
 
-def ray(pool: Pool, state: State) -> Array:
-    """Returns signed weights under which the normals of an inconsistent state sum to zero."""
-    weights, _ = _decompose(state, state.entering.normal, refine=True)
-    # Weights that are only rounding would drag innocent constraints into the conflict, some with
-    # the wrong sign. Their errors offset those of the others, so those are computed again.
-    noise = epsilon(weights) ** _REFINED_DEPENDENT_POWER * jnp.sqrt(1 + dot(weights, weights))
-    real = jnp.where(state.active.equality, jnp.abs(weights), -weights) > noise
-    state, _ = _factorised(state._replace(active=_vacate(state.active, ~real)))
-    weights, _ = _decompose(state, state.entering.normal, refine=True)
-    weights = jnp.where(state.active.equality, -weights, jnp.maximum(-weights, 0))
-    return _scatter(pool, state, weights, jnp.ones_like(noise))
+def _choose(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _State:
+    """Once the last constraint has entered, picks the next, or finds that there is none."""
+    point, others, count = state.point, state.others, len(limits.upper)
 
+    def look(search: _Search) -> _Search:
+        number, measured = queue.first(search.queue)
+        normal, multiplier = normals.one(number, count), get(others.multipliers, number)
+        value, square = reduced((lax.add, normal * point), (lax.add, point * point))
+        own = jax.tree.map(lambda field: get(field, number), limits)
+        entering = _entering(number, normal, value, own, multiplier)
+        keeps = entering.excess >= _STILL_VIOLATED * measured.astype(point.dtype)
+        keeps |= (measured == jnp.inf) & (multiplier != 0)
+        settled = search.fresh | keeps & (measured > 0)
 
-def guess(pool: Pool, state: State, earlier: Array) -> State:
-    """Fills the slots with the constraints of the largest multipliers. Needs `rebuild` next."""
-    lower, upper = pool.limits()
-    possible = jnp.isfinite(jnp.where(earlier > 0, upper, lower))
-    if (caps := pool.caps) is not None:
-        capped = possible & (jnp.abs(earlier) >= (1 - epsilon(caps) ** 0.8) * caps)
-        state = state._replace(held=jnp.where(capped, jnp.copysign(caps, earlier), 0))
-        possible &= ~capped
-    sizes, numbers = lax.top_k(jnp.where(possible, jnp.abs(earlier), 0), len(state.dual_basis))
-    signs = jnp.where(sizes > 0, jnp.sign(earlier[numbers]), 0)
-    active = jax.vmap(pool.constraint, (0, 0, None, None))(numbers, signs, state.x, state.held)
-    return state._replace(active=_vacate(active, signs == 0))
+        def measure() -> Array:
+            values, (below, above) = normals.values(point, count), limits.facing(others.multipliers)
+            noise = ROUNDINGS * epsilon(point) * jnp.sqrt(square)
+            excess = jnp.maximum(values - above, below - values)
+            return queue.of(jnp.where(excess > others.margins + noise, excess, 0))
 
+        waiting = lax.cond(settled, lambda: search.queue, measure)
+        return _Search(waiting, entering, measured > 0, jnp.array(True), ~settled)
 
-def rebuild(pool: Pool, state: State, target: Array) -> State:
-    """Computes W, x and the multipliers afresh, dropping what is dependent or pulls inward."""
-
-    def factor(carry: tuple[State, Array]) -> tuple[State, Array]:
-        old, again = carry
-        new, dependent = _factorised(old)
-        blank = old.entering._replace(multiplier=jnp.zeros_like(old.threshold))
-        active = new.active._replace(multiplier=jnp.zeros_like(new.active.multiplier))
-        new = new._replace(x=jnp.zeros_like(target), active=active, entering=blank)
-        pull = _held_pull(pool, new, target)
-        aim = target if pull is None else target - pull.rest
-        new = lax.fori_loop(0, _REFINEMENTS, lambda _, state: _refined(state, aim), new)
-        own = new.active.multiplier if pull is None else new.active.multiplier - pull.weights
-        # A multiplier's rounding is that of the forces on the entries it shares.
-        forces = jnp.abs(new.dual_basis) @ (jnp.abs(own) @ jnp.abs(active.normal))
-        wrong = ~active.equality & (own < -4 * epsilon(own) * forces)
-        if new.held is not None:
-            over = (own > active.cap + 4 * epsilon(own) * forces) & (active.sign != 0)
-            over &= ~jnp.any(dependent)
-            new, wrong = new._replace(held=_filled(new.held, active, over)), wrong | over
-        drop = jnp.where(jnp.any(dependent), dependent, wrong)
-        new = new._replace(active=_vacate(new.active._replace(multiplier=own), drop))
-        return select(again, new, old), again & jnp.any(drop)
-
-    state, _ = lax.while_loop(lambda c: any_instance(c[1]), factor, (state, jnp.array(True)))
-    return _choose(pool, state._replace(phase=jnp.int32(Phase.RUNNING)), jnp.array(True))
-
-
-def error(pool: Pool, state: State, target: Array, x: Array) -> tuple[Array, Array]:
-    """Estimates how far the answer x is off, and how far one more rounding of the rows moves it."""
-    pull, noise = _held_pull(pool, state, target), 0 * state.threshold
-    if pull is not None:
-        active = state.active._replace(multiplier=state.active.multiplier + pull.weights)
-        state, target, noise = state._replace(active=active), target - pull.rest, pull.noise
-    return norm(_refined(state, target).x - state.x), _sensitivity(state, x) + noise
-
-
-def _held_pull(pool: Pool, state: State, target: Array) -> Pull | None:
-    if state.held is None or pool.rows is None:
-        return None
-    decompose = functools.partial(_decompose, state, refine=True)
-    size = jnp.maximum(norm(target), 1)
-    return split_pull(state.held[: pool.row_count], pool.rows.matrix, size, decompose)
-
-
-def _filled(held: Array, constraints: Constraint, where: Any) -> Array:
-    """Holds constraints at their caps."""
-    places = (
-        jnp.atleast_1d(constraints.number)[:, None] == jnp.arange(len(held), dtype=jnp.int32)[None]
-    )
-    gains = jnp.where(where, constraints.sign * constraints.cap, 0)
-    return held + jnp.sum(jnp.where(places, jnp.atleast_1d(gains)[:, None], 0), axis=0)
-
-
-def _refined(state: State, target: Array) -> State:
-    """Takes a step of iterative refinement on x and the multipliers."""
-    active, basis = state.active, state.dual_basis
-    imbalance = target - state.x - active.multiplier @ active.normal
-    # Within its rounding, an entry of the target has no more to say. A mask then harms no other.
-    imbalance = jnp.where(jnp.abs(imbalance) <= epsilon(target) * jnp.abs(target), 0, imbalance)
-    weights = basis @ imbalance
-    active = active._replace(multiplier=active.multiplier + weights)
-    x = state.x + (imbalance - weights @ active.normal)
-    return _correct(state._replace(x=x, active=active), jnp.array(True))
-
-
-def _sensitivity(state: State, x: Array) -> Array:
-    """Estimates how far the answer x would move if the active rows were rounded once more."""
-    active, basis = state.active, state.dual_basis
-    # The entries of bounds, and of rows like them, are exact.
-    exact = jnp.count_nonzero(active.normal, axis=1) == 1
-    sizes = jnp.where(exact[:, None], 0, jnp.abs(active.normal))
-    misfits = (sizes @ jnp.abs(x))[:, None] * basis
-    forces = jnp.abs(active.multiplier) @ sizes
-    free = jnp.clip(1 - jnp.sum(basis * active.normal, axis=0), 0, 1)
-    # That share of each entry is known only to the rounding of W.
-    free = jnp.where(free > _REFINEMENTS * epsilon(x), free, 0)
-    return epsilon(x) / 2 * jnp.sqrt(jnp.sum(misfits**2) + dot(free, forces**2))
-
-
-def _factorised(state: State) -> tuple[State, Array]:
-    """Computes W from the normals, and says which of them depend on earlier ones."""
-    order = jnp.argsort(state.active.sign == 0, stable=True)
-    active = jax.tree.map(lambda field: field[order], state.active)
-    basis, dependent = _dual_basis(active.normal)
-    return state._replace(active=active, dual_basis=basis), dependent & (active.sign != 0)
-
-
-@one_at_a_time
-def _dual_basis(normals: Array) -> tuple[Array, Array]:
-    orthogonal, triangle = jnp.linalg.qr(normals.T)
-    dependent = jnp.abs(jnp.diagonal(triangle)) <= epsilon(normals) ** _REFINED_DEPENDENT_POWER
-    identity = jnp.eye(len(triangle), dtype=normals.dtype)
-    triangle = jnp.where(dependent[:, None] | dependent[None], identity, triangle)
-    basis = jax.scipy.linalg.solve_triangular(triangle, orthogonal.T)
-    return jnp.where(dependent[:, None], 0, basis), dependent
-
-
-def _choose(pool: Pool, state: State, needed: Array) -> State:
-    """Where needed, makes the most violated constraint the entering one."""
-    values, (lower, upper) = pool.values(state.x), pool.limits(state.held)
-    excess = jnp.maximum(values - upper, lower - values)
-    if pool.margins is not None:
-        excess -= pool.margins
-    worst = folded_max(excess)
-    # One integer reduction finds both the constraint and its side; argmax is slow on a CPU.
-    codes = 2 * jnp.arange(pool.size, dtype=jnp.int32) + (values > upper).astype(jnp.int32)
-    code = folded_max(jnp.where(excess == worst, codes, 0))
-    found = pool.constraint(
-        code >> 1, (2 * (code & 1) - 1).astype(worst.dtype), state.x, state.held
-    )
-    solved = needed & ~(worst > state.threshold)
+    search = _Search(others.queue, state.entering, jnp.array(True), jnp.array(False), state.chooses)
+    if on_cpu():
+        search = lax.while_loop(lambda search: search.looking, look, search)
+    else:
+        for _ in range(2):
+            search = select(search.looking, look(search), search)
     return state._replace(
-        entering=select(needed, found, state.entering),
-        phase=jnp.where(solved, Phase.SOLVED.value, state.phase),
+        others=others._replace(queue=put(search.queue, search.entering.number, jnp.int32(0))),
+        entering=search.entering,
+        ending=jnp.where(search.found, state.ending, Ending.SOLVED.value),
     )
 
 
-def _decompose(state: State, normal: Array, refine: bool) -> tuple[Array, Array]:
-    """Splits a vector into a combination of the active normals and an orthogonal rest."""
-    normals, basis = state.active.normal, state.dual_basis
-    weights = basis @ normal
-    rest = normal - weights @ normals
-    if refine:
-        # W can drift out of the span of N; going through N twice measures the rest against N.
-        weights = weights + basis @ ((normals @ rest) @ basis)
-        rest = normal - weights @ normals
-        rest = rest - (normals @ rest) @ basis
-    return weights, rest
+def _entering(
+    number: Array, normal: Array, value: Array, limits: Limits, multiplier: Array
+) -> _Entering:
+    below, above = limits.facing(multiplier)
+    rises, equal = value > above, limits.lower == limits.upper
+    at_upper = jnp.where(rises, multiplier >= 0, multiplier > 0)
+    cap = jnp.full_like(value, jnp.inf) if limits.caps is None else limits.caps
+    return _Entering(
+        number,
+        normal,
+        jnp.where(rises, jnp.ones_like(value), -1),
+        jnp.where(rises, value - above, below - value),
+        multiplier,
+        jnp.where(at_upper & ~equal, 0, -cap),
+        jnp.where(at_upper | equal, cap, 0),
+    )
 
 
-def _correct(state: State, needed: Array) -> State:
-    """Moves x back onto the active constraints."""
-    active = state.active
-    move = jnp.where(needed, active.normal @ state.x - active.offset, 0) @ state.dual_basis
-    active = active._replace(multiplier=active.multiplier + state.dual_basis @ move)
-    return state._replace(x=state.x - move, active=active)
+def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _State:
+    """Moves the entering multiplier until a constraint comes or goes."""
+    slots, others, entering, size = state.slots, state.others, state.entering, len(state.point)
+    live = state.ending == Ending.UNFINISHED.value
+    basis = state.basis._replace(count=jnp.where(live, state.basis.count, 0))
+    careful = effort.careful is not None and effort.careful & live
+    parts, square, load = normals.split(
+        basis, slots.numbers, entering.normal, len(limits.upper), careful
+    )
+    rest, rates, load = parts[:size], -entering.sign * parts[size:], jnp.sqrt(1 + load)
+    noise = effort.noise * load
+    dependent = (square <= noise**2) | (basis.count == normals.dimensions)
+
+    ends = jnp.where(rates > 0, slots.floors, slots.ceilings)
+    room = jnp.maximum((slots.multipliers - ends) / rates, 0)
+    room = jnp.where(jnp.abs(rates) > noise, room, jnp.inf)
+    places = lax.iota(np.int32, len(rates))
+    last = np.int32(len(rates))
+    to_leave, free, idle = reduced(
+        (lax.min, room),
+        (lax.min, jnp.where(slots.numbers < 0, places, last)),
+        (lax.min, jnp.where((rates != 0) & (jnp.abs(rates) <= noise), places, last)),
+    )
+    end = jnp.where(entering.sign > 0, entering.ceiling, entering.floor)
+    to_end = jnp.abs(end - entering.multiplier)
+    to_enter = jnp.where(dependent, jnp.inf, jnp.maximum(entering.excess, 0) / square)
+    length = jnp.minimum(jnp.minimum(to_enter, to_leave), to_end)
+
+    def within_tolerance() -> Array:
+        reach, _ = reduced((lax.add, state.point**2), (lax.add, state.point))
+        scale = jnp.maximum(get(effort.scales, entering.number), jnp.sqrt(reach))
+        return entering.excess <= effort.tolerance(scale)
+
+    # A combination of active constraints can be violated only by their rounding.
+    forgiven = lax.cond(live & dependent, within_tolerance, lambda: jnp.array(False))
+    moves = live & ~forgiven & (length < jnp.inf)
+    blocked = live & ~forgiven & ~moves
+    # Weights that are only rounding would drag innocent constraints into a conflict.
+    sheds = blocked & (idle < last) & (effort.careful is not None)
+    adds = moves & (to_enter <= length)
+    stops = moves & ~adds & (to_end <= length)
+    drops = moves & ~adds & ~stops | sheds
+    length = jnp.where(moves, length, 0)
+
+    def leaving() -> Array:
+        return jnp.min(jnp.where(room == to_leave, places, last - 1))
+
+    slot = lax.cond(drops & ~sheds, leaving, lambda: jnp.where(sheds, idle, free))
+    multiplier = jnp.where(stops, end, entering.multiplier + entering.sign * length)
+    number = jnp.where(drops, get(slots.numbers, slot), entering.number)
+    left = jnp.where(sheds, get(slots.multipliers, slot), get(ends, slot))
+    margin = jnp.where(forgiven, 2 * entering.excess, get(effort.margins, number))
+    others = others._replace(
+        multipliers=put(others.multipliers, number, jnp.where(drops, left, multiplier)),
+        margins=put(others.margins, number, jnp.where(adds, jnp.inf, margin)),
+    )
+    chosen = (places == slot) & (adds | drops)
+    moved = slots._replace(multipliers=slots.multipliers - length * rates)
+    new = _Slots(entering.number, multiplier, entering.floor, entering.ceiling)
+    slots = jax.tree.map(
+        lambda field, value, blank: jnp.where(chosen, jnp.where(adds, value, blank), field),
+        moved, new, _Slots(-1, 0, 0, 0),
+    )  # fmt: skip
+    basis = state.basis.with_normal(parts, square, size + slot, adds).without(size + slot, drops)
+
+    # A rest that is all rounding is none, so a large multiplier that it carries moves nothing.
+    vanishes = square <= (ROUNDINGS * epsilon(rest) * load) ** 2
+    drift = jnp.where(dependent, jnp.where(vanishes, 0, jnp.sqrt(square) / epsilon(rest)), load)
+    counts = drops & ~sheds | stops | adds & (entering.multiplier == 0)
+    return _State(
+        state.point - jnp.where(dependent, 0, entering.sign * length) * rest,
+        basis,
+        slots,
+        others,
+        entering._replace(excess=entering.excess - length * square, multiplier=multiplier),
+        rates,
+        adds | stops | forgiven,
+        jnp.where(blocked & ~sheds, Ending.INCONSISTENT.value, state.ending),
+        state.steps + counts.astype(jnp.int32),
+        state.turns + 1,
+        state.drift + length * drift,
+    )
 
 
-def _put(active: Constraint, where: Array, new: Constraint) -> Constraint:
-    def put(field: Array, value: Array) -> Array:
-        return jnp.where(where.reshape(-1, *[1] * value.ndim), value[None], field)
+def _result(effort: Effort, state: _State) -> tuple[Array, Result]:
+    slots, entering, size = state.slots, state.entering, len(state.point)
 
-    return jax.tree.map(put, active, new)
+    def by_constraint(start: Array, values: Array, needed: Any = True) -> Array:
+        """Replaces the entries of the active constraints."""
+        return scattered(start, slots.numbers, values, jnp.where(needed, state.basis.most, 0))
 
-
-def _vacate(active: Constraint, where: Array) -> Constraint:
-    return _put(active, where, jax.tree.map(lambda field: jnp.zeros_like(field[0]), active))
-
-
-def _scatter(pool: Pool, state: State, active: Array, entering: Array) -> Array:
-    numbers = jnp.arange(pool.size, dtype=jnp.int32)
-    result = jnp.where(numbers == state.entering.number, state.entering.sign * entering, 0)
-    return result.at[state.active.number].add(state.active.sign * active)
+    active = jnp.clip(slots.multipliers, slots.floors, slots.ceilings)
+    multipliers = put(state.others.multipliers, entering.number, entering.multiplier)
+    result = Result(
+        state.point, by_constraint(multipliers, active), state.ending, state.steps, state.drift
+    )
+    if effort.careful is not None:
+        zeros, inconsistent = jnp.zeros_like(multipliers), state.ending == Ending.INCONSISTENT.value
+        squares = state.basis.squares(effort.careful)
+        result = result._replace(
+            ray=by_constraint(
+                put(zeros, entering.number, entering.sign), -state.weights, inconsistent
+            ),
+            leverage=by_constraint(zeros, squares[size:], effort.careful),
+            freedom=1 - squares[:size],
+        )
+    return state.basis.cleared(), result

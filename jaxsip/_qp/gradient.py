@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, folded_max
-from jaxsip._tracing.loops import in_blocks, while_running
+from jaxsip._tracing.loops import in_blocks
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross.
@@ -111,7 +111,6 @@ def solve_dual(
     start: Array,
     tolerance: Array,
     limit: Any,
-    regroup: bool = False,
 ) -> DualSolution:
     """Improves multipliers until the slope is within `tolerance`. Every step is an ascent.
 
@@ -121,7 +120,6 @@ def solve_dual(
         start: Multipliers with admissible signs.
         tolerance: On the Euclidean norm of the slope; infinite to do nothing.
         limit: The most iterations.
-        regroup: Whether a batch's slowest instances go on alone, which takes longer to compile.
     """
     signless = False if excess.lower is None else excess.lower == excess.upper
     bend = len(start) >= _BEND_FROM
@@ -185,5 +183,5 @@ def solve_dual(
         blank, excess, slope, square, blank, blank if bend else None, zero, zero,
         square > tolerance**2, jnp.array(False), jnp.int32(0),
     )  # fmt: skip
-    state = (while_running if regroup else in_blocks)(lambda state: state.running, iterate, state)
+    state = in_blocks(lambda state: state.running, iterate, state)
     return DualSolution(state.change, state.iterations, state.inconsistent)

@@ -1,7 +1,6 @@
 """The rows and bounds of a QP, with everything that a batch of points can share."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,19 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, epsilon, norm, take
-from jaxsip._linalg.hull import Hull, basis_of_projector, factorise
+from jaxsip._linalg.hull import Hull, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
 from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.subspace import FIXED_POWER, Subspace
 from jaxsip._tracing.instances import any_instance, jaxsip_typical
-from jaxsip._tracing.records import record
-
-# A row of which less than eps to this power lies within the equalities is fixed by them.
-FIXED_POWER = 0.7
-# Two thin products must take no more than this share of the work of the usual one.
-_THIN_SHARE = 0.7
-# From this many rows and bounds, it pays to compile a second QP on half of them.
-_HALVED_FROM = 256
+from jaxsip._tracing.records import record, static
 
 
 @record
@@ -66,11 +59,9 @@ class Linear:
         reduced: The normals of the rows and bounds within the equalities, at unit length.
         gains: What those were multiplied by. A constraint that the equalities fix has zero.
         gram: reduced @ reduced.T, where that is cheaper than its factors.
-        thin: `reduced` in ever more coordinates, for use once they span all that is left free.
-            Each comes with its transpose.
-        freedom: The number of coordinates that are left free.
-        half: The places of half the constraints, with those first that are neither fixed nor
-            without limits, and the QP on them alone.
+        direct: Whether the active-set method takes the problem, and needs none of the above.
+        subspace: For that method, what the equalities leave free.
+        grain: For that method, the rounding of the rows if that is coarser than their dtype.
     """
 
     rows: Rows | None = None
@@ -84,9 +75,9 @@ class Linear:
     reduced: Any = None
     gains: Array | None = None
     gram: Array | None = None
-    thin: tuple[tuple[Array, Array], ...] = ()
-    freedom: Any = None
-    half: "tuple[Array, Linear] | None" = None
+    direct: bool = static(False)
+    subspace: Subspace | None = None
+    grain: float = static(0.0)
 
     @property
     def row_count(self) -> int:
@@ -161,17 +152,7 @@ class Linear:
 
     def coupled(self, vector: Array) -> Array:
         """Multiplies by reduced @ reduced.T, in the cheapest way."""
-
-        def through(factor: Array, transposed: Array) -> Array:
-            return vector @ factor @ transposed
-
-        ways: list[Callable[[], Array]] = [functools.partial(through, *pair) for pair in self.thin]
-        ways.append(
-            lambda: self.values(self.combined(vector)) if self.gram is None else vector @ self.gram
-        )
-        # In a batch whose instances have rows of their own, the widest serves for all.
-        narrow = [any_instance(self.freedom > len(transposed)) for _, transposed in self.thin]
-        return lax.switch(sum(flag.astype(jnp.int32) for flag in narrow), ways)
+        return self.values(self.combined(vector)) if self.gram is None else vector @ self.gram
 
     def excess(self, x: Array) -> Excess:
         """Returns by how much x passes the limits of the rows and of `bounds`."""
@@ -216,9 +197,7 @@ def prepare(
         )
         reduced = gains[:, None] * reduced
     products = reduced @ reduced.T if gram else None
-    linear = dataclasses.replace(linear, reduced=reduced, gains=gains, gram=products)
-    linear = _thinned(linear, two_sided)
-    return _halved(linear) if two_sided and linear.thin and len(reduced) >= _HALVED_FROM else linear
+    return dataclasses.replace(linear, reduced=reduced, gains=gains, gram=products)
 
 
 def with_clip(rows: Rows | None, box: Bounds | None) -> Linear:
@@ -249,34 +228,3 @@ def _pins(linear: Linear, normals: Array, reduced: Array, grain: float) -> Pins:
     blank, places = jnp.zeros((slots, size), reduced.dtype), jnp.zeros(slots, jnp.int32)
     unused = Pins(places > 0, places, blank.T, blank, blank, blank.T)
     return lax.cond(any_instance(jnp.any(pinned)), factorised, lambda: unused)
-
-
-def _thinned(linear: Linear, two_sided: bool) -> Linear:
-    count, size = linear.reduced.shape
-    most = size - (0 if linear.equalities is None else len(linear.equalities.upper))
-    widths = [size // 8, size // 5, size // 3] if two_sided else [most]
-    cost = count if linear.gram is not None else 2 * size
-    widths = [width for width in widths if 0 < width <= most and 2 * width <= _THIN_SHARE * cost]
-    if linear.pins is None or not widths or count < size:
-        return linear
-
-    def coordinates() -> tuple[Array, Array]:
-        free = linear.along(jnp.eye(size, dtype=linear.reduced.dtype))
-        freedom = jnp.round(jnp.trace(free)).astype(jnp.int32)
-        return linear.reduced @ basis_of_projector(free, widths[-1]).T, freedom
-
-    useful = jnp.sum(linear.pins.pinned) >= most - widths[-1]
-    unused = jnp.zeros((count, widths[-1]), linear.reduced.dtype), jnp.int32(size)
-    widest, freedom = lax.cond(any_instance(useful), coordinates, lambda: unused)
-    return dataclasses.replace(
-        linear, thin=tuple((widest[:, :w], widest.T[:w]) for w in widths), freedom=freedom
-    )
-
-
-def _halved(linear: Linear) -> Linear:
-    limited = linear.excess(jnp.zeros_like(linear.reduced[0])).limited()
-    live = jaxsip_typical(limited) & (linear.gains != 0)
-    places = jnp.argsort(~live)[: len(live) // 2]
-    thin = tuple((factor[places], transposed[:, places]) for factor, transposed in linear.thin)
-    half = Linear(reduced=linear.reduced[places], thin=thin, freedom=linear.freedom)
-    return dataclasses.replace(linear, half=(places, half))

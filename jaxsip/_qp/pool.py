@@ -1,89 +1,149 @@
-"""The constraints that the active-set method chooses among."""
+"""The constraints that the active-set method chooses among: rows first, and then bounds."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.basis import Basis, combination, weighted_sum
+from jaxsip._linalg.sparse import Matrix, dense
 from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._tracing.kernel import get, reduced
+
+# Cancellation has spoilt what is left of a unit normal when its square is below eps to this power.
+_CANCELLED_POWER = 0.2
+
+
+class Limits(NamedTuple):
+    """lower <= C x <= upper, with `caps` on the multipliers if any row is soft."""
+
+    lower: Array
+    upper: Array
+    caps: Array | None = None
+
+    def minus(self, values: Array) -> "Limits":
+        return Limits(self.lower - values, self.upper - values, self.caps)
+
+    def facing(self, multipliers: Array) -> tuple[Array, Array]:
+        """Returns the values between which each multiplier has no reason to change."""
+        below = jnp.where(multipliers > 0, self.upper, self.lower)
+        above = jnp.where(multipliers < 0, self.lower, self.upper)
+        if self.caps is None:
+            return below, above
+        return (
+            jnp.where(multipliers <= -self.caps, -jnp.inf, below),
+            jnp.where(multipliers >= self.caps, jnp.inf, above),
+        )
+
+    def admissible(self, multipliers: Array) -> Array:
+        """Returns the multipliers within their caps, and zero where they press on no limit."""
+        if self.caps is not None:
+            multipliers = jnp.clip(multipliers, -self.caps, self.caps)
+        pressed = jnp.where(multipliers > 0, self.upper, self.lower)
+        return jnp.where(jnp.isfinite(pressed) & jnp.isfinite(multipliers), multipliers, 0)
+
+    @property
+    def equal(self) -> Array:
+        """Says which constraints are hard equalities."""
+        return (self.lower == self.upper) & (self.caps is None or jnp.isinf(self.caps))
+
+
+class Normals(NamedTuple):
+    """Dense rows of length one or zero, for use on one instance.
+
+    Of `count` constraints, those beyond the rows are bounds on the entries of the point.
+
+    Attributes:
+        columns: The rows transposed, if only the first `width` entries of the point are in use.
+    """
+
+    rows: Array
+    columns: Array | None = None
+    width: Any = None
+
+    def values(self, point: Array, count: int) -> Array:
+        if self.columns is not None:
+            return combination(point, self.columns, self.width)
+        parts = [self.rows @ point] if len(self.rows) else []
+        return jnp.concatenate(parts + [point] * (count > len(self.rows)))
+
+    def one(self, number: Array, count: int) -> Array:
+        rows, size = self.rows.shape
+        if count == rows:
+            return get(self.rows, number)
+        axis = (lax.iota(np.int32, size) == number - rows).astype(self.rows.dtype)
+        return jnp.where(number < rows, get(self.rows, number), axis) if rows else axis
+
+    @property
+    def dimensions(self) -> Any:
+        return self.rows.shape[1] if self.width is None else self.width
+
+    def split(
+        self, basis: Basis, numbers: Array, vector: Array, count: int, careful: Any
+    ) -> tuple[Array, Array, Array]:
+        """Splits a vector by the basis of these constraints, and adds the two parts' squares."""
+        size = len(vector)
+
+        def with_squares(parts: Array) -> tuple[Array, Array, Array]:
+            inside = lax.iota(np.int32, len(parts)) < size
+            square, load = reduced(
+                *((lax.add, jnp.where(f, parts**2, 0)) for f in (inside, ~inside))
+            )
+            return parts, square, load
+
+        def refined(parts: Array, *_: Array) -> tuple[Array, Array, Array]:
+            """Measures the rest against the normals themselves, which the basis drifts from."""
+            weights = parts[size:]
+            rest = weighted_sum(
+                weights, lambda slot: self.one(get(numbers, slot), count), basis.most, vector
+            )
+            return with_squares(basis.split(rest, jnp.concatenate([rest, weights])))
+
+        found = with_squares(basis.split(vector))
+        doubtful = (found[1] < epsilon(vector) ** _CANCELLED_POWER) | careful
+        return lax.cond(doubtful, refined, lambda *found: found, *found)
 
 
 class Pool(NamedTuple):
-    """The constraints, numbered rows first and then the entries of x."""
+    """C is these matrices, one above another, and then the identity if there are bounds."""
 
-    rows: Rows | None
-    box: Bounds | None
-    # Each constraint may be violated by this much, beyond the threshold.
-    margins: Any = None
+    matrices: tuple[Matrix, ...]
+    limits: Limits
+
+    @classmethod
+    def of(cls, rows: list[Rows], box: Bounds | None) -> "Pool":
+        parts: list[Any] = [*rows, box] if box else rows
+
+        def joined(field: str, absent: float) -> Array:
+            given = ((getattr(part, field), part.upper) for part in parts)
+            return jnp.concatenate([jnp.full_like(u, absent) if v is None else v for v, u in given])
+
+        caps = joined("caps", np.inf) if any(part.caps is not None for part in parts) else None
+        limits = Limits(joined("lower", -np.inf), joined("upper", np.inf), caps)
+        return cls(tuple(part.matrix for part in rows), limits)
 
     @property
     def row_count(self) -> int:
-        return 0 if self.rows is None else len(self.rows.upper)
+        return sum(map(len, self.matrices))
 
     @property
-    def size(self) -> int:
-        return self.row_count + (0 if self.box is None else len(self.box.upper))
+    def has_bounds(self) -> bool:
+        return len(self.limits.upper) > self.row_count
+
+    def normals(self, like: Array) -> Normals:
+        return Normals(jnp.concatenate([like[None][:0], *map(dense, self.matrices)]))
 
     def values(self, x: Array) -> Array:
-        from_rows = [] if self.rows is None else [self.rows.matrix @ x]
-        return jnp.concatenate(from_rows + ([] if self.box is None else [x]))
+        return jnp.concatenate([matrix @ x for matrix in self.matrices] + [x] * self.has_bounds)
 
-    @property
-    def caps(self) -> Array | None:
-        if self.rows is None or self.rows.caps is None:
-            return None
-        return jnp.pad(self.rows.caps, (0, self.size - self.row_count), constant_values=jnp.inf)
+    def pull(self, multipliers: Array) -> Array:
+        *parts, of_bounds = jnp.split(multipliers, np.cumsum([*map(len, self.matrices)], dtype=int))
+        pulls = [part @ matrix for part, matrix in zip(parts, self.matrices, strict=True)]
+        first, *rest = pulls + [of_bounds] * self.has_bounds
+        return sum(rest, first)
 
-    def limits(self, held: Array | None = None) -> tuple[Array, Array]:
-        parts = [part for part in (self.rows, self.box) if part is not None]
-        lower = [jnp.full_like(p.upper, -jnp.inf) if p.lower is None else p.lower for p in parts]
-        low, high = jnp.concatenate(lower), jnp.concatenate([part.upper for part in parts])
-        if held is None:
-            return low, high
-        return (
-            jnp.where(held > 0, high, jnp.where((held < 0) | (self.caps == 0), -jnp.inf, low)),
-            jnp.where(held < 0, low, jnp.where((held > 0) | (self.caps == 0), jnp.inf, high)),
-        )
-
-    def excess(self, x: Array) -> Array:
-        values, (lower, upper) = self.values(x), self.limits()
-        return jnp.maximum(values - upper, lower - values)
-
-    def around(self, anchor: Array) -> "Pool":
-        """Returns the same constraints on the step from `anchor`, which has more digits than x."""
-        rows, box = self.rows, self.box
-        if rows is not None:
-            values = rows.matrix @ anchor
-            lower = None if rows.lower is None else rows.lower - values
-            rows = Rows(rows.matrix, lower, rows.upper - values, caps=rows.caps)
-        if box is not None:
-            box = Bounds(box.lower - anchor, box.upper - anchor)
-        return Pool(rows, box, self.margins)
-
-    def constraint(self, index: Array, sign: Array, like: Array, held: Any) -> "Constraint":
-        """Returns the upper (sign 1) or lower (sign -1) side of a constraint."""
-        normal = (jnp.arange(like.size) == index - self.row_count).astype(like.dtype)
-        if self.rows is not None:
-            row = lax.dynamic_index_in_dim(self.rows.matrix, index, keepdims=False)
-            normal = jnp.where(index < self.row_count, row, normal)
-        lower, upper, cap = jax.tree.map(
-            lambda v: lax.dynamic_index_in_dim(v, index, keepdims=False),
-            (*self.limits(held), self.caps),
-        )
-        offset = jnp.where(sign > 0, upper, -lower)
-        equality = lower == upper if cap is None else (lower == upper) & jnp.isinf(cap)
-        return Constraint(sign * normal, offset, index, sign, equality, jnp.zeros_like(sign), cap)
-
-
-class Constraint(NamedTuple):
-    """normal . x <= offset, alone or stacked in slots. A free slot has sign zero."""
-
-    normal: Array
-    offset: Array
-    number: Array
-    sign: Array
-    equality: Array
-    multiplier: Array
-    # None in a pool without soft rows.
-    cap: Any
+    def absolute(self) -> "Pool":
+        return self._replace(matrices=jax.tree.map(jnp.abs, self.matrices))

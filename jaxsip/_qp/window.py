@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import added, divide, dot, epsilon, norm, take
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._qp.gradient import DualSolution, solve_dual
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.system import Point, System
@@ -57,7 +56,6 @@ def project(
     pull: Array | None = None,
     start: Array | None = None,
     applied: bool = False,
-    regroup: bool = False,
 ) -> Outcome:
     """Projects anchor + pull onto the linear constraints and a window of cuts.
 
@@ -75,7 +73,6 @@ def project(
             None is the step to those.
         start: Earlier multipliers; zero if None.
         applied: Whether `start` has already moved the point to project.
-        regroup: See `solve_dual`.
     """
     pull = linear.to_equalities(anchor) if pull is None else pull
     if start is None:
@@ -87,7 +84,7 @@ def project(
     if len(start):
         tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
         if linear.box is None:
-            dual = _without_box(system, point, tolerance, limit, regroup)
+            dual = solve_dual(system.gram(point), point.excess, start, tolerance, limit)
             point = system.at(start + dual.change, point.unclipped - system.combine(dual.change))
         else:
             point, dual = _with_box(system, point, dual, tolerance, limit)
@@ -104,28 +101,6 @@ def project(
         dual.iterations,
         dual.inconsistent,
     )
-
-
-def _without_box(
-    system: System, point: Point, tolerance: Array, limit: Any, regroup: bool
-) -> DualSolution:
-    """Works on half the constraints where the others cannot bind, as in a network of flows."""
-    excess, start = point.excess, point.multipliers
-
-    def on_all() -> DualSolution:
-        return solve_dual(system.gram(point), excess, start, tolerance, limit, regroup)
-
-    if system.linear.half is None or not regroup or len(system.cut_excess):
-        return on_all()
-    places, half = system.linear.half
-
-    def on_half() -> DualSolution:
-        kept = jax.tree.map(lambda vector: take(vector, places), excess)
-        dual = solve_dual(half.coupled, kept, take(start, places), tolerance, limit, regroup)
-        return dual._replace(change=added(jnp.zeros_like(start), places, dual.change))
-
-    left_out = (system.gains != 0).at[places].set(False) & excess.limited()
-    return lax.cond(any_instance(jnp.any(left_out)), on_all, on_half)
 
 
 class _BoxState(NamedTuple):

@@ -27,6 +27,6 @@ class Hybrid(Solver):
     _has_fallback = True
 
     def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = method.Sizes.of(task.terms, task.start.size)._replace(metric=task.units is not None)
+        sizes = method.Sizes.of(task.terms, task.start.size)
         stages = method.for_nearest_point(sizes, warm)
         return stages if self.fallback else stages[:1]

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from jaxsip._linalg.sparse import dense, has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.polyhedron import linear_part
+from jaxsip._problem.polyhedron import linear_part, pool_of
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Linear
+from jaxsip._qp.subspace import Subspace
 from jaxsip._sets.space import check_dense
-from jaxsip._stages.active_set import ActiveSet, RefinedActiveSet
+from jaxsip._stages.active_set import ActiveSet
 from jaxsip._stages.central_path import cone_shape
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned
 from jaxsip._stages.gradient import Gradient
@@ -20,7 +21,6 @@ from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
-from jaxsip._stages.reduced import Reduced
 from jaxsip._stages.sweep.kinked import KinkedSweep, is_kinked
 from jaxsip._stages.sweep.stage import Sweep
 
@@ -32,12 +32,11 @@ _MAX_ELIMINATED_SIZE = 2000
 # Beside curved sets, sparse rows are written out up to this many entries, or if they are few.
 _MAX_WRITTEN_OUT = 4_000_000
 _FEW_ROWS = 50
-# An active-set step costs n^2 beside its product with the rows, and half as many are needed as of
-# projected gradient. So it wins in few dimensions, and from this many rows for each of n^2.
-_SMALL_SIZE = 24
-_TALL_SHARE = 0.1
-# Under a metric projected gradient takes ten times the steps, and loses up to this many dimensions.
-_WEIGHTED_SIZE = 128
+# In f free dimensions the active-set method costs up to f^2 for each entry of x, and projected
+# gradient a product with the rows at each step. That wins once f^2 is so many times their number.
+# Its box counts as a few rows.
+_GRADIENT_STEPS = 200
+_ROWS_FOR_A_BOX = 3
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
@@ -83,7 +82,6 @@ class Sizes(NamedTuple):
         duals: The multipliers of all the terms.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
         sparse: Whether any rows are sparse.
-        metric: Whether the variables are those of a metric.
     """
 
     variables: int
@@ -99,7 +97,6 @@ class Sizes(NamedTuple):
     soft: bool
     soft_curved: bool
     sparse: bool
-    metric: bool = False
 
     @classmethod
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
@@ -141,22 +138,16 @@ class Sizes(NamedTuple):
         return not (self.curved or self.sparse) and slots * self.variables <= _MAX_SLOT_ENTRIES
 
     @property
-    def small_or_tall(self) -> bool:
-        rows = self.rows + (0 if self.eliminates else self.equalities)
-        tall = rows > _TALL_SHARE * self.variables**2
-        return self.fits_active_set and (tall or self.variables <= _SMALL_SIZE)
+    def suits_active_set(self) -> bool:
+        rows, free = self.equalities + self.rows, max(self.variables - self.equalities, 0)
+        cheaper = free**2 <= _GRADIENT_STEPS * (rows + _ROWS_FOR_A_BOX)
+        return rows > 0 and self.fits_active_set and cheaper
 
     @property
     def plant_with_cones(self) -> bool:
         tied = self.equalities < self.variables <= _PLANT_RATIO * self.equalities
         fits = self.eliminates and self.fits_hessian and not self.soft
         return tied and fits and self.cones >= _MANY_CONES
-
-    @property
-    def weighted_within_few_dimensions(self) -> bool:
-        within = self.eliminates and self.equalities > 0 and (self.rows > 0 or self.box)
-        few = 0 < self.variables - self.equalities <= _WEIGHTED_SIZE
-        return self.metric and within and few and not (self.curved or self.soft)
 
     @property
     def few_kinks_and_rows(self) -> bool:
@@ -192,8 +183,15 @@ def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKi
     return terms.map(written_out)
 
 
-def prepared(terms: ByKind[Term], sizes: Sizes, grain: float) -> Linear:
+def prepared(terms: ByKind[Term], sizes: Sizes, grain: float, default: bool) -> Linear:
     """Returns the rows and bounds in the form that the QP works in."""
+    if default and sizes.suits_active_set:
+        two_sided = getattr(terms.rows, "lower", None) is not None
+        subspace = None
+        if sizes.eliminates and (sizes.equalities or two_sided):
+            shape = sizes.variables, sizes.equalities
+            subspace = Subspace.of(pool_of(terms), *shape, two_sided, grain)
+        return Linear(direct=True, subspace=subspace, grain=grain)
     if not sizes.eliminates:
         return linear_part(terms, eliminate=False)
     rows = sizes.rows + sizes.box * sizes.variables
@@ -208,10 +206,8 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
         return sure
     if sizes.plant_with_cones:
         return [Newton(Dense(), cones=True)]
-    if sure and sizes.small_or_tall:
-        return [ActiveSet(warm), *sure]
-    if sizes.weighted_within_few_dimensions:
-        return [Reduced(warm), *sure]
+    if sizes.suits_active_set:
+        return [ActiveSet(warm)]
     if sizes.large_behind_maps:
         return [Momentum(), *sure]
     if not sizes.curved:
@@ -230,6 +226,8 @@ def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> li
         return [Cutting(window, None, unroll)]
     if sizes.sparse and not sizes.curved:
         return [InteriorPoint(warm=False)]
+    if sizes.suits_active_set:
+        return [ActiveSet(warm=False)]
     patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
     return [Cutting(window, patience, unroll), *_sure_stages(sizes)]
 
@@ -243,7 +241,7 @@ def _sure_stages(sizes: Sizes) -> list[Stage]:
         # A clip cannot fail.
         return []
     if sizes.fits_active_set:
-        return [RefinedActiveSet()]
+        return [ActiveSet(warm=True, heavy=True)]
     return [newton(sizes)]
 
 

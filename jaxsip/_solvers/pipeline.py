@@ -112,8 +112,9 @@ def _task(
     terms = lax.stop_gradient(live)
     single = float(jnp.finfo(jnp.float32).eps)
     coarse = single if epsilon(start) < single <= grain(groups) else 0.0
+    linear = method.prepared(terms, method.Sizes.of(terms, start.size), coarse, options.defaults)
     task = Task(
-        terms, restated, method.prepared(terms, method.Sizes.of(terms, start.size), coarse),
+        terms, restated, linear,
         given, tamed.start, tamed.wall, rtol, atol, norm(tamed.start),
         nearest, len(lowered.empty), options.max_steps, coarse,
         None if metric is None else metric.units,

@@ -73,7 +73,6 @@ class Gradient(Stage):
             # At first little or nothing has moved, so the violations give the scale.
             forcing=jnp.maximum(jnp.where(first, share * task.rtol, 0), epsilon(onto)),
             limit=jnp.minimum(limit, steps_left),
-            regroup=True,
         )
         moved = work.x + found.step
         x = task.clipped(moved)

@@ -13,6 +13,7 @@ from jaxsip._problem.kinds import Duals
 from jaxsip._problem.masks import Tamed, unmoved_by_masks
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge
+from jaxsip._problem.walls import has_walls
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, select
@@ -50,6 +51,13 @@ class Report(NamedTuple):
     duals: Duals | None = None
     steps: Array | int = 1
     violation: Array | None = None
+
+
+class _Attempt(NamedTuple):
+    start: Array
+    reach: Array
+    progress: Progress
+    needed: Array
 
 
 class Stage:
@@ -145,23 +153,38 @@ def run(
         stuck = (progress.status == Status.STALLED.value) | (
             progress.status == Status.DIVERGED.value
         )
-        needed = stuck if index else progress.status == RUNNING
-        if stage.heavy:
-            in_turn = functools.partial(_in_turn, stage, task, progress, needed)
-            progress = rarely(needed, in_turn, progress) if index else in_turn()
+        attempt = _Attempt(
+            task.start, task.reach, progress, stuck if index else progress.status == RUNNING
+        )
+        attempted = functools.partial(_attempted, stage, task, index > 0, unroll)
+        if len(stages) == 1 and stage.finite and task.nearest and has_walls(task.terms):
+            # No later stage would take the given x0, where tamed masks turn out to matter.
+            attempt = lax.while_loop(lambda a: any_instance(a.needed), attempted, attempt)
         else:
-            progress = _run_stage(stage, task, progress, needed, unroll)
-        if task.nearest:
-            holds = unmoved_by_masks(
-                task.terms, task.given, Tamed(task.start, task.wall), progress.x
-            )
-            refuted = (progress.status == Status.CONVERGED.value) & ~holds
-            task = task.untamed(refuted)
-            progress = progress._replace(
-                status=jnp.where(refuted, Status.STALLED.value, progress.status),
-                residual=jnp.where(refuted, task.reach, progress.residual),
-            )
+            attempt = attempted(attempt)
+        task = dataclasses.replace(task, start=attempt.start, reach=attempt.reach)
+        progress = attempt.progress
     return task, progress
+
+
+def _attempted(stage: Stage, task: Task, rare: bool, unroll: bool, attempt: _Attempt) -> _Attempt:
+    task = dataclasses.replace(task, start=attempt.start, reach=attempt.reach)
+    progress, needed = attempt.progress, attempt.needed
+    if stage.heavy:
+        in_turn = functools.partial(_in_turn, stage, task, progress, needed)
+        progress = rarely(needed, in_turn, progress) if rare else in_turn()
+    else:
+        progress = _run_stage(stage, task, progress, needed, unroll)
+    if not task.nearest:
+        return attempt._replace(progress=progress)
+    holds = unmoved_by_masks(task.terms, task.given, Tamed(task.start, task.wall), progress.x)
+    refuted = (progress.status == Status.CONVERGED.value) & ~holds
+    task = task.untamed(refuted)
+    progress = progress._replace(
+        status=jnp.where(refuted, Status.STALLED.value, progress.status),
+        residual=jnp.where(refuted, task.reach, progress.residual),
+    )
+    return _Attempt(task.start, task.reach, progress, refuted)
 
 
 def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Progress:

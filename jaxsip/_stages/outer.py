@@ -13,12 +13,11 @@ from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._qp import active_set
-from jaxsip._qp.active_set import Phase
-from jaxsip._qp.pool import Pool
+from jaxsip._qp.active_set import Ending
+from jaxsip._qp.constraints import Rows, clip
 from jaxsip._solution import Status
 from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
-from jaxsip._tracing.instances import only_if
 
 # Iterations of the QP for each of its rows; it seldom needs two.
 _QP_ITERATIONS_PER_ROW = 4
@@ -76,19 +75,20 @@ class Outer(Stage):
 
     def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         stores = self._cut(task, work)
-        pool = _pool(task, stores)
-        scale = jnp.maximum(task.scale(work.x), largest([pool.excess(task.start)], work.x))
+        rows = _rows(task, stores)
+        values = rows.matrix @ task.start
+        excess = jnp.abs(values - clip(rows.lower, rows.upper, values))
+        scale = jnp.maximum(task.scale(work.x), largest([excess], work.x))
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
-        limit = _QP_ITERATIONS_PER_ROW * pool.size + 1
+        limit = _QP_ITERATIONS_PER_ROW * len(values) + 1
         noise = NOISE_ROUNDINGS * max(epsilon(scale), task.grain / 2) * scale
-        state = active_set.solve(pool, task.start, threshold, noise, limit)
+        found = active_set.project_onto_rows(rows, task.start, threshold, noise, limit)
 
-        solved = state.phase == Phase.SOLVED.value
-        flat = active_set.multipliers(pool, state)
-        flat = only_if(~solved, lambda _: active_set.ray(pool, state), flat)
+        solved = found.ending == Ending.SOLVED.value
+        flat = jnp.where(solved, found.multipliers, found.ray)
         parts = jnp.split(flat, np.cumsum([weights.size for weights in work.weights])[:-1])
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
-        x = jnp.where(solved, state.x, work.x)
+        x = jnp.where(solved, found.point, work.x)
         still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
         work = _Work(x, stores, weights, work.steps + 1, still)
 
@@ -190,7 +190,7 @@ def _inserted(
     )
 
 
-def _pool(task: Task, stores: tuple[_Store | None, ...]) -> Pool:
+def _rows(task: Task, stores: tuple[_Store | None, ...]) -> Rows:
     rows = []
     for term, store in zip(task.terms, stores, strict=True):
         if store is not None:
@@ -198,7 +198,7 @@ def _pool(task: Task, stores: tuple[_Store | None, ...]) -> Pool:
                 store.normals.reshape(-1, task.start.size), store.offsets.ravel()
             )
         rows.append(term)
-    return Pool(merge_rows(rows).as_rows(), None)  # type: ignore[arg-type]
+    return merge_rows(rows).as_rows()  # type: ignore[arg-type]
 
 
 def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:

@@ -14,7 +14,6 @@ from jaxsip._linalg.gram import weighted_gram
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.linear import Linear, prepare, with_clip
-from jaxsip._qp.pool import Pool
 from tests.planted import unit
 from tests.reference import polyhedral_projection
 
@@ -46,9 +45,8 @@ def by_gradient(normals, excess, limit, linear=None):
 
 @jax.jit
 def by_active_set(normals, excess):
-    pool = Pool(Rows(normals, None, -excess), None)
-    state = active_set.solve(pool, jnp.zeros(SIZE), jnp.array(1e-14), jnp.array(1e-13), 200)
-    return state, active_set.ray(pool, state)
+    rows, tiny = Rows(normals, None, -excess), jnp.array(1e-14)
+    return active_set.project_onto_rows(rows, jnp.zeros(SIZE), tiny, 10 * tiny, 200)
 
 
 @pytest.mark.parametrize("count", [6, 24])
@@ -60,7 +58,7 @@ def test_both_methods_match_the_reference(kind, count):
         found = by_gradient(normals, excess, 5000)
         assert not found.inconsistent
         assert_allclose(found.step, answer, atol=1e-6)
-        assert_allclose(by_active_set(normals, excess)[0].x, answer, atol=1e-6)
+        assert_allclose(by_active_set(normals, excess).point, answer, atol=1e-6)
 
 
 @pytest.mark.parametrize("count", [6, 24])
@@ -80,8 +78,9 @@ def test_inconsistent_cuts_are_recognised():
         total = normals[:3].sum(axis=0)
         normals[3], excess[3] = -unit(total), 0.1 - excess[:3].sum() / norm(total)
         assert by_gradient(normals, excess, 100).inconsistent
-        state, ray = by_active_set(normals, excess)
-        assert state.phase == active_set.Phase.INCONSISTENT
+        found = by_active_set(normals, excess)
+        assert found.ending == active_set.Ending.INCONSISTENT
+        ray = found.ray
         assert ray.min() >= 0 and norm(ray @ normals) < 1e-13 and ray @ excess > 0.01
 
 

@@ -1,0 +1,82 @@
+"""Projects onto constraints that are held as equalities, which is the derivative of a projection.
+
+It builds the active-set method's basis again, which costs less than to store one for each instance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.basis import Basis
+from jaxsip._qp import queue
+from jaxsip._qp.active_set import DEPENDENT_POWER, Ending, Result
+from jaxsip._qp.pool import Limits, Normals
+from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, repeated, scattered
+
+
+class _State(NamedTuple):
+    """`point` is the shortest that meets the constraints so far, and equals -C' multipliers."""
+
+    basis: Basis
+    waiting: Array
+    numbers: Array
+    point: Array
+    multipliers: Array
+    # Of the last vector, as from `Basis.split`.
+    parts: Array
+
+
+def project(
+    normals: Normals, limits: Limits, point: Array, multipliers: Array, ranks: Array, grain: float
+) -> Result:
+    """Holds each constraint at its upper limit, if that is finite, from zero `multipliers`.
+
+    Those of higher rank go first, and one that depends on earlier ones is left out.
+    """
+    if len(multipliers):
+        ranks = jnp.where(jnp.isfinite(limits.upper), jnp.maximum(ranks, epsilon(point) ** 2), 0)
+        noise = jnp.asarray(max(epsilon(point) ** DEPENDENT_POWER, grain), point.dtype)
+        rows = Basis.room(min(len(point), len(ranks)), point)
+        point, multipliers = _project(rows, normals, limits.upper, point, ranks, noise)
+    return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])
+
+
+@in_one_kernel
+def _project(
+    rows: Array, normals: Normals, values: Array, target: Array, ranks: Array, noise: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    size, count = len(target), len(values)
+    waiting = queue.of(ranks)
+    held, _ = reduced((lax.add, (waiting > 0).astype(jnp.int32)), (lax.max, waiting))
+
+    def take(turn: Array, state: _State) -> _State:
+        """Adds the next constraint. The last turn splits the target instead."""
+        basis, (number, _) = state.basis, queue.first(state.waiting)
+        vector = jnp.where(turn < held, normals.one(number, count), target)
+        parts, square, load = normals.split(basis, state.numbers, vector, count, turn == held)
+        adds = (turn < held) & (square > noise**2 * (1 + load)) & (basis.count < normals.dimensions)
+        value, _ = reduced((lax.add, vector * state.point), (lax.add, vector))
+        length = jnp.where(adds, (value - get(values, number)) / square, 0)
+        slot = lax.iota(np.int32, len(state.numbers)) == basis.count
+        return _State(
+            basis.with_normal(parts, square, size + basis.count, adds),
+            put(state.waiting, number, jnp.int32(0)),
+            jnp.where(slot & adds, number, state.numbers),
+            state.point - length * parts[:size],
+            jnp.where(slot, length, state.multipliers + length * parts[size:]),
+            parts,
+        )
+
+    blank = jnp.zeros(rows.shape[1] - size, target.dtype)
+    numbers = jnp.full(len(blank), -1, jnp.int32)
+    state = _State(Basis.empty(rows), waiting, numbers, 0 * target, blank, 0 * rows[0])
+    basis, _, numbers, point, multipliers, parts = repeated(held + 1, take, state)
+    # At a vertex nothing is free, and a large penalty would magnify what rounding leaves.
+    point += jnp.where(basis.count < normals.dimensions, parts[:size], 0)
+    multipliers = scattered(
+        jnp.zeros_like(values), numbers, multipliers - parts[size:], basis.count
+    )
+    return basis.cleared(), (point, multipliers)

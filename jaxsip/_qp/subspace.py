@@ -1,0 +1,127 @@
+"""Eliminates the equalities that a batch shares, so that each instance's QP is smaller.
+
+The other constraints become unit rows on the coordinates of what the equalities leave free.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import added, divide, epsilon, norm, take
+from jaxsip._linalg.basis import in_whole_blocks
+from jaxsip._linalg.hull import factorise
+from jaxsip._qp.active_set import Result
+from jaxsip._qp.pool import Limits, Normals, Pool
+from jaxsip._tracing.instances import jaxsip_typical
+from jaxsip._tracing.records import record, static
+from jaxsip._tracing.sharing import only_if_shared
+
+# A row of which less than eps to this power lies within the equalities is fixed by them.
+FIXED_POWER = 0.7
+# So many equalities may depend on the others, as one does in a transport problem.
+_SPARE = 4
+
+Method = Callable[[Normals, Limits, Array, Array], Result]
+
+
+@record
+class Subspace:
+    """What the equalities leave free.
+
+    Attributes:
+        usable: False if the instances have rows of their own, or if more is free than fits.
+        places: The eliminated constraints, if values decide that. Otherwise they are the `leading`.
+        eliminated: Which of those places are in use.
+        inverse: Takes a change in their values to the shortest step that makes it.
+        basis: Orthonormal rows that span what is free, padded with zero rows.
+        normals: Of all but the leading constraints, in that basis.
+        gains: What those were multiplied by. A constraint that the equalities fix has zero.
+        leading: The number of rows that are known at trace time to be equalities.
+    """
+
+    usable: Array
+    places: Array | None
+    eliminated: Array
+    inverse: Array
+    basis: Array
+    normals: Normals
+    gains: Array
+    leading: int = static()
+
+    @classmethod
+    def of(cls, pool: Pool, size: int, leading: int, by_value: bool, grain: float) -> "Subspace":
+        """With `by_value`, also eliminates the limits that are equal in most instances."""
+        equal = jaxsip_typical(pool.limits.equal) if by_value else None
+        eliminate = functools.partial(_eliminated, size, leading, pool.has_bounds, grain)
+        return only_if_shared(eliminate, pool.matrices, equal)
+
+    def suits(self, limits: Limits) -> Array:
+        """Says whether an instance has the equalities that were eliminated."""
+        if self.places is None:
+            return self.usable
+        return self.usable & jnp.all(self._of_eliminated(limits.equal) | ~self.eliminated)
+
+    def project(
+        self, method: Method, pool: Pool, x: Array, force: Array, multipliers: Array
+    ) -> Result:
+        """Runs `method` on the step from x. `force` is what the multipliers leave of x0 - x."""
+        misfits = self._of_eliminated(pool.limits.upper - pool.values(x))
+        onto = jnp.where(self.eliminated, misfits, 0) @ self.inverse
+        rest = jax.tree.map(lambda v: v[self.leading :], pool.limits.minus(pool.values(x + onto)))
+        live = self.gains > 0
+        limits = Limits(
+            jnp.where(live, self.gains * rest.lower, -jnp.inf),
+            jnp.where(live, self.gains * rest.upper, jnp.inf),
+            None if rest.caps is None else divide(rest.caps, self.gains),
+        )
+        before = multipliers[self.leading :]
+        found = method(self.normals, limits, self.basis @ force, divide(before, self.gains))
+        step = onto + found.point @ self.basis
+        after = jnp.where(live, self.gains * found.multipliers, before)
+        change = jnp.pad(after - before, (self.leading, 0))
+        taken_up = self.inverse @ (force - step - pool.pull(change))
+        multipliers = jnp.append(multipliers[: self.leading], after)
+        if self.places is None:
+            multipliers += jnp.pad(taken_up, (0, len(after)))
+        else:
+            multipliers = added(multipliers, self.places, taken_up)
+        return found._replace(point=step, multipliers=multipliers)
+
+    def _of_eliminated(self, values: Array) -> Array:
+        return values[: self.leading] if self.places is None else take(values, self.places)
+
+
+def _eliminated(
+    size: int, leading: int, bounds: bool, grain: float, matrices: Any, equal: Array | None
+) -> Subspace:
+    dtype = matrices[0].dtype
+    rows = Pool(matrices, Limits(*[jnp.zeros(0)] * 2)).normals(jnp.zeros(size, dtype)).rows
+    places, eliminated, equalities = None, jnp.ones(leading, bool), rows[:leading]
+    if equal is not None:
+        slots = min(len(equal), max(size, leading))
+        places = jnp.nonzero(equal, size=slots)[0].astype(jnp.int32)
+        eliminated = jnp.arange(slots) < jnp.sum(equal)
+        equalities = jax.vmap(lambda k: Normals(rows).one(k, len(equal)))(places)
+        equalities = jnp.where(eliminated[:, None], equalities, 0)
+    hull = factorise(equalities, grain)
+    width = in_whole_blocks(min(max(size - leading, 0) + _SPARE, size))
+    freedom = size - jnp.sum(jnp.any(hull.basis != 0, axis=1), dtype=jnp.int32)
+    basis = hull.complement(width)
+    columns = jnp.concatenate([basis @ rows[leading:].T] + [basis] * bounds, axis=1)
+    lengths = norm(columns.T)
+    gains = divide(1, jnp.where(lengths > max(epsilon(dtype), grain) ** FIXED_POWER, lengths, 0))
+    columns *= lax.expand_dims(gains, [0])
+    return Subspace(
+        (freedom <= width) & (freedom < size),
+        places,
+        eliminated,
+        hull.transform.T @ hull.basis,
+        basis,
+        Normals(columns.T, columns, jnp.minimum(freedom, width)),
+        gains,
+        leading,
+    )

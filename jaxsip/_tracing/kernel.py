@@ -1,0 +1,147 @@
+"""Runs a function on one instance after another inside a single CPU kernel.
+
+XLA launches each fused operation as a kernel of its own, unless a call carries the mark below. It
+then emits the whole call as machine loops, whose lengths may be values. XLA does not promise to
+honour the mark, and only speed depends on it. It fails on some operations within a marked call, so
+a call that holds any but the listed ones is left unmarked.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn
+
+from jaxsip._tracing.instances import on_cpu
+from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.program import operations
+
+T = TypeVar("T")
+
+_PLAIN = frozenset(
+    """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type
+    copy custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt
+    integer_pow iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad reduce
+    reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient sub
+    transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+# From this many entries XLA hands a reduction to a library, which a marked call cannot reach.
+_LIBRARY_ENTRIES = 4096
+
+
+def in_one_kernel(fn: Callable[..., tuple[Any, T]]) -> Callable[..., T]:
+    """Wraps fn(scratch, *args), which returns the scratch and its result, to return the result.
+
+    Under `jax.vmap`, a CPU takes the instances in turn and hands the scratch from each to the next,
+    so `fn` must leave it as it found it. Other devices get the ordinary batched function. `fn` must
+    capture no tracer, and is not differentiated.
+    """
+    jitted = jax.jit(fn)
+
+    def call(scratch: Any, *args: Any) -> T:
+        return (_marked(jitted) if on_cpu() else jitted)(scratch, *args)[1]
+
+    return call
+
+
+def _marked(jitted: Any) -> Callable[..., Any]:
+    @custom_vmap
+    def whole(*args: Any) -> Any:
+        # A batching rule traces later, outside the caller's context.
+        with exact_products():
+            # The barrier makes each result the call's own, and none an argument passed through.
+            call = jax.jit(lambda *args: lax.optimization_barrier(jitted(*args)))
+            (first, *rest), tree = jax.tree.flatten(call(*args))
+            if all(map(_fits, operations(jitted.trace(*args).jaxpr.jaxpr))):
+                first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return tree.unflatten([first, *rest])
+
+    @whole.def_vmap
+    def in_turn(size: int, batched: list[Any], scratch: Any, *args: Any) -> tuple[Any, Any]:
+        (leaves, tree), flags = jax.tree.flatten(args), jax.tree.leaves(batched[1:])
+        scratch = jax.tree.map(lambda leaf, flag: leaf[0] if flag else leaf, scratch, batched[0])
+
+        def each(scratch: Any, *leaves: Any) -> Any:
+            def instance(scratch: Any, own: list[Any]) -> Any:
+                mine = (all_ if one is None else one for all_, one in zip(leaves, own, strict=True))
+                return jitted(scratch, *tree.unflatten(mine))
+
+            own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+            return lax.scan(instance, scratch, own, size)
+
+        scratch, results = _marked(jax.jit(each))(scratch, *leaves)
+        shared, own = jax.tree.map(lambda _: False, scratch), jax.tree.map(lambda _: True, results)
+        return (scratch, results), (shared, own)
+
+    return whole
+
+
+def _fits(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name not in _REDUCTIONS and name != "dot_general":
+        return name in _PLAIN
+    shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[union-attr]
+    if name == "dot_general" and any(len(shape) > 1 for shape in shapes):
+        # A matrix times a vector. With one row or column, XLA makes that a reduction.
+        if sorted(map(len, shapes)) != [1, 2]:
+            return False
+        if all(length > 1 for shape in shapes for length in shape):
+            return True
+    sizes = list(map(math.prod, shapes))
+    return all(isinstance(size, int) and size < _LIBRARY_ENTRIES for size in sizes)
+
+
+def get(array: Any, index: Any) -> Array:
+    """Returns array[index], and the nearest entry for an index out of range."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    """Returns the array with a new entry, written in place if the old array is not read again."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def repeated(count: Any, body: Callable[[Array, T], T], state: T) -> T:
+    return lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), body, state)
+
+
+def scattered(vector: Array, places: Array, values: Array, count: Array) -> Array:
+    """Sets vector[places] = values for the first `count` places, leaving out negative ones."""
+    used = (places >= 0) & (lax.iota(np.int32, len(places)) < count)
+    places = jnp.where(used, places, len(vector))
+    if not on_cpu():
+        return vector.at[places].set(values, mode="drop")
+    spare = jnp.append(vector, vector[:1])
+    return repeated(count, lambda k, all_: put(all_, get(places, k), get(values, k)), spare)[:-1]
+
+
+def reduced(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> Sequence[Array]:
+    """Reduces two or more vectors of one length, each by `lax.add`, `lax.min` or `lax.max`.
+
+    XLA keeps such a reduction one vectorised loop, where it splits that of a single vector.
+    """
+    joins, vectors = zip(*pairs, strict=True)
+    if not on_cpu():
+        return [_WHOLE[join](vector) for join, vector in pairs]
+    starts = [_neutral(join, vector.dtype) for join, vector in pairs]
+    return lax.reduce(list(vectors), starts, functools.partial(_joined, joins), (0,))
+
+
+_WHOLE: dict[Any, Any] = {lax.add: jnp.sum, lax.min: jnp.min, lax.max: jnp.max}
+
+
+def _joined(joins: Any, lefts: list[Array], rights: list[Array]) -> list[Array]:
+    return [join(left, right) for join, left, right in zip(joins, lefts, rights, strict=True)]
+
+
+def _neutral(join: Any, dtype: Any) -> np.ndarray:
+    most = np.inf if jnp.issubdtype(dtype, jnp.floating) else np.iinfo(dtype).max
+    return np.array(0 if join is lax.add else most if join is lax.min else -most, dtype)
