@@ -107,7 +107,8 @@ class BarrierTerm(Term):
         return Gauge(jnp.sqrt(self.weight)[None], jnp.zeros(1, x.dtype))
 
     def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
-        present, pressure = jnp.isfinite(self.limits), self.weight * step
+        # A limit whose square overflows is out of any solve's reach, and its barrier has no force.
+        present, pressure = jnp.isfinite(self.limits**2), self.weight * step
         excess = values - jnp.where(present, self.limits, 0)
         # The roots of r (r - excess) = pressure, the smaller without cancellation.
         larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * pressure)) / 2

@@ -29,6 +29,8 @@ from jaxsip._tracing.constants import unfolded
 
 # Soft bounds become dense rows, up to this many.
 _MAX_SOFT_ROWS = 1000
+# Other solvers' users write infinity so. Such a number says nothing of a set's size.
+_ENDLESS = 1e20
 
 
 class Source(NamedTuple):
@@ -192,7 +194,7 @@ def _magnitude(function: Partial, space: Space) -> Array:
     data = (
         space.cast(leaf) for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     )
-    sizes = (jnp.where(jnp.isfinite(leaf), jnp.abs(leaf), 0) for leaf in data)
+    sizes = (jnp.where(jnp.abs(leaf) < _ENDLESS, jnp.abs(leaf), 0) for leaf in data)
     return largest(sizes, space.cast(0))
 
 

@@ -78,6 +78,8 @@ def softness(polyhedron: Polyhedron, point: Iterate) -> Array:
 def advance(polyhedron: Polyhedron, target: Array, point: Iterate, system: Saddle) -> Iterate:
     """Takes one step, given the system for the `softness` at this point."""
     sides, matrix, soft = polyhedron.sides, polyhedron.matrix, softness(polyhedron, point)
+    # The system caps the softness of a far side, and the gap that it is given must match.
+    soft = jnp.minimum(soft, system.softness)
     slacks, multipliers, room = point.slacks, point.multipliers, polyhedron.room(point.x)
     imbalance = target - point.x - pull_of(matrix, point.signed)
     misfit = jnp.where(sides, slacks - room, 0)

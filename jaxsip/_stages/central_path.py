@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import largest
+from jaxsip._linalg.arithmetic import epsilon, largest
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.task import Task
 from jaxsip._problem.terms import for_each
@@ -42,7 +42,8 @@ def follow(task: Task, target: Array, basis: Array) -> tuple[Array, Duals, Array
 def _limits(term: Any, origin: Array, basis: Array, size: Array) -> Limits:
     values, lower = term.apply(origin), -jnp.inf if term.lower is None else term.lower
     room = jnp.stack([values - lower, term.upper - values])
-    signs = jnp.where(jnp.isfinite(room), jnp.array([[1], [-1]], room.dtype), 0)
+    # A side this far away has no say in a start, and the square of its slack could overflow.
+    signs = jnp.where(room < size / epsilon(room) ** 2, jnp.array([[1], [-1]], room.dtype), 0)
     offsets = jnp.where(signs == 0, size, room).reshape(1, -1)
     return Limits(offsets, jax.vmap(term.apply)(basis), signs)
 

@@ -146,7 +146,7 @@ def _few(sides: Array) -> Array:
 def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tuple[_Work, Array]:
     """Takes a step along the path, and starts a trial if one is due."""
     point = interior.advance(polyhedron, task.start, work.point, system)
-    sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.sum(point.slacks))
+    sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.max(point.slacks))
     point = select(sound, point, work.point)
     signed, room = point.signed, polyhedron.room(point.x)
     violation = jnp.max(jnp.maximum(-room, 0))

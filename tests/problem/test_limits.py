@@ -1,11 +1,13 @@
 """Other solvers' users write infinity as 1e20 or more. Such a limit still holds where it binds."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from jaxsip import Box, Hybrid, Polyhedron, Status, nearest_point
+from experiments.workloads import landing
+from jaxsip import Ball, Box, Hybrid, Polyhedron, Preimage, Status, nearest_point
 from tests.reference import assert_solved, both_precisions, polyhedral_projection
 
 RNG = np.random.default_rng(0)
@@ -31,7 +33,7 @@ def solve(x0, rows, of_rows, of_box):
 
 
 @both_precisions
-@pytest.mark.parametrize("kind", ["dense"])
+@pytest.mark.parametrize("kind", ROWS)
 def test_a_huge_limit_that_does_not_bind_acts_as_an_infinite_one(kind, dtype):
     rows = ROWS[kind]
     count, size = rows.shape
@@ -72,3 +74,40 @@ def test_a_huge_limit_that_binds_is_not_ignored(kind, dtype):
             assert found.status == Status.INVALID_INPUT
     assert not solve(x0, rows, limits(count, 1e20, 1e20), (2 * beyond[0], beyond[1])).converged
     assert_allclose(Box(-1e20, 1e20).project(1e25 * x0), 1e20)
+
+
+def test_a_huge_limit_does_not_loosen_the_tolerance():
+    rows, x0 = ROWS["dense"], 3e4 * np.cos(np.arange(12, dtype="float32") ** 2)
+
+    def image(x):
+        return rows @ x
+
+    free, far = (
+        nearest_point(x0, [Preimage(image, Box(*limits(18, end))), Ball(0.0, 0.5)], SOLVER).check()
+        for end in (np.inf, 1e20)
+    )
+    assert_allclose(far.x, free.x, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_huge_limit_does_not_spoil_the_start_among_cones():
+    descent = landing(batch=1)
+    x0, sets = descent.x0[0].astype("float32"), descent.sets(descent.shared, descent.instance(0))
+    free, *others = (
+        nearest_point(x0, [*sets, Box(-far, far)], SOLVER) for far in (np.inf, *huge("float32"))
+    )
+    for found in others:
+        assert_solved(found, free.check().x)
+        assert found.steps == free.steps
+
+
+@pytest.mark.slow
+def test_a_huge_limit_has_no_barrier():
+    @jax.jit
+    @jax.grad
+    def slope(x0, lower):
+        return nearest_point(x0[None], Box(lower, 1.0), SOLVER, smoothing=3.0).x[0]
+
+    # x - 3 + 3 / (1 - x) = 0 at x = 0, where its derivative is 4.
+    for far in huge("float32"):
+        assert_allclose(slope(np.float32(3), -far), 1 / 4, atol=1e-3)
