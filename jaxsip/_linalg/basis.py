@@ -60,7 +60,7 @@ class Basis(NamedTuple):
 
         return _by_blocks(self.count, remove, start)
 
-    def with_normal(self, parts: Array, square: Array, column: Array, adds: Array) -> "Basis":
+    def with_normal(self, parts: Array, square: Array, column: Any, adds: Array) -> "Basis":
         """Puts the weights of a normal in this column, given its split and its rest's square."""
         row = jnp.where(lax.iota(np.int32, len(parts)) == column, 1, parts) * lax.rsqrt(square)
         count = self.count + adds.astype(jnp.int32)

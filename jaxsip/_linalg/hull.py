@@ -6,8 +6,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg import queue
+from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._linalg.basis import Basis, in_whole_blocks
 from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._tracing.kernel import get, in_one_kernel, reduced
 from jaxsip._tracing.loops import in_blocks
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
@@ -15,6 +18,8 @@ _RANK_ROUNDINGS = 16
 # LAPACK wakes its own threads, which then spin on the batch's cores and can halve its speed. So a
 # matrix of up to this many entries is factorised by a loop of our own.
 _LOOPED_ENTRIES = 500_000
+# A row is taken if its square is this share of the most that any other can have.
+_PIVOT_SHARE = 0.05
 
 
 class Hull(NamedTuple):
@@ -34,7 +39,7 @@ class Hull(NamedTuple):
 
     def complement(self, most: int | None = None) -> Array:
         """Returns an orthonormal basis of what leaves A x alone, padded with zero rows."""
-        free = self.along(jnp.eye(self.basis.shape[1], dtype=self.basis.dtype))
+        free = jnp.eye(self.basis.shape[1], dtype=self.basis.dtype) - self.basis.T @ self.basis
         return self.along(basis_of_projector(free, most or len(free)))
 
     def solve(self, values: Array) -> Array:
@@ -52,39 +57,41 @@ def factorise(matrix: Array, grain: float = 0.0) -> Hull:
 
 
 def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
-    """Takes next the row of which most seems to be left, and orthogonalises it twice."""
+    """Takes next a row of which nearly the most is left, and orthogonalises it twice if need be."""
     (count, size), slots = matrix.shape, min(matrix.shape)
+    room = jnp.zeros((in_whole_blocks(slots + 1), size + count), matrix.dtype)
+    rows = _orthogonalised(room, matrix, dot(matrix, matrix), _smallest(matrix, grain))[:slots]
+    return Hull(rows[:, :size], rows[:, size:])
 
-    def take(state: tuple[Hull, Array, Array]) -> tuple[Hull, Array, Array]:
-        (basis, transform), left, rank = state
-        index = jnp.argmax(left)
-        first = basis @ matrix[index]
-        rest = matrix[index] - first @ basis
-        second = basis @ rest
-        rest -= second @ basis
-        new = (left[index] >= 0) & (rank < slots) & (norm(rest) > _smallest(matrix, grain))
-        gain = jnp.where(new, divide(1, norm(rest)), 0)
-        taken = jnp.arange(count) == index
-        weights = gain * (taken.astype(matrix.dtype) - (first + second) @ transform)
-        hull = Hull(_with_row(basis, gain * rest, rank), _with_row(transform, weights, rank))
-        left = jnp.where(
-            taken | (left < 0), -1, jnp.maximum(left - (matrix @ (gain * rest)) ** 2, 0)
+
+@in_one_kernel
+def _orthogonalised(
+    room: Array, matrix: Array, squares: Array, smallest: Array
+) -> tuple[Array, Array]:
+    """The queue holds what was last left of each row, which can only have shrunk since."""
+    size = matrix.shape[1]
+
+    def with_square(parts: Array) -> tuple[Array, Array]:
+        return parts, reduced((lax.add, parts[:size] ** 2), (lax.add, parts[:size]))[0]
+
+    def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, waiting = state
+        number, before = queue.first(waiting)
+        parts, square = with_square(basis.split(get(matrix, number)))
+        parts, square = lax.cond(
+            square < get(squares, number) / 2,
+            lambda: with_square(basis.split(parts[:size], parts)),
+            lambda: (parts, square),
         )
-        return hull, left, rank + new.astype(jnp.int32)
+        independent = unfinished(state) & (square > smallest**2)
+        adds = independent & (square >= _PIVOT_SHARE * before.astype(square.dtype))
+        waiting = queue.with_priority(waiting, number, jnp.where(independent & ~adds, square, 0))
+        return basis.with_normal(parts, square, size + number, adds), waiting
 
-    def unfinished(state: tuple[Hull, Array, Array]) -> Array:
-        return jnp.any(state[1] >= 0) & (state[2] < slots)
+    def unfinished(state: tuple[Basis, Array]) -> Array:
+        return (queue.first(state[1])[1] > 0) & (state[0].count < size)
 
-    blank = Hull(*(jnp.zeros((slots + 1, width), matrix.dtype) for width in (size, count)))
-    squares = dot(matrix, matrix)
-    left = jnp.where(squares > 0, squares, -1)
-    hull, _, _ = in_blocks(unfinished, take, (blank, left, jnp.int32(0)))
-    return Hull(hull.basis[:-1], hull.transform[:-1])
-
-
-def _with_row(matrix: Array, row: Array, place: Array) -> Array:
-    """Writes in place. The last row is a spare, which takes what would fall beyond it."""
-    return lax.dynamic_update_index_in_dim(matrix, row, place, 0)
+    return room, in_blocks(unfinished, take, (Basis.empty(room), queue.of(squares)))[0].rows
 
 
 def basis_of_projector(projector: Array, most: int) -> Array:
@@ -93,20 +100,27 @@ def basis_of_projector(projector: Array, most: int) -> Array:
     What is left of a projector is one too, so its diagonal holds the squared lengths of its rows,
     and sums to its rank.
     """
+    room = jnp.zeros((in_whole_blocks(most + 1), len(projector)), projector.dtype)
+    return _spanning(room, projector, jnp.diagonal(projector), jnp.int32(most))[:most]
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.sum(state[1]) > 0.5) & (state[2] < most)
 
-    def take(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, left, rank = state
-        index = jnp.argmax(left)
-        rest = projector[index] - basis[:, index] @ basis
-        rest -= (basis @ rest) @ basis
-        row = jnp.where(unfinished(state), divide(rest, norm(rest)), 0)
-        return _with_row(basis, row, rank), left - row**2, rank + 1
+@in_one_kernel
+def _spanning(room: Array, projector: Array, squares: Array, most: Array) -> tuple[Array, Array]:
+    def unfinished(state: tuple[Basis, Array]) -> Array:
+        return (reduced((lax.add, state[1]), (lax.add, -state[1]))[0] > 0.5) & (
+            state[0].count < most
+        )
 
-    blank = jnp.zeros((most + 1, len(projector)), projector.dtype)
-    return in_blocks(unfinished, take, (blank, jnp.diagonal(projector), jnp.int32(0)))[0][:-1]
+    def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, left = state
+        rest = basis.split(basis.split(get(projector, queue.first(queue.of(left))[0])))
+        square, _ = reduced((lax.add, rest**2), (lax.add, rest))
+        adds = unfinished(state)
+        return basis.with_normal(rest, square, -1, adds), left - jnp.where(
+            adds, rest**2 / square, 0
+        )
+
+    return room, in_blocks(unfinished, take, (Basis.empty(room), squares))[0].rows
 
 
 @one_at_a_time

@@ -23,7 +23,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis
-from jaxsip._qp import queue
+from jaxsip._linalg import queue
 from jaxsip._qp.constraints import Rows
 from jaxsip._qp.pool import Limits, Normals, Pool
 from jaxsip._tracing.instances import on_cpu, select

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis
-from jaxsip._qp import queue
+from jaxsip._linalg import queue
 from jaxsip._qp.active_set import DEPENDENT_POWER, Ending, Result
 from jaxsip._qp.pool import Limits, Normals
 from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, repeated, scattered

@@ -66,7 +66,7 @@ class Normals(NamedTuple):
 
     def values(self, point: Array, count: int) -> Array:
         if self.columns is not None:
-            return combination(point, self.columns, self.width)
+            return combination(point, self.columns, lax.min(self.width, np.int32(len(point))))
         parts = [self.rows @ point] if len(self.rows) else []
         return jnp.concatenate(parts + [point] * (count > len(self.rows)))
 

@@ -5,7 +5,7 @@ The other constraints become unit rows on the coordinates of what the equalities
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,19 @@ from jaxsip._tracing.sharing import only_if_shared
 FIXED_POWER = 0.7
 # So many equalities may depend on the others, as one does in a transport problem.
 _SPARE = 4
+# Where values decide what is free, a wide frame has a narrower twin. On a power grid, whose
+# balances leave a sixth free, that halves the time.
+_NARROWED_FROM = 96
+_NARROWING = 4
 
 Method = Callable[[Normals, Limits, Array, Array], Result]
+
+
+class Frame(NamedTuple):
+    """Orthonormal rows padded with zeros, and in that basis all but the leading constraints."""
+
+    basis: Array
+    normals: Normals
 
 
 @record
@@ -37,9 +48,8 @@ class Subspace:
         places: The eliminated constraints, if values decide that. Otherwise they are the `leading`.
         eliminated: Which of those places are in use.
         inverse: Takes a change in their values to the shortest step that makes it.
-        basis: Orthonormal rows that span what is free, padded with zero rows.
-        normals: Of all but the leading constraints, in that basis.
-        gains: What those were multiplied by. A constraint that the equalities fix has zero.
+        frames: Coordinates for what is free, from narrow to wide. The first that fits is used.
+        gains: What the normals in those were multiplied by: zero if the equalities fix them.
         leading: The number of rows that are known at trace time to be equalities.
     """
 
@@ -47,8 +57,7 @@ class Subspace:
     places: Array | None
     eliminated: Array
     inverse: Array
-    basis: Array
-    normals: Normals
+    frames: tuple[Frame, ...]
     gains: Array
     leading: int = static()
 
@@ -79,8 +88,14 @@ class Subspace:
             None if rest.caps is None else divide(rest.caps, self.gains),
         )
         before = multipliers[self.leading :]
-        found = method(self.normals, limits, self.basis @ force, divide(before, self.gains))
-        step = onto + found.point @ self.basis
+
+        def within(frame: Frame) -> Result:
+            found = method(frame.normals, limits, frame.basis @ force, divide(before, self.gains))
+            return found._replace(point=found.point @ frame.basis)
+
+        too_narrow = sum(frame.normals.width > len(frame.basis) for frame in self.frames[:-1])
+        found = lax.switch(too_narrow, [functools.partial(within, frame) for frame in self.frames])
+        step = onto + found.point
         after = jnp.where(live, self.gains * found.multipliers, before)
         change = jnp.pad(after - before, (self.leading, 0))
         taken_up = self.inverse @ (force - step - pool.pull(change))
@@ -115,13 +130,14 @@ def _eliminated(
     lengths = norm(columns.T)
     gains = divide(1, jnp.where(lengths > max(epsilon(dtype), grain) ** FIXED_POWER, lengths, 0))
     columns *= lax.expand_dims(gains, [0])
+    narrow = equal is not None and width >= _NARROWED_FROM
+    widths = [in_whole_blocks(width // _NARROWING)] * narrow + [width]
     return Subspace(
         (freedom <= width) & (freedom < size),
         places,
         eliminated,
         hull.transform.T @ hull.basis,
-        basis,
-        Normals(columns.T, columns, jnp.minimum(freedom, width)),
+        tuple(Frame(basis[:w], Normals(columns[:w].T, columns[:w], freedom)) for w in widths),
         gains,
         leading,
     )

@@ -4,13 +4,19 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsip._linalg.sparse import Matrix, mapped
+from jaxsip._linalg.sparse import Matrix, Sparse, mapped
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.formats import is_sparse
 from jaxsip._sets.parts import Flaws, Part, interval, not_finite
 from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, grain
+
+# From this size, and up to this share of entries, a batch is faster by a matrix's list of entries.
+_LISTED_ENTRIES = 20_000
+_LISTED_SHARE = 0.02
 
 
 class Box(ConvexSet):
@@ -37,7 +43,30 @@ class Box(ConvexSet):
         return [Bounds(lower, upper), Flaws(empty)]
 
 
-class Halfspaces(ConvexSet):
+class _Rows(ConvexSet):
+    """A set with a matrix `A`. A small sparse one is held dense."""
+
+    A: Any
+    _lists_rows = True
+    # This is no part of the pytree, so it is lost wherever `A` could be replaced.
+    _given_sparse = False
+
+    def _read(self, matrix: Any) -> None:
+        self.A = as_matrix(matrix, f"{type(self).__name__}: A")
+        self._given_sparse = is_sparse(matrix)
+
+    def _bind_among(self, traces: dict[Any, Any], space: Space) -> ConvexSet:
+        known = self._given_sparse and isinstance(self.A, np.ndarray) and self.A.ndim == 2
+        if not known or self.A.size < _LISTED_ENTRIES or self.A.shape[1] != space.size:
+            return self
+        places = np.flatnonzero(self.A != 0)
+        if not 0 < len(places) <= _LISTED_SHARE * self.A.size:
+            return self
+        rows, columns = np.divmod(places, space.size)
+        return self._replace(A=Sparse.of(self.A[rows, columns], rows, columns, self.A.shape))
+
+
+class Halfspaces(_Rows):
     """A x <= b, where A is (rows, x.size) or a single row.
 
     Examples:
@@ -46,10 +75,9 @@ class Halfspaces(ConvexSet):
     """
 
     _dynamic = ("A", "b")
-    _lists_rows = True
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_matrix(A, "Halfspaces: A")
+        self._read(A)
         self.b = as_array(b, "Halfspaces: b")
 
     def _parts(self, space: Space) -> list[Part]:
@@ -58,14 +86,13 @@ class Halfspaces(ConvexSet):
         return [Rows(matrix, None, upper), Flaws(jnp.any(upper == -jnp.inf), not_finite(matrix))]
 
 
-class Affine(ConvexSet):
+class Affine(_Rows):
     """A x = b, where A is (rows, x.size) or a single row. Rows may be dependent."""
 
     _dynamic = ("A", "b")
-    _lists_rows = True
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_matrix(A, "Affine: A")
+        self._read(A)
         self.b = as_array(b, "Affine: b")
 
     def _parts(self, space: Space) -> list[Part]:
@@ -75,14 +102,13 @@ class Affine(ConvexSet):
         return [Rows(matrix, target, target, equality=True), flaws]
 
 
-class Polyhedron(ConvexSet):
+class Polyhedron(_Rows):
     """lower <= A x <= upper. Bounds may be infinite or equal."""
 
     _dynamic = ("A", "lower", "upper")
-    _lists_rows = True
 
     def __init__(self, A: Any, lower: Any, upper: Any) -> None:
-        self.A = as_matrix(A, "Polyhedron: A")
+        self._read(A)
         self.lower = as_array(lower, "Polyhedron: lower")
         self.upper = as_array(upper, "Polyhedron: upper")
 

@@ -69,13 +69,13 @@ def as_matrix(value: Any, name: str) -> Any:
     """Reads rows. A large sparse matrix stays sparse, if its pattern is known."""
     if isinstance(value, Sparse):
         return value
-    large = is_sparse(value) and len(value.shape) == 2 and not _better_dense(*value.shape)
+    large = is_sparse(value) and len(value.shape) == 2 and not better_dense(*value.shape)
     if not large or (matrix := read_sparse(value)) is None:
         return as_array(value, name)
     return mapped(lambda values: as_array(values, name), matrix)
 
 
-def _better_dense(rows: int, columns: int) -> bool:
+def better_dense(rows: int, columns: int) -> bool:
     return (columns <= _DENSE_COLUMNS and rows * columns <= _DENSE_ENTRIES) or not rows * columns
 
 

@@ -10,7 +10,7 @@ from jaxsip._problem.polyhedron import linear_part, pool_of
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.subspace import Subspace
-from jaxsip._sets.space import check_dense
+from jaxsip._sets.space import better_dense, check_dense
 from jaxsip._stages.active_set import ActiveSet
 from jaxsip._stages.central_path import cone_shape
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned
@@ -81,7 +81,7 @@ class Sizes(NamedTuple):
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
-        sparse: Whether any rows are sparse.
+        sparse: Whether any rows are sparse, and too large to be written out.
     """
 
     variables: int
@@ -103,10 +103,11 @@ class Sizes(NamedTuple):
         cones = [cone_shape(term) for term in terms.curved]
         conic = all(0 < width <= _WIDEST_CONE for _, width in cones)
         rough = not all(term.smooth for term in terms.curved)
+        equalities, rows = (0 if t is None else t.size for t in (terms.equalities, terms.rows))
         return cls(
             variables,
-            0 if terms.equalities is None else terms.equalities.size,
-            0 if terms.rows is None else terms.rows.size,
+            equalities,
+            rows,
             terms.box is not None,
             sum(term.pieces for term in terms.curved),
             sum(count for count, _ in cones) if conic and rough else 0,
@@ -116,7 +117,7 @@ class Sizes(NamedTuple):
             sum(term.size for term in terms),
             any(term.soft for term in terms),
             any(term.soft for term in terms.curved),
-            has_sparse(terms.polyhedral),
+            has_sparse(terms.polyhedral) and not better_dense(equalities + rows, variables),
         )
 
     @property
@@ -165,13 +166,13 @@ class Sizes(NamedTuple):
 def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKind[Term]:
     """Writes out the sparse rows that would gain nothing from staying sparse.
 
-    Only a default solver `factorises` them. Beside curved sets its fast stage needs dense rows, so
+    Only a default solver `factorises` them, or multiplies by them around the active-set method. Beside curved sets its fast stage needs dense rows, so
     there they stay sparse only if they are large.
     """
     sizes = Sizes.of(terms, variables)
     rows = sizes.equalities + sizes.rows
     large = rows * variables > _MAX_WRITTEN_OUT and rows > _FEW_ROWS
-    if sizes.sparse and factorises and (large or not sizes.curved):
+    if factorises and (sizes.suits_active_set or sizes.sparse and (large or not sizes.curved)):
         return terms
 
     def written_out(term: Term) -> Term:

@@ -175,7 +175,8 @@ def _differentiable(
     if arrays.smoothing is not None:
         groups = tuple(Group(s.group.sets._whole(), s.group.owners) for s in lowered.sources)
         whole = lower(groups, space, in_order=False, metric=metric).terms
-        whole = with_domains(method.with_rows_for(whole, space.size, True), task.start)
+        whole = method.with_rows_for(whole, space.size, not task.linear.direct)
+        whole = with_domains(whole, task.start)
         weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
         x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))
     return derivative.exact_point(solved) if x is None else x, prices
