@@ -85,7 +85,7 @@ def batch(
                 outputs = jax.tree.leaves(staged.program.outputs)
                 results = map(_typed_as, in_chunks(staged, own, traced), outputs)
                 return staged.program.output_tree.unflatten(results)
-        return jax.vmap(instance)(*own)
+        return plain.mapped(instance, own)
 
     return mapped
 

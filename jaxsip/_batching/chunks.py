@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._tracing.hoist import Hoisted
+from jaxsip._tracing.lapack import with_guards
 from jaxsip._tracing.mapping import map_rows
 from jaxsip._tracing.program import Program
 
@@ -83,7 +84,7 @@ class Chunked:
 
 @functools.lru_cache(maxsize=128)
 def _hoisted(program: Program, hopeful: bool) -> Hoisted:
-    return Hoisted(program.jaxpr, program.captured, hopeful, sampled=True)
+    return Hoisted(with_guards(program.jaxpr), program.captured, hopeful, sampled=True)
 
 
 @functools.lru_cache(maxsize=128)

@@ -1,10 +1,12 @@
 """Finds the calls that cannot be cut into chunks, and so are left to `jax.vmap` itself."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from jaxsip._tracing.lapack import guarded
 from jaxsip._tracing.program import Program, operations
 
 _DEBUG_MODES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
@@ -14,7 +16,7 @@ def for_inputs(own: list[Any]) -> bool:
     """Says whether the settings or the types of the mapped arrays call for `jax.vmap`."""
     mesh = jax.sharding.get_abstract_mesh()
     return (
-        any(getattr(jax.config, mode) for mode in _DEBUG_MODES)
+        _debugging()
         or bool(mesh.manual_axes and not mesh.are_all_axes_manual)
         or any(jax.export.is_symbolic_dim(length) for array in own for length in array.shape)
         or any(array.dtype == jax.dtypes.float0 for array in own)
@@ -34,6 +36,23 @@ def for_program(program: Program, captured: list[Any]) -> bool:
         or any(any(_layout(array)) for array in captured if isinstance(array, jax.Array))
         or _draws_by_batch(program)
     )
+
+
+def mapped(instance: Callable[..., Any], own: list[Any]) -> Any:
+    """Calls `jax.vmap`, with LAPACK guarded unless the function must see concrete values."""
+    if not _debugging():
+        try:
+            return guarded(jax.vmap(instance))(*own)
+        except jax.errors.JaxRuntimeError:
+            raise
+        except Exception:
+            # Nothing has run yet. An error that is not for want of values comes up again below.
+            pass
+    return jax.vmap(instance)(*own)
+
+
+def _debugging() -> bool:
+    return any(getattr(jax.config, mode) for mode in _DEBUG_MODES)
 
 
 def _layout(array: Any) -> tuple[Any, ...]:

@@ -15,16 +15,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxsip._linalg import ldl, rowwise
 from jaxsip._linalg.arithmetic import epsilon, norm
 from jaxsip._linalg.ordering import TooMuchFill, eliminate, updates
 from jaxsip._linalg.schedule import schedule
 from jaxsip._linalg.sparse import Indices, Sparse, mapped
-from jaxsip._tracing.instances import on_cpu, one_at_a_time
+from jaxsip._tracing.instances import on_cpu
+from jaxsip._tracing.products import exact_products
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
@@ -177,11 +180,24 @@ class Saddle(NamedTuple):
         return state.step, state.change, state.last
 
 
-@one_at_a_time
 def solve_exactly(
     matrix: Sparse, held: Array, force: Array, gap: Array
 ) -> tuple[Array, Array, Array]:
     """Returns dx and dy with the `held` constraints met exactly, and whether that succeeded."""
+
+    def exact(*args: Any) -> tuple[Array, Array, Array]:
+        # A batching rule traces again, later and outside the caller's context.
+        with exact_products():
+            return _solve_exactly(*args)
+
+    # A CPU's factorisation is fast only for one instance at a time.
+    return (sequential_vmap(exact) if on_cpu() else exact)(matrix, held, force, gap)
+
+
+@jax.jit
+def _solve_exactly(
+    matrix: Sparse, held: Array, force: Array, gap: Array
+) -> tuple[Array, Array, Array]:
     system = Saddle.of(matrix, jnp.where(held, 0, jnp.inf).astype(force.dtype))
     step, change, last = system.refined(held, force, gap, _MAX_REFINEMENTS)
     return step, change, last <= epsilon(force) ** 0.5 * (norm(step) + norm(force))

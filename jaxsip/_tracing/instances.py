@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxsip._tracing.lapack import guarded
 from jaxsip._tracing.products import exact_products
 
 T = TypeVar("T")
@@ -82,39 +83,11 @@ def only_if(needed: Array, update: Callable[[T], T], value: T) -> T:
 
 
 def one_at_a_time(fn: Callable[..., T]) -> Callable[..., T]:
-    """Makes `jax.vmap` of `fn` a loop over instances on a CPU. `fn` must capture no tracer.
-
-    A CPU gains nothing from batching LAPACK calls, and jaxlib can deadlock when two batched
-    calls wait for the same thread pool. Other devices get the ordinary batched function.
-    """
-    jitted = jax.jit(fn)
+    """Marks a function of ours that calls LAPACK, which `lapack.py` must then guard."""
+    jitted = jax.jit(guarded(fn))
 
     def exact(*args: Any) -> T:
-        # The batching rule traces again, later and outside the caller's context.
         with exact_products():
             return jitted(*args)
 
-    wrapped = custom_vmap(exact)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        leaves, tree = jax.tree.flatten(args)
-        flags = jax.tree.leaves(batched)
-        mapped = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
-
-        def instance(call: Callable[..., T], own: list[Any]) -> T:
-            pairs = zip(leaves, own, strict=True)
-            return call(
-                *jax.tree.unflatten(tree, [leaf if mine is None else mine for leaf, mine in pairs])
-            )
-
-        def looped() -> T:
-            return lax.map(lambda own: instance(wrapped, own), mapped)
-
-        def together() -> T:
-            return jax.vmap(lambda own: instance(exact, own))(mapped)
-
-        results = lax.platform_dependent(cpu=looped, default=together)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped
+    return exact

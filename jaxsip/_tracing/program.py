@@ -6,6 +6,7 @@ pytree leaves that can be batched and differentiated.
 """
 
 import functools
+import os
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 # Custom rules are compared up to this order. A solve takes one derivative of a `Sublevel`
 # function, so its own second derivative takes three.
 _RULE_ORDER = 3
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Program:
@@ -52,6 +54,11 @@ def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from operations(inner)
+
+
+def is_ours(jaxpr: Jaxpr) -> bool:
+    """Says whether the function that was traced is the library's."""
+    return (jaxpr.debug_info.func_filename or "").startswith(_PACKAGE)
 
 
 def perform(eqn: JaxprEqn, *operands: Any) -> list[Any]:

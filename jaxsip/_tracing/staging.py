@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsip._tracing.instances import has_tracer
+from jaxsip._tracing.lapack import with_guards
 from jaxsip._tracing.program import Program
 
 # For each loop, its bodies in the order of their operands, and what counts a body's constants.
@@ -27,9 +28,8 @@ class Staged:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(
-            self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args)
-        )
+        jaxpr = with_guards(self.program.jaxpr)
+        results = jax.core.eval_jaxpr(jaxpr, (), *self.captured, *jax.tree.leaves(args))
         return self.program.output_tree.unflatten(results)
 
 

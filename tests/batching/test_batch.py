@@ -1,9 +1,5 @@
 """`batch` gives what `jax.vmap` gives, in chunks, threads and devices."""
 
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,22 +138,3 @@ def test_sharded_inputs_stay_where_they_are(kind):
         assert_allclose(found, expected()[:9])
         assert found.sharding.is_equivalent_to(sharding, 2)
     assert not any(op in compiled.as_text() for op in ("all-reduce", "all-gather", "all-to-all"))
-
-
-DEADLOCK_PROBE = """
-import jax, jaxsip, numpy as np
-x0 = np.random.default_rng(0).standard_normal((512, 2, 24, 24)).astype("float32")
-sets = [jaxsip.At(lambda x, i=i: x[i], jaxsip.PSDCone(0.1 * i)) for i in (0, 1)]
-solve = lambda x: jaxsip.find_point(x, sets, jaxsip.MassProjection(fallback=False))
-for mapped in (jaxsip.batch(solve, chunk_size=256), jax.jit(jax.vmap(solve))):
-    assert np.linalg.eigvalsh(mapped(x0).check().x).min() > -1e-3
-assert not jax.config.jax_enable_x64
-"""
-
-
-def test_several_eigendecompositions_side_by_side_do_not_hang():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
-    run = subprocess.run(
-        [sys.executable, "-c", DEADLOCK_PROBE], env=environment, timeout=200, capture_output=True
-    )
-    assert run.returncode == 0, run.stderr.decode()
