@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsip._tracing.meshes import without_explicit_axes
@@ -90,23 +90,21 @@ def _equation(eqn: JaxprEqn) -> JaxprEqn:
     if eqn.primitive.name in _RANKS:
         params = {"call": eqn.primitive, "options": tuple(eqn.params.items())}
         return eqn.replace(primitive=_in_turn_p, params=params)
-    # The library guards its own calls, and the user's functions before it calls them.
-    if any(map(is_ours, jaxprs_in_params(eqn.params))):
-        return eqn
-    params = {name: _parameter(value) for name, value in eqn.params.items()}
-    if eqn.primitive.name == "custom_vmap_call":
-        params["rule"] = guarded(params["rule"])
+    params = {name: _parameter(name, value) for name, value in eqn.params.items()}
     return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
 
 
-def _parameter(value: Any) -> Any:
-    """A custom rule is not traced until it is needed. It then computes, or returns a jaxpr."""
-    if not isinstance(value, linear_util.WrappedFun):
-        return with_guards(value)
-    rule = guarded(value.call_wrapped)
-    return linear_util.wrap_init(
-        lambda *args: with_guards(rule(*args)), debug_info=value.debug_info
-    )
+def _parameter(name: str, value: Any) -> Any:
+    # The library guards its own calls, and the user's functions before it calls them.
+    if is_ours(value.jaxpr if isinstance(value, ClosedJaxpr) else value):
+        return value
+    if name == "rule" and callable(value):
+        return guarded(value)
+    if isinstance(value, linear_util.WrappedFun):
+        # A derivative rule is not traced until it is needed. It then computes, or returns a jaxpr.
+        rule, names = guarded(value.call_wrapped), value.debug_info
+        return linear_util.wrap_init(lambda *args: with_guards(rule(*args)), debug_info=names)
+    return with_guards(value)
 
 
 def _plain(*operands: Any, call: Primitive, options: Any) -> list[Any]:

@@ -2,22 +2,23 @@
 
 Two Python functions that do the same operations on arrays of the same shapes give equal
 programs. That lets a fresh lambda reuse a compilation, and makes captured arrays ordinary
-pytree leaves that can be batched and differentiated.
+pytree leaves that can be batched and differentiated. What cannot be shown equal is unequal, and
+so is compiled again.
 """
 
-import functools
 import os
 from collections.abc import Hashable, Iterator
+from types import FunctionType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.linear_util import WrappedFun
 
-# Custom rules are compared up to this order. A solve takes one derivative of a `Sublevel`
-# function, so its own second derivative takes three.
-_RULE_ORDER = 3
+# Rules that lead through more than this many others, each different, are not compared.
+_LONGEST_CHAIN = 4
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -30,7 +31,7 @@ class Program:
     def __init__(self, jaxpr: Jaxpr, captured: int, outputs: Any, differentiable: bool) -> None:
         self.jaxpr, self.captured, self.outputs = jaxpr, captured, outputs
         self.output_tree: Any = jax.tree.structure(outputs)
-        self._key = (_structure(jaxpr, _RULE_ORDER, differentiable), captured, self.output_tree)
+        self._key = (_structure(jaxpr, () if differentiable else None), captured, self.output_tree)
         self._hash = hash(self._key)
 
     @property
@@ -56,9 +57,11 @@ def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from operations(inner)
 
 
-def is_ours(jaxpr: Jaxpr) -> bool:
-    """Says whether the function that was traced is the library's."""
-    return (jaxpr.debug_info.func_filename or "").startswith(_PACKAGE)
+def is_ours(function: Any) -> bool:
+    """Says whether a rule, or the function that a jaxpr was traced from, is the library's."""
+    if isinstance(function, Jaxpr | WrappedFun):
+        return (function.debug_info.func_filename or "").startswith(_PACKAGE)
+    return str(getattr(function, "__module__", "")).startswith("jaxsip.")
 
 
 def perform(eqn: JaxprEqn, *operands: Any) -> list[Any]:
@@ -67,8 +70,11 @@ def perform(eqn: JaxprEqn, *operands: Any) -> list[Any]:
     return results if eqn.primitive.multiple_results else [results]
 
 
-def _structure(jaxpr: Jaxpr, order: int, differentiable: bool) -> Hashable:
-    """Describes a jaxpr. What cannot be compared becomes a new object, which equals no other."""
+def _structure(jaxpr: Jaxpr, within: tuple[Any, ...] | None) -> Hashable:
+    """Describes a jaxpr. What cannot be compared becomes a new object, which equals no other.
+
+    `within` lists the derivative rules that led here. None says that no derivative will be taken.
+    """
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {var: number for number, var in enumerate(inputs)}
 
@@ -77,9 +83,9 @@ def _structure(jaxpr: Jaxpr, order: int, differentiable: bool) -> Hashable:
 
     def parameter(value: Any) -> Any:
         if isinstance(value, ClosedJaxpr):
-            return _structure(value.jaxpr, order, differentiable), *map(_array_key, value.consts)
+            return _structure(value.jaxpr, within), *map(_array_key, value.consts)
         if isinstance(value, Jaxpr):
-            return _structure(value, order, differentiable)
+            return _structure(value, within)
         if isinstance(value, tuple | list):
             return tuple(map(parameter, value))
         try:
@@ -88,15 +94,17 @@ def _structure(jaxpr: Jaxpr, order: int, differentiable: bool) -> Hashable:
             return object()
 
     def parameters(eqn: JaxprEqn) -> Hashable:
-        name = eqn.primitive.name
+        name, params = eqn.primitive.name, eqn.params
         if name == "jit":
             # JAX caches the body of a jitted function, so its identity serves and saves a walk.
-            return tuple(v if key == "jaxpr" else parameter(v) for key, v in eqn.params.items())
-        if name not in _RULES:
-            return tuple((key, parameter(value)) for key, value in eqn.params.items())
-        body = parameter(eqn.params["call" if name == "custom_vmap_call" else "call_jaxpr"])
-        matters = order and (differentiable or name == "custom_vmap_call")
-        return body, _rule(eqn, order, differentiable) if matters else None
+            return tuple(v if key == "jaxpr" else parameter(v) for key, v in params.items())
+        if name == "custom_vmap_call" and is_ours(rule := params["rule"]):
+            # Ours follow from the body. The user's may do anything for a size that was not tried.
+            return rule.__module__, rule.__qualname__, parameter(params["call"])
+        if name in _DERIVATIVES:
+            body = parameter(params["call_jaxpr"])
+            return body, None if within is None else _rule(eqn, body, within)
+        return tuple((key, parameter(value)) for key, value in params.items())
 
     described = []
     for eqn in jaxpr.eqns:
@@ -106,15 +114,31 @@ def _structure(jaxpr: Jaxpr, order: int, differentiable: bool) -> Hashable:
     return tuple(var.aval for var in inputs), tuple(described), tuple(map(atom, jaxpr.outvars))
 
 
-def _rule(eqn: JaxprEqn, order: int, differentiable: bool) -> Hashable:
-    """Describes a custom rule, which is a Python function, by tracing what it does."""
-    applied = functools.partial(_RULES[eqn.primitive.name], eqn)
+def _rule(eqn: JaxprEqn, body: Hashable, within: tuple[Any, ...]) -> Hashable:
+    """Describes a derivative rule by its trace, which covers every order once the rules repeat."""
+    # A rule that is told which tangents are zero has more cases than one trace shows.
+    if eqn.params["symbolic_zeros"] or len(within) == _LONGEST_CHAIN:
+        return object()
     try:
-        closed = jax.make_jaxpr(applied)(*(var.aval for var in eqn.invars))
-    except Exception as error:
-        # A rule may refuse on purpose. It will do so again if it is ever needed.
-        return type(error).__name__
-    return _structure(closed.jaxpr, order - 1, differentiable), *map(_array_key, closed.consts)
+        identity = body, [part for value in eqn.params.values() for part in _written(value)]
+        if identity in within:
+            return within.index(identity)
+        applied = _DERIVATIVES[eqn.primitive.name]
+        closed = jax.make_jaxpr(lambda *a: applied(eqn, *a))(*(var.aval for var in eqn.invars))
+    except Exception:
+        return object()
+    return _structure(closed.jaxpr, (*within, identity)), *map(_array_key, closed.consts)
+
+
+def _written(value: Any) -> list[int]:
+    """Identifies the functions within JAX's wrappers of a rule, and their static arguments."""
+    if isinstance(value, WrappedFun):
+        given = jax.tree.leaves([arguments for _, arguments in value.transforms])
+        static = [id(boxed.val) for boxed in given if hasattr(boxed, "val")]
+        return (_written(value.f) or [id(value.f)]) + static
+    if isinstance(value, FunctionType) and value.__globals__["__name__"].startswith("jax."):
+        return [part for cell in value.__closure__ or () for part in _written(cell.cell_contents)]
+    return []
 
 
 def _of_floats(eqn: JaxprEqn, operands: tuple[Any, ...]) -> tuple[Any, list[Any]]:
@@ -141,13 +165,7 @@ def _backward(eqn: JaxprEqn, *operands: Any) -> Any:
     return results, pullback([jnp.copy(result) for result in results])
 
 
-def _mapped(eqn: JaxprEqn, *operands: Any) -> Any:
-    count = len(eqn.params["call"].in_avals) - eqn.params["in_tree"].children()[1].num_leaves
-    pairs = (jnp.stack([operand, operand]) for operand in operands[count:])
-    return jax.vmap(functools.partial(perform, eqn, *operands[:count]))(*pairs)
-
-
-_RULES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward, "custom_vmap_call": _mapped}
+_DERIVATIVES = {"custom_jvp_call": _forward, "custom_vjp_call": _backward}
 
 
 def _array_key(value: Any) -> Hashable:

@@ -95,6 +95,7 @@ PLACES = {
     "own stack": lambda a: jnp.linalg.eigvalsh(jnp.stack([a, a @ a])),
     "scan": lambda a: lax.fori_loop(0, 2, lambda _, b: inverse(b) + a, a),
     "cond": lambda a: lax.cond(a[0, 1] > 0, inverse, jnp.linalg.cholesky, a),
+    "beside ours": lambda a: lax.cond(a[0, 1] > 0, jaxsip.Box(0.0, 1.0).project, inverse, a),
     "checkpoint": jax.checkpoint(inverse),
     "custom_jvp": only_in_jvp,
     "custom_vjp": only_in_vjp,
@@ -195,11 +196,13 @@ def pair(x):
 
 x0 = np.random.default_rng(0).standard_normal((512, 2, 24, 24)).astype("float32")
 x0 += x0.mT
-sets = [jaxsip.At(lambda x: x[0], jaxsip.PSDCone()), jaxsip.At(lambda x: x[1], jaxsip.Projection(floored))]
+cones = jaxsip.PSDCone(), jaxsip.Projection(floored)
+sets = [jaxsip.At(lambda x, i=i: x[i], cone) for i, cone in enumerate(cones)]
 solve = lambda x: find_point(x, sets, jaxsip.MassProjection(fallback=False))
 for mapped in (batch(solve, chunk_size=256), jax.jit(jax.vmap(solve))):
     assert np.linalg.eigvalsh(mapped(x0).check().x).min() > -1e-3
-for mapped in (batch(pair), batch(jax.grad(pair)), jax.jit(jax.grad(lambda x: batch(pair)(x).sum()))):
+outer = jax.jit(jax.grad(lambda x: batch(pair)(x).sum()))
+for mapped in (batch(pair), batch(jax.grad(pair)), outer):
     for _ in range(3):
         mapped(x0).block_until_ready()
 assert not jax.config.jax_enable_x64

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import itertools
 import types
 import weakref
 
@@ -115,11 +116,88 @@ def test_programs_differ_if_only_their_second_derivatives_do():
     assert [jax.grad(jax.grad(with_curvature(c)))(jnp.array(1.0)) for c in (2.0, 7.0)] == [2, 7]
 
 
+def program(fn):
+    return stage(fn, POINTS[0]).program
+
+
+def tower(height, top):
+    """An exponential whose derivative of that order, and none below it, is `top` times too big."""
+    fn = jax.custom_jvp(jnp.exp)
+    below = tower(height - 1, top) if height > 1 else lambda x: top * jnp.exp(x)
+    fn.defjvp(lambda primals, tangents: (jnp.exp(*primals), below(*primals) * tangents[0]))
+    return fn
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def counted_down(height, top, x):
+    return jnp.exp(x)
+
+
+@counted_down.defjvp
+def _(height, top, primals, tangents):
+    below = counted_down(height - 1, top, *primals) if height > 1 else top * jnp.exp(*primals)
+    return jnp.exp(*primals), below * tangents[0]
+
+
+@pytest.mark.parametrize("height", [1, 2, 4, 7])
+@pytest.mark.parametrize("made", [tower, lambda *args: functools.partial(counted_down, *args)])
+def test_programs_differ_if_a_derivative_of_any_order_does(made, height):
+    assert program(made(height, 2.0)) != program(made(height, 3.0))
+
+
+def test_rules_that_refuse_a_tangent_or_see_which_are_zero_keep_their_own_gradients():
+    def scaled(slope, refuses):
+        def rule(primals, tangents):
+            still = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+            if refuses and not still:
+                raise TypeError("The factor has no derivative.")
+            return fn(*primals), (slope if still else 1.0) * tangents[0]
+
+        fn = jax.custom_jvp(jnp.multiply)
+        fn.defjvp(rule, symbolic_zeros=True)
+        return batch(lambda x: fn(x, jnp.ones(2)))
+
+    for refuses, slope in itertools.product((True, False), (2.0, 3.0)):
+        assert_allclose(jax.grad(lambda x, fn: fn(x).sum())(POINTS, scaled(slope, refuses)), slope)
+
+
+def test_a_rule_that_fails_equals_no_other():
+    fn = jax.custom_jvp(jnp.sin)
+    fn.defjvp(lambda primals, tangents: 1 / 0)
+    assert program(fn) != program(fn)
+    assert program(jitted := jax.jit(fn)) == program(jitted)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        jax.nn.relu,
+        jax.vmap(jax.nn.relu),
+        jax.grad(lambda x: jax.nn.relu(x) @ jax.nn.softplus(x)),
+        lambda x: jax.scipy.special.logsumexp(x) + jax.scipy.special.log_ndtr(x),
+        lambda x: jnp.linalg.slogdet(jnp.diag(x))[1] + jnp.linalg.pinv(x[None])[0],
+        lambda x: jnp.linalg.det(jnp.diag(jnp.tile(x, 2))),
+        lambda x: jaxsip.L1Ball(0.0, 1.0).project(x),
+        lambda x: jaxsip.PSDCone().project(jnp.diag(x)),
+    ],
+)
+def test_ordinary_functions_with_rules_are_equal_to_themselves(fn):
+    assert program(lambda x: fn(x)) == program(lambda x: fn(x))
+
+
+def test_a_setting_that_changes_the_lowering_compiles_again():
+    keys = jax.random.split(jax.random.key(0), 3)
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            draw = functools.partial(jax.random.uniform, shape=(4,))
+            assert_allclose(batch(draw)(keys), jax.vmap(draw)(keys))
+
+
 def test_programs_differ_if_their_batching_rules_do():
     for shift in (1.0, 2.0):
         fn = jax.custom_batching.custom_vmap(lambda x: x)
-        fn.def_vmap(lambda size, batched, x, shift=shift: (x + shift, True))
-        assert_allclose(batch(fn)(POINTS), POINTS + shift)
+        fn.def_vmap(lambda size, batched, x, shift=shift: (x + shift * (size - 2), True))
+        assert_allclose(jax.jit(batch(fn))(POINTS), POINTS + shift)
 
 
 def in_loops(x, factor):
