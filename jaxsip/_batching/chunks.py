@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsip._tracing.caches import cached
 from jaxsip._tracing.hoist import Hoisted
 from jaxsip._tracing.lapack import with_guards
 from jaxsip._tracing.mapping import map_rows
+from jaxsip._tracing.memory import bytes_of
 from jaxsip._tracing.program import Program
 
 # On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
@@ -53,18 +54,18 @@ class Chunked:
 
     @property
     def bytes_per_instance(self) -> int:
-        return max(_bytes([*self.program.inputs, *self.outputs]), 1)
+        return max(bytes_of([*self.program.inputs, *self.outputs]), 1)
 
     @property
     def shared_bytes(self) -> int:
-        return _bytes(self.program.shared)
+        return bytes_of(self.program.shared)
 
     def default_size(self, platform: str) -> int:
         each, state = self.bytes_per_instance, _largest_state(self.program, platform == "cpu")
         if platform != "cpu":
             return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
         # Outputs beyond the size of the inputs, such as a certificate, are only written once.
-        inputs = _bytes(self.program.inputs)
+        inputs = bytes_of(self.program.inputs)
         busy = max(min(each, 2 * inputs), state // _STATE_FACTOR, 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
         size = int(np.clip(max(_CPU_CHUNK_BYTES, self.shared_bytes) // busy, *_CPU_CHUNK_RANGE))
@@ -82,18 +83,14 @@ class Chunked:
         return [result.reshape(count, *result.shape[2:]) for result in results]
 
 
-@functools.lru_cache(maxsize=128)
+@cached(128)
 def _hoisted(program: Program, hopeful: bool) -> Hoisted:
     return Hoisted(with_guards(program.jaxpr), program.captured, hopeful, sampled=True)
 
 
-@functools.lru_cache(maxsize=128)
+@cached(128)
 def _largest_state(program: Program, hopeful: bool) -> int:
-    return max(map(_bytes, _hoisted(program, hopeful).results), default=0)
-
-
-def _bytes(arrays: Sequence[Any]) -> int:
-    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+    return max(map(bytes_of, _hoisted(program, hopeful).results), default=0)
 
 
 def evenly(count: int, most: int) -> int:

@@ -1,7 +1,6 @@
 """Compiles the two halves of a chunked program ahead of time, for threads to call."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsip._batching.chunks import Chunked
+from jaxsip._tracing.caches import cached, settings
 
 # XLA gives each kernel its own memory maps, some hundreds to two thousand for a solve, and crashes
 # when Linux refuses the 65,531st.
@@ -39,13 +39,18 @@ class _Signature(NamedTuple):
 def compiled(
     chunked: Chunked, shared: list[Any], sample: list[Any], block: list[Any], crowded: bool
 ) -> Halves:
-    """Returns the halves for inputs like these. `crowded` says that every core gets a block."""
+    """Returns the halves for inputs like these, on the default device.
+
+    `crowded` says that every core gets a block.
+    """
     signatures = (tuple(map(_Signature.of, arrays)) for arrays in (shared, sample, block))
-    return _compile(chunked, crowded, *signatures)
+    return _compile(chunked, crowded, settings(), *signatures)
 
 
-@functools.lru_cache(maxsize=_CACHE_SIZE)
-def _compile(chunked: Chunked, crowded: bool, *signatures: tuple[_Signature, ...]) -> Halves:
+@cached(_CACHE_SIZE)
+def _compile(
+    chunked: Chunked, crowded: bool, _: Any, *signatures: tuple[_Signature, ...]
+) -> Halves:
     shared, sample, block = ([one.example() for one in group] for group in signatures)
     first = jax.jit(chunked.prepare).lower(shared, sample)
     # XLA compiles the first half while Python traces the second.

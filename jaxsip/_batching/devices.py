@@ -30,6 +30,13 @@ def mesh_of(devices: Sequence[Any] | None, arrays: list[Any]) -> Any:
     return None
 
 
+def holder_of(arrays: list[Any]) -> Any:
+    """Returns the device that the arrays are committed to, or None."""
+    concrete = (array for array in arrays if not isinstance(array, jax.core.Tracer))
+    placed = (array for array in concrete if getattr(array, "committed", False))
+    return next((next(iter(array.devices())) for array in placed), None)
+
+
 def as_one_device() -> Any:
     """Returns a context in which a function is traced as each device of the mesh will see it."""
     mesh = jax.sharding.get_abstract_mesh()

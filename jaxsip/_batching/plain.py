@@ -1,11 +1,11 @@
 """Finds the calls that cannot be cut into chunks, and so are left to `jax.vmap` itself."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from jaxsip._tracing.caches import cached
 from jaxsip._tracing.lapack import guarded
 from jaxsip._tracing.program import Program, operations
 
@@ -60,7 +60,7 @@ def _layout(array: Any) -> tuple[Any, ...]:
     return tuple(jax.typeof(array).sharding.spec)
 
 
-@functools.lru_cache(maxsize=128)
+@cached(128)
 def _draws_by_batch(program: Program) -> bool:
     """The rbg generators draw a whole batch from its first key."""
     operands = (var for eqn in operations(program.jaxpr) for var in eqn.invars)

@@ -1,7 +1,6 @@
 """Feeds a batch to one device from host threads, for calls outside any transformation."""
 
 import dataclasses
-import functools
 import sys
 import threading
 from collections import deque
@@ -16,6 +15,8 @@ from jax import Array
 
 from jaxsip._batching.chunks import Chunked, evenly, padded, sample_of
 from jaxsip._batching.compiling import compiled
+from jaxsip._batching.devices import holder_of
+from jaxsip._tracing.caches import cached
 from jaxsip._tracing.program import Program, operations
 
 # Each thread takes a few blocks of chunks, so that none waits long for the last. But handing over
@@ -49,7 +50,8 @@ def in_threads(
     )
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
-    placed = [array.devices() for array in own + shared if getattr(array, "committed", False)]
+    holder = holder_of(own + shared)
+    device = holder or jax.config.jax_default_device  # type: ignore[attr-defined]
     sample, crowded = sample_of(sources), on_cpu and chunks >= threads
     unfinished, lock = np.ones(count, bool), threading.Lock()
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -61,11 +63,12 @@ def in_threads(
             return padded([array[group] for array in sources], length)
 
         # Compiled here, under the caller's settings, which other threads would not see.
-        prepare, run = compiled(variant, shared, sample, inputs(groups[0]), crowded)
-        prepared = prepare(shared, sample)
+        with jax.default_device(device):
+            prepare, run = compiled(variant, shared, sample, inputs(groups[0]), crowded)
+            prepared = prepare(shared, sample)
 
         def work(group: Any) -> None:
-            with jax.enable_x64(wide), jax.transfer_guard("allow"):
+            with jax.enable_x64(wide), jax.transfer_guard("allow"), jax.default_device(device):
                 results, real = run(prepared, inputs(group)), len(unfinished[group])
                 needed = np.asarray(results.pop())[:real] if variant.hopeful else False
                 jax.block_until_ready(results)
@@ -83,7 +86,7 @@ def in_threads(
         length = min(size, _RARE_GROUP) if on_cpu else size
         again = dataclasses.replace(chunked, size=length)
         attempt(again, _groups(unfinished, length, threads), length)
-    return store.arrays(next(iter(placed[0])) if placed else None)
+    return store.arrays(holder)
 
 
 def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarray]:
@@ -93,7 +96,7 @@ def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarra
     return [np.append(part, spare)[:length] for part in parts]
 
 
-@functools.lru_cache(maxsize=128)
+@cached(128)
 def _calls_back(program: Program) -> bool:
     """Says whether Python code would see the unfinished results of a hopeful run."""
     return any("callback" in eqn.primitive.name for eqn in operations(program.jaxpr))

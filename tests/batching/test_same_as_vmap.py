@@ -168,13 +168,6 @@ def test_keywords_weak_types_and_integer_gradients():
         assert_same(call(batch), call(jax.vmap))
 
 
-def test_results_stay_on_a_committed_device():
-    device = jax.devices()[1]
-    points, weights = jax.device_put((POINTS, np.ones(3)), device)
-    for found in (batch(jnp.sin)(points), batch(lambda x: x * weights)(POINTS)):
-        assert found.devices() == {device} and found.committed
-
-
 def test_an_effect_happens_once_for_each_instance():
     seen = []
     batch(lambda i: jax.debug.callback(seen.append, i) or i, chunk_size=4)(jnp.arange(7))

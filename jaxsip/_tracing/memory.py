@@ -1,0 +1,25 @@
+"""Estimates the memory that a program needs."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+
+
+def bytes_of(kinds: Iterable[Any]) -> int:
+    return sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in kinds)
+
+
+def workspace(jaxpr: Jaxpr) -> int:
+    """Returns the most bytes that are live at once, beside the inputs, if nothing is fused."""
+    live, peak = {var for var in jaxpr.outvars if isinstance(var, Var)}, 0
+    given = {*jaxpr.constvars, *jaxpr.invars}
+    held = bytes_of(var.aval for var in live - given)
+    for eqn in reversed(jaxpr.eqns):
+        read = {var for var in eqn.invars if isinstance(var, Var)} - live - given
+        held += bytes_of(var.aval for var in read)
+        peak = max(peak, held + max(map(workspace, jaxprs_in_params(eqn.params)), default=0))
+        held -= bytes_of(var.aval for var in eqn.outvars if var in live)
+        live |= read
+    return peak
