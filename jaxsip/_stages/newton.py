@@ -30,7 +30,7 @@ from jaxsip._problem.task import Feasibility, Task
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._stages import central_path, dual_update, evidence
-from jaxsip._stages.directions import Dense, Iterative, Solve
+from jaxsip._stages.directions import Iterative, Solve
 from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point, line_search
 from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
@@ -51,8 +51,6 @@ _RESTORING_MOVE = 20
 _NEAR = 30
 # An estimate of the error itself may be this many times the tolerance for the residual.
 _LENIENCE = 10
-# Without a matrix, an instance holds about this many vectors.
-_VECTORS = 200
 
 
 class _Optimal(NamedTuple):
@@ -94,10 +92,6 @@ class Newton(Stage):
     heavy = True
     judges = True
     keeps_workspace = True
-
-    def workspace(self, size: int, variables: int) -> int:
-        dense = isinstance(self.method, Dense)
-        return _VECTORS * size + dense * super().workspace(size, variables)
 
     def prepare(self, task: Task) -> Any:
         return self.method.prepare(task)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxsip._tracing.instances import any_instance, on_cpu
+from jaxsip._tracing.memory import workspace
 from jaxsip._tracing.products import exact_products
 
 T = TypeVar("T")
@@ -32,15 +33,11 @@ def rarely(needed: Array, branch: Callable[[], T], usual: T) -> T:
     return lax.cond(_jaxsip_rare_flag(needed), branch, lambda: usual)
 
 
-def where_needed(fn: Callable[[Any, T, Array], T], workspace: int) -> Callable[[Any, T, Array], T]:
+def where_needed(fn: Callable[[Any, T, Array], T], _: Any = None) -> Callable[[Any, T, Array], T]:
     """Makes fn(data, state, needed) run only on the instances of a `jax.vmap` that need it.
 
     A CPU takes them one at a time, which also saves batching `fn`. Other devices take them in
     groups. `fn` must capture no tracer, and return `state` as it is where that is not needed.
-
-    Args:
-        fn: Returns the new state.
-        workspace: The bytes that it takes for one instance.
     """
     jitted = jax.jit(fn)
 
@@ -61,14 +58,17 @@ def where_needed(fn: Callable[[Any, T, Array], T], workspace: int) -> Callable[[
             return call(own, state, needed)
 
         state, needed = jax.tree.map(with_axis, [state, needed], list(batched[1:]))
-        if on_cpu() or not isinstance(size, int):
+        if on_cpu() or not isinstance(size, int) or not size:
             each = jnp.arange(size), state, needed
             state = lax.map(lambda own: instance(wrapped, *own), each)
             return state, jax.tree.map(lambda _: True, state)
 
+        one = jax.tree.map(lambda leaf: leaf[0], (jnp.arange(size), state, needed))
+        each_needs = workspace(jax.make_jaxpr(functools.partial(instance, exact))(*one).jaxpr)
+
         def run_group(carry: tuple[T, Array]) -> tuple[T, Array]:
             state, waiting = carry
-            places = jnp.argsort(~waiting)[: max(_GROUP_BYTES // workspace, 1)]
+            places = jnp.argsort(~waiting)[: max(_GROUP_BYTES // each_needs, 1)]
             theirs = jax.tree.map(lambda leaf: leaf[places], carry)
             ended = jax.vmap(functools.partial(instance, exact))(places, *theirs)
             state = jax.tree.map(lambda leaf, new: leaf.at[places].set(new), state, ended)
