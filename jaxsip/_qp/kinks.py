@@ -12,6 +12,7 @@ from jax import Array
 from jaxsip._linalg.arithmetic import divide, dot, long_sum
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.records import record
+from jaxsip._tracing.waits import head_start
 
 # A threshold that has changed by this share is right to about its square.
 _SETTLED = 1e-2
@@ -50,7 +51,7 @@ class Kinks:
             better = jnp.where(running, jnp.maximum(levels + change, least), levels)
             return better, better, running & (jnp.abs(better - levels) > _SETTLED * better)
 
-        start = guess, jnp.zeros_like(guess), jnp.ones(len(guess), bool)
+        start = head_start(2, improve, (guess, jnp.zeros_like(guess), jnp.ones(len(guess), bool)))
         levels = in_blocks(lambda state: jnp.any(state[2]), improve, start)[0]
         return jnp.clip(offsets, -levels[:, None], levels[:, None]), levels
 

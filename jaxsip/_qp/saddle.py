@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxsip._linalg import ldl, rowwise
@@ -28,6 +28,7 @@ from jaxsip._linalg.schedule import schedule
 from jaxsip._linalg.sparse import Indices, Sparse, mapped
 from jaxsip._tracing.instances import on_cpu
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.waits import in_pairs
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
@@ -176,7 +177,7 @@ class Saddle(NamedTuple):
         state = _Refinement(
             jnp.zeros_like(force), jnp.zeros_like(gap), endless, endless, jnp.int32(0)
         )
-        state = lax.while_loop(unfinished, iterate, state)
+        state = in_pairs(unfinished, iterate, state)
         return state.step, state.change, state.last
 
 

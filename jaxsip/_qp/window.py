@@ -9,7 +9,8 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._qp.gradient import DualSolution, solve_dual
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.system import Point, System
-from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.instances import any_instance, on_cpu
+from jaxsip._tracing.waits import head_start, in_pairs
 
 # Newton steps on which bounds are active, for one projection. Five are typical from cold.
 _MAX_BOX_STEPS = 30
@@ -149,7 +150,7 @@ def _with_box(
         return _BoxState(point, dual, running, state.steps + 1)
 
     state = _BoxState(point, dual, error(point) > tolerance, jnp.int32(1))
-    state = lax.while_loop(lambda state: any_instance(state.running), newton, state)
+    state = in_pairs(lambda s: any_instance(s.running), newton, head_start(2, newton, state))
     return state.point, state.dual
 
 
@@ -175,8 +176,11 @@ def _search(system: System, point: Point, change: Array, move: Array, rise: Arra
         return length, slope(length), count + 1
 
     one = jnp.ones_like(rise)
+    start = one, slope(one), jnp.int32(0)
+    if not on_cpu():
+        return head_start(_MAX_SEARCH_STEPS, shorten, start)[0]
     return lax.while_loop(
         lambda state: any_instance(overshoots(state[1])) & (state[2] < _MAX_SEARCH_STEPS),
         shorten,
-        (one, slope(one), jnp.int32(0)),
+        start,
     )[0]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._linalg.hull import Hull
@@ -16,6 +16,7 @@ from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
 from jaxsip._tracing.instances import select
+from jaxsip._tracing.waits import in_pairs
 
 _MAX_SEARCH_STEPS = 40
 
@@ -219,4 +220,4 @@ def line_search(function: Lagrangian, point: Point, direction: Array) -> Point:
 
     one = jnp.ones_like(first)
     bracket = _Bracket(0 * one, one, first, first, one, point, ~(first < 0), jnp.int32(0))
-    return lax.while_loop(lambda b: ~b.done & (b.trials < _MAX_SEARCH_STEPS), narrow, bracket).point
+    return in_pairs(lambda b: ~b.done & (b.trials < _MAX_SEARCH_STEPS), narrow, bracket).point

@@ -20,6 +20,7 @@ from jaxsip._solution import Status
 from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import only_if
+from jaxsip._tracing.waits import either
 
 # A step is this many turns. The last looks at the misfit, and at whether the momentum is uphill.
 _TURNS = 10
@@ -123,7 +124,7 @@ def _turn(task: Task, length: Array, index: Array, turn: _Turn) -> _Turn:
         estimate = task.combined(turn.x, 0 * length, [misfits], dot(forces, misfits))
         return jnp.where(jnp.asarray(sum(slopes)) < 0, 0, turn.since_restart + 1), estimate
 
-    count, estimate = lax.cond(
+    count, estimate = either(
         index == _TURNS - 1, look, lambda: (turn.since_restart + 1, turn.estimate)
     )
     ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), turn.duals)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxsip
@@ -14,6 +15,9 @@ from experiments.benchmark import reference
 from jaxsip import Status, _batch, find_point, nearest_point
 from jaxsip._batching.chunks import Chunked
 from jaxsip._tracing import rare
+from jaxsip._tracing.program import operations
+from jaxsip._tracing.waits import in_pairs
+from tests.batching.waits import with_waits
 from tests.reference import assert_solved
 
 pytestmark = pytest.mark.slow
@@ -39,6 +43,30 @@ CASES = {
 }
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _as_accelerator():
+    """Takes the path for accelerators here."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+        patch.setattr(_batch, "_platform", lambda *_: "gpu")
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+def differences(size):
+    return scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+
+
+def assert_lowers(traced):
+    for platform in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert "callback" not in text and "lapack" not in text
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_solvers_and_gradients_lower_without_callbacks_or_coarse_products(name):
     solver, sets = CASES[name]
@@ -49,27 +77,61 @@ def test_solvers_and_gradients_lower_without_callbacks_or_coarse_products(name):
         return find_point(x, sets, solver, unroll=True).x.sum()
 
     mapped = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)), (0, None)))
-    traced = mapped.trace(np.ones((3, 2, 2), "float32"), sets)
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "callback" not in text and "lapack" not in text
-        products = re.findall(r"stablehlo\.dot_general.*", text)
-        assert products and all("HIGHEST, HIGHEST" in line for line in products)
+    assert_lowers(mapped.trace(np.ones((3, 2, 2), "float32"), sets))
 
 
-@pytest.fixture
-def as_accelerator(monkeypatch):
-    """Takes the path for accelerators here."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    monkeypatch.setattr(_batch, "_platform", lambda *_: "gpu")
-    jax.clear_caches()
-    yield
-    monkeypatch.undo()
-    jax.clear_caches()
+def test_sparse_rows_lower_with_a_factorisation_for_the_whole_batch():
+    def loss(x):
+        return nearest_point(x, jaxsip.Polyhedron(differences(500), -0.1, 0.1)).x.sum()
+
+    traced = jax.jit(jax.vmap(jax.value_and_grad(loss))).trace(np.ones((7, 500), "float32"))
+    assert_lowers(traced)
+    # A CPU's program loops over the instances.
+    assert all(eqn.params.get("length") != 7 for eqn in operations(traced.jaxpr.jaxpr))
 
 
-def test_the_fallback_in_groups(as_accelerator, monkeypatch):
+def test_sparse_instances_share_a_workspace_that_they_neither_waste_nor_exceed(monkeypatch):
+    monkeypatch.setattr(rare, "_GROUP_BYTES", allowed := 16 << 20)
+    rows = jaxsip.Polyhedron(differences(2000), -0.1, 0.1)
+    heights = np.linspace(1.0, 5.0, 24)[:, None]
+    starts = heights * np.repeat([-1.0, 1.0], 1000)[None]
+    solve = jax.jit(jax.vmap(lambda x: nearest_point(x, rows))).lower(starts).compile()
+    assert allowed / 2 < solve.memory_analysis().temp_size_in_bytes < 1.5 * allowed
+    # A jump becomes a ramp of the greatest slope.
+    ramp = 0.1 * (np.arange(2000) - 999.5)[None]
+    assert_allclose(solve(starts).check().x, np.clip(ramp, -heights, heights), atol=1e-7)
+
+
+def test_the_count_of_waits():
+    def halved(x):
+        x = jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+        return jax.lax.fori_loop(0, 3, lambda k, x: jax.lax.cond(k > 0, jnp.abs, jnp.sign, x), x)
+
+    found, waits = with_waits(jax.vmap(halved), np.array([16.0, -3.0]))
+    assert found.tolist() == [1, 1] and waits == 5 + 3
+
+
+@pytest.mark.parametrize(("name", "count", "most"), [("portfolio", 128, 145), ("denoise", 4, 445)])
+def test_the_device_seldom_waits_for_the_host(name, count, most):
+    work = workloads.WORKLOADS[name](count)
+
+    def solve(x0, own):
+        return nearest_point(x0, work.sets(work.shared, own), jaxsip.Hybrid(fallback=False))
+
+    with jax.enable_x64(False):
+        found, waits = with_waits(jax.vmap(solve), work.x0, work.per_instance)
+    assert found.converged.all() and waits <= most
+
+
+def test_a_loop_in_pairs_stops_each_instance_at_its_own_turn():
+    def turns(limit):
+        return in_pairs(lambda count: count < limit, lambda count: count + 1, 0 * limit)
+
+    found, waits = with_waits(jax.vmap(turns), np.arange(6))
+    assert found.tolist() == list(range(6)) and waits == 4
+
+
+def test_the_fallback_in_groups(monkeypatch):
     monkeypatch.setattr(rare, "_GROUP_BYTES", 30_000)
 
     def solve(distance):
@@ -88,7 +150,7 @@ def test_the_fallback_in_groups(as_accelerator, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["dc3-box", "safety", "portfolio"])
-def test_loops_in_blocks_reach_the_reference(as_accelerator, name):
+def test_loops_in_blocks_reach_the_reference(name):
     work = workloads.WORKLOADS[name](16)
 
     def solve(x0, own):
@@ -98,7 +160,7 @@ def test_loops_in_blocks_reach_the_reference(as_accelerator, name):
     assert_solved(found, reference.nearest_points(work, 16))
 
 
-def test_a_default_chunk_needs_under_four_gibibytes(as_accelerator):
+def test_a_default_chunk_needs_under_four_gibibytes():
     sets = [jaxsip.Ball(0.0, 1.0), jaxsip.Ball(np.full(500, 500**-0.5), 1.0)]
     solve = jax.jit(jaxsip.batch(lambda x: nearest_point(x, sets).x))
     compiled = solve.lower(jax.ShapeDtypeStruct((32_000, 500), float)).compile()
@@ -106,7 +168,6 @@ def test_a_default_chunk_needs_under_four_gibibytes(as_accelerator):
 
 
 def test_an_accelerator_gets_one_stream_and_large_chunks(monkeypatch):
-    monkeypatch.setattr(_batch, "_platform", lambda *_: "gpu")
     calls, in_threads = [], _batch.in_threads
 
     def spy(chunked: Chunked, threads, *rest):

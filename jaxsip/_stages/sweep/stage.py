@@ -27,7 +27,8 @@ from jaxsip._stages.sweep.state import (
     tangents_at,
     together,
 )
-from jaxsip._tracing.instances import any_instance, only_if, select
+from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.waits import either
 
 # Steps without progress before the fallback takes over.
 _PATIENCE = 20
@@ -69,11 +70,14 @@ class Sweep(Stage):
         # The estimate is for the QP's own step.
         residual = jnp.where(lengthened, jnp.maximum(residual, folded_norm(found.step)), residual)
         tolerance = task.tolerance(x)
-        residual = only_if(
-            active & (residual <= tolerance),
-            lambda least: jnp.maximum(least, tolerance * strain(task, model, x, tangents)),
-            residual,
-        )
+        near, least = active & (residual <= tolerance), residual
+
+        def strained() -> Array:
+            return select(
+                near, jnp.maximum(least, tolerance * strain(task, model, x, tangents)), least
+            )
+
+        residual = either(any_instance(near), strained, lambda: least)
         # On the way into a thin wedge the residual stays level while the stiffness grows.
         stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
         patience = work.patience.after(residual / stiffness)
