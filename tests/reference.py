@@ -98,8 +98,3 @@ def smooth_projection(x0, inside):
     )
     assert np.min(inside(found.x)) > -1e-7
     return found.x
-
-
-def long(*values):
-    """Leaves a costly variant of a slow test to `make test-long`."""
-    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.long])

@@ -14,7 +14,6 @@ from numpy.linalg import norm
 import jaxsip
 from jaxsip import Status
 from tests.planted import FAMILIES, cut_off, plant
-from tests.reference import long
 
 pytestmark = pytest.mark.slow
 
@@ -26,12 +25,10 @@ shifts = strategies.sampled_from([0.0, 10.0, 1000.0])
 nearest_point, find_point = jax.jit(jaxsip.nearest_point), jax.jit(jaxsip.find_point)
 
 
-def families(*costly):
-    """One worker takes a whole family, so that it is compiled once."""
-    marks = {name: [pytest.mark.xdist_group(name)] for name in FAMILIES}
-    for name in costly:
-        marks[name].append(pytest.mark.long)
-    return pytest.mark.parametrize("family", [pytest.param(n, marks=m) for n, m in marks.items()])
+# One worker takes a whole family, so that it is compiled once.
+families = pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in FAMILIES]
+)
 
 
 def planted(family, seed, scale=1.0, shift=0.0, gap=-1.0):
@@ -45,7 +42,7 @@ def assert_close(solution, answer, problem):
     assert norm(solution.x - answer) <= 1e-6 * max(norm(problem.x0), norm(problem.answer))
 
 
-@families()
+@families
 @thorough
 @given(seed=seeds, scale=scales, shift=shifts)
 def test_the_planted_answer_is_found_at_any_scale_and_shift(family, seed, scale, shift):
@@ -55,7 +52,7 @@ def test_the_planted_answer_is_found_at_any_scale_and_shift(family, seed, scale,
     assert_close(nearest_point(np.asarray(found.x), problem.sets), found.x, problem)
 
 
-@families()
+@families
 @thorough
 @given(seed=seeds)
 def test_projection_is_firmly_non_expansive(family, seed):
@@ -65,7 +62,7 @@ def test_projection_is_firmly_non_expansive(family, seed):
     assert np.sum(moved * moved) <= np.sum(moved * change) + 1e-6
 
 
-@families("rough")
+@families
 @thorough
 @given(seed=seeds, scale=scales)
 def test_a_found_point_is_inside_and_no_farther_from_any_member(family, seed, scale):
@@ -75,7 +72,7 @@ def test_a_found_point_is_inside_and_no_farther_from_any_member(family, seed, sc
     assert_close(nearest_point(x, problem.sets), x, problem)
 
 
-@families("rough", "matrix")
+@families
 @thorough
 @given(seed=seeds, scale=scales, digits=strategies.floats(-3, 0))
 def test_every_gap_gets_a_certificate_that_holds(family, seed, scale, digits):
@@ -108,7 +105,7 @@ def test_a_gap_along_a_flat_valley_is_proved_promptly():
         assert peak <= offsets[index] + 1e-6
 
 
-@pytest.mark.parametrize("family", ["small polyhedron", "wide polyhedron", long("smooth")])
+@pytest.mark.parametrize("family", ["small polyhedron", "wide polyhedron", "smooth"])
 @thorough
 @given(seed=seeds)
 def test_order_duplicates_and_row_scales_do_not_matter(family, seed):
@@ -120,7 +117,7 @@ def test_order_duplicates_and_row_scales_do_not_matter(family, seed):
     assert_close(nearest_point(problem.x0, sets), problem.answer, problem)
 
 
-@pytest.mark.parametrize("family", ["small polyhedron", long("smooth")])
+@pytest.mark.parametrize("family", ["small polyhedron", "smooth"])
 @thorough
 @given(seed=seeds)
 def test_batched_equals_single(family, seed):

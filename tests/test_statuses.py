@@ -20,10 +20,6 @@ from tests.untidy import FAMILIES
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "30"))
 DTYPES = ["float32", "float64"] if "JAXSIP_EXAMPLES" in os.environ else ["float32"]
-COSTLY = (
-    "convex: ball", "entropy: projection", "geometric mean: simplex", "kl: simplex",
-    "log determinant", "small part: rough", "small part: smooth", "two scales",
-)  # fmt: skip
 # The share of cases that may end in an honest failure, where the conditioning calls for more than
 # the usual. The tidy families allow none.
 FAILURES = {
@@ -89,7 +85,7 @@ def scheduled(family):
     """Families with the same sets go to one worker, which compiles them once."""
     kind, _, sets = family.partition(": ")
     marks = [pytest.mark.xdist_group(f"statuses of {sets}")] * (kind in ("tidy", "far start"))
-    return pytest.param(family, marks=marks + [pytest.mark.long] * (family in COSTLY))
+    return pytest.param(family, marks=marks)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -21,7 +21,6 @@ from jaxsip import (
 )
 from jaxsip._derivatives import systems
 from tests.planted import onto_ball
-from tests.reference import long
 
 pytestmark = pytest.mark.slow
 
@@ -86,7 +85,7 @@ def test_both_modes_match_finite_differences(name):
         assert_allclose(reverse @ direction, np.sum(WEIGHTS * expected), atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["polyhedron", "smooth", long("matrices")])
+@pytest.mark.parametrize("name", ["polyhedron", "smooth", "matrices"])
 def test_second_order_matches_finite_differences(name):
     flat, unravel = ravel_pytree((X0, MIXTURES[name]))
     gradient = jax.grad(lambda f: jnp.sum(jnp.sin(nearest_point(*unravel(f), rtol=1e-12).x)))
@@ -167,7 +166,7 @@ def test_a_users_function_may_have_no_derivative_inside_its_set():
     assert_allclose(by_radius, 0)
 
 
-@pytest.mark.parametrize("dtype, atol", [long("float64", 1e-8), ("float32", 1e-3)])
+@pytest.mark.parametrize("dtype, atol", [("float64", 1e-8), ("float32", 1e-3)])
 def test_kinks_of_a_function_get_the_derivative_of_their_face(dtype, atol):
     def project(x, radius):
         return nearest_point(x, Sublevel(lambda z: jnp.abs(z).sum() - radius)).x

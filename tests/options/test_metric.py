@@ -18,7 +18,6 @@ from tests.reference import (
     assert_solved,
     ball_support,
     both_precisions,
-    long,
     quadratic_program,
 )
 
@@ -40,7 +39,7 @@ def as_matrix(metric):
     [
         ("weights", 8),
         ("weights", 40),
-        long("weights", 200),
+        pytest.param("weights", 200, marks=pytest.mark.slow),
         ("matrix", 30),
     ],
 )
@@ -66,9 +65,9 @@ def test_a_quadratic_program(kind, size, dtype):
         ("smooth", "matrix", "float64"),
         ("rough", "weights", "float32"),
         ("matrix", "weights", "float64"),
-        long("smooth", "matrix", "float32"),
-        long("rough", "weights", "float64"),
-        long("matrix", "weights", "float32"),
+        ("smooth", "matrix", "float32"),
+        ("rough", "weights", "float64"),
+        ("matrix", "weights", "float32"),
     ],
 )
 def test_a_planted_answer_stays_when_the_start_moves_with_the_metric(family, kind, dtype):

@@ -14,7 +14,6 @@ from tests.reference import (
     assert_differentiable,
     assert_solved,
     both_precisions,
-    long,
     quadratic_program,
 )
 
@@ -77,7 +76,7 @@ def test_closed_forms(name, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["small polyhedron", "smooth", long("rough")])
+@pytest.mark.parametrize("family", ["small polyhedron", "smooth", "rough"])
 def test_a_large_penalty_gives_the_planted_answer(family):
     solve = jax.jit(nearest_point)
     for seed in range(20):

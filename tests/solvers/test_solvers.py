@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxsip
 from experiments import workloads
 from jaxsip import Ball, Status, find_point, nearest_point
-from tests.reference import assert_solved, long, polyhedral_projection
+from tests.reference import assert_solved, polyhedral_projection
 
 LENS = [Ball([-0.9, 0.0], 1.0), Ball([0.9, 0.0], 1.0)]
 TIP = np.array([0, np.sqrt(1 - 0.9**2)])
@@ -96,13 +96,10 @@ def test_an_unreachable_tolerance_is_not_granted():
 
 # tests/stages/test_curved.py has these.
 CURVED = {"lens-projection", "lens-function", "landing", "rebalance", "denoise", "deblur"}
-COSTLY = {"grid-118", "grid-1354", "lens-thin", "mpc", "safety-20"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [long(n) if n in COSTLY else n for n in workloads.WORKLOADS if n not in CURVED]
-)
+@pytest.mark.parametrize("name", [n for n in workloads.WORKLOADS if n not in CURVED])
 def test_float32_keeps_its_promise_on_the_workloads(name):
     count = {"dc3-large": 4, "grid-1354": 2}.get(name, 32)
     work = workloads.WORKLOADS[name](batch=count, seed=5)

@@ -11,7 +11,7 @@ import jaxsip
 from experiments import workloads
 from experiments.benchmark import reference
 from jaxsip import Status, nearest_point
-from tests.reference import assert_solved, both_precisions, long, smooth_projection
+from tests.reference import assert_solved, both_precisions, smooth_projection
 
 FAST = jaxsip.Hybrid(fallback=False)
 
@@ -45,7 +45,7 @@ def test_a_thin_wedge_of_balls_takes_a_few_steps(dtype, rim):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spread", [long(0), 0.3])
+@pytest.mark.parametrize("spread", [0, 0.3])
 def test_a_thin_wedge_of_nearly_round_projections_needs_no_fallback(spread):
     rng = np.random.default_rng(0)
     weights, normals = (1 + spread * rng.random((4, 12))) ** -2, rng.standard_normal((4, 12))
@@ -94,7 +94,7 @@ def with_near_misses(work, clearances):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float32", long("float64")])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", ["landing", "rebalance"])
 def test_mixtures_converge_or_are_proved_empty(name, dtype):
     work = workloads.WORKLOADS[name](48, seed=1)
