@@ -17,12 +17,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
 from jaxsip._tracing.hoist import Hoisted
+from jaxsip._tracing.program import without_constants
 
 
 def map_rows(fn: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> list[Any]:
     """Maps a function without effects over the leading axis of some arrays."""
     closed = jax.make_jaxpr(fn)(_first_rows(arrays))
-    return _map(closed.jaxpr, (True,) * len(closed.out_avals), closed.consts, arrays)
+    jaxpr = without_constants(closed.jaxpr)
+    return _map(jaxpr, (True,) * len(closed.out_avals), closed.consts, arrays)
 
 
 def _first_rows(arrays: list[Any]) -> list[Any]:
@@ -32,7 +34,7 @@ def _first_rows(arrays: list[Any]) -> list[Any]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _map(jaxpr: Jaxpr, stacked: tuple[bool, ...], shared: list[Any], own: list[Any]) -> list[Any]:
     """An output that is not `stacked` must depend on nothing but `shared`."""
-    halves = Hoisted(jaxpr, len(jaxpr.constvars))
+    halves = Hoisted(jaxpr, len(shared))
     prepared = halves.prepare(shared)
     mapped = lax.map(lambda row: _only(stacked, halves.finish(prepared, row)), own)
     common = halves.common(prepared)
@@ -52,15 +54,16 @@ def _map_jvp(jaxpr: Jaxpr, stacked: tuple[bool, ...], primals: Any, tangents: An
         def of_moving(*values: Any) -> Any:
             given = dict(zip(moving, values, strict=True))
             moved = [given.get(i, value) for i, value in enumerate(inputs)]
-            results = jax.core.eval_jaxpr(jaxpr, moved[: len(shared)], *moved[len(shared) :])
+            results = jax.core.eval_jaxpr(jaxpr, (), *moved)
             return _only(inexact, results), results
 
         _, linear, results = jax.linearize(of_moving, *(inputs[i] for i in moving), has_aux=True)
         return results, linear
 
     closed, shapes = jax.make_jaxpr(linearised, return_shape=True)(_first_rows(own))
-    varies = Hoisted(closed.jaxpr, len(closed.consts)).varies[len(stacked) :]
-    found = _map(closed.jaxpr, (*[True] * len(stacked), *varies), closed.consts, own)
+    extended = without_constants(closed.jaxpr)
+    varies = Hoisted(extended, len(closed.consts)).varies[len(stacked) :]
+    found = _map(extended, (*[True] * len(stacked), *varies), closed.consts, own)
     results, residuals = found[: len(stacked)], found[len(stacked) :]
 
     operands = [*residuals, *(changes[i] for i in moving)]

@@ -7,7 +7,7 @@ so is compiled again.
 """
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from types import FunctionType
 from typing import Any
 
@@ -55,6 +55,16 @@ def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from operations(inner)
+
+
+def without_constants(jaxpr: Jaxpr, added: Iterable[Any] = ()) -> Jaxpr:
+    """Makes the constants, and then the `added` variables, the first inputs.
+
+    From JAX 0.12 a jaxpr holds the values of its constants, which may be tracers.
+    """
+    inputs = [*jaxpr.constvars, *added, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
 
 
 def is_ours(function: Any) -> bool:

@@ -10,7 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxsip._tracing.instances import has_tracer
 from jaxsip._tracing.lapack import with_guards
-from jaxsip._tracing.program import Program
+from jaxsip._tracing.program import Program, without_constants
 
 # For each loop, its bodies in the order of their operands, and what counts a body's constants.
 _LOOPS = {
@@ -44,10 +44,7 @@ def stage(fn: Callable[..., Any], *examples: Any, compiled_at_once: bool = False
     """
     closed, outputs = jax.make_jaxpr(fn, return_shape=True)(*examples)
     jaxpr, lifted = _without_literals(closed.jaxpr)
-    # From JAX 0.12 a jaxpr holds the values of its constants, which a program must not keep.
-    inputs = [*jaxpr.constvars, *lifted, *jaxpr.invars]
-    names = jaxpr.debug_info.with_unknown_names()
-    jaxpr = jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
+    jaxpr = without_constants(jaxpr, lifted)
     values = [np.asarray(literal.val, literal.aval.dtype) for literal in lifted.values()]
     differentiable = not compiled_at_once or has_tracer(closed.consts)
     captured = [*closed.consts, *values]

@@ -96,6 +96,7 @@ PLACES = {
     "scan": lambda a: lax.fori_loop(0, 2, lambda _, b: inverse(b) + a, a),
     "cond": lambda a: lax.cond(a[0, 1] > 0, inverse, jnp.linalg.cholesky, a),
     "beside ours": lambda a: lax.cond(a[0, 1] > 0, jaxsip.Box(0.0, 1.0).project, inverse, a),
+    "jit with a constant": jax.jit(lambda a: inverse(a + MATRICES[0])),
     "checkpoint": jax.checkpoint(inverse),
     "custom_jvp": only_in_jvp,
     "custom_vjp": only_in_vjp,
