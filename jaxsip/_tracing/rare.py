@@ -17,6 +17,8 @@ T = TypeVar("T")
 RARE_FLAG = "_jaxsip_rare_flag"
 # Off a CPU, the instances that need a heavy branch run together in this much workspace.
 _GROUP_BYTES = 1 << 30
+# XLA copies and transposes some values of a batched loop, so each is counted this many times.
+_COPIES = 2
 
 
 @jax.jit
@@ -68,7 +70,7 @@ def where_needed(fn: Callable[[Any, T, Array], T], _: Any = None) -> Callable[[A
 
         def run_group(carry: tuple[T, Array]) -> tuple[T, Array]:
             state, waiting = carry
-            places = jnp.argsort(~waiting)[: max(_GROUP_BYTES // each_needs, 1)]
+            places = jnp.argsort(~waiting)[: max(_GROUP_BYTES // (_COPIES * each_needs), 1)]
             theirs = jax.tree.map(lambda leaf: leaf[places], carry)
             ended = jax.vmap(functools.partial(instance, exact))(places, *theirs)
             state = jax.tree.map(lambda leaf, new: leaf.at[places].set(new), state, ended)

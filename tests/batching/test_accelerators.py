@@ -96,7 +96,7 @@ def test_sparse_instances_share_a_workspace_that_they_neither_waste_nor_exceed(m
     heights = np.linspace(1.0, 5.0, 24)[:, None]
     starts = heights * np.repeat([-1.0, 1.0], 1000)[None]
     solve = jax.jit(jax.vmap(lambda x: nearest_point(x, rows))).lower(starts).compile()
-    assert allowed / 2 < solve.memory_analysis().temp_size_in_bytes < 1.5 * allowed
+    assert allowed / 2 < solve.memory_analysis().temp_size_in_bytes < allowed
     # A jump becomes a ramp of the greatest slope.
     ramp = 0.1 * (np.arange(2000) - 999.5)[None]
     assert_allclose(solve(starts).check().x, np.clip(ramp, -heights, heights), atol=1e-7)
