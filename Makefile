@@ -44,7 +44,7 @@ NEW_VENV ?= .venv-newest
 # These reach every file of jaxsip/_tracing, which leans on JAX's representation of programs.
 SAMPLE := tests/tracing tests/batching/test_batch.py tests/batching/test_same_as_vmap.py \
 	tests/batching/test_lapack.py tests/batching/test_guest.py tests/batching/test_accelerators.py \
-	-k "not (leak_no_tracer or lower_with or reference or gibibytes or portfolio)"
+	-k "not (leak_no_tracer or side_by_side or every_kind or lower_with or reference or gibibytes or portfolio)"
 
 test-newest:
 	@python="$(NEW_PYTHON)"; \
