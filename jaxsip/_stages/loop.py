@@ -23,8 +23,6 @@ from jaxsip._tracing.rare import rarely, where_needed
 RUNNING = -1
 # A point found by cuts alone counts up to eps to minus this power times the problem's size.
 _TRUSTED_POWER = 0.6
-# A heavy stage holds about this many matrices of a row for each dual and a column for each entry.
-_MATRICES = 8
 
 
 class Progress(NamedTuple):
@@ -77,10 +75,6 @@ class Stage:
     finite: ClassVar[bool] = False
     # Whether it tests its claims in full and reports the violation, so that the loop need not.
     judges: ClassVar[bool] = False
-
-    def workspace(self, size: int, variables: int) -> int:
-        """Estimates the numbers that a heavy stage holds, if x and the duals have `size`."""
-        return _MATRICES * size * variables
 
     def prepare(self, task: Task) -> Any:
         """Does the work of a heavy stage that instances may share, for `task.prepared`."""
@@ -192,9 +186,7 @@ def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Pro
         return _run_stage(stage, task, progress, needed, unroll=False)
 
     task = dataclasses.replace(task, prepared=stage.prepare(task))
-    size = task.start.size + sum(term.size for term in task.terms)
-    workspace = stage.workspace(size, task.start.size) * task.start.dtype.itemsize
-    return where_needed(instance, workspace)(task, progress, needed)
+    return where_needed(instance)(task, progress, needed)
 
 
 def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:

@@ -54,9 +54,6 @@ class Outer(Stage):
     judges = True
     keeps_workspace = True
 
-    def workspace(self, size: int, variables: int) -> int:
-        return super().workspace(size + self.window * (size - variables), variables)
-
     def init(self, task: Task, progress: Progress) -> _Work:
         x = task.start
 

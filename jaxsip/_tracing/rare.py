@@ -35,7 +35,7 @@ def rarely(needed: Array, branch: Callable[[], T], usual: T) -> T:
     return lax.cond(_jaxsip_rare_flag(needed), branch, lambda: usual)
 
 
-def where_needed(fn: Callable[[Any, T, Array], T], _: Any = None) -> Callable[[Any, T, Array], T]:
+def where_needed(fn: Callable[[Any, T, Array], T]) -> Callable[[Any, T, Array], T]:
     """Makes fn(data, state, needed) run only on the instances of a `jax.vmap` that need it.
 
     A CPU takes them one at a time, which also saves batching `fn`. Other devices take them in

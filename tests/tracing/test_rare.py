@@ -13,5 +13,5 @@ def test_a_rare_branch_is_traced_once_under_vmap():
         traces.append(None)
         return jnp.where(needed, 2 * data, state)
 
-    solve = jax.jit(lambda x: where_needed(doubled, 8)(x, x, x > 0))
+    solve = jax.jit(lambda x: where_needed(doubled)(x, x, x > 0))
     assert jax.vmap(solve)(jnp.array([-1.0, 2.0])).tolist() == [-1, 4] and len(traces) == 1
