@@ -12,6 +12,9 @@ from jax import Array
 from jaxsip._linalg.arithmetic import added, norm, root, take
 from jaxsip._tracing.records import record, static
 
+# So few groups are summed without a scatter, which no single CPU kernel may hold.
+_FEW_GROUPS = 8
+
 
 @jax.tree_util.register_static
 class Indices:
@@ -151,6 +154,9 @@ def column_sums(matrix: Matrix) -> Array:
 def grouped(matrix: Matrix, groups: np.ndarray, count: int) -> Array:
     """Returns `count` dense rows, each the sum of the rows in its group."""
     total = jnp.zeros((count, matrix.shape[1]), matrix.dtype)
+    if count <= _FEW_GROUPS and not isinstance(matrix, Sparse):
+        sums = (jnp.sum(matrix[groups == k], 0) if k in groups else total[k] for k in range(count))
+        return jnp.stack(list(sums))
     if not isinstance(matrix, Sparse):
         return total.at[groups].add(matrix)
     return total.at[groups[matrix.rows.array], matrix.columns.array].add(matrix.values)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import largest
-from jaxsip._linalg.sparse import Sparse
+from jaxsip._linalg.sparse import Sparse, grouped
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
@@ -89,7 +89,8 @@ def lower(
         for part in _parts(sources[-1].group, space, in_order, metric):
             if isinstance(part, Flaws):
                 invalid |= jnp.any(part.invalid)
-                empty |= jnp.zeros_like(empty).at[np.array(group.owners)].set(part.empty)
+                own = jnp.broadcast_to(part.empty, len(group.owners)).astype(space.dtype)
+                empty |= grouped(own[:, None], np.array(group.owners), len(empty))[:, 0] > 0
             elif isinstance(part, Projected):
                 restated.append(_term(part, None, group, space))
             else:

@@ -6,7 +6,7 @@ Walls serve twice. They absorb a mask in x0, and they hold the domain of a funct
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.sparse import mapped
+from jaxsip._linalg.sparse import has_sparse, mapped
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.set_term import SetTerm
@@ -61,4 +61,10 @@ def _single_entries(term: RowTerm) -> Bounds:
     lower = jnp.full_like(term.upper, -jnp.inf) if term.lower is None else term.lower
     least = jnp.where(signs > 0, lower, jnp.where(signs < 0, -term.upper, -jnp.inf))
     most = jnp.where(signs > 0, term.upper, jnp.where(signs < 0, -lower, jnp.inf))
+    if not has_sparse(term):
+        at = filled > 0
+        return Bounds(
+            jnp.max(jnp.where(at, least[:, None], -jnp.inf), axis=0),
+            jnp.min(jnp.where(at, most[:, None], jnp.inf), axis=0),
+        )
     return Bounds((-jnp.inf * ones).at[columns].max(least), (jnp.inf * ones).at[columns].min(most))

@@ -27,6 +27,7 @@ from jaxsip._stages import loop, warm_start
 from jaxsip._stages.ending import conclude
 from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.whole import as_a_whole
 
 
 class Options(NamedTuple):
@@ -56,6 +57,10 @@ class Arrays(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=3)
 def solve(point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Options) -> Solution:
+    return as_a_whole(functools.partial(_solve, options), point, groups, arrays)
+
+
+def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays) -> Solution:
     with exact_products():
         space = Space.of(point)
         wide, given = space.widened(), space.flatten(unfolded(point))

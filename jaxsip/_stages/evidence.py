@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe, take
 from jaxsip._linalg.sparse import column_sums, grouped
 from jaxsip._problem.kinds import Duals, split
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
@@ -144,18 +144,20 @@ def from_cuts(
         weight: Their summed weight.
     """
     result, share = blank(task), divide(1, weight)
-    normals, offsets, multipliers = result.normals, result.offsets, result.multipliers
+    normals, offsets, of_rows, positions = result.normals, result.offsets, [x[:0]], []
     for term, cut, dual in zip(task.terms, cuts, duals, strict=True):
         owners, own_normals, own_offsets = term.owners, cut.normals, cut.normals @ x - cut.excess
         if isinstance(term, BoundTerm):
             owners, (own_normals, own_offsets) = term.box_owners, _by_box(term, dual)
         if isinstance(term, RowTerm):
             own_offsets = dual * pressed(term, dual)
-            listed = np.flatnonzero(np.array(term.positions) >= 0)
-            places = np.array(term.positions)[listed]
-            multipliers = multipliers.at[places].set((share * dual * term.factors)[listed])
+            of_rows.append(share * dual * term.factors)
+            positions += term.positions
         normals += share * grouped(own_normals, np.array(owners), task.set_count)
-        offsets = offsets.at[np.array(owners)].add(share * own_offsets)
+        offsets += share * grouped(own_offsets[:, None], np.array(owners), task.set_count)[:, 0]
+    # Rows that the user did not list have the position -1, and so come first.
+    listed = np.argsort(positions)[positions.count(-1) :]
+    multipliers = take(jnp.concatenate(of_rows), listed)
     negligible = task.precision.cancellation
     conflict = (norm(normals) > negligible) | (offsets < -negligible * task.reach)
     return Certificate(conflict, normals, offsets, multipliers, result.direction)

@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxsip._tracing.instances import TYPICAL
 from jaxsip._tracing.program import perform
 from jaxsip._tracing.rare import RARE_FLAG
+from jaxsip._tracing.whole import WHOLE
 
 
 class _Depends(enum.IntEnum):
@@ -150,7 +151,7 @@ class Hoisted:
                 results = [self._slot(_Depends.SHARED)]
                 self._operations.append(_Operation(eqn, operands, results))
                 self._typical += results
-            elif name == "jit":
+            elif name in ("jit", WHOLE):
                 results = self._open_closed(eqn.params["jaxpr"], operands)
             else:
                 depends = max((self._depends[slot] for slot in operands), default=_Depends.NOTHING)

@@ -25,12 +25,13 @@ from jaxsip._tracing.program import operations
 
 T = TypeVar("T")
 
+MARK = "xla_metadata_value"
 _PLAIN = frozenset(
-    """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type
-    copy custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt
-    integer_pow iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad reduce
-    reshape rev rsqrt scan select_n sign slice split sqrt square squeeze stack stop_gradient sub
-    transpose unstack while xla_metadata_value""".split()  # noqa: SIM905
+    f"""abs add and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cummax cummin custom_jvp_call custom_vmap_call div dynamic_slice
+    dynamic_update_slice eq gather ge gt integer_pow iota is_finite jit le lt max min mul ne neg not
+    optimization_barrier or pad reduce reshape rev rsqrt scan select_n shift_right_arithmetic sign
+    slice split sqrt square squeeze stack stop_gradient sub transpose unstack while {MARK}""".split()
 )
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 # From this many entries XLA hands a reduction to a library, which a marked call cannot reach.
@@ -47,25 +48,21 @@ def in_one_kernel(fn: Callable[..., tuple[Any, T]]) -> Callable[..., T]:
     jitted = jax.jit(fn)
 
     def call(scratch: Any, *args: Any) -> T:
-        return (_marked(jitted) if on_cpu() else jitted)(scratch, *args)[1]
+        return (_in_turn(jitted) if on_cpu() else jitted)(scratch, *args)[1]
 
     return call
 
 
-def _marked(jitted: Any) -> Callable[..., Any]:
+def _in_turn(jitted: Any) -> Callable[..., Any]:
     @custom_vmap
     def whole(*args: Any) -> Any:
         # A batching rule traces later, outside the caller's context.
         with exact_products():
-            # The barrier makes each result the call's own, and none an argument passed through.
-            call = jax.jit(lambda *args: lax.optimization_barrier(jitted(*args)))
-            (first, *rest), tree = jax.tree.flatten(call(*args))
-            if all(map(_fits, operations(jitted.trace(*args).jaxpr.jaxpr))):
-                first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return tree.unflatten([first, *rest])
+            suits = all(map(fits, operations(jitted.trace(*args).jaxpr.jaxpr)))
+            return marked(jitted, *args) if suits else jitted(*args)
 
     @whole.def_vmap
-    def in_turn(size: int, batched: list[Any], scratch: Any, *args: Any) -> tuple[Any, Any]:
+    def rule(size: int, batched: list[Any], scratch: Any, *args: Any) -> tuple[Any, Any]:
         (leaves, tree), flags = jax.tree.flatten(args), jax.tree.leaves(batched[1:])
         scratch = jax.tree.map(lambda leaf, flag: leaf[0] if flag else leaf, scratch, batched[0])
 
@@ -77,14 +74,25 @@ def _marked(jitted: Any) -> Callable[..., Any]:
             own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
             return lax.scan(instance, scratch, own, size)
 
-        scratch, results = _marked(jax.jit(each))(scratch, *leaves)
+        scratch, results = _in_turn(jax.jit(each))(scratch, *leaves)
         shared, own = jax.tree.map(lambda _: False, scratch), jax.tree.map(lambda _: True, results)
         return (scratch, results), (shared, own)
 
     return whole
 
 
-def _fits(eqn: JaxprEqn) -> bool:
+def marked(fn: Callable[..., T], *args: Any) -> T:
+    """Returns fn(*args) from a marked call."""
+    # The barrier makes each result the call's own, and none an argument passed through.
+    (first, *rest), tree = jax.tree.flatten(
+        jax.jit(lambda *a: lax.optimization_barrier(fn(*a)))(*args)
+    )
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return tree.unflatten([first, *rest])
+
+
+def fits(eqn: JaxprEqn) -> bool:
+    """Says whether a marked call may hold this operation."""
     name = eqn.primitive.name
     if name not in _REDUCTIONS and name != "dot_general":
         return name in _PLAIN
