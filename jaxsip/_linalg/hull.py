@@ -10,7 +10,7 @@ from jaxsip._linalg import queue
 from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._linalg.basis import Basis, in_whole_blocks
 from jaxsip._tracing.instances import one_at_a_time
-from jaxsip._tracing.kernel import get, in_one_kernel, reduced
+from jaxsip._tracing.kernel import get, in_one_kernel, total
 from jaxsip._tracing.loops import in_blocks
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
@@ -72,7 +72,7 @@ def _orthogonalised(
     size = matrix.shape[1]
 
     def with_square(parts: Array) -> tuple[Array, Array]:
-        return parts, reduced((lax.add, parts[:size] ** 2), (lax.add, parts[:size]))[0]
+        return parts, total(lax.add, parts[:size] ** 2)
 
     def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, waiting = state
@@ -107,14 +107,12 @@ def basis_of_projector(projector: Array, most: int) -> Array:
 @in_one_kernel
 def _spanning(room: Array, projector: Array, squares: Array, most: Array) -> tuple[Array, Array]:
     def unfinished(state: tuple[Basis, Array]) -> Array:
-        return (reduced((lax.add, state[1]), (lax.add, -state[1]))[0] > 0.5) & (
-            state[0].count < most
-        )
+        return (total(lax.add, state[1]) > 0.5) & (state[0].count < most)
 
     def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, left = state
         rest = basis.split(basis.split(get(projector, queue.first(queue.of(left))[0])))
-        square, _ = reduced((lax.add, rest**2), (lax.add, rest))
+        square = total(lax.add, rest**2)
         adds = unfinished(state)
         return basis.with_normal(rest, square, -1, adds), left - jnp.where(
             adds, rest**2 / square, 0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._tracing.kernel import put, reduced
+from jaxsip._tracing.kernel import put, total
 
 
 def of(priorities: Array) -> Array:
@@ -21,7 +21,7 @@ def with_priority(queue: Array, number: Array, priority: Array) -> Array:
 
 def first(queue: Array) -> tuple[Array, Array]:
     """Returns the first row and roughly its priority, or zeros if the queue is empty."""
-    code, _ = reduced((lax.max, queue), (lax.min, queue))
+    code = total(lax.max, queue)
     bits = _number_bits(queue)
     return code & bits, lax.bitcast_convert_type(code & ~bits, jnp.float32)
 

@@ -27,7 +27,7 @@ from jaxsip._linalg import queue
 from jaxsip._qp.constraints import Rows
 from jaxsip._qp.pool import Limits, Normals, Pool
 from jaxsip._tracing.instances import on_cpu, select
-from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, scattered
+from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, scattered, total
 from jaxsip._tracing.loops import in_blocks
 
 # Violations are chased down to this many roundings of the point. Next to a thin wedge or along a
@@ -293,7 +293,7 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     length = jnp.minimum(jnp.minimum(to_enter, to_leave), to_end)
 
     def within_tolerance() -> Array:
-        reach, _ = reduced((lax.add, state.point**2), (lax.add, state.point))
+        reach = total(lax.add, state.point**2)
         scale = jnp.maximum(get(effort.scales, entering.number), jnp.sqrt(reach))
         return entering.excess <= effort.tolerance(scale)
 
@@ -309,7 +309,7 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     length = jnp.where(moves, length, 0)
 
     def leaving() -> Array:
-        return jnp.min(jnp.where(room == to_leave, places, last - 1))
+        return total(lax.min, jnp.where(room == to_leave, places, last - 1))
 
     slot = lax.cond(drops & ~sheds, leaving, lambda: jnp.where(sheds, idle, free))
     multiplier = jnp.where(stops, end, entering.multiplier + entering.sign * length)

@@ -14,7 +14,7 @@ from jaxsip._linalg.basis import Basis
 from jaxsip._linalg import queue
 from jaxsip._qp.active_set import DEPENDENT_POWER, Ending, Result
 from jaxsip._qp.pool import Limits, Normals
-from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, repeated, scattered
+from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated, scattered, total
 
 
 class _State(NamedTuple):
@@ -50,7 +50,7 @@ def _project(
 ) -> tuple[Array, tuple[Array, Array]]:
     size, count = len(target), len(values)
     waiting = queue.of(ranks)
-    held, _ = reduced((lax.add, (waiting > 0).astype(jnp.int32)), (lax.max, waiting))
+    held = total(lax.add, (waiting > 0).astype(jnp.int32))
 
     def take(turn: Array, state: _State) -> _State:
         """Adds the next constraint. The last turn splits the target instead."""
@@ -58,7 +58,7 @@ def _project(
         vector = jnp.where(turn < held, normals.one(number, count), target)
         parts, square, load = normals.split(basis, state.numbers, vector, count, turn == held)
         adds = (turn < held) & (square > noise**2 * (1 + load)) & (basis.count < normals.dimensions)
-        value, _ = reduced((lax.add, vector * state.point), (lax.add, vector))
+        value = total(lax.add, vector * state.point)
         length = jnp.where(adds, (value - get(values, number)) / square, 0)
         slot = lax.iota(np.int32, len(state.numbers)) == basis.count
         return _State(

@@ -143,7 +143,16 @@ def reduced(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> Sequence[A
     return lax.reduce(list(vectors), starts, functools.partial(_joined, joins), (0,))
 
 
-_WHOLE: dict[Any, Any] = {lax.add: jnp.sum, lax.min: jnp.min, lax.max: jnp.max}
+def total(join: Callable[[Array, Array], Array], vector: Array) -> Array:
+    """Reduces one vector, as the pair of its halves."""
+    half = len(vector) // 2
+    if not on_cpu() or half < 2:
+        return _WHOLE[join](vector)
+    found = join(*reduced((join, vector[:half]), (join, vector[half : 2 * half])))
+    return join(found, vector[-1]) if len(vector) % 2 else found
+
+
+_WHOLE: dict[Any, Any] = {lax.add: lambda v: jnp.sum(v, dtype=v.dtype), lax.min: jnp.min, lax.max: jnp.max}
 
 
 def _joined(joins: Any, lefts: list[Array], rights: list[Array]) -> list[Array]:
