@@ -26,10 +26,10 @@ BLOCK = 4
 
 
 class Basis(NamedTuple):
-    """`count` rows are in use, and `most` have been."""
+    """`rank` rows are in use, and `most` have been."""
 
     rows: Array
-    count: Array
+    rank: Array
     most: Array
 
     @staticmethod
@@ -58,18 +58,18 @@ class Basis(NamedTuple):
             shares = reduced(*((lax.add, row[:size] * vector) for row in rows))
             return total - _weighted(shares, rows)
 
-        return _by_blocks(self.count, remove, start)
+        return _by_blocks(self.rank, remove, start)
 
     def with_normal(self, parts: Array, square: Array, column: Any, adds: Array) -> "Basis":
         """Puts the weights of a normal in this column, given its split and its rest's square."""
         row = jnp.where(lax.iota(np.int32, len(parts)) == column, 1, parts) * lax.rsqrt(square)
-        count = self.count + adds.astype(jnp.int32)
-        rows = put(self.rows, self.count, jnp.where(adds, row, 0))
-        return Basis(rows, count, lax.max(self.most, count))
+        rank = self.rank + adds.astype(jnp.int32)
+        rows = put(self.rows, self.rank, jnp.where(adds, row, 0))
+        return Basis(rows, rank, lax.max(self.most, rank))
 
     def without(self, column: Array, drops: Array) -> "Basis":
         """Takes away the normal whose weights are in this column, if it `drops`."""
-        last, places = self.count - 1, lax.iota(np.int32, len(self.rows))
+        last, places = self.rank - 1, lax.iota(np.int32, len(self.rows))
 
         def reflection() -> tuple[Array, Array]:
             weights = lax.dynamic_index_in_dim(self.rows, column, axis=1, keepdims=False)
@@ -78,7 +78,7 @@ class Basis(NamedTuple):
             )
             length = jnp.where(final < 0, -1, 1) * jnp.sqrt(square)
             axis = jnp.where(places == last, weights + length, weights)
-            return axis / (square + length * final), combination(axis, self.rows, self.count)
+            return axis / (square + length * final), combination(axis, self.rows, self.rank)
 
         blank = jnp.zeros_like(self.rows[:, 0]), jnp.zeros_like(self.rows[0])
         shares, image = lax.cond(drops, reflection, lambda: blank)
@@ -87,14 +87,14 @@ class Basis(NamedTuple):
         def reflected(place: Array, row: Array) -> Array:
             return jnp.where(kept & (place < last), row - get(shares, place) * image, 0)
 
-        rows = rewritten(self.rows, jnp.where(drops, self.count, 0), reflected)
-        return Basis(rows, self.count - drops.astype(jnp.int32), self.most)
+        rows = rewritten(self.rows, jnp.where(drops, self.rank, 0), reflected)
+        return Basis(rows, self.rank - drops.astype(jnp.int32), self.most)
 
     def squares(self, needed: Array) -> Array:
         """Returns the squared length of each column, or zeros unless they are `needed`."""
         if not on_cpu():
             return jnp.sum(self.rows**2, axis=0)
-        count, zeros = jnp.where(needed, self.count, 0), jnp.zeros_like(self.rows[0])
+        count, zeros = jnp.where(needed, self.rank, 0), jnp.zeros_like(self.rows[0])
         return repeated(count, lambda k, total: total + get(self.rows, k) ** 2, zeros)
 
     def cleared(self) -> Array:

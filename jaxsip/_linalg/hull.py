@@ -89,7 +89,7 @@ def _orthogonalised(
         return basis.with_normal(parts, square, size + number, adds), waiting
 
     def unfinished(state: tuple[Basis, Array]) -> Array:
-        return (queue.first(state[1])[1] > 0) & (state[0].count < size)
+        return (queue.first(state[1])[1] > 0) & (state[0].rank < size)
 
     return room, in_blocks(unfinished, take, (Basis.empty(room), queue.of(squares)))[0].rows
 
@@ -107,7 +107,7 @@ def basis_of_projector(projector: Array, most: int) -> Array:
 @in_one_kernel
 def _spanning(room: Array, projector: Array, squares: Array, most: Array) -> tuple[Array, Array]:
     def unfinished(state: tuple[Basis, Array]) -> Array:
-        return (total(lax.add, state[1]) > 0.5) & (state[0].count < most)
+        return (total(lax.add, state[1]) > 0.5) & (state[0].rank < most)
 
     def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, left = state

@@ -21,9 +21,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsip._linalg import queue
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis
-from jaxsip._linalg import queue
 from jaxsip._qp.constraints import Rows
 from jaxsip._qp.pool import Limits, Normals, Pool
 from jaxsip._tracing.instances import on_cpu, select
@@ -268,14 +268,14 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     """Moves the entering multiplier until a constraint comes or goes."""
     slots, others, entering, size = state.slots, state.others, state.entering, len(state.point)
     live = state.ending == Ending.UNFINISHED.value
-    basis = state.basis._replace(count=jnp.where(live, state.basis.count, 0))
+    basis = state.basis._replace(rank=jnp.where(live, state.basis.rank, 0))
     careful = effort.careful is not None and effort.careful & live
     parts, square, load = normals.split(
         basis, slots.numbers, entering.normal, len(limits.upper), careful
     )
     rest, rates, load = parts[:size], -entering.sign * parts[size:], jnp.sqrt(1 + load)
     noise = effort.noise * load
-    dependent = (square <= noise**2) | (basis.count == normals.dimensions)
+    dependent = (square <= noise**2) | (basis.rank == normals.dimensions)
 
     ends = jnp.where(rates > 0, slots.floors, slots.ceilings)
     room = jnp.maximum((slots.multipliers - ends) / rates, 0)
@@ -321,12 +321,16 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
         margins=put(others.margins, number, jnp.where(adds, jnp.inf, margin)),
     )
     chosen = (places == slot) & (adds | drops)
-    moved = slots._replace(multipliers=slots.multipliers - length * rates)
-    new = _Slots(entering.number, multiplier, entering.floor, entering.ceiling)
-    slots = jax.tree.map(
-        lambda field, value, blank: jnp.where(chosen, jnp.where(adds, value, blank), field),
-        moved, new, _Slots(-1, 0, 0, 0),
-    )  # fmt: skip
+
+    def changed(field: Array, entered: Array, vacant: int = 0) -> Array:
+        return jnp.where(chosen, jnp.where(adds, entered, vacant), field)
+
+    slots = _Slots(
+        changed(slots.numbers, entering.number, -1),
+        changed(slots.multipliers - length * rates, multiplier),
+        changed(slots.floors, entering.floor),
+        changed(slots.ceilings, entering.ceiling),
+    )
     basis = state.basis.with_normal(parts, square, size + slot, adds).without(size + slot, drops)
 
     # A rest that is all rounding is none, so a large multiplier that it carries moves nothing.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsip._linalg import queue
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis
-from jaxsip._linalg import queue
 from jaxsip._qp.active_set import DEPENDENT_POWER, Ending, Result
 from jaxsip._qp.pool import Limits, Normals
 from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated, scattered, total
@@ -57,12 +57,12 @@ def _project(
         basis, (number, _) = state.basis, queue.first(state.waiting)
         vector = jnp.where(turn < held, normals.one(number, count), target)
         parts, square, load = normals.split(basis, state.numbers, vector, count, turn == held)
-        adds = (turn < held) & (square > noise**2 * (1 + load)) & (basis.count < normals.dimensions)
+        adds = (turn < held) & (square > noise**2 * (1 + load)) & (basis.rank < normals.dimensions)
         value = total(lax.add, vector * state.point)
         length = jnp.where(adds, (value - get(values, number)) / square, 0)
-        slot = lax.iota(np.int32, len(state.numbers)) == basis.count
+        slot = lax.iota(np.int32, len(state.numbers)) == basis.rank
         return _State(
-            basis.with_normal(parts, square, size + basis.count, adds),
+            basis.with_normal(parts, square, size + basis.rank, adds),
             put(state.waiting, number, jnp.int32(0)),
             jnp.where(slot & adds, number, state.numbers),
             state.point - length * parts[:size],
@@ -75,8 +75,6 @@ def _project(
     state = _State(Basis.empty(rows), waiting, numbers, 0 * target, blank, 0 * rows[0])
     basis, _, numbers, point, multipliers, parts = repeated(held + 1, take, state)
     # At a vertex nothing is free, and a large penalty would magnify what rounding leaves.
-    point += jnp.where(basis.count < normals.dimensions, parts[:size], 0)
-    multipliers = scattered(
-        jnp.zeros_like(values), numbers, multipliers - parts[size:], basis.count
-    )
+    point += jnp.where(basis.rank < normals.dimensions, parts[:size], 0)
+    multipliers = scattered(jnp.zeros_like(values), numbers, multipliers - parts[size:], basis.rank)
     return basis.cleared(), (point, multipliers)

@@ -166,13 +166,13 @@ class Sizes(NamedTuple):
 def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKind[Term]:
     """Writes out the sparse rows that would gain nothing from staying sparse.
 
-    Only a default solver `factorises` them, or multiplies by them around the active-set method. Beside curved sets its fast stage needs dense rows, so
-    there they stay sparse only if they are large.
+    Only a default solver `factorises` them, or multiplies by them around the active-set method.
+    Beside curved sets its fast stage needs dense rows, so they stay sparse only if they are large.
     """
     sizes = Sizes.of(terms, variables)
     rows = sizes.equalities + sizes.rows
     large = rows * variables > _MAX_WRITTEN_OUT and rows > _FEW_ROWS
-    if factorises and (sizes.suits_active_set or sizes.sparse and (large or not sizes.curved)):
+    if factorises and (sizes.suits_active_set or (sizes.sparse and (large or not sizes.curved))):
         return terms
 
     def written_out(term: Term) -> Term:

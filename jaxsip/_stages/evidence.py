@@ -144,7 +144,8 @@ def from_cuts(
         weight: Their summed weight.
     """
     result, share = blank(task), divide(1, weight)
-    normals, offsets, of_rows, positions = result.normals, result.offsets, [x[:0]], []
+    normals, offsets, of_rows = result.normals, result.offsets, [x[:0]]
+    positions: list[int] = []
     for term, cut, dual in zip(task.terms, cuts, duals, strict=True):
         owners, own_normals, own_offsets = term.owners, cut.normals, cut.normals @ x - cut.excess
         if isinstance(term, BoundTerm):

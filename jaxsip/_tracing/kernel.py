@@ -26,13 +26,15 @@ from jaxsip._tracing.program import operations
 T = TypeVar("T")
 
 MARK = "xla_metadata_value"
-_PLAIN = frozenset(
-    f"""abs add and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
-    convert_element_type copy cummax cummin custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice eq gather ge gt integer_pow iota is_finite jit le lt max min mul ne neg not
-    optimization_barrier or pad reduce reshape rev rsqrt scan select_n shift_right_arithmetic sign
-    slice split sqrt square squeeze stack stop_gradient sub transpose unstack while {MARK}""".split()
-)
+_PLAIN = frozenset([
+    "abs", "add", "and", "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "clamp",
+    "concatenate", "cond", "convert_element_type", "copy", "cummax", "cummin", "custom_jvp_call",
+    "custom_vmap_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "gather", "ge", "gt",
+    "integer_pow", "iota", "is_finite", "jit", "le", "lt", "max", "min", "mul", "ne", "neg", "not",
+    "optimization_barrier", "or", "pad", "reduce", "reshape", "rev", "rsqrt", "scan", "select_n",
+    "shift_right_arithmetic", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack",
+    "stop_gradient", "sub", "transpose", "unstack", "while", MARK,
+])  # fmt: skip
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 # From this many entries XLA hands a reduction to a library, which a marked call cannot reach.
 _LIBRARY_ENTRIES = 4096
@@ -69,7 +71,7 @@ def _in_turn(jitted: Any) -> Callable[..., Any]:
         def each(scratch: Any, *leaves: Any) -> Any:
             def instance(scratch: Any, own: list[Any]) -> Any:
                 mine = (all_ if one is None else one for all_, one in zip(leaves, own, strict=True))
-                return jitted(scratch, *tree.unflatten(mine))
+                return jitted(scratch, *jax.tree.unflatten(tree, mine))
 
             own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
             return lax.scan(instance, scratch, own, size)
@@ -83,12 +85,22 @@ def _in_turn(jitted: Any) -> Callable[..., Any]:
 
 def marked(fn: Callable[..., T], *args: Any) -> T:
     """Returns fn(*args) from a marked call."""
-    # The barrier makes each result the call's own, and none an argument passed through.
-    (first, *rest), tree = jax.tree.flatten(
-        jax.jit(lambda *a: lax.optimization_barrier(fn(*a)))(*args)
-    )
-    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return tree.unflatten([first, *rest])
+
+    def call(*args: Any) -> tuple[T, Array]:
+        # XLA aborts on a marked call that does not read an argument, so this sum reads them all.
+        firsts = (jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(args) if leaf.size != 0)
+        return fn(*args), sum(map(_is_zero, firsts), jnp.int32(0))
+
+    # The barrier keeps XLA from moving a constant inside, which would leave its argument unread.
+    results, own = jax.jit(call)(*lax.optimization_barrier(args))
+    set_xla_metadata(own, xla_cpu_small_call="true", inlineable="false")
+    return results
+
+
+def _is_zero(entry: Array) -> Array:
+    is_key = jnp.issubdtype(entry.dtype, jax.dtypes.prng_key)
+    entry = jax.random.key_data(entry)[0] if is_key else entry
+    return (entry == jnp.zeros_like(entry)).astype(jnp.int32)
 
 
 def fits(eqn: JaxprEqn) -> bool:
@@ -96,7 +108,7 @@ def fits(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
     if name not in _REDUCTIONS and name != "dot_general":
         return name in _PLAIN
-    shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[union-attr]
+    shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[attr-defined]
     if name == "dot_general" and any(len(shape) > 1 for shape in shapes):
         # A matrix times a vector. With one row or column, XLA makes that a reduction.
         if sorted(map(len, shapes)) != [1, 2]:
@@ -138,7 +150,7 @@ def reduced(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> Sequence[A
     """
     joins, vectors = zip(*pairs, strict=True)
     if not on_cpu():
-        return [_WHOLE[join](vector) for join, vector in pairs]
+        return [_plainly(join, vector) for join, vector in pairs]
     starts = [_neutral(join, vector.dtype) for join, vector in pairs]
     return lax.reduce(list(vectors), starts, functools.partial(_joined, joins), (0,))
 
@@ -147,12 +159,15 @@ def total(join: Callable[[Array, Array], Array], vector: Array) -> Array:
     """Reduces one vector, as the pair of its halves."""
     half = len(vector) // 2
     if not on_cpu() or half < 2:
-        return _WHOLE[join](vector)
+        return _plainly(join, vector)
     found = join(*reduced((join, vector[:half]), (join, vector[half : 2 * half])))
     return join(found, vector[-1]) if len(vector) % 2 else found
 
 
-_WHOLE: dict[Any, Any] = {lax.add: lambda v: jnp.sum(v, dtype=v.dtype), lax.min: jnp.min, lax.max: jnp.max}
+def _plainly(join: Any, vector: Array) -> Array:
+    if join is lax.add:
+        return jnp.sum(vector, dtype=vector.dtype)
+    return jnp.min(vector) if join is lax.min else jnp.max(vector)
 
 
 def _joined(joins: Any, lefts: list[Array], rights: list[Array]) -> list[Array]:
