@@ -3,11 +3,14 @@
 import daqp
 import numpy as np
 
+from experiments.benchmark.elimination import Elimination
 from experiments.benchmark.problem import Answer, Problem
-from experiments.benchmark.tuning import Contestant, Run, Setting, tolerances
+from experiments.benchmark.tuning import Contestant, Options, Run, Setting, tolerances
 
 _EQUALITY = 5
 _UNBOUNDED = -1e30
+# NumPy prepares this many instances at once, so that they are still in the cache for DAQP.
+_BLOCK = 128
 
 
 def contestant(problem: Problem) -> Contestant:
@@ -24,8 +27,11 @@ def contestant(problem: Problem) -> Contestant:
     lower = np.maximum(np.hstack([low, form.b, form.lower_limits]), _UNBOUNDED)
     sense = np.zeros(upper.shape[1], np.intc)
     sense[bounded : bounded + form.b.shape[1]] = _EQUALITY
+    elimination = None if form.varying else Elimination(form, metric)
 
     def build(setting: Setting, count: int) -> Run:
+        if elimination and setting.options["eliminated"]:
+            return _eliminated(elimination, x0, setting, count)
         options = {"primal_tol": setting.effort, "eq_reduction": setting.options["eq_reduction"]}
         matrices = list(rows[:count]) if form.varying else [rows] * count
         instances = list(zip(costs, matrices, upper, lower, strict=False))
@@ -51,11 +57,40 @@ def contestant(problem: Problem) -> Contestant:
 
         return run if setting.options["workspace"] else run_afresh
 
-    variants = [
-        {"workspace": workspace, "warm": warm, "eq_reduction": reduction}
+    variants: list[Options] = [
+        {"eliminated": True, "warm": w} for w in (False, True) if elimination
+    ]
+    variants += [
+        {"eliminated": False, "workspace": workspace, "warm": warm, "eq_reduction": reduction}
         for workspace, warm in ((True, False), (True, True), (False, False))
         for reduction in ((1, -1) if form.b.shape[1] else (-1,))
     ]
     # A tolerance looser than the accuracy would only skip rows that are violated.
     efforts = [tolerance for tolerance in tolerances(1, 10) if tolerance <= problem.accuracy]
     return Contestant(build, "tolerance", efforts, problem.accuracy, variants, on_device=False)
+
+
+def _eliminated(elimination: Elimination, x0: np.ndarray, setting: Setting, count: int) -> Run:
+    """DAQP finds the shortest step, which has no linear cost for it to multiply by the rows."""
+    rows, first = elimination.rows, elimination.reduce(x0, slice(1))
+    sense, size = np.zeros(first.upper.shape[1], np.intc), rows.shape[1]
+    options = {"primal_tol": setting.effort, "eq_reduction": -1}
+    model = daqp.Model()
+    model.settings = options
+    model.setup(np.eye(size), None, rows, first.upper[0], first.lower[0], sense.copy())
+    model.settings = options
+    reset = None if setting.options["warm"] else sense
+
+    def run() -> Answer:
+        x, flags = np.empty((count, x0.shape[1])), np.empty(count, int)
+        for start in range(0, count, _BLOCK):
+            part = slice(start, min(start + _BLOCK, count))
+            anchors, lower, upper = elimination.reduce(x0, part)
+            steps, exits = np.empty((len(anchors), size)), flags[part]
+            for index, (above, below) in enumerate(zip(upper, lower, strict=True)):
+                model.update(None, None, None, above, below, reset)
+                steps[index], _, exits[index], _ = model.solve()
+            x[part] = elimination.restore(anchors, steps)
+        return Answer(x, flags > 0)
+
+    return run
