@@ -1,65 +1,90 @@
 """Times `nearest_point` beside DAQP as the dimension, the rows and the equalities grow."""
 
 import argparse
-import itertools
-from collections.abc import Iterator
+import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import jax
 from matplotlib.figure import Figure
 
-from experiments.benchmark import library, tuning
-from experiments.benchmark.cases import NEAREST, contestant_of
+from experiments.benchmark import report, runner
+from experiments.benchmark.cases import LIBRARY, SWEEP
 from experiments.benchmark.problem import Problem, Task
 
-_BATCH = 256
-# Each axis: its label, its values, and the sizes of the workload at one of those.
-AXES: list[tuple[str, list[int], Any]] = [
-    ("dimension, with twice as many rows", [8, 20, 28, 60, 120], lambda n: (n, 2 * n, 0)),
-    ("rows, in 40 dimensions", [10, 40, 150, 180, 600], lambda rows: (40, rows, 0)),
-    ("equalities, in 80 dimensions with 4 rows", [2, 5, 7, 25, 60], lambda count: (80, 4, count)),
-]
+_BATCH = 4096
+# For one contestant at one point.
+_TIMEOUT_SECONDS = 600
+_MATRICES = {"shared": "shared matrices", "own": "each instance's own"}
 
 
-def ratios(values: list[int], sizes: Any, shared: bool) -> Iterator[float]:
-    """Yields DAQP's time over jaxsip's."""
-    for value in values:
-        given = dict(zip(("size", "rows", "equalities"), sizes(value), strict=True), shared=shared)
-        problem = Problem(Task(NEAREST, "polyhedron", _BATCH, quick=True), sizes=given)
-        ours = next(library.measure(problem))
-        theirs = next(tuning.measure(contestant_of("daqp", problem), problem))
-        if (ours["outcome"], theirs["outcome"]) != ("ok", "ok"):
-            raise SystemExit(f"An answer missed the accuracy at {given}.")
-        times = [1e6 * row["seconds_per_instance"] for row in (ours, theirs)]
-        print(given, "jaxsip {:.1f} µs, DAQP {:.1f} µs".format(*times), flush=True)
-        yield times[1] / times[0]
+class Point(NamedTuple):
+    size: int
+    rows: int
+    equalities: int
+
+    def __str__(self) -> str:
+        return "x".join(map(str, self))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("results/sweep.png"))
-    output = parser.parse_args().output
-    jax.config.update("jax_enable_x64", True)
+# Each axis: its label, and the point at each of its values.
+AXES = {
+    "dimension, with twice as many rows": {n: Point(n, 2 * n, 0) for n in (8, 20, 28, 60, 120)},
+    "rows, in 40 dimensions": {n: Point(40, n, 0) for n in (10, 40, 150, 180, 600)},
+    "equalities, in 80 dimensions with 4 rows": {n: Point(80, 4, n) for n in (2, 5, 7, 25, 60)},
+}
+
+
+def measure(point: Point, matrices: str) -> float | None:
+    """Prints and returns DAQP's time over jaxsip's, or None if either failed."""
+    sizes = point._asdict() | {"shared": matrices == "shared"}
+    problem = Problem(Task(SWEEP.job, SWEEP.workload, _BATCH, quick=True, sizes=sizes))
+    rows = [runner.run(name, problem, _TIMEOUT_SECONDS) for name in (LIBRARY, *SWEEP.peers)]
+    ratio = report.compare(rows)["ratio"]
+    times = ", ".join(f"{row['name']} {report.headline(row)}" for row in rows)
+    verdict = "no ratio" if ratio is None else f"ratio {ratio:.2f}"
+    if ratio is not None and ratio < SWEEP.required:
+        verdict += f", below the required {SWEEP.required:g}"
+    print(f"{point!s:>9} {matrices:<6} {times}: {verdict}", flush=True)
+    return ratio
+
+
+def draw(path: Path, ratios: dict[tuple[Point, str], float | None]) -> None:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     panels = figure.subplots(1, len(AXES), sharey=True)
-    for (panel, (label, values, sizes)), shared in itertools.product(
-        zip(panels, AXES, strict=True), (True, False)
-    ):
-        name = "shared matrices" if shared else "each instance's own"
-        panel.loglog(values, list(ratios(values, sizes, shared)), "o-", label=name)
+    for panel, (label, points) in zip(panels, AXES.items(), strict=True):
         panel.axhline(1, color="gray", linestyle=":")
+        for matrices, name in _MATRICES.items():
+            found = [ratios.get((point, matrices)) or float("nan") for point in points.values()]
+            panel.plot(list(points), found, "o-", label=name)
+        panel.set(xscale="log", yscale="log")
         panel.set_xticks([], minor=True)
         panel.set(xlabel=label, xticks=[2, 5, 10, 20, 50, 100, 200, 500])
-        panel.set_xlim(values[0] / 1.2, values[-1] * 1.2)
+        panel.set_xlim(min(points) / 1.2, max(points) * 1.2)
         panel.xaxis.set_major_formatter("{x:g}")
     panels[0].set_ylabel("DAQP's time over jaxsip's")
-    panels[0].set_yticks([0.1, 0.2, 0.5, 1, 2, 5], ["0.1", "0.2", "0.5", "1", "2", "5"])
+    ticks = [0.2, 0.5, 1, 2, 5, 10]
+    panels[0].set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     panels[0].set_yticks([], minor=True)
     panels[0].legend()
-    output.parent.mkdir(exist_ok=True)
-    figure.savefig(output, dpi=100)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 1 if a contestant failed or missed the accuracy. Speed never decides that."""
+    points = {str(point): point for axis in AXES.values() for point in axis.values()}
+    parser = argparse.ArgumentParser(prog="python -m experiments.sweep", description=__doc__)
+    add, shape = parser.add_argument, "dimension x rows x equalities; default: all"
+    add("--points", nargs="+", choices=list(points), default=list(points), help=shape)
+    add("--matrices", nargs="+", choices=list(_MATRICES), default=list(_MATRICES))
+    add("--output", type=Path, default=Path("results/sweep.png"))
+    args = parser.parse_args(argv)
+    plan = [(points[name], matrices) for matrices in args.matrices for name in args.points]
+    ratios = {entry: measure(*entry) for entry in plan}
+    draw(args.output, ratios)
+    return int(None in ratios.values())
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

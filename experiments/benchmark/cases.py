@@ -3,7 +3,8 @@
 import importlib
 from typing import Any, NamedTuple
 
-FIND, NEAREST, GRADIENT = JOBS = ("find_point", "nearest_point", "gradient")
+# `scan` is `nearest_point` on one instance at a time, in a jitted loop.
+FIND, NEAREST, GRADIENT, SCAN = JOBS = ("find_point", "nearest_point", "gradient", "scan")
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 # Answers are compared with the reference on this many leading instances.
 SAMPLE = 64
@@ -31,20 +32,20 @@ CASES = (
     Case(NEAREST, "lens", ("moreau", "dykstra", "admm"), 49, 108),
     Case(NEAREST, "lens-projection", ("admm", "moreau"), 15, 50),
     Case(NEAREST, "lens-function", ("admm", "moreau"), 10, 50),
-    Case(NEAREST, "dc3", ("pinet", "daqp", "moreau", "qpax"), 2.6, 5.8),
+    Case(NEAREST, "dc3", ("pinet", "daqp", "moreau", "qpax"), 2.5, 8),
     Case(NEAREST, "dc3-large", ("pinet",), 3.1, 6.8),
-    Case(NEAREST, "safety", ("daqp", "moreau", "qpax"), 2.1, 4.6),
+    Case(NEAREST, "safety", ("daqp", "moreau", "qpax"), 4, 10),
     Case(NEAREST, "portfolio", ("dykstra", "moreau"), 6.5, 14.4),
     Case(NEAREST, "correlation", ("dykstra",), 2.9, 6.4),
-    Case(NEAREST, "dc3-box", ("daqp", "pinet", "moreau"), 1.5, 5),
-    Case(NEAREST, "mpc", ("daqp", "pinet", "moreau"), 1.5, 5),
-    Case(NEAREST, "mpc-long", ("daqp", "piqp"), 1, 5),
-    Case(NEAREST, "mpc-weighted", ("daqp",), 0.75, 2.5),
+    Case(NEAREST, "dc3-box", ("daqp", "piqp", "pinet", "moreau"), 3, 8),
+    Case(NEAREST, "mpc", ("daqp", "piqp", "pinet", "moreau"), 2.5, 8),
+    Case(NEAREST, "mpc-long", ("daqp", "piqp"), 3, 8),
+    Case(NEAREST, "mpc-weighted", ("daqp",), 2.5, 8),
     Case(NEAREST, "safety-soft", ("elastiqp", "qpax-elastic"), 1, 3),
-    Case(NEAREST, "safety-20", ("daqp",), 1, 3),
-    Case(NEAREST, "safety-30", ("daqp",), 0.7, 3),
+    Case(NEAREST, "safety-20", ("daqp",), 2, 5),
+    Case(NEAREST, "safety-30", ("daqp",), 1.3, 4),
     Case(NEAREST, "grid-118", ("daqp", "piqp"), 1, 5),
-    Case(NEAREST, "grid-300", ("daqp", "piqp"), 1, 5),
+    Case(NEAREST, "grid-300", ("daqp", "piqp"), 1.5, 5),
     Case(NEAREST, "grid-1354", ("piqp",), 0.25, 1),
     Case(NEAREST, "landing", ("clarabel", "moreau"), 1, 10),
     Case(NEAREST, "rebalance", ("clarabel", "moreau"), 5, 20),
@@ -52,7 +53,10 @@ CASES = (
     Case(NEAREST, "deblur", ("chambolle-pock",), 1, 3, "float32"),
     Case(GRADIENT, "dc3", ("pinet", "qpax", "moreau"), 9.5, 21),
     Case(GRADIENT, "safety", ("pinet", "qpax", "moreau"), 3.4, 7.6),
+    Case(SCAN, "safety", ("daqp",), 2, 5),
 )
+# Every point of `experiments.sweep`.
+SWEEP = Case(NEAREST, "polyhedron", ("daqp",), 1.2, 4)
 
 
 class Peer(NamedTuple):

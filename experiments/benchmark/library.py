@@ -1,4 +1,7 @@
-"""Times jaxsip as a user would call it: on its defaults, through `batch`, outside `jit`."""
+"""Times jaxsip as a user would call it: on its defaults, through `batch`, outside `jit`.
+
+The `scan` job is the exception: it solves one instance at a time, as a control loop does.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -6,10 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 import jaxsip
 from experiments.benchmark import mapping, timing, tuning
-from experiments.benchmark.cases import FIND, GRADIENT, NEAREST
+from experiments.benchmark.cases import FIND, GRADIENT, NEAREST, SCAN
 from experiments.benchmark.problem import Answer, Problem
 
 _SWEPT_TOLERANCES = {"float64": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), "float32": (1e-2, 1e-3, 1e-4)}
@@ -48,7 +52,8 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
         return timing.repeated(run, _SECONDS_PER_EXTRA).median
 
     fn = jax.value_and_grad(loss, has_aux=True) if task.job == GRADIENT else solve
-    run = call(jaxsip.batch(fn), problem.batch)
+    over_batch: Any = _scanned if task.job == SCAN else jaxsip.batch
+    run = call(over_batch(fn), problem.batch)
     first, result = timing.once(run)
     clock = timing.repeated(run)
     yield tuning.summary(problem, answer(result), clock, max(first - clock.median, 0.0)) | {
@@ -56,7 +61,7 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
         "peak_memory": timing.peak_memory(jax.devices(task.device)[0]),
     }
 
-    if not (task.quick or task.brief):
+    if not (task.quick or task.brief or task.job == SCAN):
         if task.job == GRADIENT:
             forward = warm_seconds(call(jaxsip.batch(solve), problem.batch))
             yield {"gradient_over_solve": clock.median / forward}
@@ -74,12 +79,22 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
             yield {"training_step": _training_step(problem, loss)}
     if task.sweep:
         sizes = tuning.curve_sizes(problem.batch)
-        yield {"by_batch": [(n, warm_seconds(call(jaxsip.batch(fn), n))) for n in sizes]}
-        with_tolerance, curve = jaxsip.batch(fn, (0, 0, None)), []
+        yield {"by_batch": [(n, warm_seconds(call(over_batch(fn), n))) for n in sizes]}
+        with_tolerance = _scanned(fn) if task.job == SCAN else jaxsip.batch(fn, (0, 0, None))
+        curve = []
         for rtol in _SWEPT_TOLERANCES[task.precision]:
             run = call(with_tolerance, problem.batch, rtol)
             curve.append((warm_seconds(run) / problem.batch, problem.error(answer(run()))))
         yield {"by_effort": curve}
+
+
+def _scanned(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Carries nothing from one solve to the next, so each starts cold."""
+
+    def loop(x0: Any, own: Any, *shared: Any) -> Any:
+        return lax.scan(lambda _, one: (None, fn(*one, *shared)), None, (x0, own))[1]
+
+    return jax.jit(loop)
 
 
 def _training_step(problem: Problem, loss: Callable[..., Any]) -> dict[str, float]:

@@ -21,6 +21,7 @@ class Task:
         sweep: Whether to measure the curves of the plot too.
         quick: Whether to skip the choice of chunk size and jaxsip's further measurements.
         brief: Whether to skip only the latter.
+        sizes: Further arguments of the workload's generator.
     """
 
     job: str
@@ -32,6 +33,7 @@ class Task:
     sweep: bool = False
     quick: bool = False
     brief: bool = False
+    sizes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 class Answer(NamedTuple):
@@ -45,10 +47,8 @@ class Answer(NamedTuple):
 class Problem:
     """The data of a task. The gradient job differentiates `loss` of the nearest point by x0."""
 
-    def __init__(
-        self, task: Task, expected: dict[str, np.ndarray] | None = None, sizes: Any = ()
-    ) -> None:
-        sizes = dict(sizes) | ({} if task.batch is None else {"batch": task.batch})
+    def __init__(self, task: Task, expected: dict[str, np.ndarray] | None = None) -> None:
+        sizes = task.sizes | ({} if task.batch is None else {"batch": task.batch})
         self.task = task
         self.workload: Workload = WORKLOADS[task.workload](seed=task.seed, **sizes)
         self.batch = len(self.workload.x0)

@@ -24,14 +24,17 @@ def nearest_points(workload: Workload, count: int) -> np.ndarray:
         return cones.nearest_points(workload, count)
     if workload.name in ("denoise", "deblur"):
         return images.nearest_points(workload, count)
-    form, starts = constraints_of(workload).without_bounds(), workload.x0[:count]
+    # The rows of a whole batch, with its bounds among them, can take gigabytes.
+    starts, own = workload.x0[:count], {k: v[:count] for k, v in workload.per_instance.items()}
+    form = constraints_of(dataclasses.replace(workload, x0=starts, per_instance=own))
+    form = form.without_bounds()
     if workload.name == "safety-soft":
         return np.stack([_softly(workload, form, index) for index in range(count)])
     roots = np.ones(starts.shape[1]) if workload.metric is None else np.sqrt(workload.metric)
     if form.A.ndim == 3:
-        own = (dataclasses.replace(form, A=matrix) for matrix in form.A)
+        forms = (dataclasses.replace(form, A=matrix) for matrix in form.A)
         return np.stack(
-            [_projector(f)(k, starts[k]) for k, f in zip(range(count), own, strict=False)]
+            [_projector(f)(k, starts[k]) for k, f in zip(range(count), forms, strict=False)]
         )
     project = _projector(dataclasses.replace(form, A=form.A / roots, G=form.G / roots))
     return np.stack([project(index, roots * start) for index, start in enumerate(starts)]) / roots

@@ -20,7 +20,8 @@ _LEGEND = """\
   worst entry against the reference on the sample: of the point, then of the gradient by x0.
 - Converged is the contestant's own verdict or, where it gives none, the share that is feasible.
 - The spread runs from the fastest call to the slowest. Cores is processor time over wall time.
-- A peer that uses one core is also timed with a copy of it on every core.
+- `scan` is `nearest_point` on one instance at a time, from cold starts, in a jitted `lax.scan`.
+- A peer that uses one core is also timed with a copy of it on every core, except for `scan`.
 - The training step is a jitted value and gradient of 256 instances in float32. An instance fails if
   it neither converges nor is proved empty.
 - Peers are tuned on the sample. Their setup on shared data is counted with compilation, or not at

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark import worker
-from experiments.benchmark.cases import PEERS
-from experiments.benchmark.problem import Problem
+from experiments.benchmark.cases import PEERS, SCAN
+from experiments.benchmark.problem import Problem, Task
 
 _ROOT = Path(__file__).resolve().parents[2]
+_BLAS_THREADS = "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 
 
 def run(name: str, problem: Problem, timeout: float) -> dict[str, Any]:
@@ -36,18 +37,28 @@ def run(name: str, problem: Problem, timeout: float) -> dict[str, Any]:
         np.savez(directory / worker.REFERENCE_FILE, allow_pickle=False, **problem.expected)
         (directory / worker.ROW_FILE).touch()
         command = [sys.executable, "-m", worker.__name__, name, temporary]
-        row: dict[str, Any] = {"name": name} | _execute(command, problem.task.device, timeout)
+        environment = environment_of(name, problem.task)
+        row: dict[str, Any] = {"name": name} | _execute(command, environment, timeout)
         # What follows the last newline is empty, or was cut short.
         for line in (directory / worker.ROW_FILE).read_text().split("\n")[:-1]:
             row |= json.loads(line)
     return row | {"process_seconds": time.perf_counter() - start}
 
 
-def _execute(command: list[str], device: str, timeout: float) -> dict[str, str]:
+def environment_of(name: str, task: Task) -> dict[str, str]:
     # A traceback should end with the error, not with JAX's remark on the frames that it hid.
     environment = os.environ | {"JAX_TRACEBACK_FILTERING": "off"}
-    if device == "cpu":
+    if task.device == "cpu":
         environment["JAX_PLATFORMS"] = "cpu"
+    if task.job == SCAN:
+        environment.pop("XLA_FLAGS", None)
+    if name == "daqp":
+        # NumPy's idle threads would spin, and make it seem to use every core already.
+        environment |= dict.fromkeys(_BLAS_THREADS, "1")
+    return environment
+
+
+def _execute(command: list[str], environment: dict[str, str], timeout: float) -> dict[str, str]:
     try:
         done = subprocess.run(
             command, cwd=_ROOT, env=environment, timeout=timeout, capture_output=True, text=True

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from experiments.benchmark import cores, floor, library, tuning
-from experiments.benchmark.cases import FLOOR, LIBRARY, contestant_of
+from experiments.benchmark.cases import FLOOR, LIBRARY, SCAN, contestant_of
 from experiments.benchmark.problem import Problem, Task
 
 TASK_FILE, REFERENCE_FILE, ROW_FILE = "task.json", "reference.npz", "row.jsonl"
@@ -27,9 +27,11 @@ def measure(name: str, problem: Problem) -> Iterator[dict[str, Any]]:
         peer = contestant_of(name, problem)
         if not peer.on_device:
             yield {"device": "cpu", "precision": "float64"}
+        # The turns of a loop cannot be shared among cores.
+        alone = peer.on_device or problem.task.quick or problem.task.job == SCAN
         for fields in tuning.measure(peer, problem):
             yield fields
-            if "timing" in fields and not (peer.on_device or problem.task.quick):
+            if "timing" in fields and not alone:
                 yield from _on_all_cores(name, peer, problem, fields)
 
 

@@ -1,5 +1,6 @@
 """The benchmark's problems, references, baselines and reports. Nothing here depends on speed."""
 
+import dataclasses
 import functools
 import json
 
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from experiments import workloads
+import jaxsip
+from experiments import sweep, workloads
 from experiments.benchmark import __main__ as command
-from experiments.benchmark import cases, mapping, reference, report, runner, tuning
-from experiments.benchmark.cases import FIND, GRADIENT, NEAREST
-from experiments.benchmark.constraints import constraints_of
+from experiments.benchmark import cases, library, mapping, reference, report, runner, tuning
+from experiments.benchmark.cases import FIND, GRADIENT, NEAREST, SCAN
+from experiments.benchmark.constraints import Constraints, constraints_of
+from experiments.benchmark.elimination import Elimination
 from experiments.benchmark.peers import baselines
 from experiments.benchmark.problem import Answer, Problem, Task
 from experiments.benchmark.projections import projections_of
@@ -149,6 +152,87 @@ def test_tuning_stops_as_early_as_accuracy_allows(monkeypatch, guess, bias, erro
     monkeypatch.setattr(tuning, "_fastest", lambda run: run())
     peer = tuning.Contestant(build, "tolerance", tuning.tolerances(1, 12), guess)
     assert tuning.tune(peer, problem, 1).error == pytest.approx(error, rel=0.6)
+
+
+def test_elimination_keeps_only_rows_that_can_bind():
+    """x0 + x1 = b with x2 fixed leaves the line (1, -1, 0, 0), and x3."""
+    rows = np.array([[1.0, 1, 1, 0], [0, 1, 0, 1], [1, 0, 0, 1]])
+    upper = np.array([[9, np.inf, 0.5], [9, np.inf, 1]])
+    bounds = np.array([-np.inf, -np.inf, 2, 0]), np.array([np.inf, np.inf, 2, np.inf])
+    form = Constraints(np.array([[1.0, 1, 0, 0]]), np.array([[1.0], [3]]), rows, upper, bounds, ())
+    elimination = Elimination(form, np.array([1.0, 3, 5, 4]))
+    np.testing.assert_allclose(np.linalg.norm(elimination.rows, axis=1), [1, 1])
+
+    anchors, lower, upper = elimination.reduce(np.array([[0.0, 0, 0, 1]] * 2), slice(2))
+    # In the metric, x3 is 2 from its bound, and the last row has a length of 1 / sqrt(2).
+    np.testing.assert_allclose(lower, [[-2, -np.inf]] * 2)
+    np.testing.assert_allclose(upper, np.sqrt(2) * np.array([[np.inf, -1.25], [np.inf, -2.25]]))
+    x = elimination.restore(anchors, np.zeros((2, 2)))
+    np.testing.assert_allclose(x, [[0.75, 0.25, 2, 1], [2.25, 0.75, 2, 1]])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    ("name", "sizes", "eliminated"),
+    [
+        ("dc3", {"size": 10}, True),
+        ("mpc", {"steps": 3}, True),
+        ("polyhedron", {"size": 5, "rows": 8}, True),
+        ("polyhedron", {"size": 5, "rows": 8, "equalities": 2}, True),
+        ("safety", {}, False),
+    ],
+)
+def test_every_variant_of_daqp_finds_the_nearest_point(name, sizes, eliminated, weighted):
+    # More than one of the blocks that NumPy prepares, and a part of another.
+    problem, count = Problem(Task(NEAREST, name, 140, sizes=sizes), {}), 131
+    if weighted:
+        metric = np.geomspace(0.1, 10, problem.workload.x0.shape[1])
+        problem.workload = dataclasses.replace(problem.workload, metric=metric)
+    expected = reference.nearest_points(problem.workload, count)
+    peer = cases.contestant_of("daqp", problem)
+    assert any(options["eliminated"] for options in peer.variants) == eliminated
+    for options in peer.variants:
+        run = peer.build(tuning.Setting(options, 1e-10, 1), count)
+        for answer in run(), run():
+            assert answer.converged.all()
+            np.testing.assert_allclose(answer.x, expected, atol=1e-8)
+
+
+def test_the_time_of_daqp_includes_the_work_for_each_instance():
+    problem = Problem(Task(NEAREST, "mpc", 3, sizes={"steps": 3}))
+    peer = cases.contestant_of("daqp", problem)
+    run = peer.build(tuning.Setting({"eliminated": True, "warm": False}, 1e-10, 1), 3)
+    problem.workload.x0[:] *= -1
+    np.testing.assert_allclose(run().x, reference.nearest_points(problem.workload, 3), atol=1e-8)
+
+
+def test_the_scan_job_solves_without_a_batch(monkeypatch):
+    monkeypatch.delattr(jaxsip, "batch")
+    (row,) = library.measure(Problem(Task(SCAN, "safety", 3)))
+    assert (row["outcome"], row["instances"], row["converged"]) == ("ok", 3, 1)
+
+
+def test_the_scan_job_runs_on_default_flags(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--some_flag")
+    (case,) = command.parse(["--job", SCAN])[1]
+    assert "XLA_FLAGS" not in runner.environment_of("jaxsip", Task(case.job, case.workload))
+    assert "XLA_FLAGS" in runner.environment_of("jaxsip", Task(NEAREST, case.workload))
+
+
+@pytest.mark.parametrize(("outcome", "said"), [("ok", "ratio 3.00"), ("inaccurate", "no ratio")])
+def test_the_sweep_takes_some_points(monkeypatch, tmp_path, capsys, outcome, said):
+    seen = []
+
+    def run(name, problem, timeout):
+        seen.append((name, problem.batch, problem.workload.shared["G"].shape))
+        return {"name": name, "outcome": outcome, "seconds_per_instance": 1 + 2 * (name == "daqp")}
+
+    monkeypatch.setattr(runner, "run", run)
+    flags = ["--points", "8x16x0", "--matrices", "shared", "--output", str(tmp_path / "a.png")]
+    assert sweep.main(flags) == (outcome != "ok")
+    assert seen == [("jaxsip", 4096, (16, 8)), ("daqp", 4096, (16, 8))]
+    assert said in capsys.readouterr().out
+    assert (tmp_path / "a.png").stat().st_size
 
 
 def test_only_accurate_peers_set_the_ratio():
