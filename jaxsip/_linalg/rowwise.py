@@ -1,12 +1,8 @@
 """The L D L' factorisation of a very sparse matrix on a CPU: one entry at a time, row by row.
 
-XLA compiles a loop whose body touches under 1,024 bytes into one kernel, with no cost to launch
-each operation. Two rules keep these loops in that form. They hold few operations, all on scalars.
-And an array is read only after it was written, so each value to store is worked out a turn ahead;
-otherwise XLA copies the whole array at every turn.
+The loops are fast only as one kernel, so gathers and scatters stay outside them.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +11,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import take
 from jaxsip._linalg.ordering import Front
+from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated
 
 
 class Pattern(NamedTuple):
@@ -38,16 +35,21 @@ class Factor(NamedTuple):
     pivots: Array
 
 
-class _Visit(NamedTuple):
-    """The state before a turn. `value` is the coming entry of L D, and `entry` that of L."""
+class _Visits(NamedTuple):
+    """For each entry of L, by rows: its place, and that of the first entry of its column."""
 
-    turn: Array
-    entries: Array
-    pivots: Array
+    places: np.ndarray
+    starts: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class _Turn(NamedTuple):
+    """`value` is the coming entry of L D, read a turn ahead so that XLA does not copy `work`."""
+
+    factor: Factor
     work: Array
     value: Array
-    entry: Array
-    pivot: Array
 
 
 def pattern(size: int, edges: np.ndarray, fronts: list[Front]) -> Pattern:
@@ -65,69 +67,64 @@ def factorise(plan: Pattern, diagonal: Array, edges: Array, floors: Array) -> Fa
     """See `ldl.factorise`. Each row of L solves a triangular system in the rows above it."""
     places = np.argsort(plan.rows, kind="stable").astype(np.int32)
     rows, columns = plan.rows[places], plan.columns[places]
-    starts = np.searchsorted(plan.columns, columns).astype(np.int32)
+    visits = _Visits(places, np.searchsorted(plan.columns, columns).astype(np.int32), rows, columns)
     blank = jnp.zeros(len(places), edges.dtype)
     given = blank.at[np.argsort(places)[plan.edges]].set(edges, unique_indices=True)
-    floors = take(floors, plan.order)
+    ordered = take(diagonal, plan.order), take(floors, plan.order)
+    return _factorise((), *_opaque(visits, plan.rows, given, *ordered))
 
-    def before(turn: Array, entries: Array, pivots: Array, work: Array) -> _Visit:
-        column = _get(columns, turn)
-        value = _get(work, column) + _get(given, turn)
-        entry = value / _floored(_get(pivots, column), _get(floors, column))
-        pivot = _get(pivots, _get(rows, turn)) - entry * value
-        return _Visit(turn, entries, pivots, work, value, entry, pivot)
 
-    def visit(state: _Visit) -> _Visit:
-        turn, place = state.turn, _get(places, state.turn)
-        entries = _set(state.entries, place, state.entry)
-        pivots = _set(state.pivots, _get(rows, turn), state.pivot)
-        work = _set(state.work, _get(columns, turn), jnp.zeros_like(state.value))
+@in_one_kernel
+def _factorise(
+    scratch: Any, visits: _Visits, rows: Array, given: Array, diagonal: Array, floors: Array
+) -> tuple[Any, Factor]:
+    def visit(turn: Array, state: _Turn) -> _Turn:
+        place, start, row, column = (get(table, turn) for table in visits)
+        (entries, pivots), work, value = state
+        entry = value / _floored(get(pivots, column), get(floors, column))
+        entries = put(entries, place, entry)
+        pivots = _lowered(pivots, row, entry * value)
 
-        def updated(work: Array, k: Array) -> Array:
-            return _get(work, _get(plan.rows, k)) - _get(entries, k) * state.value
+        def update(k: Array, work: Array) -> Array:
+            return _lowered(work, get(rows, k), get(entries, k) * value)
 
-        work = _in_place(work, plan.rows, updated, _get(starts, turn), place)
-        return before(turn + 1, entries, pivots, work)
+        work = lax.fori_loop(start, place, update, put(work, column, jnp.zeros_like(value)))
+        coming = get(work, get(visits.columns, turn + 1)) + get(given, turn + 1)
+        return _Turn(Factor(entries, pivots), work, coming)
 
-    state = before(jnp.int32(0), blank, take(diagonal, plan.order), jnp.zeros_like(diagonal))
-    state = lax.while_loop(lambda state: state.turn < len(places), visit, state)
-    return Factor(state.entries, _floored(state.pivots, floors))
+    first = _Turn(Factor(jnp.zeros_like(given), diagonal), jnp.zeros_like(diagonal), given[0])
+    entries, pivots = repeated(len(given), visit, first).factor
+    return scratch, Factor(entries, _floored(pivots, floors))
 
 
 def solve(plan: Pattern, factor: Factor, right: Array) -> Array:
-    def substitute(vector: Array, targets: Any, sources: Any, entries: Array) -> Array:
-        def updated(vector: Array, k: Array) -> Array:
-            known = _get(vector, _get(sources, k))
-            return _get(vector, _get(targets, k)) - _get(entries, k) * known
-
-        return _in_place(vector, targets, updated, jnp.int32(0), jnp.int32(len(entries)))
-
-    vector = substitute(take(right, plan.order), plan.rows, plan.columns, factor.entries)
-    backward = plan.columns[::-1], plan.rows[::-1], factor.entries[::-1]
-    return take(substitute(vector / factor.pivots, *backward), np.argsort(plan.order))
+    ordered = _solve((), *_opaque(plan.rows, plan.columns, factor, take(right, plan.order)))
+    return take(ordered, np.argsort(plan.order))
 
 
-def _in_place(
-    vector: Array, places: Any, updated: Callable[[Array, Array], Array], start: Array, stop: Array
-) -> Array:
-    """Sets vector[places[k]] to updated(vector, k), for each k from `start` up to `stop`."""
+@in_one_kernel
+def _solve(
+    scratch: Any, rows: Array, columns: Array, factor: Factor, right: Array
+) -> tuple[Any, Array]:
+    def substitute(targets: Array, sources: Array, k: Array, vector: Array) -> Array:
+        known = get(vector, get(sources, k))
+        return _lowered(vector, get(targets, k), get(factor.entries, k) * known)
 
-    def store(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, vector, value = state
-        vector = _set(vector, _get(places, k), value)
-        return k + 1, vector, updated(vector, k + 1)
+    count = len(rows)
+    forward = repeated(count, lambda k, v: substitute(rows, columns, k, v), right) / factor.pivots
+    return scratch, repeated(
+        count, lambda k, v: substitute(columns, rows, count - 1 - k, v), forward
+    )
 
-    return lax.while_loop(lambda s: s[0] < stop, store, (start, vector, updated(vector, start)))[1]
+
+def _opaque(*args: Any) -> Any:
+    """XLA would move a constant into the kernel, and abort on the argument that is left unread."""
+    return lax.optimization_barrier(args)
+
+
+def _lowered(vector: Array, place: Array, amount: Array) -> Array:
+    return put(vector, place, get(vector, place) - amount)
 
 
 def _floored(pivot: Array, floor: Array) -> Array:
     return lax.select(pivot / floor > 1, pivot, floor)
-
-
-def _get(array: Any, index: Array) -> Array:
-    """Reads the last entry for an index past the end."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _set(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
