@@ -42,7 +42,8 @@ NEW_PYTHON ?= $(shell for python in python3 $$(seq -f python3.%g 20 -1 12) \
 	2>/dev/null && break; done)
 NEW_VENV ?= .venv-newest
 # These reach every file of jaxsip/_tracing, which leans on JAX's representation of programs.
-SAMPLE := tests/tracing tests/batching/test_batch.py tests/batching/test_same_as_vmap.py \
+SAMPLE := tests/tracing tests/problem/test_formats.py tests/qp/test_active_set.py \
+	tests/batching/test_batch.py tests/batching/test_same_as_vmap.py \
 	tests/batching/test_lapack.py tests/batching/test_guest.py tests/batching/test_accelerators.py \
 	-k "not (leak_no_tracer or side_by_side or every_kind or lower_with or reference or gibibytes or portfolio)"
 

@@ -14,7 +14,7 @@ from jaxsip._tracing.caches import cached
 from jaxsip._tracing.hoist import Hoisted
 from jaxsip._tracing.lapack import with_guards
 from jaxsip._tracing.mapping import map_rows
-from jaxsip._tracing.memory import bytes_of
+from jaxsip._tracing.memory import bytes_of, largest_state
 from jaxsip._tracing.program import Program
 
 # On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
@@ -90,7 +90,7 @@ def _hoisted(program: Program, hopeful: bool) -> Hoisted:
 
 @cached(128)
 def _largest_state(program: Program, hopeful: bool) -> int:
-    return max(map(bytes_of, _hoisted(program, hopeful).results), default=0)
+    return max(map(largest_state, _hoisted(program, hopeful).own), default=0)
 
 
 def evenly(count: int, most: int) -> int:

@@ -90,19 +90,16 @@ class Basis(NamedTuple):
         rows = rewritten(self.rows, jnp.where(drops, self.rank, 0), reflected)
         return Basis(rows, self.rank - drops.astype(jnp.int32), self.most)
 
-    def squares(self, needed: Array) -> Array:
-        """Returns the squared length of each column, or zeros unless they are `needed`."""
+    def emptied(self) -> tuple[Array, Array]:
+        """Returns the rows as `empty` takes them, and the squared length that each column had."""
         if not on_cpu():
-            return jnp.sum(self.rows**2, axis=0)
-        count, zeros = jnp.where(needed, self.rank, 0), jnp.zeros_like(self.rows[0])
-        return repeated(count, lambda k, total: total + get(self.rows, k) ** 2, zeros)
+            return self.rows, jnp.sum(self.rows**2, axis=0)
 
-    def cleared(self) -> Array:
-        """Returns the rows as `empty` takes them."""
-        zeros = jnp.zeros_like(self.rows[0])
-        if not on_cpu():
-            return self.rows
-        return repeated(self.most, lambda k, rows: put(rows, k, zeros), self.rows)
+        def clear(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = put(carry[0], place, jnp.zeros_like(carry[1]))
+            return rows, carry[1] + get(rows, place + 1) ** 2
+
+        return repeated(self.most, clear, (self.rows, self.rows[0] ** 2))
 
 
 def in_whole_blocks(count: int) -> int:

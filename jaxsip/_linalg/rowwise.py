@@ -71,7 +71,7 @@ def factorise(plan: Pattern, diagonal: Array, edges: Array, floors: Array) -> Fa
     blank = jnp.zeros(len(places), edges.dtype)
     given = blank.at[np.argsort(places)[plan.edges]].set(edges, unique_indices=True)
     ordered = take(diagonal, plan.order), take(floors, plan.order)
-    return _factorise((), *_opaque(visits, plan.rows, given, *ordered))
+    return _factorise((), visits, plan.rows, given, *ordered)
 
 
 @in_one_kernel
@@ -98,7 +98,7 @@ def _factorise(
 
 
 def solve(plan: Pattern, factor: Factor, right: Array) -> Array:
-    ordered = _solve((), *_opaque(plan.rows, plan.columns, factor, take(right, plan.order)))
+    ordered = _solve((), plan.rows, plan.columns, factor, take(right, plan.order))
     return take(ordered, np.argsort(plan.order))
 
 
@@ -115,11 +115,6 @@ def _solve(
     return scratch, repeated(
         count, lambda k, v: substitute(columns, rows, count - 1 - k, v), forward
     )
-
-
-def _opaque(*args: Any) -> Any:
-    """XLA would move a constant into the kernel, and abort on the argument that is left unread."""
-    return lax.optimization_barrier(args)
 
 
 def _lowered(vector: Array, place: Array, amount: Array) -> Array:

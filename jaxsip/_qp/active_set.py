@@ -364,9 +364,9 @@ def _result(effort: Effort, state: _State) -> tuple[Array, Result]:
     result = Result(
         state.point, by_constraint(multipliers, active), state.ending, state.steps, state.drift
     )
+    rows, squares = state.basis.emptied()
     if effort.careful is not None:
         zeros, inconsistent = jnp.zeros_like(multipliers), state.ending == Ending.INCONSISTENT.value
-        squares = state.basis.squares(effort.careful)
         result = result._replace(
             ray=by_constraint(
                 put(zeros, entering.number, entering.sign), -state.weights, inconsistent
@@ -374,4 +374,4 @@ def _result(effort: Effort, state: _State) -> tuple[Array, Result]:
             leverage=by_constraint(zeros, squares[size:], effort.careful),
             freedom=1 - squares[:size],
         )
-    return state.basis.cleared(), result
+    return rows, result

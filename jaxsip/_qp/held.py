@@ -77,4 +77,4 @@ def _project(
     # At a vertex nothing is free, and a large penalty would magnify what rounding leaves.
     point += jnp.where(basis.rank < normals.dimensions, parts[:size], 0)
     multipliers = scattered(jnp.zeros_like(values), numbers, multipliers - parts[size:], basis.rank)
-    return basis.cleared(), (point, multipliers)
+    return basis.emptied()[0], (point, multipliers)

@@ -37,7 +37,7 @@ _LONG_COLUMN = 20
 # The order is left free if that takes this many times less work.
 _FREE_GAIN = 3
 # Up to this much work, a CPU is faster entry by entry than on batches of padded fronts.
-_MAX_ROWWISE_UPDATES = 400_000
+_MAX_ROWWISE_UPDATES = 1_000_000
 # A row's softness is at least this many roundings of its diagonal, which copes with dependent rows.
 _LEAST_SOFTNESS = 4
 # Refinement ends at eps to this power, or when corrections shrink more slowly than this rate.

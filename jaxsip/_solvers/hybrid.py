@@ -13,7 +13,8 @@ class Hybrid(Solver):
     """The default of `nearest_point`: a fast stage, then a sure one for what that leaves.
 
     The fast stage alternates a Dykstra sweep with the QP on its cuts. The sure stage is an
-    active-set method for polyhedra and a Newton method otherwise; it also proves emptiness.
+    active-set method for polyhedra and a Newton method otherwise; it also proves emptiness. Most
+    polyhedra go straight to it.
 
     Attributes:
         fallback: Whether the sure stage is there. Without it a solve compiles sooner, and ends as

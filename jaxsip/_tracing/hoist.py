@@ -95,10 +95,9 @@ class Hoisted:
         return [self._depends[slot] == _Depends.INSTANCE for slot in self._outputs]
 
     @property
-    def results(self) -> list[list[Any]]:
-        """The types of what each operation on one instance returns."""
-        own = (op for op in self._second if self._depends[op.outputs[0]] == _Depends.INSTANCE)
-        return [[var.aval for var in operation.eqn.outvars] for operation in own]
+    def own(self) -> list[JaxprEqn]:
+        """The operations on one instance."""
+        return [op.eqn for op in self._second if self._depends[op.outputs[0]] == _Depends.INSTANCE]
 
     def common(self, prepared: Sequence[Any]) -> list[Any]:
         """Returns the outputs that do not vary, and None for the others."""

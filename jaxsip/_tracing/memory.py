@@ -4,11 +4,23 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
 
 def bytes_of(kinds: Iterable[Any]) -> int:
     return sum(math.prod(kind.shape) * kind.dtype.itemsize for kind in kinds)
+
+
+def largest_state(eqn: JaxprEqn) -> int:
+    """Returns the most bytes that an operation or a loop within it returns.
+
+    What has a batching rule of its own takes care of its own workspace.
+    """
+    inner = () if eqn.primitive.name == "custom_vmap_call" else jaxprs_in_params(eqn.params)
+    nested = (
+        e for body in inner for e in body.eqns if e.primitive.name in ("while", "cond", "jit")
+    )
+    return max([bytes_of(var.aval for var in eqn.outvars), *map(largest_state, nested)])
 
 
 def workspace(jaxpr: Jaxpr) -> int:

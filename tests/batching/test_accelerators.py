@@ -160,10 +160,13 @@ def test_loops_in_blocks_reach_the_reference(name):
     assert_solved(found, reference.nearest_points(work, 16))
 
 
-def test_a_default_chunk_needs_under_four_gibibytes():
-    sets = [jaxsip.Ball(0.0, 1.0), jaxsip.Ball(np.full(500, 500**-0.5), 1.0)]
+@pytest.mark.parametrize("kind", ["balls", "rows"])
+def test_a_default_chunk_needs_under_four_gibibytes(kind):
+    size, rows = (500, None) if kind == "balls" else (120, workloads.mpc(1).shared["A"])
+    sets = [jaxsip.Ball(0.0, 1.0), jaxsip.Ball(np.full(size, size**-0.5), 1.0)]
+    sets = sets if rows is None else [jaxsip.Affine(rows, 0.1), jaxsip.Box(-1.0, 1.0)]
     solve = jax.jit(jaxsip.batch(lambda x: nearest_point(x, sets).x))
-    compiled = solve.lower(jax.ShapeDtypeStruct((32_000, 500), float)).compile()
+    compiled = solve.lower(jax.ShapeDtypeStruct((32_000, size), float)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 4 << 30
 
 

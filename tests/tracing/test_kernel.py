@@ -10,10 +10,13 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+import jaxsip
+from experiments import workloads
 from jaxsip._linalg import rowwise
 from jaxsip._linalg.ordering import eliminate
 from jaxsip._tracing.instances import one_at_a_time
-from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated
+from jaxsip._tracing.kernel import MARK, get, in_one_kernel, put, repeated
+from jaxsip._tracing.program import operations
 
 RNG = np.random.default_rng(0)
 
@@ -184,3 +187,52 @@ def test_the_rowwise_loops_carry_the_mark():
     """A scatter takes the mark away, even where XLA then makes the loop one kernel unasked."""
     text = jax.jit(solved).lower(DIAGONAL, VALUES, RIGHTS[0]).as_text()
     assert text.count("xla_cpu_small_call") == 2
+
+
+def test_an_argument_that_is_never_read_does_no_harm():
+    @in_one_kernel
+    def ignoring(scratch, unread, vector):
+        return scratch, repeated(3, lambda k, vector: plain(vector, k), vector)
+
+    assert jax.jit(ignoring)((), np.ones((4, 5)), np.zeros(3)).tolist() == [0, 1, 2]
+
+
+def summed_answer(work):
+    def total(x0, own):
+        return jaxsip.nearest_point(x0, work.sets(work.shared, own)).x.sum()
+
+    return total
+
+
+# Each use, and its loops outside kernels: the stage's rounds, the retry after masks, the choice of a
+# point after a failure, and its own.
+USES = {
+    "vmap": (jax.vmap, 3),
+    "batch": (lambda fn: jaxsip.batch(fn, chunk_size=2), 4),
+    "grad": (lambda fn: jax.vmap(jax.grad(fn)), 3),
+    "scan": (lambda fn: lambda *args: lax.map(lambda one: fn(*one), args), 1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "use"), [*(("safety", use) for use in USES), ("mpc", "grad")])
+def test_the_active_set_method_is_one_kernel(name, use):
+    work, (mapped, loops) = workloads.WORKLOADS[name](4), USES[use]
+    text = compiled_text(mapped(summed_answer(work)), work.x0, work.per_instance)
+    assert len(loops_outside_kernels(text)) <= loops
+    # The basis has twice the columns of the point, and a spare row.
+    size = work.x0.shape[1]
+    basis = f"[{-(-(size + 1) // 4) * 4},{size + -(-size // 4) * 4}]"
+    assert basis in text
+    assert len([line for line in set(arrays_copied_in_loops(text)) if basis in line]) <= 1
+
+
+@pytest.mark.slow
+def test_the_active_set_method_carries_the_mark():
+    work = workloads.mpc(4)
+    gradient = jax.jit(jax.vmap(jax.grad(summed_answer(work))))
+    eqns = operations(gradient.trace(work.x0, work.per_instance).jaxpr.jaxpr)
+    calls = [eqn.params["call"].jaxpr for eqn in eqns if eqn.primitive.name == "custom_vmap_call"]
+    kernels = [call for call in calls if call.debug_info.func_name == "whole"]
+    assert len(kernels) >= 6
+    assert all(any(eqn.primitive.name == MARK for eqn in call.eqns) for call in kernels)
