@@ -68,7 +68,8 @@ class Chunked:
         inputs = bytes_of(self.program.inputs)
         busy = max(min(each, 2 * inputs), state // _STATE_FACTOR, 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
-        size = int(np.clip(max(_CPU_CHUNK_BYTES, self.shared_bytes) // busy, *_CPU_CHUNK_RANGE))
+        shared = max(self.shared_bytes, _largest_prepared(self.program))
+        size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // busy, *_CPU_CHUNK_RANGE))
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
@@ -91,6 +92,11 @@ def _hoisted(program: Program, hopeful: bool) -> Hoisted:
 @cached(128)
 def _largest_state(program: Program, hopeful: bool) -> int:
     return max(map(largest_state, _hoisted(program, hopeful).own), default=0)
+
+
+@cached(128)
+def _largest_prepared(program: Program) -> int:
+    return max((bytes_of([kind]) for kind in _hoisted(program, True).prepared), default=0)
 
 
 def evenly(count: int, most: int) -> int:

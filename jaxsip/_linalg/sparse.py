@@ -121,6 +121,11 @@ def mapped(fn: Callable[[Array], Array], matrix: Matrix) -> Matrix:
     return jax.tree.map(fn, matrix)
 
 
+def finite_entries(matrix: Matrix) -> Matrix:
+    """Puts zeros in place of NaN and infinity, which would reach a shared gradient."""
+    return mapped(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
+
+
 def rows_times(factors: Array, matrix: Matrix) -> Matrix:
     if not isinstance(matrix, Sparse):
         return factors[:, None] * matrix

@@ -104,6 +104,10 @@ def lower(
 
 def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
     """Replaces NaN, which would reach the gradient of whatever the batch shares."""
+    if sets._lists_rows and (matrix := vars(sets)["A"]) is not None:
+        # Such a set checks its own matrix, which is cleaned as its rows are scaled.
+        cleaned, found = _without_nan(sets._replace(A=None))
+        return cleaned._replace(A=matrix), found
     leaves, tree = jax.tree.flatten(sets)
     found = jnp.array(False)
     for index, leaf in enumerate(leaves):

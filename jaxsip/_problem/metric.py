@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import dot, epsilon
 from jaxsip._linalg.cholesky import factor_and_inverse
-from jaxsip._linalg.sparse import Matrix, columns_times, dense, identity, mapped, times
+from jaxsip._linalg.sparse import Matrix, columns_times, dense, finite_entries, identity, times
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets import lifting
 from jaxsip._sets.formats import read_sparse
@@ -124,7 +124,7 @@ class Metric:
         return moved, factors
 
     def _after(self, matrix: Matrix) -> Matrix:
-        matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), matrix)
+        matrix = finite_entries(matrix)
         return (
             columns_times(matrix, self.back) if self.back.ndim == 1 else dense(matrix) @ self.back
         )

@@ -14,12 +14,20 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, epsilon, operator_norm, probe
-from jaxsip._linalg.sparse import Sparse, mapped, places_of, row_norms, row_sizes, rows_times
+from jaxsip._linalg.sparse import (
+    Sparse,
+    finite_entries,
+    places_of,
+    row_norms,
+    row_sizes,
+    rows_times,
+)
 from jaxsip._problem.precision import Precision
 from jaxsip._qp.constraints import Rows
 from jaxsip._sets.lifting import project_shifted
 from jaxsip._sets.parts import Flaws, Projected
 from jaxsip._sets.space import Space
+from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.records import record
 
 # The lengths of a function's rows are estimated from this many products.
@@ -38,13 +46,20 @@ class Scaled:
 
 def unit_rows(rows: Rows, rounding: float) -> list[Any]:
     """Scales rows to length one."""
-    matrix = mapped(lambda entries: jnp.where(jnp.isinf(entries), 0, entries), rows.matrix)
+    matrix = finite_entries(rows.matrix)
     frozen = lax.stop_gradient(matrix)
-    # Dividing by a row's size first keeps the squares from overflowing or vanishing.
-    inverse_size = divide(1, row_sizes(frozen))
-    factors = divide(inverse_size, row_norms(rows_times(inverse_size, frozen)), 1)
+
+    def safely(_: Array) -> Array:
+        # Dividing by a row's size first keeps the squares from overflowing or vanishing.
+        inverse_size = divide(1, row_sizes(frozen))
+        return divide(inverse_size, row_norms(rows_times(inverse_size, frozen)))
+
+    lengths, limit = row_norms(frozen), jnp.finfo(matrix.dtype).max ** 0.25
+    extreme = jnp.any((lengths > limit) | (lengths < 1 / limit))
+    factors = only_if(extreme, safely, divide(1, lengths))
     # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
-    zero = inverse_size == 0
+    zero = factors == 0
+    factors = jnp.where(zero, 1, factors)
     slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
     empty = (
         rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)

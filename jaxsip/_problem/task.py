@@ -15,6 +15,7 @@ from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge, Term
 from jaxsip._problem.walls import has_walls
 from jaxsip._qp.linear import Linear
+from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.records import record, static
 
 # The tolerance stops growing with x at this multiple of the problem's size. Otherwise a long
@@ -190,10 +191,18 @@ class Task:
         gauges, hidden = self.gauges(x), jnp.array(False)
         for term, gauge in zip(self.terms, gauges, strict=False):
             hidden |= not term.soft and term.understates(x, self.allowed(gauge.scales))
-        for term in filter(self.chained, self.terms):
-            contact = term.contact(x, self.sizes(term, x))
-            hidden |= adds_up(x, contact, self.allowed(contact.scales))
-        return Feasibility(largest((g.distances for g in gauges), x), self.strain(gauges), hidden)
+        strain, chains = self.strain(gauges), list(filter(self.chained, self.terms))
+
+        def along_chains(hidden: Array) -> Array:
+            for term in chains:
+                contact = term.contact(x, self.sizes(term, x))
+                hidden |= adds_up(x, contact, self.allowed(contact.scales))
+            return hidden
+
+        if chains:
+            # Second differences magnify a violation by less than the square of their length.
+            hidden = only_if(strain * float(x.size) ** 2 > 1, along_chains, hidden)
+        return Feasibility(largest((g.distances for g in gauges), x), strain, hidden)
 
     def escaped(self, x: Array) -> Array:
         return folded_norm(x - self.start) > self.precision.escape * jnp.maximum(self.reach, 1)

@@ -161,16 +161,23 @@ def project(
 def project_onto_rows(
     rows: Rows, target: Array, margin: Array, tolerance: Array, steps: int
 ) -> Result:
-    """Projects in one careful call. The margin and the tolerance are as in `Effort`."""
-    pool = Pool.of([rows], None)
-    zeros, noise = jnp.zeros_like(rows.upper), epsilon(target) ** DEPENDENT_POWER
+    """Projects carefully, and refines the answer once. See `Effort` for the rest."""
+    pool, zeros = Pool.of([rows], None), jnp.zeros_like(rows.upper)
+    noise = jnp.asarray(epsilon(target) ** DEPENDENT_POWER, target.dtype)
     constant = Partial(_constant, tolerance)
-    effort = Effort(
-        jnp.int32(steps), constant, zeros, noise + zeros[0], margin + zeros, jnp.array(True)
-    )
-    limits = pool.limits.minus(pool.values(target))
-    found = project(pool.normals(target), limits, jnp.zeros_like(target), zeros, effort)
-    return found._replace(point=target + found.point)
+
+    def improve(_: Array, last: Result) -> Result:
+        needed = last.ending == Ending.SOLVED.value
+        most = jnp.where(needed, steps, 0).astype(jnp.int32)
+        effort = Effort(most, constant, zeros, noise, margin + zeros, jnp.array(True))
+        limits = pool.limits.minus(pool.values(last.point))
+        force = target - last.point - pool.pull(last.multipliers)
+        found = project(pool.normals(target), limits, force, last.multipliers, effort)
+        return select(needed, found._replace(point=last.point + found.point), last)
+
+    none = jnp.int32(0)
+    start = Result(target, zeros, none + Ending.SOLVED.value, none, 0 * noise, zeros, zeros, target)
+    return lax.fori_loop(0, 2, improve, start)
 
 
 def _constant(value: Array, _: Array) -> Array:

@@ -48,6 +48,7 @@ class Subspace:
         places: The eliminated constraints, if values decide that. Otherwise they are the `leading`.
         eliminated: Which of those places are in use.
         inverse: Takes a change in their values to the shortest step that makes it.
+        transposed: `inverse` again, since a product from the right is several times slower.
         frames: Coordinates for what is free, from narrow to wide. The first that fits is used.
         gains: What the normals in those were multiplied by: zero if the equalities fix them.
         leading: The number of rows that are known at trace time to be equalities.
@@ -57,6 +58,7 @@ class Subspace:
     places: Array | None
     eliminated: Array
     inverse: Array
+    transposed: Array
     frames: tuple[Frame, ...]
     gains: Array
     leading: int = static()
@@ -79,7 +81,7 @@ class Subspace:
     ) -> Result:
         """Runs `method` on the step from x. `force` is what the multipliers leave of x0 - x."""
         misfits = self._of_eliminated(pool.limits.upper - pool.values(x))
-        onto = jnp.where(self.eliminated, misfits, 0) @ self.inverse
+        onto = self.transposed @ jnp.where(self.eliminated, misfits, 0)
         rest = jax.tree.map(lambda v: v[self.leading :], pool.limits.minus(pool.values(x + onto)))
         live = self.gains > 0
         limits = Limits(
@@ -130,13 +132,15 @@ def _eliminated(
     lengths = norm(columns.T)
     gains = divide(1, jnp.where(lengths > max(epsilon(dtype), grain) ** FIXED_POWER, lengths, 0))
     columns *= lax.expand_dims(gains, [0])
+    inverse = hull.transform.T @ hull.basis
     narrow = equal is not None and width >= _NARROWED_FROM
     widths = [in_whole_blocks(width // _NARROWING)] * narrow + [width]
     return Subspace(
         (freedom <= width) & (freedom < size),
         places,
         eliminated,
-        hull.transform.T @ hull.basis,
+        inverse,
+        inverse.T,
         tuple(Frame(basis[:w], Normals(columns[:w].T, columns[:w], freedom)) for w in widths),
         gains,
         leading,

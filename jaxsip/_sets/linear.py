@@ -5,13 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.sparse import Matrix, Sparse, mapped
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.formats import is_sparse
-from jaxsip._sets.parts import Flaws, Part, interval, not_finite
+from jaxsip._sets.parts import Flaws, Part, interval
 from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, grain
 
 # From this size, and up to this share of entries, a batch is faster by a matrix's list of entries.
@@ -83,7 +83,7 @@ class Halfspaces(_Rows):
     def _parts(self, space: Space) -> list[Part]:
         matrix = read_matrix(self.A, space, "Halfspaces: A")
         upper = _per_row(self.b, matrix, "Halfspaces: b")
-        return [Rows(matrix, None, upper), Flaws(jnp.any(upper == -jnp.inf), not_finite(matrix))]
+        return [Rows(matrix, None, upper), Flaws(jnp.any(upper == -jnp.inf), _has_flaw(matrix))]
 
 
 class Affine(_Rows):
@@ -98,7 +98,7 @@ class Affine(_Rows):
     def _parts(self, space: Space) -> list[Part]:
         matrix = read_matrix(self.A, space, "Affine: A")
         target = _per_row(self.b, matrix, "Affine: b")
-        flaws = Flaws(jnp.any(jnp.isinf(target)), not_finite(matrix))
+        flaws = Flaws(jnp.any(jnp.isinf(target)), _has_flaw(matrix))
         return [Rows(matrix, target, target, equality=True), flaws]
 
 
@@ -117,7 +117,7 @@ class Polyhedron(_Rows):
         lower = _per_row(self.lower, matrix, "Polyhedron: lower")
         upper = _per_row(self.upper, matrix, "Polyhedron: upper")
         lower, empty = interval(lower, upper, grain(self.lower, self.upper))
-        return [Rows(matrix, lower, upper), Flaws(empty, not_finite(matrix))]
+        return [Rows(matrix, lower, upper), Flaws(empty, _has_flaw(matrix))]
 
 
 def read_matrix(matrix: Any, space: Space, name: str) -> Matrix:
@@ -130,6 +130,12 @@ def read_matrix(matrix: Any, space: Space, name: str) -> Matrix:
         f"{name} has shape {matrix.shape}; expected (rows, {space.size}) or ({space.size},), "
         f"since x has shape {space}. {BATCH_HINT}"
     )
+
+
+def _has_flaw(matrix: Matrix) -> Array:
+    """Says whether an entry is not finite. A product finds that far sooner than a test of each."""
+    small = jnp.full(matrix.shape[1], jnp.finfo(matrix.dtype).max ** -0.5, matrix.dtype)
+    return ~jnp.all(jnp.isfinite(lax.stop_gradient(matrix) @ small))
 
 
 def _per_row(value: Any, matrix: Array, name: str) -> Array:

@@ -99,6 +99,12 @@ class Hoisted:
         """The operations on one instance."""
         return [op.eqn for op in self._second if self._depends[op.outputs[0]] == _Depends.INSTANCE]
 
+    @property
+    def prepared(self) -> list[Any]:
+        """The types of what `prepare` computes for `finish`."""
+        made = (zip(op.outputs, op.eqn.outvars, strict=True) for op in self._first)
+        return [var.aval for pairs in made for slot, var in pairs if slot in self._handed_over]
+
     def common(self, prepared: Sequence[Any]) -> list[Any]:
         """Returns the outputs that do not vary, and None for the others."""
         slots = [s for s, varies in zip(self._outputs, self.varies, strict=True) if not varies]

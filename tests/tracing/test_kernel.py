@@ -204,8 +204,8 @@ def summed_answer(work):
     return total
 
 
-# Each use, and its loops outside kernels: the stage's rounds, the retry after masks, the choice of a
-# point after a failure, and its own.
+# Each use, and its loops outside kernels: the stage's rounds, the retry after masks, the choice of
+# a point after a failure, and its own.
 USES = {
     "vmap": (jax.vmap, 3),
     "batch": (lambda fn: jaxsip.batch(fn, chunk_size=2), 4),
