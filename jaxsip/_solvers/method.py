@@ -32,11 +32,9 @@ _MAX_ELIMINATED_SIZE = 2000
 # Beside curved sets, sparse rows are written out up to this many entries, or if they are few.
 _MAX_WRITTEN_OUT = 4_000_000
 _FEW_ROWS = 50
-# In f free dimensions the active-set method costs up to f^2 for each entry of x, and projected
-# gradient a product with the rows at each step. That wins once f^2 is so many times their number.
-# Its box counts as a few rows.
-_GRADIENT_STEPS = 200
-_ROWS_FOR_A_BOX = 3
+# The active-set method takes a step for each bound that binds. So beside fewer rows than that, a box
+# is faster as projected gradient's clip. In many dimensions a batch's shared products win too.
+_ACTIVE_SET_DIMENSIONS = (24, 400)
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
@@ -140,9 +138,9 @@ class Sizes(NamedTuple):
 
     @property
     def suits_active_set(self) -> bool:
-        rows, free = self.equalities + self.rows, max(self.variables - self.equalities, 0)
-        cheaper = free**2 <= _GRADIENT_STEPS * (rows + _ROWS_FOR_A_BOX)
-        return rows > 0 and self.fits_active_set and cheaper
+        rows, (least, most) = self.equalities + self.rows, _ACTIVE_SET_DIMENSIONS
+        few = self.variables - self.equalities <= min(max(_VARIABLES_PER_ROW * rows, least), most)
+        return rows > 0 and few and self.fits_active_set
 
     @property
     def plant_with_cones(self) -> bool:

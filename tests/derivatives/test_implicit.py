@@ -198,7 +198,8 @@ def test_second_derivative_on_a_curved_kink():
 def test_a_linear_solve_that_does_not_converge_gives_nan(monkeypatch):
     monkeypatch.setattr(systems, "_MAX_ITERATIONS", 2)
     rows = np.random.default_rng(0).standard_normal((9, 11))
-    solve = jax.jacfwd(lambda x: nearest_point(x, Halfspaces(rows, -1.0)).x)
+    # The ball is slack. Without it the solve would be direct.
+    solve = jax.jacfwd(lambda x: nearest_point(x, [Halfspaces(rows, -1.0), Ball(0, 100)]).x)
     assert np.isnan(solve(jnp.zeros(11))).all()
 
 

@@ -1,0 +1,59 @@
+"""Which stages each workload takes. A change here is a change of speed, to be timed."""
+
+import jax
+import pytest
+
+import jaxsip
+from experiments import workloads
+from jaxsip._stages import loop
+
+ROUTES = {
+    "lens": "Sweep Newton",
+    "lens-function": "Sweep Newton Outer",
+    "dc3": "ActiveSet",
+    "dc3-box": "ActiveSet",
+    "dc3-large": "Gradient ActiveSet",
+    "mpc-long": "ActiveSet",
+    "mpc-weighted": "ActiveSet",
+    "safety": "ActiveSet",
+    "safety-soft": "ActiveSet",
+    "portfolio": "Sweep Newton",
+    "rebalance": "KinkedSweep Newton",
+    "landing": "Newton",
+    "correlation": "Sweep Newton",
+    "denoise": "Momentum Newton",
+}
+
+
+@pytest.fixture
+def route_of(monkeypatch):
+    class Chosen(Exception):
+        pass
+
+    def stop(stages, *_, **__):
+        raise Chosen(" ".join(type(stage).__name__ for stage in stages))
+
+    def route(solve, work, **options):
+        sets = work.sets(work.shared, work.instance(0))
+        # No other test has this limit, so none has left a trace in JAX's cache.
+        with pytest.raises(Chosen) as chosen:
+            jax.eval_shape(lambda x: solve(x, sets, max_steps=4321, **options), work.x0[0])
+        return str(chosen.value).splitlines()[0]
+
+    monkeypatch.setattr(loop, "run", stop)
+    return route
+
+
+@pytest.mark.parametrize("name", ROUTES)
+def test_the_workloads(route_of, name):
+    work = workloads.WORKLOADS[name](batch=1)
+    assert route_of(jaxsip.nearest_point, work, metric=work.metric) == ROUTES[name]
+
+
+def test_a_large_box_with_few_rows_stays_a_clip(route_of):
+    work = workloads.polyhedron(1, size=80, rows=4, equalities=2)
+    assert route_of(jaxsip.nearest_point, work) == "Gradient ActiveSet"
+
+
+def test_any_point_of_a_polyhedron_is_its_nearest(route_of):
+    assert route_of(jaxsip.find_point, workloads.safety(1)) == "ActiveSet"
