@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxsip._tracing.instances import on_cpu
 from jaxsip._tracing.kernel import get, put, reduced, repeated
+from jaxsip._tracing.waits import either
 
 T = TypeVar("T")
 
@@ -81,7 +82,7 @@ class Basis(NamedTuple):
             return axis / (square + length * final), combination(axis, self.rows, self.rank)
 
         blank = jnp.zeros_like(self.rows[:, 0]), jnp.zeros_like(self.rows[0])
-        shares, image = lax.cond(drops, reflection, lambda: blank)
+        shares, image = either(drops, reflection, lambda: blank)
         kept = lax.iota(np.int32, len(image)) != column
 
         def reflected(place: Array, row: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxsip._linalg.basis import Basis, in_whole_blocks
 from jaxsip._tracing.instances import one_at_a_time
 from jaxsip._tracing.kernel import get, in_one_kernel, total
 from jaxsip._tracing.loops import in_blocks
+from jaxsip._tracing.waits import either
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16
@@ -78,7 +79,7 @@ def _orthogonalised(
         basis, waiting = state
         number, before = queue.first(waiting)
         parts, square = with_square(basis.split(get(matrix, number)))
-        parts, square = lax.cond(
+        parts, square = either(
             square < get(squares, number) / 2,
             lambda: with_square(basis.split(parts[:size], parts)),
             lambda: (parts, square),

@@ -29,6 +29,7 @@ from jaxsip._qp.pool import Limits, Normals, Pool
 from jaxsip._tracing.instances import on_cpu, select
 from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, scattered, total
 from jaxsip._tracing.loops import in_blocks
+from jaxsip._tracing.waits import either
 
 # Violations are chased down to this many roundings of the point. Next to a thin wedge or along a
 # chain, a small one would leave it far from the answer.
@@ -237,7 +238,7 @@ def _choose(normals: Normals, limits: Limits, effort: Effort, state: _State) -> 
             excess = jnp.maximum(values - above, below - values)
             return queue.of(jnp.where(excess > others.margins + noise, excess, 0))
 
-        waiting = lax.cond(settled, lambda: search.queue, measure)
+        waiting = either(settled, lambda: search.queue, measure)
         return _Search(waiting, entering, measured > 0, jnp.array(True), ~settled)
 
     search = _Search(others.queue, state.entering, jnp.array(True), jnp.array(False), state.chooses)
@@ -305,7 +306,7 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
         return entering.excess <= effort.tolerance(scale)
 
     # A combination of active constraints can be violated only by their rounding.
-    forgiven = lax.cond(live & dependent, within_tolerance, lambda: jnp.array(False))
+    forgiven = either(live & dependent, within_tolerance, lambda: jnp.array(False))
     moves = live & ~forgiven & (length < jnp.inf)
     blocked = live & ~forgiven & ~moves
     # Weights that are only rounding would drag innocent constraints into a conflict.
@@ -318,7 +319,7 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     def leaving() -> Array:
         return total(lax.min, jnp.where(room == to_leave, places, last - 1))
 
-    slot = lax.cond(drops & ~sheds, leaving, lambda: jnp.where(sheds, idle, free))
+    slot = either(drops & ~sheds, leaving, lambda: jnp.where(sheds, idle, free))
     multiplier = jnp.where(stops, end, entering.multiplier + entering.sign * length)
     number = jnp.where(drops, get(slots.numbers, slot), entering.number)
     left = jnp.where(sheds, get(slots.multipliers, slot), get(ends, slot))

@@ -26,7 +26,7 @@ _BEND_FROM = 17
 # A direction whose curvature is within this many roundings of zero is a ray.
 _FLAT_ROUNDINGS = 4
 # Most QPs on cuts end within this many iterations, which an accelerator takes without a test.
-_HEAD_START = 8
+_HEAD_START = 16
 
 
 class Excess(NamedTuple):

@@ -12,6 +12,7 @@ from jaxsip._linalg.basis import Basis, combination, weighted_sum
 from jaxsip._linalg.sparse import Matrix, dense
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._tracing.kernel import get, reduced
+from jaxsip._tracing.waits import either
 
 # Cancellation has spoilt what is left of a unit normal when its square is below eps to this power.
 _CANCELLED_POWER = 0.2
@@ -94,7 +95,7 @@ class Normals(NamedTuple):
             )
             return parts, square, load
 
-        def refined(parts: Array, *_: Array) -> tuple[Array, Array, Array]:
+        def refined(parts: Array) -> tuple[Array, Array, Array]:
             """Measures the rest against the normals themselves, which the basis drifts from."""
             weights = parts[size:]
             rest = weighted_sum(
@@ -104,7 +105,7 @@ class Normals(NamedTuple):
 
         found = with_squares(basis.split(vector))
         doubtful = (found[1] < epsilon(vector) ** _CANCELLED_POWER) | careful
-        return lax.cond(doubtful, refined, lambda *found: found, *found)
+        return either(doubtful, lambda: refined(found[0]), lambda: found)
 
 
 class Pool(NamedTuple):

@@ -32,7 +32,7 @@ _MAX_ELIMINATED_SIZE = 2000
 # Beside curved sets, sparse rows are written out up to this many entries, or if they are few.
 _MAX_WRITTEN_OUT = 4_000_000
 _FEW_ROWS = 50
-# The active-set method takes a step for each bound that binds. So beside fewer rows than that, a box
+# The active-set method takes a step for each bound that binds, so beside fewer rows than that a box
 # is faster as projected gradient's clip. In many dimensions a batch's shared products win too.
 _ACTIVE_SET_DIMENSIONS = (24, 400)
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
