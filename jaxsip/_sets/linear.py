@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.sparse import Matrix, Sparse, mapped
+from jaxsip._linalg.sparse import Matrix, Sparse, has_sparse, mapped
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.formats import is_sparse
@@ -55,14 +55,14 @@ class _Rows(ConvexSet):
         self.A = as_matrix(matrix, f"{type(self).__name__}: A")
         self._given_sparse = is_sparse(matrix)
 
-    def _bind_among(self, traces: dict[Any, Any], space: Space) -> ConvexSet:
+    def _by_entries(self) -> ConvexSet:
         known = self._given_sparse and isinstance(self.A, np.ndarray) and self.A.ndim == 2
-        if not known or self.A.size < _LISTED_ENTRIES or self.A.shape[1] != space.size:
+        if not known or self.A.size < _LISTED_ENTRIES:
             return self
         places = np.flatnonzero(self.A != 0)
         if not 0 < len(places) <= _LISTED_SHARE * self.A.size:
             return self
-        rows, columns = np.divmod(places, space.size)
+        rows, columns = np.divmod(places, self.A.shape[1])
         return self._replace(A=Sparse.of(self.A[rows, columns], rows, columns, self.A.shape))
 
 
@@ -118,6 +118,12 @@ class Polyhedron(_Rows):
         upper = _per_row(self.upper, matrix, "Polyhedron: upper")
         lower, empty = interval(lower, upper, grain(self.lower, self.upper))
         return [Rows(matrix, lower, upper), Flaws(empty, _has_flaw(matrix))]
+
+
+def following_patterns(sets: list[ConvexSet]) -> list[ConvexSet]:
+    """Lists the entries of very sparse matrices, unless other rows would be merged with them."""
+    listed = [one._by_entries() if isinstance(one, _Rows) else one for one in sets]
+    return listed if all(isinstance(one, Box) or has_sparse(one) for one in listed) else sets
 
 
 def read_matrix(matrix: Any, space: Space, name: str) -> Matrix:

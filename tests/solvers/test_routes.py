@@ -1,10 +1,14 @@
 """Which stages each workload takes. A change here is a change of speed, to be timed."""
 
 import jax
+import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxsip
 from experiments import workloads
+from jaxsip._linalg.sparse import has_sparse
+from jaxsip._sets.linear import following_patterns
 from jaxsip._stages import loop
 
 ROUTES = {
@@ -57,3 +61,11 @@ def test_a_large_box_with_few_rows_stays_a_clip(route_of):
 
 def test_any_point_of_a_polyhedron_is_its_nearest(route_of):
     assert route_of(jaxsip.find_point, workloads.safety(1)) == "ActiveSet"
+
+
+def test_small_sparse_rows_keep_their_pattern_only_among_their_like():
+    steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(199, 200))
+    sets = [jaxsip.Polyhedron(steps, -0.1, 0.1), jaxsip.Box(0, 1)]
+    assert isinstance(sets[0].A, np.ndarray)
+    assert following_patterns(sets)[0].A.values.size == steps.nnz
+    assert not has_sparse(following_patterns([*sets, jaxsip.Affine(np.ones(200), 1)]))
