@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import pool_of
 from jaxsip._problem.task import ALLOWED_AMPLIFICATION, Task, allowed
@@ -84,7 +84,11 @@ class ActiveSet(Stage):
             residual = task.residual(x, duals, error=found.error if task.soft else None)
             # Large multipliers overstate an error that the round could estimate itself.
             residual = jnp.where(work.solved, jnp.minimum(residual, found.error), residual)
-        converged = feasibility.inside & (residual <= task.tolerance(x))
+        sound = jnp.isfinite(norm(x) + largest([jnp.abs(found.multipliers)], x))
+        converged = sound & feasibility.inside & (residual <= task.tolerance(x))
+        if not task.nearest:
+            # Far out, rounding could hide a gap, unless a refinement has nothing to mend.
+            converged &= _is_near(task, x) | work.solved & (found.ending == Ending.SOLVED.value)
 
         conflict = (steps_left > 0) & (found.ending == Ending.INCONSISTENT.value)
         proved = only_if(
@@ -97,7 +101,6 @@ class ActiveSet(Stage):
             (proved, Status.INFEASIBLE),
             (work.rounds + 1 >= _MAX_ROUNDS, Status.STALLED),
         )
-        sound = jnp.isfinite(norm(x) + norm(found.multipliers))
         # A huge penalty rounds the force on a warm start away, which a cold one never computes.
         afresh = conflict | ~sound | (self.warm and task.soft) & (work.rounds == _SUBSPACE_ROUNDS)
         following = _Work(

@@ -266,7 +266,7 @@ def _verify(stage: Stage, task: Task, progress: Progress) -> Progress:
     if task.nearest:
         residual = jnp.maximum(progress.residual, violation)
         earned &= progress.residual <= task.tolerance(x)
-    elif not stage.heavy:
+    elif not (stage.heavy or stage.finite):
         # So far out, rounding could hide a gap, and no multipliers are there to rule that out.
         earned &= norm(x - task.start) <= epsilon(x) ** -_TRUSTED_POWER * task.reach
     unearned = (progress.status == Status.CONVERGED.value) & ~earned

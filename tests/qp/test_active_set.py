@@ -115,6 +115,12 @@ def test_a_far_start_that_only_looks_masked_is_solved_as_given():
     assert_solved(nearest_point(case.x0, case.sets), case.answer, case.x0)
 
 
+def test_any_point_is_found_far_beyond_the_start():
+    wedge = Halfspaces([[0.0, 1.0], [-1e-5, -1.0]], [0.0, -1.0])
+    found = jaxsip.find_point(np.zeros(2, "float32"), wedge).check()
+    assert_allclose(found.x, [1e5, 0], rtol=1e-3, atol=1e-3)
+
+
 def test_a_plain_vmap_over_devices():
     rng = np.random.default_rng(3)
     rows, x0 = rng.standard_normal((6, 4)), 2 * rng.standard_normal((6, 4))
