@@ -236,7 +236,9 @@ class PolyhedralSystem(System):
         method = functools.partial(
             held.project, ranks=ranks[subspace.leading :], grain=self.context.linear.grain
         )
-        inside = subspace.suits(pool.limits)
+        # A constraint that pushes is not fixed by the equalities, however nearly it seems so.
+        pushes = ((ranks > 0) & (ranks < jnp.inf))[subspace.leading :]
+        inside = subspace.suits(pool.limits) & ~jnp.any(pushes & (subspace.gains == 0))
         within = pool._replace(limits=holding(inside))
         found = only_if(
             inside,

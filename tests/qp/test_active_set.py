@@ -110,6 +110,13 @@ def test_a_pooled_fit_has_the_gradient_of_its_weighted_mean(dtype):
     assert_allclose(first(np.array([3, 2, 1], dtype)), weights / weights.sum(), atol=1e-4)
 
 
+def test_a_row_that_the_equalities_all_but_fix_still_counts_in_the_gradient():
+    sets = [Affine([1.0, 0, 0], 0), Halfspaces([1.0, 2e-12, 0], 0)]
+    total = jax.value_and_grad(lambda x: nearest_point(x, sets).x.sum())
+    value, gradient = total(np.array([1, 1e6, 1]))
+    assert_allclose([value, *gradient], [1, 0, 0, 1], atol=1e-6)
+
+
 def test_a_far_start_that_only_looks_masked_is_solved_as_given():
     case = FAMILIES["far start: small polyhedron"](179)
     assert_solved(nearest_point(case.x0, case.sets), case.answer, case.x0)
