@@ -40,13 +40,13 @@ class Chunked:
     Attributes:
         program: The function of one instance.
         size: Instances in a chunk.
-        hopeful: Whether to leave out rare branches. The last output of `run` then says, for each
+        skips_rare: Whether to leave out rare branches. The last output of `run` then says, for each
             instance, whether it needed one, in which case the other outputs are not valid.
     """
 
     program: Program
     size: int = 1
-    hopeful: bool = False
+    skips_rare: bool = False
 
     @property
     def outputs(self) -> list[Any]:
@@ -73,25 +73,25 @@ class Chunked:
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
-        return _hoisted(self.program, self.hopeful).prepare(shared, lax.stop_gradient(sample))
+        return _hoisted(self.program, self.skips_rare).prepare(shared, lax.stop_gradient(sample))
 
     def run(self, prepared: Sequence[Any], own: Sequence[Any], loop: Any = lax.map) -> list[Array]:
         """Maps over instances whose number is a multiple of the chunk size."""
         count = len(own[0])
-        finish = functools.partial(_hoisted(self.program, self.hopeful).finish, prepared)
+        finish = functools.partial(_hoisted(self.program, self.skips_rare).finish, prepared)
         chunks = [array.reshape(count // self.size, self.size, *array.shape[1:]) for array in own]
         results = loop(jax.vmap(finish), chunks)
         return [result.reshape(count, *result.shape[2:]) for result in results]
 
 
 @cached(128)
-def _hoisted(program: Program, hopeful: bool) -> Hoisted:
-    return Hoisted(with_guards(program.jaxpr), program.captured, hopeful, sampled=True)
+def _hoisted(program: Program, skips_rare: bool) -> Hoisted:
+    return Hoisted(with_guards(program.jaxpr), program.captured, skips_rare, sampled=True)
 
 
 @cached(128)
-def _largest_state(program: Program, hopeful: bool) -> int:
-    return max(map(largest_state, _hoisted(program, hopeful).own), default=0)
+def _largest_state(program: Program, skips_rare: bool) -> int:
+    return max(map(largest_state, _hoisted(program, skips_rare).own), default=0)
 
 
 @cached(128)

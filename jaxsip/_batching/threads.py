@@ -70,7 +70,7 @@ def in_threads(
         def work(group: Any) -> None:
             with jax.enable_x64(wide), jax.transfer_guard("allow"), jax.default_device(device):
                 results, real = run(prepared, inputs(group)), len(unfinished[group])
-                needed = np.asarray(results.pop())[:real] if variant.hopeful else False
+                needed = np.asarray(results.pop())[:real] if variant.skips_rare else False
                 jax.block_until_ready(results)
                 with lock:
                     store.put(group, real, results)
@@ -80,7 +80,7 @@ def in_threads(
 
         _share_out(work, groups, threads)
 
-    first = dataclasses.replace(chunked, hopeful=not _calls_back(chunked.program))
+    first = dataclasses.replace(chunked, skips_rare=not _calls_back(chunked.program))
     attempt(first, [slice(start, start + block) for start in range(0, count, block)], block)
     if unfinished.any():
         length = min(size, _RARE_GROUP) if on_cpu else size
@@ -98,7 +98,7 @@ def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarra
 
 @cached(128)
 def _calls_back(program: Program) -> bool:
-    """Says whether Python code would see the unfinished results of a hopeful run."""
+    """Says whether Python code would see the unfinished results of a run without rare branches."""
     return any("callback" in eqn.primitive.name for eqn in operations(program.jaxpr))
 
 

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.level_term import LevelTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp import active_set
 from jaxsip._qp.constraints import Rows
@@ -52,15 +52,17 @@ class Sides(NamedTuple):
     rest: Array
 
 
-def _allowance(task: Task, x: Array) -> Array:
+def _allowance(problem: Problem, x: Array) -> Array:
     """Returns how much of the pull on x may stay unexplained."""
-    return 10 * jnp.maximum(task.precision.accuracy * task.scale(x), task.tolerance(x))
+    return 10 * jnp.maximum(
+        problem.precision.accuracy * problem.moved_size(x), problem.tolerance(x)
+    )
 
 
-def on_kink(task: Task, x: Array, duals: Duals) -> Array:
+def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
     """Says whether the gradients at x fail to explain the answer, or jump there."""
-    shift, least_turn = _resolution(task, x)
-    levels = [(t, y) for t, y in zip(task.terms_at(x), duals, strict=True) if not t.linear]
+    shift, least_turn = _resolution(problem, x)
+    levels = [(t, y) for t, y in zip(problem.terms_at(x), duals, strict=True) if not t.linear]
 
     def pull(side: Array) -> Array:
         point = x + side * shift * _unit(probe(x.size, x.dtype))
@@ -71,18 +73,18 @@ def on_kink(task: Task, x: Array, duals: Duals) -> Array:
     # Curvature, unlike a kink, turns the gradient in proportion to the shift.
     jumps = (near > least_turn * norm(pulls[1])) & (near > far / 2)
     for term, _ in levels:
-        # At the edge of a domain the gradient turns sharply, but the walls account for that.
+        # At the edge of a domain the gradient turns sharply, but its bounds account for that.
         jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
-    return jumps | (task.residual(x, duals) > _allowance(task, x))
+    return jumps | (problem.residual(x, duals) > _allowance(problem, x))
 
 
-def find_sides(task: Task, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:
+def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:
     """Returns the sides, and whether they account for the pull."""
-    terms, pull = task.terms_at(x), task.start - x
+    terms, pull = problem.terms_at(x), problem.start - x
     levels = [term for term in terms if not term.linear]
     for term, dual in zip(terms, duals, strict=True):
         pull -= term.pull(x, dual) if term.linear else 0
-    generic, (shift, least_turn) = _unit(probe(x.size, x.dtype)), _resolution(task, x)
+    generic, (shift, least_turn) = _unit(probe(x.size, x.dtype)), _resolution(problem, x)
     turn = epsilon(x) ** _TURN_POWER * norm(pull)
     pull += turn * generic
     touching = _values(levels, x) >= -shift
@@ -112,7 +114,7 @@ def find_sides(task: Task, x: Array, duals: Duals, needed: Array) -> tuple[Sides
     blank = jnp.zeros((count, x.size), x.dtype)
     sides = Sides(blank, jnp.zeros(count, jnp.int32), blank, blank[:, 0], pull)
     sides, running, _ = lax.while_loop(unfinished, add, (sides, needed, jnp.int32(0)))
-    return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(task, x))
+    return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(problem, x))
 
 
 def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTerm:
@@ -150,10 +152,10 @@ def _values(levels: list[Term], x: Array) -> Array:
     return jnp.concatenate([term.apply(x) for term in levels])
 
 
-def _resolution(task: Task, x: Array) -> tuple[Array, Array]:
+def _resolution(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Returns the shift, and an angle well above what ordinary curvature makes of it."""
-    size = jnp.maximum(task.scale(x), task.reach)
-    shift = _SHIFT * jnp.maximum(task.tolerance(x), task.precision.rtol * size)
+    size = jnp.maximum(problem.moved_size(x), problem.scale)
+    shift = _SHIFT * jnp.maximum(problem.tolerance(x), problem.precision.rtol * size)
     return shift, 3 * jnp.sqrt(divide(shift, size))
 
 

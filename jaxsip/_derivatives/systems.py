@@ -44,7 +44,7 @@ _ITERATIONS_PER_UNKNOWN = 20
 
 _MAX_ITERATIONS = 50_000
 # A change in x of no more than this many times that tolerance is none.
-_PINNED = 10
+_IMMOBILE = 10
 
 
 class Answer(NamedTuple):
@@ -115,8 +115,8 @@ class System:
         pulled = self._pull(self._normal(weights))
         x = free - self._inverse_hessian(pulled)
         if any(term.caps is not None for term in self.terms):
-            # Where x is pinned, large penalties would magnify what the iterations leave of zero.
-            x = jnp.where(norm(x) <= _PINNED * epsilon(x) ** _TOLERANCE_POWER * norm(free), 0, x)
+            # Where x cannot move, large penalties would magnify what the iterations leave of zero.
+            x = jnp.where(norm(x) <= _IMMOBILE * epsilon(x) ** _TOLERANCE_POWER * norm(free), 0, x)
         # What N maps to zero was left undetermined, and there T is the identity.
         duals = self._split(weights + target - reduced(weights))
         if self.hull is not None:
@@ -170,7 +170,11 @@ class System:
     def _coupling(self, weights: Array) -> Array:
         """Multiplies by L inv(H) L'."""
         linear = self.context.linear
-        if linear.gram is not None and linear.pins is None and linear.row_count == len(weights):
+        if (
+            linear.gram is not None
+            and linear.equal_limits is None
+            and linear.row_count == len(weights)
+        ):
             lengths = 1 if linear.gains is None else divide(1, linear.gains)
             return lengths * ((lengths * weights) @ linear.gram)
         return self._push(self._inverse_hessian(self._pull(weights)))
@@ -228,13 +232,15 @@ class PolyhedralSystem(System):
         def as_given(needed: Array) -> tuple[Array, Array]:
             normals = pool.normals(force)
             return held.project(
-                normals, holding(needed), force, zeros, ranks, self.context.linear.grain
+                normals, holding(needed), force, zeros, ranks, self.context.linear.data_precision
             )[:2]
 
         if subspace is None:
             return *as_given(jnp.array(True)), True
         method = functools.partial(
-            held.project, ranks=ranks[subspace.leading :], grain=self.context.linear.grain
+            held.project,
+            ranks=ranks[subspace.leading :],
+            data_precision=self.context.linear.data_precision,
         )
         # A constraint that pushes is not fixed by the equalities, however nearly it seems so.
         pushes = ((ranks > 0) & (ranks < jnp.inf))[subspace.leading :]

@@ -52,16 +52,20 @@ class Hull(NamedTuple):
         return (self.basis @ vector) @ self.transform
 
 
-def factorise(matrix: Array, grain: float = 0.0) -> Hull:
-    """Factorises a matrix of rows no longer than one, whose entries may be rounded by `grain`."""
-    return (by_gram_schmidt if matrix.size <= _LOOPED_ENTRIES else _by_library)(matrix, grain)
+def factorise(matrix: Array, data_precision: float = 0.0) -> Hull:
+    """Factorises a matrix of rows no longer than one, rounded to `data_precision`."""
+    return (by_gram_schmidt if matrix.size <= _LOOPED_ENTRIES else _by_library)(
+        matrix, data_precision
+    )
 
 
-def by_gram_schmidt(matrix: Array, grain: float = 0.0) -> Hull:
+def by_gram_schmidt(matrix: Array, data_precision: float = 0.0) -> Hull:
     """Takes next a row of which nearly the most is left, and orthogonalises it twice if need be."""
     (count, size), slots = matrix.shape, min(matrix.shape)
     room = jnp.zeros((in_whole_blocks(slots + 1), size + count), matrix.dtype)
-    rows = _orthogonalised(room, matrix, dot(matrix, matrix), _smallest(matrix, grain))[:slots]
+    rows = _orthogonalised(room, matrix, dot(matrix, matrix), _smallest(matrix, data_precision))[
+        :slots
+    ]
     return Hull(rows[:, :size], rows[:, size:])
 
 
@@ -123,17 +127,17 @@ def _spanning(room: Array, projector: Array, squares: Array, most: Array) -> tup
 
 
 @one_at_a_time
-def _by_library(matrix: Array, grain: float) -> Hull:
+def _by_library(matrix: Array, data_precision: float) -> Hull:
     # Pivoted QR is several times faster, but only a CPU is sure to have it.
-    hull = lax.platform_dependent(matrix, grain, cpu=by_pivoted_qr, default=by_svd)
+    hull = lax.platform_dependent(matrix, data_precision, cpu=by_pivoted_qr, default=by_svd)
     # Rounding must not tie the entries that no row touches to the others.
     return hull._replace(basis=jnp.where(jnp.any(matrix != 0, axis=0)[None], hull.basis, 0))
 
 
-def by_pivoted_qr(matrix: Array, grain: float = 0.0) -> Hull:
+def by_pivoted_qr(matrix: Array, data_precision: float = 0.0) -> Hull:
     orthogonal, triangle, order = jax.scipy.linalg.qr(matrix.T, mode="economic", pivoting=True)
     rank = len(triangle)
-    kept = jnp.abs(jnp.diagonal(triangle)) > _smallest(matrix, grain)
+    kept = jnp.abs(jnp.diagonal(triangle)) > _smallest(matrix, data_precision)
     identity = jnp.eye(rank, dtype=matrix.dtype)
     leading = jnp.where(kept[:, None] & kept[None], triangle[:, :rank], identity)
     inverse = jax.scipy.linalg.solve_triangular(leading.T, identity, lower=True)
@@ -141,11 +145,11 @@ def by_pivoted_qr(matrix: Array, grain: float = 0.0) -> Hull:
     return Hull(jnp.where(kept[:, None], orthogonal.T, 0), jnp.where(kept[:, None], transform, 0))
 
 
-def by_svd(matrix: Array, grain: float = 0.0) -> Hull:
+def by_svd(matrix: Array, data_precision: float = 0.0) -> Hull:
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    values = jnp.where(values > _smallest(matrix, grain), values, 0)[:, None]
+    values = jnp.where(values > _smallest(matrix, data_precision), values, 0)[:, None]
     return Hull(jnp.where(values > 0, right, 0), divide(left.T, values))
 
 
-def _smallest(matrix: Array, grain: float) -> Array:
-    return jnp.maximum(_RANK_ROUNDINGS * epsilon(matrix), grain) * len(matrix) ** 0.5
+def _smallest(matrix: Array, data_precision: float) -> Array:
+    return jnp.maximum(_RANK_ROUNDINGS * epsilon(matrix), data_precision) * len(matrix) ** 0.5

@@ -10,7 +10,7 @@ from jaxsip._linalg.arithmetic import divide
 from jaxsip._linalg.sparse import Sparse, identity, mapped, sparse, stacked
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
-from jaxsip._problem.terms import Gauge, Term
+from jaxsip._problem.terms import Term, Violations
 from jaxsip._tracing.records import record, static
 
 
@@ -79,8 +79,8 @@ class BarrierTerm(Term):
             return None
         return stacked([mapped(lambda v, s=sign: s * v, sparse(own)) for sign in self.signs])  # type: ignore[misc]
 
-    def at(self, x: Array, reach: Array) -> Self:
-        return dataclasses.replace(self, inner=self.inner.at(x, reach))
+    def at(self, x: Array, scale: Array) -> Self:
+        return dataclasses.replace(self, inner=self.inner.at(x, scale))
 
     def scaled_as(self, other: Self) -> Self:
         return dataclasses.replace(self, inner=self.inner.scaled_as(other.inner))
@@ -102,9 +102,9 @@ class BarrierTerm(Term):
     def normals(self, x: Array, dual: Array) -> Array:
         return self.pull(x, dual)[None]
 
-    def gauge(self, x: Array, sizes: Array) -> Gauge:
+    def violations(self, x: Array, sizes: Array) -> Violations:
         """No point is the answer without a step, and the barrier reaches about this far."""
-        return Gauge(jnp.sqrt(self.weight)[None], jnp.zeros(1, x.dtype))
+        return Violations(jnp.sqrt(self.weight)[None], jnp.zeros(1, x.dtype))
 
     def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
         # A limit whose square overflows is out of any solve's reach, and its barrier has no force.

@@ -1,7 +1,7 @@
-"""Extends a function, such as an entropy, beyond the walls that hold its domain.
+"""Extends a function, such as an entropy, beyond the bounds that hold its domain.
 
 At a point x on or past the edge, the function is replaced by its tangent at a point z just inside.
-A convex function lies above its tangents, so the cuts stay valid, and within the walls nothing
+A convex function lies above its tangents, so the cuts stay valid, and within the bounds nothing
 changes by more than the tolerance.
 """
 
@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
+from jaxsip._problem.implied_bounds import ImpliedBounds
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.precision import Precision
 from jaxsip._problem.terms import Term
-from jaxsip._problem.walls import Walls
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._tracing.instances import any_instance
 from jaxsip._tracing.records import record
@@ -31,23 +31,23 @@ class Domain:
     """Where a function may be evaluated.
 
     Attributes:
-        walls: Their bounds are moved in by a margin.
+        implied: Their bounds are moved in by a margin.
         center: A point well inside them.
         slopes: How fast each value of the function changes there.
         needed: Whether the function fails to be finite somewhere. Otherwise it is left alone.
     """
 
-    walls: Walls
+    implied: ImpliedBounds
     center: Array
     slopes: Array
     needed: Array
 
     def inside(self, x: Array) -> Array:
         z = x
-        if self.walls.sets:
+        if self.implied.sets:
             z = lax.cond(any_instance(self.needed), self._within_sets, lambda z: z, z)
-        if self.walls.bounds is not None:
-            z = clip(self.walls.bounds.lower, self.walls.bounds.upper, z)
+        if self.implied.bounds is not None:
+            z = clip(self.implied.bounds.lower, self.implied.bounds.upper, z)
         return jnp.where(self.needed, z, x)
 
     def extended(self, function: Callable[[Array], Array], x: Array) -> Array:
@@ -57,7 +57,7 @@ class Domain:
         return function(z) + jnp.where(self.needed, rise, 0)
 
     def _within_sets(self, x: Array) -> Array:
-        for term in self.walls.sets:
+        for term in self.implied.sets:
             fixed = lax.stop_gradient(x)
             x = term.project(x) if _has_derivatives(term, x) else term.project(fixed) + (x - fixed)
         return x + Precision.of(x.dtype).rtol * (self.center - x)
@@ -77,30 +77,30 @@ def _has_derivatives(term: Term, x: Array) -> bool:
 
 
 def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:
-    """Gives each function the walls of the other terms."""
+    """Gives each function the bounds of the other terms."""
     if all(term.linear for term in terms):
         return terms
     frozen, start = lax.stop_gradient((terms, start))
-    walls = Walls.of(frozen)
-    if walls is None:
+    implied = ImpliedBounds.of(frozen)
+    if implied is None:
         return terms
     pattern = probe(start.size, start.dtype)
     step = jnp.maximum(jnp.max(jnp.abs(start)), 1) * (pattern + 2 * jnp.sign(pattern))
     outside = jnp.stack([start, start + step, start - step, step, -step, 0 * start])
-    on_walls = lax.map(walls.held, outside)
-    center = jnp.mean(on_walls, axis=0)
-    points = jnp.concatenate([center[None], outside[:3], on_walls])
-    if walls.bounds is not None:
-        walls = dataclasses.replace(walls, bounds=_narrowed(walls.bounds))
+    on_bounds = lax.map(implied.held, outside)
+    center = jnp.mean(on_bounds, axis=0)
+    points = jnp.concatenate([center[None], outside[:3], on_bounds])
+    if implied.bounds is not None:
+        implied = dataclasses.replace(implied, bounds=_narrowed(implied.bounds))
 
     def extend(term: Term, fixed: Term) -> Term:
         if not isinstance(term, LevelTerm):
             return term
         finite = jnp.all(jnp.isfinite(lax.map(fixed.apply, points)), axis=1)
         # The center may be where the function is least, so look halfway to the start too.
-        inside = jnp.stack([center, (center + on_walls[0]) / 2])
+        inside = jnp.stack([center, (center + on_bounds[0]) / 2])
         slopes = lax.map(lambda x: norm(fixed.normals(x, jnp.ones(fixed.size, x.dtype))), inside)
-        domain = Domain(walls, center, jnp.max(slopes, axis=0), finite[0] & ~jnp.all(finite))
+        domain = Domain(implied, center, jnp.max(slopes, axis=0), finite[0] & ~jnp.all(finite))
         return dataclasses.replace(term, domain=domain)
 
     return terms.map(extend, frozen)

@@ -13,8 +13,8 @@ from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
     Contact,
     Cuts,
-    Gauge,
     Term,
+    Violations,
     for_each,
     in_contact,
 )
@@ -42,7 +42,7 @@ class LevelTerm(Term):
     owners: tuple[int, ...] = static()
     # In the units of the function.
     penalties: Array | None = None
-    # A `Domain`, where other terms have walls.
+    # A `Domain`, where other terms imply bounds.
     domain: Any = None
 
     linear = False
@@ -54,10 +54,10 @@ class LevelTerm(Term):
     def caps(self) -> Array | None:  # type: ignore[override]
         return None if self.penalties is None else self.penalties / self.factors
 
-    def at(self, x: Array, reach: Array) -> Self:
+    def at(self, x: Array, scale: Array) -> Self:
         values, gradients = lax.stop_gradient(self._linearised(x))
         # Where the function is flat, its value says more about the scale than its slope does.
-        slope = jnp.maximum(norm(gradients), divide(jnp.abs(values), reach))
+        slope = jnp.maximum(norm(gradients), divide(jnp.abs(values), scale))
         return dataclasses.replace(self, factors=divide(1, slope, 1))
 
     def scaled_as(self, other: Self) -> Self:
@@ -82,9 +82,9 @@ class LevelTerm(Term):
         values, gradients = self._linearised(x)
         return Cuts(gradients, jnp.maximum(values, -(jnp.finfo(x.dtype).max ** 0.25))).unit()
 
-    def gauge(self, x: Array, sizes: Array) -> Gauge:
+    def violations(self, x: Array, sizes: Array) -> Violations:
         normals, excess = self.cuts(x)
-        return Gauge(jnp.maximum(excess, 0), self.scales(sizes, normals))
+        return Violations(jnp.maximum(excess, 0), self.scales(sizes, normals))
 
     def understates(self, x: Array, allowed: Array) -> Array:
         # Where a function is as steep as a logarithm near zero, every cut is shallow.

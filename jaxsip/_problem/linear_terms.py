@@ -11,8 +11,8 @@ from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
     Contact,
     Cuts,
-    Gauge,
     Term,
+    Violations,
     in_contact,
     on_support,
 )
@@ -81,9 +81,9 @@ class RowTerm(Term):
     def scales(self, sizes: Array, normals: Array | None = None) -> Array:
         return abs(self.matrix) @ sizes
 
-    def gauge(self, x: Array, sizes: Array) -> Gauge:
+    def violations(self, x: Array, sizes: Array) -> Violations:
         values = self.apply(x)
-        return Gauge(jnp.abs(values - self.project(values)), self.scales(sizes))
+        return Violations(jnp.abs(values - self.project(values)), self.scales(sizes))
 
     def contact(self, x: Array, sizes: Array) -> Contact:
         values = self.apply(x)
@@ -103,7 +103,7 @@ class BoundTerm(Term):
     uppers: Array
     box_owners: tuple[int, ...] = static()
 
-    walled = True
+    flat_sided = True
 
     @property
     def owners(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -130,9 +130,9 @@ class BoundTerm(Term):
     def scales(self, sizes: Array, normals: Array) -> Array:
         return on_support(sizes, normals)
 
-    def gauge(self, x: Array, sizes: Array) -> Gauge:
+    def violations(self, x: Array, sizes: Array) -> Violations:
         removed = x[None] - clip(self.lowers, self.uppers, x[None])
-        return Gauge(norm(removed), self.scales(sizes, removed))
+        return Violations(norm(removed), self.scales(sizes, removed))
 
 
 def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:

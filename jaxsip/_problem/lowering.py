@@ -24,7 +24,7 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected, is_void
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
-from jaxsip._sets.space import Space, grain
+from jaxsip._sets.space import Space, data_precision
 from jaxsip._tracing.constants import unfolded
 
 # Soft bounds become dense rows, up to this many.
@@ -129,7 +129,7 @@ def _parts(group: Group, space: Space, in_order: bool, metric: Metric | None) ->
                 part, units = (part, space.cast(1)) if metric is None else metric.restated(part)
                 found += [
                     own if isinstance(own, Flaws) else (own, units * own.factors)
-                    for own in _scaled(part, space, in_order, grain(one))
+                    for own in _scaled(part, space, in_order, data_precision(one))
                 ]
         return found
 
@@ -178,7 +178,7 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
         part.linear,
         part.tangents,
         part.cones,
-        jax.tree.map(lambda rows: rows[:, 0] if len(owners) > 1 else rows, part.kinks),
+        jax.tree.map(lambda rows: rows[:, 0] if len(owners) > 1 else rows, part.l1_bounds),
         part.extent if part.linear is None else None,
         _magnitude(part.project, space),
         part.matrix if len(owners) == 1 and isinstance(part.matrix, Sparse) else None,
@@ -189,7 +189,7 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
         owners,
         part.spherical,
         part.trusted,
-        part.walled and part.linear is None and len(owners) == 1,
+        part.flat_sided and part.linear is None and len(owners) == 1,
         part.linear is not None and (part.limits is not None or not part.trusted),
     )
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import largest
+from jaxsip._problem.implied_bounds import ImpliedBounds, implies_bounds
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.precision import Precision
 from jaxsip._problem.terms import Term
-from jaxsip._problem.walls import Walls, has_walls
 from jaxsip._tracing.instances import only_if
 
 # An entry is a mask if it lies this many times farther out than it would be brought to.
@@ -27,11 +27,11 @@ class Tamed(NamedTuple):
 
     Attributes:
         start: x0 with its masks brought in.
-        wall: Where each entry would rest if a wall stopped it, or `start` if none is known to.
+        resting: Where each entry would rest if a wall stopped it, or `start` if none is known to.
     """
 
     start: Array
-    wall: Array
+    resting: Array
 
 
 def untouched(terms: ByKind[Term], given: Array) -> Tamed:
@@ -41,48 +41,50 @@ def untouched(terms: ByKind[Term], given: Array) -> Tamed:
 def tame(terms: ByKind[Term], given: Array) -> Tamed:
     pressure = Precision.of(given.dtype).pressure
     plain = untouched(terms, given)
-    if not has_walls(terms):
+    if not implies_bounds(terms):
         return plain
 
     def tamed(_: Tamed) -> Tamed:
-        walls = Walls.of(terms)
-        assert walls is not None
-        wall = walls.held(given)
-        beyond = jnp.abs(given - wall)
+        implied = ImpliedBounds.of(terms)
+        assert implied is not None
+        resting = implied.held(given)
+        beyond = jnp.abs(given - resting)
         touched = beyond > 0
-        if walls.bounds is not None:
-            touched |= jnp.isfinite(walls.bounds.lower) | jnp.isfinite(walls.bounds.upper)
-        rows = [term.distances(wall) for term in terms if isinstance(term, RowTerm)]
-        size = jnp.maximum(largest([jnp.where(touched, jnp.abs(wall), 0), *rows], given), 1)
+        if implied.bounds is not None:
+            touched |= jnp.isfinite(implied.bounds.lower) | jnp.isfinite(implied.bounds.upper)
+        rows = [term.distances(resting) for term in terms if isinstance(term, RowTerm)]
+        size = jnp.maximum(largest([jnp.where(touched, jnp.abs(resting), 0), *rows], given), 1)
         size = largest([size, jnp.where(beyond > _GAP * pressure * size, 0, beyond)], given)
         masks = beyond > _GAP * pressure * size
-        start = jnp.where(masks, wall + jnp.sign(given - wall) * pressure * size, given)
+        start = jnp.where(masks, resting + jnp.sign(given - resting) * pressure * size, given)
         # A start that is far out all over has no masks, and neither has one that faces a curve.
-        sound = jnp.any(touched & ~masks) & _stays(walls, start, wall, size)
-        return Tamed(jnp.where(sound, start, given), jnp.where(sound & masks, wall, plain.wall))
+        sound = jnp.any(touched & ~masks) & _stays(implied, start, resting, size)
+        return Tamed(
+            jnp.where(sound, start, given), jnp.where(sound & masks, resting, plain.resting)
+        )
 
     return only_if(jnp.any(jnp.abs(given) > _GAP * pressure), tamed, plain)
 
 
 def unmoved_by_masks(terms: ByKind[Term], given: Array, tamed: Tamed, x: Array) -> Array:
     """Says whether the answer for a tamed start is also the one for the given start."""
-    if not has_walls(terms):
+    if not implies_bounds(terms):
         return jnp.array(True)
-    (start, wall), masks = tamed, given != tamed.start
+    (start, resting), masks = tamed, given != tamed.start
 
     def check(_: Array) -> Array:
-        walls = Walls.of(terms)
-        assert walls is not None
+        implied = ImpliedBounds.of(terms)
+        assert implied is not None
         size = (
             largest([jnp.where(masks, jnp.abs(start - x), 0)], x) / Precision.of(x.dtype).pressure
         )
-        if not walls.sets:
-            return jnp.all(~masks | (jnp.abs(x - wall) <= Precision.of(x.dtype).rtol * size))
-        return _stays(walls, x + jnp.sign(given - start) * size, walls.held(x), size)
+        if not implied.sets:
+            return jnp.all(~masks | (jnp.abs(x - resting) <= Precision.of(x.dtype).rtol * size))
+        return _stays(implied, x + jnp.sign(given - start) * size, implied.held(x), size)
 
     return only_if(jnp.any(masks), check, jnp.array(True))
 
 
-def _stays(walls: Walls, pressed: Array, wall: Array, size: Array) -> Array:
-    precision = Precision.of(wall.dtype)
-    return jnp.all(jnp.abs(walls.held(pressed) - wall) <= precision.rtol * size)
+def _stays(implied: ImpliedBounds, pressed: Array, resting: Array, size: Array) -> Array:
+    precision = Precision.of(resting.dtype)
+    return jnp.all(jnp.abs(implied.held(pressed) - resting) <= precision.rtol * size)

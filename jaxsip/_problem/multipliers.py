@@ -13,27 +13,29 @@ from jaxsip._problem.kinds import Duals
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.lowering import Lowered, Source
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._sets import lifting
 from jaxsip._sets.space import Space
 
 
-def of_sets(task: Task, lowered: Lowered, space: Space, x: Array, duals: Duals) -> tuple[Any, ...]:
+def of_sets(
+    problem: Problem, lowered: Lowered, space: Space, x: Array, duals: Duals
+) -> tuple[Any, ...]:
     found: dict[int, Any] = {}
 
     def cleaned(term: Any, dual: Array) -> Array:
         """A set whose projection is inexact leaves rounding where it is slack."""
         if not term.entrywise:
             dual = jnp.where(
-                term.block_lengths(lax.stop_gradient(dual)) > task.rounding(x), dual, 0
+                term.block_lengths(lax.stop_gradient(dual)) > problem.rounding(x), dual, 0
             )
         return dual * term.factors if isinstance(term, LevelTerm) else dual
 
-    duals = task.terms_at(x).map(cleaned, duals)
+    duals = problem.terms_at(x).map(cleaned, duals)
     if duals.box is not None:
-        # The masks were tamed, and press on their bounds with all the rest.
-        duals = dataclasses.replace(duals, box=duals.box + (task.given - task.start))
-    pieces = _unmerged(lowered, task, duals)
+        # The masks were brought in, and press on their bounds with all the rest.
+        duals = dataclasses.replace(duals, box=duals.box + (problem.given - problem.start))
+    pieces = _unmerged(lowered, problem, duals)
     for source in lowered.sources:
         count = len(source.group.owners)
         own = [next(pieces).reshape(count, -1) * f.reshape(count, -1) for f in source.factors]
@@ -48,12 +50,12 @@ def of_sets(task: Task, lowered: Lowered, space: Space, x: Array, duals: Duals) 
     return tuple(found[owner] for owner in sorted(found))
 
 
-def _unmerged(lowered: Lowered, task: Task, duals: Duals) -> Iterator[Array]:
+def _unmerged(lowered: Lowered, problem: Problem, duals: Duals) -> Iterator[Array]:
     """Yields the dual of each term as it was before the merging."""
     if duals.listed:
         yield from duals.listed
         return
-    box: Any = task.terms.box
+    box: Any = problem.terms.box
     rest: Any = {True: duals.equalities, False: duals.rows}
     boxes, curved = None if box is None else box.by_box(duals.box), iter(duals.curved)
     for term in lowered.unmerged:

@@ -25,7 +25,7 @@ def pool_of(terms: ByKind[Any]) -> Pool:
 
 
 def linear_part(
-    terms: ByKind[Any], *, eliminate: bool = True, gram: bool = False, grain: float = 0.0
+    terms: ByKind[Any], *, eliminate: bool = True, gram: bool = False, data_precision: float = 0.0
 ) -> Linear:
     """Prepares the rows and bounds for the QP.
 
@@ -34,14 +34,14 @@ def linear_part(
         eliminate: Whether to work within the equalities, with the bounds as rows. Otherwise the
             equalities lead the rows, and the bounds stay a clip.
         gram: Whether to form the Gram matrix of the rows.
-        grain: The rounding of their data, if that is coarser than their dtype.
+        data_precision: The rounding of their data, if that is coarser than their dtype.
     """
     box = None if terms.box is None else Bounds(terms.box.lower, terms.box.upper)
     if not eliminate:
         return with_clip(all_rows(terms), box)
     equalities = None if terms.equalities is None else terms.equalities.as_rows()
     rows = None if terms.rows is None else terms.rows.as_rows()
-    return prepare(equalities, rows, box, gram, grain)
+    return prepare(equalities, rows, box, gram, data_precision)
 
 
 def to_multipliers(linear: Linear, duals: Duals, like: Array) -> Array:
@@ -67,10 +67,13 @@ def to_duals(
         of_rows = 0.0 if linear.rows is None else multipliers[:count] @ linear.rows.matrix
         return of_rows if linear.bounds is None else of_rows + multipliers[count:]
 
-    if (pins := linear.pins) is not None:
+    if (equal_limits := linear.equal_limits) is not None:
         free = multipliers
-        multipliers = pins.if_any(
-            lambda: added(free, pins.places, (rest - pulled(free)) @ pins.transposed), free
+        multipliers = equal_limits.if_any(
+            lambda: added(
+                free, equal_limits.places, (rest - pulled(free)) @ equal_limits.transposed
+            ),
+            free,
         )
     equalities = (
         None if linear.hull is None else linear.hull.multipliers(rest - pulled(multipliers))

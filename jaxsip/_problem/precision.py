@@ -14,7 +14,7 @@ class Precision(NamedTuple):
         accuracy: The promised relative distance from the true nearest point.
         cancellation: Unit normals whose weighted mean is this short sum to zero within rounding.
         escape: Iterates that go this many times the problem's size have escaped.
-        pressure: A mask is tamed to this many times the problem's size, whose rounding is harmless.
+        pressure: A mask is moved to this many times the problem's size, whose rounding is harmless.
     """
 
     rtol: float

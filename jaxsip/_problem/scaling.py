@@ -94,8 +94,10 @@ def _times(part: Projected, factors: Array) -> Scaled:
     cones = part.cones and Partial(_unscaled, inverses, part.cones)
     part = part if part.caps is None else dataclasses.replace(part, caps=part.caps * inverses)
     limits = jax.tree.map(lambda limit: factors * limit, part.limits)
-    kinks = part.kinks and part.kinks.times(factors)
-    scaled = dataclasses.replace(part, project=project, limits=limits, cones=cones, kinks=kinks)
+    l1_bounds = part.l1_bounds and part.l1_bounds.times(factors)
+    scaled = dataclasses.replace(
+        part, project=project, limits=limits, cones=cones, l1_bounds=l1_bounds
+    )
     return _with_map(scaled, factors)
 
 

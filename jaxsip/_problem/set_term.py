@@ -14,14 +14,14 @@ from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
     Contact,
     Cuts,
-    Gauge,
     Term,
+    Violations,
     for_each,
     in_contact,
     on_support,
 )
 from jaxsip._qp.constraints import Bounds
-from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.parts import Tangents
 from jaxsip._tracing.records import record, static
 
@@ -41,7 +41,7 @@ class SetTerm(Term):
     linear_map: Partial | None
     linearise: Partial | None
     cones: Partial | None
-    kinks: Kinks | None = dataclasses.field()
+    l1_bounds: L1Bounds | None = dataclasses.field()
     extent: Array | None = dataclasses.field()
     magnitude: Array = dataclasses.field()
     # As in `Projected`, with a matrix only if it is sparse, and neither it nor blocks for a stack.
@@ -53,7 +53,7 @@ class SetTerm(Term):
     owners: tuple[int, ...] = static()
     spherical: bool = static()
     trusted: bool = static()
-    walled: bool = static()
+    flat_sided: bool = static()
     chained: bool = static()
 
     @property
@@ -101,30 +101,30 @@ class SetTerm(Term):
         # A projection, such as one by eigenvalues, may spread rounding over all that it moves.
         return on_support(sizes, normals)
 
-    def gauge(self, x: Array, sizes: Array) -> Gauge:
+    def violations(self, x: Array, sizes: Array) -> Violations:
         """Behind a linear map, this is the distance to the cut, which is a lower bound."""
         tangents = self.tangents(x) if self.smooth else None
         if tangents is not None and self.spherical:
-            return Gauge(jnp.maximum(tangents.excess, 0), self.scales(sizes, tangents.normals))
+            return Violations(jnp.maximum(tangents.excess, 0), self.scales(sizes, tangents.normals))
         values = self.apply(x)
         removed = values - self.project(values)
         length, normals = self.lengths(removed), self.normals(x, removed)
         if tangents is not None:
             # The tangent is taken from the user's data, where the projection has factorised them.
             length -= NOISE_ROUNDINGS * epsilon(x) * on_support(x, normals)
-            return Gauge(
+            return Violations(
                 jnp.maximum(jnp.maximum(length, 0), tangents.excess),
                 self.scales(sizes, tangents.normals),
             )
         scales = self.scales(sizes, normals)
         if self.linear_map is None:
-            return Gauge(length, scales)
+            return Violations(length, scales)
         pulls = norm(normals)
         gain = jnp.maximum(divide(pulls, length), _SMALLEST_GAIN)
         image = self.lengths(jnp.where(removed == 0, 0, values))
         scales = jnp.maximum(divide(scales, pulls), _IMAGE_SHARE * image)
         noise = NOISE_ROUNDINGS * epsilon(x) * jnp.maximum(image, on_support(x, normals))
-        return Gauge(jnp.where(length <= noise, length, length / gain), scales)
+        return Violations(jnp.where(length <= noise, length, length / gain), scales)
 
     def contact(self, x: Array, sizes: Array) -> Contact:
         values = self.apply(x)
@@ -132,7 +132,7 @@ class SetTerm(Term):
         scale = on_support(sizes, touched) / jnp.sqrt(
             jnp.maximum(jnp.sum(touched, dtype=x.dtype), 1)
         )
-        reach = 2 * NOISE_ROUNDINGS * epsilon(x) * scale
-        above = values - self.project(values + reach)
-        below = self.project(values - reach) - values
+        nudge = 2 * NOISE_ROUNDINGS * epsilon(x) * scale
+        above = values - self.project(values + nudge)
+        below = self.project(values - nudge) - values
         return in_contact(above, below, jnp.full_like(values, scale), lambda y: self.pull(x, y))

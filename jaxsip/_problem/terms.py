@@ -7,6 +7,8 @@ y and x therefore share one unit, and at the nearest point
 
 A soft term has its proximal map in place of the projection.
 
+A point of the set at which y is a normal is y's *support point*.
+
 A term consists of pieces (rows, outputs, or stacked sets), each owned by one of the user's sets.
 """
 
@@ -57,7 +59,7 @@ def join(cuts: list[Cuts], like: Array) -> Cuts:
     )
 
 
-class Gauge(NamedTuple):
+class Violations(NamedTuple):
     """How far x is from each piece, and the size of the entries of x that this depends on."""
 
     distances: Array
@@ -70,7 +72,7 @@ class Contact(NamedTuple):
     Attributes:
         sides: 1 at an upper limit, -1 at a lower one, and 0 for the others.
         excess: Over that limit.
-        scales: As in `Gauge`.
+        scales: As in `Violations`.
         pull: Sums the constraints' normals, given a weight for each.
     """
 
@@ -89,7 +91,7 @@ class Term:
     smooth = False
     spherical = False
     # See `Projected`. A chained term is scalar constraints, which may be differences.
-    walled = False
+    flat_sided = False
     chained = False
     # Whether `project` is a clip, or else the `blocks` on which it acts apart, if they are known.
     entrywise = True
@@ -125,8 +127,8 @@ class Term:
         """A bound on the squared norm of `apply`."""
         return self.pieces
 
-    def at(self, x: Array, reach: Array) -> Self:
-        """Returns this term scaled for use near x, on a problem of size `reach`."""
+    def at(self, x: Array, scale: Array) -> Self:
+        """Returns this term scaled for use near x, on a problem of size `scale`."""
         return self
 
     def scaled_as(self, other: Self) -> Self:
@@ -161,9 +163,9 @@ class Term:
         return jnp.where(saturated, most * direction, removed)
 
     def proximal(self, values: Array, saturated: Any) -> Array:
-        witness = self.project(values)
+        support = self.project(values)
         return (
-            values - self.yielded(values, values - witness, 1, saturated) if self.soft else witness
+            values - self.yielded(values, values - support, 1, saturated) if self.soft else support
         )
 
     def saturated(self, x: Array, dual: Array) -> Array:
@@ -210,31 +212,31 @@ class Term:
         """Multiplies each piece of `values` by its own factor."""
         return (factors[:, None] * self.by_piece(values)).ravel()
 
-    def supported(self, x: Array, dual: Array, witness: Array) -> Cuts:
-        """Returns the cuts of a dual vector that is normal to the set at `witness`."""
-        excess = dot(self.by_piece(dual), self.by_piece(self.apply(x) - witness))
+    def supported(self, x: Array, dual: Array, support: Array) -> Cuts:
+        """Returns the cuts of a dual vector that is normal to the set at `support`."""
+        excess = dot(self.by_piece(dual), self.by_piece(self.apply(x) - support))
         return Cuts(self.normals(x, dual), excess)
 
     def cuts(self, x: Array) -> Cuts:
         """Returns each piece's supporting halfspace, inert where the piece contains x."""
         values = self.apply(x)
-        witness = self.project(values)
+        support = self.project(values)
         rounding = NOISE_ROUNDINGS * epsilon(x)
         # Entries that the set leaves alone may add rounding, but never as much as a tolerance.
         noise = jnp.minimum(rounding * self.lengths(values), Precision.of(x.dtype).atol / 2)
-        noise = jnp.maximum(noise, rounding * self.lengths(jnp.where(values == witness, 0, values)))
-        inside = self.lengths(values - witness) <= noise
-        return self.supported(x, values - witness, witness).unit().only(~inside)
+        noise = jnp.maximum(noise, rounding * self.lengths(jnp.where(values == support, 0, values)))
+        inside = self.lengths(values - support) <= noise
+        return self.supported(x, values - support, support).unit().only(~inside)
 
     def scales(self, sizes: Array, normals: Array) -> Array:
         """Returns each piece's share of the `sizes` of the entries of x, given its unit normal."""
         return jnp.abs(normals) @ sizes
 
-    def gauge(self, x: Array, sizes: Array) -> Gauge:
+    def violations(self, x: Array, sizes: Array) -> Violations:
         raise NotImplementedError
 
     def distances(self, x: Array) -> Array:
-        return self.gauge(x, x).distances
+        return self.violations(x, x).distances
 
     def understates(self, x: Array, allowed: Array) -> Array | bool:
         """Says whether a piece is much farther from x than its small distance suggests."""

@@ -301,8 +301,8 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     length = jnp.minimum(jnp.minimum(to_enter, to_leave), to_end)
 
     def within_tolerance() -> Array:
-        reach = total(lax.add, state.point**2)
-        scale = jnp.maximum(get(effort.scales, entering.number), jnp.sqrt(reach))
+        square = total(lax.add, state.point**2)
+        scale = jnp.maximum(get(effort.scales, entering.number), jnp.sqrt(square))
         return entering.excess <= effort.tolerance(scale)
 
     # A combination of active constraints can be violated only by their rounding.

@@ -30,7 +30,12 @@ class _State(NamedTuple):
 
 
 def project(
-    normals: Normals, limits: Limits, point: Array, multipliers: Array, ranks: Array, grain: float
+    normals: Normals,
+    limits: Limits,
+    point: Array,
+    multipliers: Array,
+    ranks: Array,
+    data_precision: float,
 ) -> Result:
     """Holds each constraint at its upper limit, if that is finite, from zero `multipliers`.
 
@@ -38,7 +43,7 @@ def project(
     """
     if len(multipliers):
         ranks = jnp.where(jnp.isfinite(limits.upper), jnp.maximum(ranks, epsilon(point) ** 2), 0)
-        noise = jnp.asarray(max(epsilon(point) ** DEPENDENT_POWER, grain), point.dtype)
+        noise = jnp.asarray(max(epsilon(point) ** DEPENDENT_POWER, data_precision), point.dtype)
         rows = Basis.room(min(len(point), len(ranks)), point)
         point, multipliers = _project(rows, normals, limits.upper, point, ranks, noise)
     return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])

@@ -11,20 +11,20 @@ from jaxsip._linalg.arithmetic import divide, epsilon, norm, take
 from jaxsip._linalg.hull import Hull, factorise
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
-from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._qp.subspace import FIXED_POWER, Subspace
 from jaxsip._tracing.instances import any_instance, jaxsip_typical
 from jaxsip._tracing.records import record, static
 
 
 @record
-class Pins:
+class EqualLimits:
     """The rows and bounds whose limits are equal, which is known only from their values.
 
     There is a slot for each variable at most, and those not in use hold zeros.
 
     Attributes:
-        pinned: Which slots are in use.
+        used: Which slots are in use.
         places: Of each slot's constraint among the rows and bounds.
         normals: Of those constraints, as columns.
         basis: Of the normals, within the other equalities.
@@ -32,7 +32,7 @@ class Pins:
         transposed: `inverse` again, since a product from the left is twice as fast.
     """
 
-    pinned: Array
+    used: Array
     places: Array
     normals: Array
     basis: Array
@@ -40,48 +40,48 @@ class Pins:
     transposed: Array
 
     def if_any(self, fn: Callable[[], Array], otherwise: Array) -> Array:
-        return lax.cond(any_instance(jnp.any(self.pinned)), fn, lambda: otherwise)
+        return lax.cond(any_instance(jnp.any(self.used)), fn, lambda: otherwise)
 
 
 @record
 class Linear:
-    """The QP has a multiplier for each of `rows`, and then for each of `bounds` or `kinks`.
+    """The QP has a multiplier for each of `rows`, and then for each of `bounds` or `l1_bounds`.
 
     Attributes:
         rows: Unit rows.
         bounds: Bounds that enter as rows, which they must beside eliminated equalities.
         box: Bounds that stay a clip.
-        kinks: Bounds on 1-norms, which need a `box`.
+        l1_bounds: Bounds on 1-norms, which need a `box`.
         equalities: Those that are eliminated.
         hull: Their factorisation.
         inverse: Takes a change in their values to the shortest step that makes it.
-        pins: Further equalities, which are eliminated too.
+        equal_limits: Further equalities, which are eliminated too.
         reduced: The normals of the rows and bounds within the equalities, at unit length.
         gains: What those were multiplied by. A constraint that the equalities fix has zero.
         gram: reduced @ reduced.T, where that is cheaper than its factors.
         direct: Whether the active-set method takes the problem, and needs none of the above.
         subspace: For that method, what the equalities leave free.
-        grain: For that method, the rounding of the rows if that is coarser than their dtype.
+        data_precision: For that method, the rounding of the rows if it is coarse.
     """
 
     rows: Rows | None = None
     bounds: Bounds | None = None
     box: Bounds | None = None
-    kinks: Kinks | None = None
+    l1_bounds: L1Bounds | None = None
     equalities: Rows | None = None
     hull: Hull | None = None
     inverse: Any = None
-    pins: Pins | None = None
+    equal_limits: EqualLimits | None = None
     reduced: Any = None
     gains: Array | None = None
     gram: Array | None = None
     direct: bool = static(False)
     subspace: Subspace | None = None
-    grain: float = static(0.0)
+    data_precision: float = static(0.0)
 
     @property
     def row_count(self) -> int:
-        norms = 0 if self.kinks is None else len(self.kinks.radii)
+        norms = 0 if self.l1_bounds is None else len(self.l1_bounds.radii)
         return norms + (0 if self.reduced is None else len(self.reduced))
 
     def weakened(self, factor: Array) -> "Linear":
@@ -95,19 +95,21 @@ class Linear:
     def along(self, vectors: Array) -> Array:
         """Removes from vectors what would change an eliminated equality."""
         kept = vectors if self.hull is None else self.hull.along(vectors)
-        if (pins := self.pins) is None or not vectors.size:
+        if (equal_limits := self.equal_limits) is None or not vectors.size:
             return kept
-        return pins.if_any(lambda: kept - (kept @ pins.basis.T) @ pins.basis, kept)
+        return equal_limits.if_any(
+            lambda: kept - (kept @ equal_limits.basis.T) @ equal_limits.basis, kept
+        )
 
     def to_equalities(self, x: Array) -> Array:
         """Returns the step from x to its projection onto the eliminated equalities.
 
         Each row's error is that of its own entries, so repeating the step refines it.
         """
-        return self._to_pins(x, self.to_hull(x))
+        return self._to_equal_limits(x, self.to_hull(x))
 
     def to_hull(self, x: Array, met: Array | bool = False) -> Array:
-        """Returns that step without regard to the pins, or to the rows that are `met` already."""
+        """Returns that step for the declared equalities that are not `met` already."""
         if self.equalities is None:
             return jnp.zeros_like(x)
         return jnp.where(met, 0, self.equalities.upper - self.equalities.matrix @ x) @ self.inverse
@@ -115,20 +117,26 @@ class Linear:
     def steadily_to_equalities(self, x: Array) -> Array:
         """Returns the same step with an error that ill-conditioned rows do not make erratic."""
         if self.hull is None or self.equalities is None:
-            return self._to_pins(x, jnp.zeros_like(x))
+            return self._to_equal_limits(x, jnp.zeros_like(x))
         basis, transform = self.hull
-        return self._to_pins(x, (transform @ self.equalities.upper - basis @ x) @ basis)
+        return self._to_equal_limits(x, (transform @ self.equalities.upper - basis @ x) @ basis)
 
-    def _to_pins(self, x: Array, step: Array) -> Array:
-        if (pins := self.pins) is None:
+    def _to_equal_limits(self, x: Array, step: Array) -> Array:
+        if (equal_limits := self.equal_limits) is None:
             return step
 
         def further() -> Array:
             limits = [part.upper for part in (self.rows, self.bounds) if part is not None]
-            misfit = (x + step) @ pins.normals - take(jnp.concatenate(limits), pins.places)
-            return step - jnp.where(pins.pinned & jnp.isfinite(misfit), misfit, 0) @ pins.inverse
+            misfit = (x + step) @ equal_limits.normals - take(
+                jnp.concatenate(limits), equal_limits.places
+            )
+            return (
+                step
+                - jnp.where(equal_limits.used & jnp.isfinite(misfit), misfit, 0)
+                @ equal_limits.inverse
+            )
 
-        return pins.if_any(further, step)
+        return equal_limits.if_any(further, step)
 
     def pull(self, multipliers: Array) -> Array:
         """Returns what the multipliers remove from a point, within the equalities."""
@@ -172,14 +180,14 @@ def prepare(
     rows: Rows | None,
     box: Bounds | None,
     gram: bool = False,
-    grain: float = 0.0,
+    data_precision: float = 0.0,
 ) -> Linear:
-    """Eliminates the equalities, and makes rows of the bounds. `grain` is the data's rounding."""
+    """Eliminates the equalities, and makes rows of the bounds."""
     linear = Linear(rows, box, equalities=equalities)
     parts = [] if rows is None else [rows.matrix]
     parts += [] if box is None else [jnp.eye(len(box.upper), dtype=box.upper.dtype)]
     if equalities is not None:
-        hull = factorise(equalities.matrix, grain)
+        hull = factorise(equalities.matrix, data_precision)
         linear = dataclasses.replace(linear, hull=hull, inverse=hull.transform.T @ hull.basis)
     if not parts:
         return linear
@@ -187,13 +195,15 @@ def prepare(
     reduced, gains = linear.along(normals), None
     two_sided = rows is not None and rows.lower is not None
     if two_sided or (box is not None and equalities is not None):
-        pins = _pins(linear, normals, reduced, grain)
-        reduced = pins.if_any(lambda: reduced - (reduced @ pins.basis.T) @ pins.basis, reduced)
-        linear = dataclasses.replace(linear, pins=pins)
-    if linear.hull is not None or linear.pins is not None:
+        equal_limits = _equal_limits(linear, normals, reduced, data_precision)
+        reduced = equal_limits.if_any(
+            lambda: reduced - (reduced @ equal_limits.basis.T) @ equal_limits.basis, reduced
+        )
+        linear = dataclasses.replace(linear, equal_limits=equal_limits)
+    if linear.hull is not None or linear.equal_limits is not None:
         lengths = norm(reduced)
         gains = divide(
-            1, jnp.where(lengths > max(epsilon(lengths), grain) ** FIXED_POWER, lengths, 0)
+            1, jnp.where(lengths > max(epsilon(lengths), data_precision) ** FIXED_POWER, lengths, 0)
         )
         reduced = gains[:, None] * reduced
     products = reduced @ reduced.T if gram else None
@@ -205,7 +215,9 @@ def with_clip(rows: Rows | None, box: Bounds | None) -> Linear:
     return Linear(rows, box=box, reduced=None if rows is None else rows.matrix)
 
 
-def _pins(linear: Linear, normals: Array, reduced: Array, grain: float) -> Pins:
+def _equal_limits(
+    linear: Linear, normals: Array, reduced: Array, data_precision: float
+) -> EqualLimits:
     """An instance whose limits differ from those of most is left to the fallback."""
     parts = [part for part in (linear.rows, linear.bounds) if part is not None]
     equal = [
@@ -214,17 +226,17 @@ def _pins(linear: Linear, normals: Array, reduced: Array, grain: float) -> Pins:
     equal = [
         e if p.caps is None else e & jnp.isinf(p.caps) for p, e in zip(parts, equal, strict=True)
     ]
-    pinned = jaxsip_typical(jnp.concatenate(equal))
+    typical = jaxsip_typical(jnp.concatenate(equal))
 
     slots, size = min(reduced.shape), reduced.shape[1]
 
-    def factorised() -> Pins:
-        places = jnp.nonzero(pinned, size=slots)[0].astype(jnp.int32)
-        used = jnp.arange(slots) < jnp.sum(pinned)
-        basis, transform = factorise(jnp.where(used[:, None], reduced[places], 0), grain)
+    def factorised() -> EqualLimits:
+        places = jnp.nonzero(typical, size=slots)[0].astype(jnp.int32)
+        used = jnp.arange(slots) < jnp.sum(typical)
+        basis, transform = factorise(jnp.where(used[:, None], reduced[places], 0), data_precision)
         inverse = transform.T @ basis
-        return Pins(used, places, normals[places].T, basis, inverse, inverse.T)
+        return EqualLimits(used, places, normals[places].T, basis, inverse, inverse.T)
 
     blank, places = jnp.zeros((slots, size), reduced.dtype), jnp.zeros(slots, jnp.int32)
-    unused = Pins(places > 0, places, blank.T, blank, blank, blank.T)
-    return lax.cond(any_instance(jnp.any(pinned)), factorised, lambda: unused)
+    unused = EqualLimits(places > 0, places, blank.T, blank, blank, blank.T)
+    return lax.cond(any_instance(jnp.any(typical)), factorised, lambda: unused)

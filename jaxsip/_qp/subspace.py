@@ -64,10 +64,12 @@ class Subspace:
     leading: int = static()
 
     @classmethod
-    def of(cls, pool: Pool, size: int, leading: int, by_value: bool, grain: float) -> "Subspace":
+    def of(
+        cls, pool: Pool, size: int, leading: int, by_value: bool, data_precision: float
+    ) -> "Subspace":
         """With `by_value`, also eliminates the limits that are equal in most instances."""
         equal = jaxsip_typical(pool.limits.equal) if by_value else None
-        eliminate = functools.partial(_eliminated, size, leading, pool.has_bounds, grain)
+        eliminate = functools.partial(_eliminated, size, leading, pool.has_bounds, data_precision)
         return only_if_shared(eliminate, pool.matrices, equal)
 
     def suits(self, limits: Limits) -> Array:
@@ -113,7 +115,7 @@ class Subspace:
 
 
 def _eliminated(
-    size: int, leading: int, bounds: bool, grain: float, matrices: Any, equal: Array | None
+    size: int, leading: int, bounds: bool, data_precision: float, matrices: Any, equal: Array | None
 ) -> Subspace:
     dtype = matrices[0].dtype
     rows = Pool(matrices, Limits(*[jnp.zeros(0)] * 2)).normals(jnp.zeros(size, dtype)).rows
@@ -124,13 +126,15 @@ def _eliminated(
         eliminated = jnp.arange(slots) < jnp.sum(equal)
         equalities = jax.vmap(lambda k: Normals(rows).one(k, len(equal)))(places)
         equalities = jnp.where(eliminated[:, None], equalities, 0)
-    hull = factorise(equalities, grain)
+    hull = factorise(equalities, data_precision)
     width = in_whole_blocks(min(max(size - leading, 0) + _SPARE, size))
     freedom = size - jnp.sum(jnp.any(hull.basis != 0, axis=1), dtype=jnp.int32)
     basis = hull.complement(width)
     columns = jnp.concatenate([basis @ rows[leading:].T] + [basis] * bounds, axis=1)
     lengths = norm(columns.T)
-    gains = divide(1, jnp.where(lengths > max(epsilon(dtype), grain) ** FIXED_POWER, lengths, 0))
+    gains = divide(
+        1, jnp.where(lengths > max(epsilon(dtype), data_precision) ** FIXED_POWER, lengths, 0)
+    )
     columns *= lax.expand_dims(gains, [0])
     inverse = hull.transform.T @ hull.basis
     narrow = equal is not None and width >= _NARROWED_FROM

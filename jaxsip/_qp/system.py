@@ -54,29 +54,33 @@ class System:
     ) -> None:
         self.linear, self.anchor, self.normals, self.cut_excess = linear, anchor, normals, excess
         self.reduced_normals = linear.along(normals)
-        self.kinks = linear.kinks and linear.kinks.relative_to(anchor)
+        self.l1_bounds = linear.l1_bounds and linear.l1_bounds.relative_to(anchor)
         rows = 0 if linear.reduced is None else len(linear.reduced)
         self.norms = slice(rows, linear.row_count)
         gains = jnp.ones(linear.row_count, anchor.dtype) if linear.gains is None else linear.gains
-        if self.kinks is not None:
+        if self.l1_bounds is not None:
             # A norm's gradient is as long as the root of the number of entries that are off center.
-            shrunk, _ = self.kinks.shrunk(start[self.norms], pull - self.combine(start))
-            signs = self.kinks.signs(shrunk)
+            shrunk, _ = self.l1_bounds.shrunk(start[self.norms], pull - self.combine(start))
+            signs = self.l1_bounds.signs(shrunk)
             gains = gains.at[self.norms].set(lax.rsqrt(jnp.maximum(dot(signs, signs), 1)))
         self.gains = jnp.append(gains, jnp.ones_like(excess))
 
     def settled(self, multipliers: Array, unclipped: Array) -> tuple[Array, Array]:
         """Applies the norms and the box, and says which entries they leave free."""
         step, held, box = unclipped, jnp.array(False), self.linear.box
-        if self.kinks is not None:
-            step, held = self.kinks.shrunk((self.gains * multipliers)[self.norms], step)
+        if self.l1_bounds is not None:
+            step, held = self.l1_bounds.shrunk((self.gains * multipliers)[self.norms], step)
         if box is None:
             return step, ~held
         clipped = clip(box.lower - self.anchor, box.upper - self.anchor, step)
         return clipped, (clipped == step) & ~held
 
     def norms_excess(self, step: Array) -> Array:
-        return step[:0] if self.kinks is None else self.gains[self.norms] * self.kinks.excess(step)
+        return (
+            step[:0]
+            if self.l1_bounds is None
+            else self.gains[self.norms] * self.l1_bounds.excess(step)
+        )
 
     def combine(self, multipliers: Array) -> Array:
         """Multiplies by the part of A' that is linear."""
@@ -95,8 +99,8 @@ class System:
     def gram(self, point: Point, freedom: Array | None = None) -> Callable[[Array], Array]:
         """Returns the product with A diag(freedom) A' at a point, in its cheapest form."""
         cuts, rows, count = self.reduced_normals, self.linear.reduced, self.norms.start
-        if self.kinks is not None:
-            signs = self.gains[self.norms, None] * self.kinks.signs(point.step)
+        if self.l1_bounds is not None:
+            signs = self.gains[self.norms, None] * self.l1_bounds.signs(point.step)
             cuts = jnp.concatenate([signs, cuts])
         scaled = cuts if freedom is None else cuts * freedom[None]
         if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):

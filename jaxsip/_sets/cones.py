@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, grain
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, data_precision
 
 
 class SecondOrderCone(ConvexSet):
@@ -56,7 +56,7 @@ class CircularCone(ConvexSet):
         angle = space.scalar(self.half_angle, "CircularCone: half_angle")
         length = norm(axis)
         shape = divide(axis, length), jnp.cos(angle), jnp.sin(angle)
-        too_wide = angle > math.pi / 2 * (1 + max(epsilon(angle), grain(self.half_angle)))
+        too_wide = angle > math.pi / 2 * (1 + max(epsilon(angle), data_precision(self.half_angle)))
         flaws = Flaws(angle < 0, too_wide | (length == 0) | not_finite(axis))
         return [
             Projected(Partial(_project, *shape), space.size, cones=Partial(_cone, *shape)),

@@ -10,7 +10,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._linalg.graded import graded_spectrum, units
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, grain
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, data_precision
 from jaxsip._sets.spectral import Spectrum
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.products import exact_products
@@ -46,7 +46,7 @@ class Ellipsoid(ConvexSet):
         values, vectors = graded_spectrum(lax.stop_gradient(form))
         # Rounding each entry of Q moves an eigenvalue by a share of the entries that it rests on.
         support = (units(lax.stop_gradient(form)) @ jnp.abs(vectors)) ** 2
-        rounding = max(_INDEFINITE_ROUNDINGS * epsilon(form), 2 * grain(self.Q))
+        rounding = max(_INDEFINITE_ROUNDINGS * epsilon(form), 2 * data_precision(self.Q))
         indefinite = jnp.any(values < -rounding * support)
         shape = _Shape(center, form, Spectrum(jnp.maximum(values, 0), vectors))
         part = Projected(Partial(_project, shape), space.size, tangents=Partial(_tangents, shape))

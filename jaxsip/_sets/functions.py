@@ -97,7 +97,7 @@ class Projection(_FromFunction):
             )
 
     def _parts(self, space: Space) -> list[Part]:
-        return [Projected(self._function(space), space.size, trusted=False, walled=True)]
+        return [Projected(self._function(space), space.size, trusted=False, flat_sided=True)]
 
 
 class Sublevel(_FromFunction):

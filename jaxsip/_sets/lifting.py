@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.sparse import Indices, Matrix, Sparse, as_places, places_of, times
 from jaxsip._qp.constraints import Bounds, Rows, clip
-from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.parts import Flaws, Level, Part, Projected, Tangents
 from jaxsip._sets.slices import Slices
 
@@ -48,7 +48,7 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
                     linear=_after(part.linear, linear),
                     matrix=matrix if part.linear is None else None,
                     limits=moved[0],
-                    kinks=part.kinks and part.kinks.relative_to(shift),
+                    l1_bounds=part.l1_bounds and part.l1_bounds.relative_to(shift),
                     cones=part.cones and _after(part.cones, Partial(jnp.add, shift)),
                     apex=moved[1],
                 )
@@ -82,10 +82,10 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
         case Projected(linear=None):
             tangents = functools.partial(_tangents_on_entries, size)
             linear_form = tuple(on_entries(row, indices, size) for row in part.linear_form)
-            kinks = part.kinks and Kinks(
-                _widen(part.kinks.centers, indices, size),
-                _widen(part.kinks.covered, indices, size),
-                part.kinks.radii,
+            l1_bounds = part.l1_bounds and L1Bounds(
+                _widen(part.l1_bounds.centers, indices, size),
+                _widen(part.l1_bounds.covered, indices, size),
+                part.l1_bounds.radii,
             )
             return Projected(
                 Partial(_project_entries, part.project, indices),
@@ -93,11 +93,11 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 tangents=part.tangents and Partial(tangents, part.tangents, indices),
                 linear_form=() if _any_projected(linear_form) else linear_form,
                 trusted=part.trusted,
-                walled=part.walled,
+                flat_sided=part.flat_sided,
                 limits=part.limits and on_entries(part.limits, indices, size),
                 blocks=_blocks_among(indices[None], part),
                 cones=part.cones and _after(part.cones, take),
-                kinks=kinks,
+                l1_bounds=l1_bounds,
                 apex=widened(part.apex),
                 caps=widened(part.caps),
             )
@@ -153,7 +153,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
                 places.size,
                 linear,
                 trusted=part.trusted,
-                walled=part.walled and linear is None,
+                flat_sided=part.flat_sided and linear is None,
                 limits=arranged(part.limits),
                 blocks=_blocks_among(places, part),
                 cones=cones and _after(Partial(_one_stack), cones),
@@ -175,7 +175,7 @@ def as_projected(part: Bounds | Rows) -> Projected:
         Partial(clip, part.lower, part.upper),
         len(part.upper),
         None if matrix is None else Partial(times, matrix),
-        walled=part.caps is None,
+        flat_sided=part.caps is None,
         limits=Bounds(lower, part.upper),
         matrix=matrix,
         caps=part.caps,

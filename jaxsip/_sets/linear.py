@@ -12,7 +12,7 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.formats import is_sparse
 from jaxsip._sets.parts import Flaws, Part, interval
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, grain
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, data_precision
 
 # From this size, and up to this share of entries, a batch is faster by a matrix's list of entries.
 _LISTED_ENTRIES = 20_000
@@ -39,7 +39,7 @@ class Box(ConvexSet):
     def _parts(self, space: Space) -> list[Part]:
         lower = space.spread(self.lower, "Box: lower", broadcast=True)
         upper = space.spread(self.upper, "Box: upper", broadcast=True)
-        lower, empty = interval(lower, upper, grain(self))
+        lower, empty = interval(lower, upper, data_precision(self))
         return [Bounds(lower, upper), Flaws(empty)]
 
 
@@ -116,7 +116,7 @@ class Polyhedron(_Rows):
         matrix = read_matrix(self.A, space, "Polyhedron: A")
         lower = _per_row(self.lower, matrix, "Polyhedron: lower")
         upper = _per_row(self.upper, matrix, "Polyhedron: upper")
-        lower, empty = interval(lower, upper, grain(self.lower, self.upper))
+        lower, empty = interval(lower, upper, data_precision(self.lower, self.upper))
         return [Rows(matrix, lower, upper), Flaws(empty, _has_flaw(matrix))]
 
 

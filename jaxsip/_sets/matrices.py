@@ -36,7 +36,7 @@ class PSDCone(ConvexSet):
         floor = space.scalar(self.min_eigenvalue, "PSDCone: min_eigenvalue")
         project = Partial(functools.partial(_project_psd, rows), floor)
         apex = floor * jnp.eye(rows, dtype=space.dtype).ravel()
-        part = Projected(project, space.size, walled=True, apex=apex)
+        part = Projected(project, space.size, flat_sided=True, apex=apex)
         return [part, Flaws(invalid=not_finite(floor))]
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.sparse import Matrix
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._tracing.records import record, static
 
 
@@ -34,8 +34,8 @@ class Projected:
         linear_form: The same set as bounds and rows, which the QP takes exactly.
         spherical: Whether the curvature is the same in every direction.
         trusted: False for a user's projection, which may turn out not to be convex.
-        walled: Whether the set may end at flat walls, as at zero. Those absorb a mask in x0, and
-            may bound a function's domain.
+        flat_sided: Whether the set may end as bounds do, as at zero. Such a side absorbs a mask in
+            x0, and may bound a function's domain.
         limits: Those of the projection, if that is a clip.
         extent: A bound on the norms of the set's members, where one is known.
         matrix: `linear` as a matrix, where that is known.
@@ -43,7 +43,7 @@ class Projected:
             entries are free. `Indices` if they are known at trace time.
         cones: An affine function of linear(x), whose rows lie in second-order cones exactly when
             that lies in the set.
-        kinks: The set as a bound on a 1-norm of linear(x), if it is one.
+        l1_bounds: The set as a bound on a 1-norm of linear(x), if it is one.
         apex: For blocks that are semidefinite cones, where those have their tips.
         caps: For a soft set, the penalty on the distance to each entry's block.
     """
@@ -55,13 +55,13 @@ class Projected:
     linear_form: tuple[Bounds | Rows, ...] = ()
     spherical: bool = static(False)
     trusted: bool = static(True)
-    walled: bool = static(False)
+    flat_sided: bool = static(False)
     limits: Bounds | None = None
     extent: Array | None = None
     matrix: Matrix | None = None
     blocks: Any = None
     cones: Partial | None = None
-    kinks: Kinks | None = None
+    l1_bounds: L1Bounds | None = None
     apex: Array | None = None
     caps: Array | None = None
 
@@ -91,12 +91,12 @@ def not_finite(*arrays: Array) -> Array:
     return jnp.any(jnp.stack([jnp.any(~jnp.isfinite(array)) for array in jax.tree.leaves(arrays)]))
 
 
-def interval(lower: Array, upper: Array, grain: float) -> tuple[Array, Array]:
+def interval(lower: Array, upper: Array, data_precision: float) -> tuple[Array, Array]:
     """Returns the lower ends, and whether any interval is empty.
 
-    Ends that cross only by the rounding `grain` of their own coarser dtype are made equal.
+    Ends that cross only by the rounding `data_precision` of their own coarser dtype are made equal.
     """
-    if grain > jnp.finfo(lower.dtype).eps:
-        touching = (lower > upper) & (lower - upper < grain * jnp.abs(upper))
+    if data_precision > jnp.finfo(lower.dtype).eps:
+        touching = (lower > upper) & (lower - upper < data_precision * jnp.abs(upper))
         lower = jnp.where(touching, upper, lower)
     return lower, jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))

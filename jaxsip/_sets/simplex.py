@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, root
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.space import Space, as_array, as_tree
@@ -37,7 +37,7 @@ class Simplex(ConvexSet):
             Rows(ones[None], total[None], total[None], equality=True),
         )
         part = Projected(
-            Partial(project_simplex, total), space.size, linear_form=linear_form, walled=True
+            Partial(project_simplex, total), space.size, linear_form=linear_form, flat_sided=True
         )
         return [part, Flaws(total < 0, not_finite(total))]
 
@@ -67,8 +67,8 @@ class L1Ball(ConvexSet):
         if space.complex:
             part = Projected(Partial(_project_moduli, center, radius), space.size)
         else:
-            kinks = Kinks(center[None], jnp.ones_like(center)[None], radius[None])
-            part = Projected(Partial(_project_l1, center, radius), space.size, kinks=kinks)
+            l1_bounds = L1Bounds(center[None], jnp.ones_like(center)[None], radius[None])
+            part = Projected(Partial(_project_l1, center, radius), space.size, l1_bounds=l1_bounds)
         return [part, Flaws(radius < 0, not_finite(center))]
 
 

@@ -66,7 +66,9 @@ class Soft(ConvexSet):
             )
         else:
             caps = self._for_each(len(part.upper) if isinstance(part, Rows) else part.size, space)
-        changes: Any = {Rows: {"equality": False}, Projected: {"walled": False}}.get(type(part), {})
+        changes: Any = {Rows: {"equality": False}, Projected: {"flat_sided": False}}.get(
+            type(part), {}
+        )
         flaws = Flaws(invalid=jnp.any(caps < 0) | not_finite(caps))
         caps = jnp.where(flaws.invalid, 0, caps)
         return [dataclasses.replace(part, caps=caps, **changes), flaws]

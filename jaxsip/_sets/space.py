@@ -90,7 +90,7 @@ def from_table(value: Any) -> Any:
     return array
 
 
-def grain(*values: Any) -> float:
+def data_precision(*values: Any) -> float:
     """Returns the relative rounding of the coarsest floating-point array among some pytrees."""
     kinds = {jnp.result_type(leaf) for leaf in jax.tree.leaves(values)}
     floats = (kind for kind in kinds if jnp.issubdtype(kind, jnp.inexact))

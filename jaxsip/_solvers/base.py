@@ -4,7 +4,7 @@ import abc
 import operator
 from typing import Any, ClassVar
 
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._stages.loop import Stage
 
 
@@ -19,8 +19,8 @@ class Solver(abc.ABC):
     _has_fallback: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        """Returns the stages to run on a task."""
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        """Returns the stages to run on a problem."""
 
 
 def require_count(value: Any, name: str, least: int = 0) -> int:

@@ -15,7 +15,7 @@ from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.polyhedron import linear_part
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._solvers import method
@@ -27,7 +27,7 @@ from jaxsip._tracing.rare import rarely
 class Solved(NamedTuple):
     """A finished solve. Only `start` and `terms` have derivatives."""
 
-    task: Task
+    problem: Problem
     progress: loop.Progress
     start: Array
     terms: ByKind[Term]
@@ -54,27 +54,29 @@ def _point(solved: Solved) -> Array:
 
 
 def _attached(solved: Solved, with_duals: bool) -> Answer:
-    task, progress, start, terms = solved
+    problem, progress, start, terms = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
-    duals, frozen = select(converged, progress.duals, task.zero_duals()), task.terms_at(x)
+    duals, frozen = select(converged, progress.duals, problem.zero_duals()), problem.terms_at(x)
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
     saturated = frozen.map(lambda term, dual: term.saturated(x, dual), duals)
 
     def attached(terms: ByKind[Term], duals: Duals, flags: ByKind[Array], known: Array) -> Answer:
-        return attach(Answer(x, duals), start, terms, Context(task.linear, converged, known, flags))
+        return attach(
+            Answer(x, duals), start, terms, Context(problem.linear, converged, known, flags)
+        )
 
     def kept(answer: Answer) -> Answer:
         return answer if with_duals else answer._replace(duals=ByKind())
 
     usual = kept(attached(scaled, duals, saturated, jnp.array(True)))
-    if task.soft or all(term.linear for term in terms):
+    if problem.soft or all(term.linear for term in terms):
         return usual
-    kinked = converged & kinks.on_kink(task, x, duals)
+    kinked = converged & kinks.on_kink(problem, x, duals)
 
     def by_sides() -> Answer:
-        sides, complete = kinks.find_sides(task, x, duals, kinked)
+        sides, complete = kinks.find_sides(problem, x, duals, kinked)
         others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
-        extra = kinks.as_term(sides, scaled, x, task.reach)
+        extra = kinks.as_term(sides, scaled, x, problem.scale)
         flags = saturated.plus(extra.saturated(x, sides.multipliers))
         answer = attached(scaled.plus(extra), others.plus(sides.multipliers), flags, complete)
         return kept(answer._replace(duals=kinks.by_output(sides, terms, answer.duals)))
@@ -84,18 +86,20 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
 
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     """Where the barrier problem has no answer, as without an interior, the exact rule stands."""
-    exact_task, ended = solved.task, solved.progress
+    exact_problem, ended = solved.problem, solved.progress
     others = dataclasses.replace(whole, equalities=None)
     terms = ByKind(whole.equalities, curved=tuple(BarrierTerm.on(t, weight) for t in others))
     frozen, sparse = lax.stop_gradient(terms), has_sparse(whole.polyhedral)
-    linear = linear_part(frozen, eliminate=not sparse, grain=exact_task.grain)
-    reach = jnp.maximum(exact_task.reach, jnp.sqrt(weight))
-    task = dataclasses.replace(exact_task, terms=frozen, restated=(), linear=linear, reach=reach)
+    linear = linear_part(frozen, eliminate=not sparse, data_precision=exact_problem.data_precision)
+    scale = jnp.maximum(exact_problem.scale, jnp.sqrt(weight))
+    problem = dataclasses.replace(
+        exact_problem, terms=frozen, restated=(), linear=linear, scale=scale
+    )
 
     status = jnp.where(ended.status == Status.CONVERGED.value, loop.RUNNING, ended.status)
-    fresh = loop.fresh(task, status, ended.violation)._replace(x=ended.x, residual=0 * reach)
-    stage = method.newton(method.Sizes.of(frozen, task.start.size)._replace(sparse=sparse))
-    task, progress = loop.run([stage], task, fresh, unroll=False)
-    x = _point(Solved(task, progress, solved.start, terms))
+    fresh = loop.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * scale)
+    stage = method.newton(method.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
+    problem, progress = loop.run([stage], problem, fresh, unroll=False)
+    x = _point(Solved(problem, progress, solved.start, terms))
     failed = (progress.status != Status.CONVERGED.value) & (status == loop.RUNNING)
     return with_value(rarely(failed, lambda: jnp.where(failed, _point(solved), x), x), ended.x)

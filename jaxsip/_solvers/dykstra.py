@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._solvers.base import Solver
 from jaxsip._stages.dykstra import Alternating, Corrected
 from jaxsip._stages.loop import Stage
@@ -17,8 +17,8 @@ class Dykstra(Solver):
 
     _nearest = True
 
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        for term in task.terms:
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        for term in problem.terms:
             if not term.linear:
                 raise TypeError(
                     f"Dykstra needs projections, and sets[{term.owners[0]}] is known only by a "
@@ -37,5 +37,5 @@ class AlternatingProjections(Solver):
 
     _nearest = False
 
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
         return [Alternating(unroll)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
 from jaxsip._stages.loop import Stage
@@ -27,7 +27,7 @@ class Hybrid(Solver):
     _in_order = False
     _has_fallback = True
 
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = method.Sizes.of(task.terms, task.start.size)
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        sizes = method.Sizes.of(problem.terms, problem.start.size)
         stages = method.for_nearest_point(sizes, warm)
         return stages if self.fallback else stages[:1]

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._sets.space import check_dense
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver, require_count
@@ -32,8 +32,8 @@ class MassProjection(Solver):
         if self.window is not None:
             require_count(self.window, "MassProjection: window")
 
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = method.Sizes.of(task.terms, task.start.size)
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        sizes = method.Sizes.of(problem.terms, problem.start.size)
         window = method.default_window(sizes) if self.window is None else self.window
         cuts = (window + 1) * sizes.curved
         check_dense(cuts, sizes.variables, "MassProjection", "Use a shorter window.")

@@ -21,7 +21,7 @@ from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
-from jaxsip._stages.sweep.kinked import KinkedSweep, is_kinked
+from jaxsip._stages.sweep.l1 import L1Sweep, is_l1_ball
 from jaxsip._stages.sweep.stage import Sweep
 
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
@@ -48,8 +48,8 @@ _WIDEST_CONE = 10
 _PLANT_RATIO = 3
 # The QP takes up to this many 1-norm balls exactly, at a cost that grows as their square. Beside
 # more rows than one for every so many variables, too few entries stay free for it to gain.
-_MAX_KINKS = 4
-_VARIABLES_PER_KINKED_ROW = 4
+_MAX_L1_BALLS = 4
+_VARIABLES_PER_ROW_BESIDE_L1 = 4
 
 # At a kink of a `Sublevel` function, up to n + 1 cuts may be needed at once.
 _SPARE_CUTS = 4
@@ -74,7 +74,7 @@ class Sizes(NamedTuple):
         box: Whether there are bounds.
         curved: The cuts that the other sets make at one point.
         cones: The small second-order cones that make up those sets, or zero if they are not such.
-        kinks: The 1-norm balls among those sets.
+        l1_balls: The 1-norm balls among those sets.
         mapped: Whether any of those lies behind a linear map.
         functions: Whether any of those is a `Sublevel`.
         duals: The multipliers of all the terms.
@@ -88,7 +88,7 @@ class Sizes(NamedTuple):
     box: bool
     curved: int
     cones: int
-    kinks: int
+    l1_balls: int
     mapped: bool
     functions: bool
     duals: int
@@ -109,7 +109,7 @@ class Sizes(NamedTuple):
             terms.box is not None,
             sum(term.pieces for term in terms.curved),
             sum(count for count, _ in cones) if conic and rough else 0,
-            sum(term.pieces for term in terms.curved if is_kinked(term)),
+            sum(term.pieces for term in terms.curved if is_l1_ball(term)),
             any(getattr(term, "linear_map", None) for term in terms.curved),
             not all(term.linear for term in terms),
             sum(term.size for term in terms),
@@ -149,11 +149,13 @@ class Sizes(NamedTuple):
         return tied and fits and self.cones >= _MANY_CONES
 
     @property
-    def few_kinks_and_rows(self) -> bool:
+    def few_l1_balls_and_rows(self) -> bool:
         rows = self.equalities + self.rows
         alone = self.curved == 1 and not (rows or self.box)
-        few = rows <= min(max(self.variables / _VARIABLES_PER_KINKED_ROW, _MAX_KINKS), _FEW_ROWS)
-        return 0 < self.kinks <= _MAX_KINKS and few and not (alone or self.soft)
+        few = rows <= min(
+            max(self.variables / _VARIABLES_PER_ROW_BESIDE_L1, _MAX_L1_BALLS), _FEW_ROWS
+        )
+        return 0 < self.l1_balls <= _MAX_L1_BALLS and few and not (alone or self.soft)
 
     @property
     def large_behind_maps(self) -> bool:
@@ -182,19 +184,21 @@ def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKi
     return terms.map(written_out)
 
 
-def prepared(terms: ByKind[Term], sizes: Sizes, grain: float, default: bool) -> Linear:
+def prepared(terms: ByKind[Term], sizes: Sizes, data_precision: float, default: bool) -> Linear:
     """Returns the rows and bounds in the form that the QP works in."""
     if default and sizes.suits_active_set:
         two_sided = getattr(terms.rows, "lower", None) is not None
         subspace = None
         if sizes.eliminates and (sizes.equalities or two_sided):
             shape = sizes.variables, sizes.equalities
-            subspace = Subspace.of(pool_of(terms), *shape, two_sided, grain)
-        return Linear(direct=True, subspace=subspace, grain=grain)
+            subspace = Subspace.of(pool_of(terms), *shape, two_sided, data_precision)
+        return Linear(direct=True, subspace=subspace, data_precision=data_precision)
     if not sizes.eliminates:
         return linear_part(terms, eliminate=False)
     rows = sizes.rows + sizes.box * sizes.variables
-    return linear_part(terms, gram=rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS), grain=grain)
+    return linear_part(
+        terms, gram=rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS), data_precision=data_precision
+    )
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
@@ -211,7 +215,7 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
         return [Momentum(), *sure]
     if not sizes.curved:
         return [Gradient(warm), *sure]
-    sweep = KinkedSweep() if sizes.few_kinks_and_rows else Sweep()
+    sweep = L1Sweep() if sizes.few_l1_balls_and_rows else Sweep()
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)

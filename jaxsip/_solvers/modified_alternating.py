@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._solvers.base import Solver, require_choice
 from jaxsip._stages.loop import Stage
 from jaxsip._stages.two_cuts import TwoCuts
@@ -26,10 +26,10 @@ class ModifiedAlternating(Solver):
     def __post_init__(self) -> None:
         require_choice(self.selection, "ModifiedAlternating: selection", "all", "cyclic")
 
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        if task.set_count > 2:
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        if problem.set_count > 2:
             raise ValueError(
-                f"ModifiedAlternating is for two sets, and was given {task.set_count}. "
+                f"ModifiedAlternating is for two sets, and was given {problem.set_count}. "
                 "MassProjection is its form for any number."
             )
         return [TwoCuts(self.selection == "cyclic", unroll)]

@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._sets.space import check_dense
 from jaxsip._solvers.base import Solver, require_choice, require_count
 from jaxsip._stages.loop import Stage
@@ -34,8 +34,10 @@ class OuterApproximation(Solver):
         require_count(self.window, "OuterApproximation: window")
         require_choice(self.selection, "OuterApproximation: selection", "all", "cyclic", "farthest")
 
-    def _stages(self, task: Task, *, warm: bool, unroll: bool) -> list[Stage]:
-        cuts = (t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in task.terms)
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        cuts = (
+            t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in problem.terms
+        )
         remedy = "Use a shorter window or the default solver."
-        check_dense(sum(cuts), task.start.size, "OuterApproximation", remedy)
+        check_dense(sum(cuts), problem.start.size, "OuterApproximation", remedy)
         return [Outer(self.window, self.selection)]

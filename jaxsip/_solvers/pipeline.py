@@ -16,9 +16,9 @@ from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.masks import tame, untouched
 from jaxsip._problem.metric import Metric
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
-from jaxsip._sets.space import Space, check_dense, grain
+from jaxsip._sets.space import Space, check_dense, data_precision
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import derivative, method
 from jaxsip._solvers.base import Solver
@@ -76,14 +76,14 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
             start = metric.to_solver(given)
             warm = warm and (lax.stop_gradient(metric).to_solver(warm[0]), *warm[1:])
 
-        task, live = _task(lowered, groups, start, arrays, options, metric)
-        earlier = warm and warm_start.read(task, *warm)
-        solved = _run(task, live, start, lowered.empty, invalid, earlier, options)
-        task, progress = solved.task, solved.progress
-        memory = warm_start.memory(task, progress, earlier)
+        problem, live = _problem(lowered, groups, start, arrays, options, metric)
+        earlier = warm and warm_start.read(problem, *warm)
+        solved = _run(problem, live, start, lowered.empty, invalid, earlier, options)
+        problem, progress = solved.problem, solved.progress
+        memory = warm_start.memory(problem, progress, earlier)
         if metric is not None:
-            plain, _ = _task(lower(groups, wide, in_order=False), groups, given, arrays, options)
-            progress = in_users_units(lax.stop_gradient(metric), plain, task.given, progress)
+            plain, _ = _problem(lower(groups, wide, in_order=False), groups, given, arrays, options)
+            progress = in_users_units(lax.stop_gradient(metric), plain, problem.given, progress)
             solved = solved._replace(progress=solved.progress._replace(status=progress.status))
 
         x, prices = _differentiable(solved, lowered, wide, arrays, options, metric)
@@ -93,15 +93,15 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
         return _wrapped(progress, space, x, memory, prices)
 
 
-def _task(
+def _problem(
     lowered: Lowered,
     groups: tuple[Group, ...],
     start: Array,
     arrays: Arrays,
     options: Options,
     metric: Metric | None = None,
-) -> tuple[Task, ByKind[Term]]:
-    """Returns the task, which has no derivative, and its terms with theirs."""
+) -> tuple[Problem, ByKind[Term]]:
+    """Returns the problem, which has no derivative, and its terms with theirs."""
     nearest = options.solver._nearest
     live = method.with_rows_for(lowered.terms, start.size, options.defaults)
     if any(term.soft for term in live):
@@ -111,20 +111,20 @@ def _task(
         (live, lowered.restated, start, metric, tuple(tolerances))
     )
     # Only for a bound is it known which multiplier takes up what taming removes.
-    walls = ByKind(box=terms.box) if options.multipliers else terms
-    tamed = tame(walls, given) if nearest else untouched(terms, given)
+    implied = ByKind(box=terms.box) if options.multipliers else terms
+    tamed = tame(implied, given) if nearest else untouched(terms, given)
     live = with_domains(live, tamed.start)
     terms = lax.stop_gradient(live)
     single = float(jnp.finfo(jnp.float32).eps)
-    coarse = single if epsilon(start) < single <= grain(groups) else 0.0
+    coarse = single if epsilon(start) < single <= data_precision(groups) else 0.0
     linear = method.prepared(terms, method.Sizes.of(terms, start.size), coarse, options.defaults)
-    task = Task(
+    problem = Problem(
         terms, restated, linear,
-        given, tamed.start, tamed.wall, rtol, atol, norm(tamed.start),
+        given, tamed.start, tamed.resting, rtol, atol, norm(tamed.start),
         nearest, len(lowered.empty), options.max_steps, coarse,
         None if metric is None else metric.units,
     )  # fmt: skip
-    return task, live
+    return problem, live
 
 
 def _require_hybrid(solver: Solver) -> None:
@@ -136,7 +136,7 @@ def _require_hybrid(solver: Solver) -> None:
 
 
 def _run(
-    task: Task,
+    problem: Problem,
     live: ByKind[Term],
     start: Array,
     empty: Array,
@@ -145,20 +145,26 @@ def _run(
     options: Options,
 ) -> derivative.Solved:
     # Overflow in the norm would make every tolerance infinite.
-    invalid |= ~jnp.isfinite(task.reach)
-    gauges = task.gauges(task.start, soft=True)
-    distances = [task.reach, *(g.distances for g in gauges), *ways_in(task.terms, task.start)]
-    task = dataclasses.replace(task, reach=largest(distances, task.start))
+    invalid |= ~jnp.isfinite(problem.scale)
+    violations = problem.violations(problem.start, soft=True)
+    distances = [
+        problem.scale,
+        *(g.distances for g in violations),
+        *ways_in(problem.terms, problem.start),
+    ]
+    problem = dataclasses.replace(problem, scale=largest(distances, problem.start))
     if options.unroll:
-        task = dataclasses.replace(task, terms=live, start=start)
-    progress = loop.begin(task, gauges, empty, invalid, options.history)
+        problem = dataclasses.replace(problem, terms=live, start=start)
+    progress = loop.begin(problem, violations, empty, invalid, options.history)
     if earlier is not None:
-        progress = warm_start.resume(task, progress, earlier)
+        progress = warm_start.resume(problem, progress, earlier)
     warm = earlier is not None
-    stages = options.solver._stages(task, warm=warm, unroll=options.unroll) if live else []
+    stages = options.solver._stages(problem, warm=warm, unroll=options.unroll) if live else []
     stages = stages[:1] if options.first_stage_only else stages
-    task, progress = loop.run(stages, task, progress, unroll=options.unroll)
-    return derivative.Solved(task, conclude(task, progress, salvage=options.defaults), start, live)
+    problem, progress = loop.run(stages, problem, progress, unroll=options.unroll)
+    return derivative.Solved(
+        problem, conclude(problem, progress, salvage=options.defaults), start, live
+    )
 
 
 def _differentiable(
@@ -170,18 +176,18 @@ def _differentiable(
     metric: Metric | None,
 ) -> tuple[Array, Any]:
     """Returns the solver's point and the multipliers, with their derivatives."""
-    task, progress, start, live = solved
-    if not task.nearest:
+    problem, progress, start, live = solved
+    if not problem.nearest:
         return progress.x if options.unroll else _not_differentiable(progress.x, start, live), None
     x, prices = None, None
     if options.multipliers:
         x, duals = derivative.exact(solved)
-        prices = multipliers.of_sets(task, lowered, space, progress.x, duals)
+        prices = multipliers.of_sets(problem, lowered, space, progress.x, duals)
     if arrays.smoothing is not None:
         groups = tuple(Group(s.group.sets._whole(), s.group.owners) for s in lowered.sources)
         whole = lower(groups, space, in_order=False, metric=metric).terms
-        whole = method.with_rows_for(whole, space.size, not task.linear.direct)
-        whole = with_domains(whole, task.start)
+        whole = method.with_rows_for(whole, space.size, not problem.linear.direct)
+        whole = with_domains(whole, problem.start)
         weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
         x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))
     return derivative.exact_point(solved) if x is None else x, prices

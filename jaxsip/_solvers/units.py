@@ -8,24 +8,24 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, norm
 from jaxsip._problem.metric import Metric
-from jaxsip._problem.task import LENIENCE, Task
+from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._solution import History, Status
 from jaxsip._stages.loop import Progress
 
 
-def in_users_units(metric: Metric, plain: Task, start: Array, progress: Progress) -> Progress:
-    """Converts all but the duals. `plain` is the task without the metric, and `start` is z0."""
+def in_users_units(metric: Metric, plain: Problem, start: Array, progress: Progress) -> Progress:
+    """Converts all but the duals. `plain` is the problem without the metric, and `start` is z0."""
 
     def converted(z: Array) -> Array:
         unmoved = z == start if metric.back.ndim == 1 else jnp.all(z == start)
         return jnp.where(unmoved, plain.given, metric.to_user(z))
 
     x = plain.clipped(converted(progress.x))
-    gauges = plain.coarsened().gauges(x)
+    violations = plain.coarsened().violations(x)
     violation = jnp.where(progress.violation == jnp.inf, jnp.inf, plain.violation(x))
     size = jnp.maximum(jnp.maximum(norm(x), norm(plain.given)), 1)
     sure = metric.doubt * norm(x - plain.given) <= plain.precision.accuracy * size
-    sure &= plain.coarsened().strain(gauges) <= LENIENCE
+    sure &= plain.coarsened().relative_violation(violations) <= LENIENCE
     unearned = (progress.status == Status.CONVERGED.value) & ~sure
 
     proof = progress.certificate

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import pool_of
-from jaxsip._problem.task import ALLOWED_AMPLIFICATION, Task, allowed
+from jaxsip._problem.problem import ALLOWED_AMPLIFICATION, Problem, allowed
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import DEPENDENT_POWER, ROUNDINGS, Effort, Ending, Result
 from jaxsip._qp.pool import Pool
@@ -64,36 +64,39 @@ class ActiveSet(Stage):
     finite = True
     judges = True
 
-    def init(self, task: Task, progress: Progress) -> _Work:
-        x, multipliers = task.start, joined(task.zero_duals(), task.start)
-        if self.warm and task.nearest:
-            earlier = progress.x, pool_of(task.terms).limits.admissible(joined(progress.duals, x))
-            x, multipliers = select(_is_near(task, progress.x), earlier, (x, multipliers))
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        x, multipliers = problem.start, joined(problem.zero_duals(), problem.start)
+        if self.warm and problem.nearest:
+            earlier = (
+                progress.x,
+                pool_of(problem.terms).limits.admissible(joined(progress.duals, x)),
+            )
+            x, multipliers = select(_is_near(problem, progress.x), earlier, (x, multipliers))
         return _Work(x, multipliers, jnp.array(False), jnp.int32(0), jnp.int32(0))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        if task.grain:
-            task = select(work.rounds == 0, task, task.coarsened())
-        pool = pool_of(task.terms)
-        found = self._round(task, pool, work, steps_left)
-        x = _on_bounds(task, work.x + found.step, found.multipliers)
-        duals = split(task.terms, found.multipliers)
-        feasibility = task.feasibility(x)
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        if problem.data_precision:
+            problem = select(work.rounds == 0, problem, problem.coarsened())
+        pool = pool_of(problem.terms)
+        found = self._round(problem, pool, work, steps_left)
+        x = _on_bounds(problem, work.x + found.step, found.multipliers)
+        duals = split(problem.terms, found.multipliers)
+        feasibility = problem.feasibility(x)
         residual = feasibility.violation
-        if task.nearest:
-            residual = task.residual(x, duals, error=found.error if task.soft else None)
+        if problem.nearest:
+            residual = problem.residual(x, duals, error=found.error if problem.soft else None)
             # Large multipliers overstate an error that the round could estimate itself.
             residual = jnp.where(work.solved, jnp.minimum(residual, found.error), residual)
         sound = jnp.isfinite(norm(x) + largest([jnp.abs(found.multipliers)], x))
-        converged = sound & feasibility.inside & (residual <= task.tolerance(x))
-        if not task.nearest:
+        converged = sound & feasibility.inside & (residual <= problem.tolerance(x))
+        if not problem.nearest:
             # Far out, rounding could hide a gap, unless a refinement has nothing to mend.
-            converged &= _is_near(task, x) | work.solved & (found.ending == Ending.SOLVED.value)
+            converged &= _is_near(problem, x) | work.solved & (found.ending == Ending.SOLVED.value)
 
         conflict = (steps_left > 0) & (found.ending == Ending.INCONSISTENT.value)
         proved = only_if(
             conflict & jnp.any(found.ray != 0),
-            lambda _: evidence.ray_proves_empty(task, _proof_point(task, x), found.ray),
+            lambda _: evidence.ray_proves_empty(problem, _proof_point(problem, x), found.ray),
             jnp.array(False),
         )
         status = verdict(
@@ -102,46 +105,48 @@ class ActiveSet(Stage):
             (work.rounds + 1 >= _MAX_ROUNDS, Status.STALLED),
         )
         # A huge penalty rounds the force on a warm start away, which a cold one never computes.
-        afresh = conflict | ~sound | (self.warm and task.soft) & (work.rounds == _SUBSPACE_ROUNDS)
+        afresh = (
+            conflict | ~sound | (self.warm and problem.soft) & (work.rounds == _SUBSPACE_ROUNDS)
+        )
         following = _Work(
-            jnp.where(afresh, task.start, x),
+            jnp.where(afresh, problem.start, x),
             jnp.where(afresh, 0, found.multipliers),
             (found.ending == Ending.SOLVED.value) & ~afresh,
             work.conflicts + conflict.astype(jnp.int32),
             work.rounds + 1,
         )
-        duals = split(task.terms, jnp.where(proved & ~converged, found.ray, found.multipliers))
+        duals = split(problem.terms, jnp.where(proved & ~converged, found.ray, found.multipliers))
         shown = jnp.where(sound, x, work.x)
         steps = jnp.maximum(found.steps, 1)
         return following, Report(shown, status, residual, duals, steps, feasibility.violation)
 
-    def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
+    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
         def certificate(_: Certificate) -> Certificate:
-            ray = evidence.ray_cuts(task, task.start, joined(progress.duals, task.start))
-            return evidence.from_cuts(task, *ray)
+            ray = evidence.ray_cuts(problem, problem.start, joined(progress.duals, problem.start))
+            return evidence.from_cuts(problem, *ray)
 
         proved = progress.status == Status.INFEASIBLE.value
         return progress._replace(certificate=only_if(proved, certificate, progress.certificate))
 
-    def _round(self, task: Task, pool: Pool, work: _Work, steps_left: Array) -> _Round:
+    def _round(self, problem: Problem, pool: Pool, work: _Work, steps_left: Array) -> _Round:
         zeros, later = jnp.zeros_like(work.multipliers), work.rounds > 0
         force, scales = lax.cond(
             any_instance(later | self.warm),
-            lambda: _measured(task, pool, work),
+            lambda: _measured(problem, pool, work),
             lambda: (jnp.zeros_like(work.x), zeros),
         )
         eps = epsilon(zeros)
-        noise = max(eps**DEPENDENT_POWER, task.grain)
+        noise = max(eps**DEPENDENT_POWER, problem.data_precision)
         effort = Effort(
             steps_left,
-            Partial(allowed, task.rtol, task.atol, task.reach, task.grain),
-            jnp.where(work.solved, scales, task.reach),
+            Partial(allowed, problem.rtol, problem.atol, problem.scale, problem.data_precision),
+            jnp.where(work.solved, scales, problem.scale),
             jnp.where(work.conflicts > _CONFLICTS, eps * noise, noise).astype(zeros.dtype),
             jnp.where(work.solved, ROUNDINGS * eps * scales, 0),
             later,
         )
-        if (subspace := task.linear.subspace) is None:
-            return _as_given(task, pool, work, force, effort)
+        if (subspace := problem.linear.subspace) is None:
+            return _as_given(problem, pool, work, force, effort)
 
         def within(blank: _Round) -> _Round:
             kept = subspace.leading
@@ -159,25 +164,25 @@ class ActiveSet(Stage):
         inside &= (work.conflicts == 0) & (steps_left > 0)
         outside = ~inside & (steps_left > 0)
         effort = effort._replace(steps=jnp.where(outside, steps_left, 0))
-        blank = _Round(force, zeros, jnp.int32(0), jnp.int32(0), zeros, jnp.inf + task.reach)
+        blank = _Round(force, zeros, jnp.int32(0), jnp.int32(0), zeros, jnp.inf + problem.scale)
         found = only_if(inside, within, blank)
-        return only_if(outside, lambda _: _as_given(task, pool, work, force, effort), found)
+        return only_if(outside, lambda _: _as_given(problem, pool, work, force, effort), found)
 
 
-def _measured(task: Task, pool: Pool, work: _Work) -> tuple[Array, Array]:
+def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
     """Returns the force that the multipliers leave unbalanced, and each constraint's scale."""
-    force = task.start - work.x - pool.pull(work.multipliers)
+    force = problem.start - work.x - pool.pull(work.multipliers)
     # Within its rounding, an entry of x0 has no more to say. A mask then harms no other.
-    force = jnp.where(jnp.abs(force) <= epsilon(force) * jnp.abs(task.start), 0, force)
-    return force, pool.absolute().values(task.sizes(next(iter(task.terms)), work.x))
+    force = jnp.where(jnp.abs(force) <= epsilon(force) * jnp.abs(problem.start), 0, force)
+    return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), work.x))
 
 
-def _as_given(task: Task, pool: Pool, work: _Work, force: Array, effort: Effort) -> _Round:
+def _as_given(problem: Problem, pool: Pool, work: _Work, force: Array, effort: Effort) -> _Round:
     limits = pool.limits.minus(pool.values(work.x))
     found = active_set.project(pool.normals(force), limits, force, work.multipliers, effort)
-    solved, error = found.ending == Ending.SOLVED.value, jnp.inf + task.reach
-    if task.nearest:
-        if task.soft:
+    solved, error = found.ending == Ending.SOLVED.value, jnp.inf + problem.scale
+    if problem.nearest:
+        if problem.soft:
             cold = jnp.all(work.multipliers == 0)
             error = jnp.where(cold & solved, epsilon(force) * found.drift, error)
         error = only_if(work.solved & solved, lambda _: _error(pool, work.x, found), error)
@@ -196,19 +201,19 @@ def _error(pool: Pool, x: Array, found: Result) -> Array:
     return norm(found.point) + epsilon(x) / 2 * jnp.sqrt(moves)
 
 
-def _on_bounds(task: Task, x: Array, multipliers: Array) -> Array:
+def _on_bounds(problem: Problem, x: Array, multipliers: Array) -> Array:
     """Returns x within its bounds, and exactly at those that push."""
-    if (box := task.terms.box) is None:
+    if (box := problem.terms.box) is None:
         return x
     pushes = multipliers[-len(x) :]
     return box.project(jnp.where(pushes == 0, x, jnp.copysign(jnp.inf, pushes)))
 
 
-def _is_near(task: Task, x: Array) -> Array:
-    return norm(x - task.start) <= _RADIUS * task.reach
+def _is_near(problem: Problem, x: Array) -> Array:
+    return norm(x - problem.start) <= _RADIUS * problem.scale
 
 
-def _proof_point(task: Task, x: Array) -> Array:
+def _proof_point(problem: Problem, x: Array) -> Array:
     """Before it finds a ray, x can be thrown so far that its rounding would hide the gap."""
-    share = jnp.minimum(divide(_RADIUS * task.reach, norm(x - task.start)), 1)
-    return task.start + share * (x - task.start)
+    share = jnp.minimum(divide(_RADIUS * problem.scale, norm(x - problem.start)), 1)
+    return problem.start + share * (x - problem.start)

@@ -12,16 +12,16 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import epsilon, largest
 from jaxsip._problem.kinds import Duals
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import for_each
 from jaxsip._qp.conic import Cones, Limits, approach
 
 
-def follow(task: Task, target: Array, basis: Array) -> tuple[Array, Duals, Array]:
+def follow(problem: Problem, target: Array, basis: Array) -> tuple[Array, Duals, Array]:
     """Returns a point, its duals and their error. `basis` spans what the equalities leave free."""
-    terms: Any = task.terms
-    origin = target + task.linear.to_hull(target)
-    size = jnp.maximum(largest((term.distances(origin) for term in terms), origin), task.atol)
+    terms: Any = problem.terms
+    origin = target + problem.linear.to_hull(target)
+    size = jnp.maximum(largest((term.distances(origin) for term in terms), origin), problem.atol)
     width = max(cone_shape(term)[1] for term in terms.curved)
 
     def in_cones(values: list[Array]) -> Array:

@@ -12,7 +12,7 @@ from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part, to_duals
 from jaxsip._problem.precision import Precision
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term, join, on_support
 from jaxsip._qp import window
 from jaxsip._qp.linear import Linear
@@ -50,7 +50,7 @@ def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
 
 
 def project_onto(
-    task: Task,
+    problem: Problem,
     terms: ByKind[Term],
     linear: Linear,
     x: Array,
@@ -61,7 +61,7 @@ def project_onto(
     """Moves x toward its projection onto cuts, rows and bounds, never away from any common point.
 
     Args:
-        task: For the tolerance.
+        problem: For the tolerance.
         terms: Those whose rows and bounds `linear` was prepared from.
         linear: The linear constraints.
         x: The point.
@@ -72,10 +72,10 @@ def project_onto(
     Returns:
         The new point, and whether the constraints seem inconsistent.
     """
-    anchor, (normals, excess), task = lax.stop_gradient((x, cuts, task))
+    anchor, (normals, excess), problem = lax.stop_gradient((x, cuts, problem))
     count, rounding = (
         linear.row_count,
-        2 * epsilon(x) * jnp.maximum(folded_norm(anchor), task.reach),
+        2 * epsilon(x) * jnp.maximum(folded_norm(anchor), problem.scale),
     )
     found = window.project(
         linear,
@@ -103,17 +103,17 @@ def project_onto(
     return moved, found.inconsistent
 
 
-def prepare_equalities(task: Task) -> tuple[Linear | None, ...]:
+def prepare_equalities(problem: Problem) -> tuple[Linear | None, ...]:
     """Factorises each term of equalities, for solvers that visit the terms in order."""
     return tuple(
-        linear_part(ByKind(equalities=term), grain=task.grain)
+        linear_part(ByKind(equalities=term), data_precision=problem.data_precision)
         if isinstance(term, RowTerm) and term.equality
         else None
-        for term in lax.stop_gradient(task.terms)
+        for term in lax.stop_gradient(problem.terms)
     )
 
 
-def onto_equalities(task: Task, term: Term, linear: Linear, x: Array, unroll: bool) -> Array:
+def onto_equalities(problem: Problem, term: Term, linear: Linear, x: Array, unroll: bool) -> Array:
     return project_onto(
-        task, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), unroll
+        problem, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), unroll
     )[0]

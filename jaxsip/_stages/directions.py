@@ -15,7 +15,7 @@ from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
 from jaxsip._linalg.krylov import conjugate_gradients
 from jaxsip._linalg.sparse import Indices, Sparse, identity, mixed_rows, places_of, sparse, stacked
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._stages.lagrangian import Hessian
@@ -38,7 +38,7 @@ class Iterative:
     # A direction may leave this share of the gradient.
     forcing: ClassVar[float] = 1e-3
 
-    def prepare(self, task: Task) -> Any:
+    def prepare(self, problem: Problem) -> Any:
         """Returns what instances with the same equalities can share."""
         return None
 
@@ -62,8 +62,8 @@ class Dense(Iterative):
     iterations = 8
     forcing = 1e-5
 
-    def prepare(self, task: Task) -> Array | None:
-        return None if task.linear.hull is None else task.linear.hull.complement()
+    def prepare(self, problem: Problem) -> Array | None:
+        return None if problem.linear.hull is None else problem.linear.hull.complement()
 
     def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
         x, equalities = hessian.point.x, hessian.function.terms.equalities

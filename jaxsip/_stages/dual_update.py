@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term
 from jaxsip._stages import evidence
 from jaxsip._stages.lagrangian import Lagrangian, Point
@@ -41,20 +41,20 @@ _LEFT_BY_FULL_STEP = 0.3
 
 
 def is_due(
-    task: Task, function: Lagrangian, before: Point, direction: Array, point: Point
+    problem: Problem, function: Lagrangian, before: Point, direction: Array, point: Point
 ) -> Array:
     """Says whether a step from `before` has come close enough to the minimum."""
     x, eps = point.x, epsilon(point.x)
     penalties, duals = joined(function.penalties, x), joined(point.estimates, x)
-    roots, witnesses = jnp.sqrt(penalties), jnp.where(duals == 0, 0, joined(point.witnesses, x))
+    roots, supports = jnp.sqrt(penalties), jnp.where(duals == 0, 0, joined(point.supports, x))
     # These three are in the norm of the Hessian.
     decrement = root(-dot(before.gradient, direction))
     enough = _INNER_SHARE * norm(roots * joined(function.misfits(point), x))
-    noise = 4 * eps * norm(roots * witnesses)
+    noise = 4 * eps * norm(roots * supports)
     left = jnp.where(jnp.all(x == before.x + direction), _LEFT_BY_FULL_STEP, 1) * decrement
     # Only duals whose pulls are in balance can be scaled up, or turn into a certificate.
-    gradient, size = norm(point.gradient), jnp.maximum(task.scale(x), task.reach)
-    balanced = gradient <= jnp.maximum(size, 4 * eps * norm(penalties * witnesses))
+    gradient, size = norm(point.gradient), jnp.maximum(problem.moved_size(x), problem.scale)
+    balanced = gradient <= jnp.maximum(size, 4 * eps * norm(penalties * supports))
     rounded = (decrement <= noise) | (gradient <= eps * jnp.sum(jnp.abs(duals)))
     return (left <= enough) & balanced | rounded
 
@@ -63,45 +63,52 @@ def hard_cuts(function: Lagrangian, point: Point) -> tuple[list[Cuts], Duals, Ar
     """Returns the weighted cuts of the hard terms, their duals, and their total weight."""
     terms = function.terms
     duals = terms.map(lambda t, y: jnp.where(t.hard, y, 0) if t.soft else y, point.estimates)
-    cuts = terms.map(lambda t, y, near: t.supported(point.x, y, near), duals, point.witnesses)
+    cuts = terms.map(lambda t, y, near: t.supported(point.x, y, near), duals, point.supports)
     return list(cuts), duals, jnp.sum(joined(terms.map(Term.lengths, duals), point.x))
 
 
-def proves_empty(task: Task, function: Lagrangian, point: Point) -> Array:
+def proves_empty(problem: Problem, function: Lagrangian, point: Point) -> Array:
     cuts, _, weight = hard_cuts(function, point)
     far = jnp.max(_forces(function, point) / joined(function.penalties, point.x))
-    return evidence.proves_empty(task, point.x, evidence.balanced(task, point.x, cuts), weight, far)
+    return evidence.proves_empty(
+        problem, point.x, evidence.balanced(problem, point.x, cuts), weight, far
+    )
 
 
 def with_penalties(
-    task: Task, function: Lagrangian, point: Point, before: Array, may_settle: Array, waited: Array
+    problem: Problem,
+    function: Lagrangian,
+    point: Point,
+    before: Array,
+    may_settle: Array,
+    waited: Array,
 ) -> tuple[Lagrangian, Array]:
     """Adjusts the penalties. Returns the misfit of each entry's block too, the next `before`."""
     x, eps, penalties = point.x, epsilon(point.x), joined(function.penalties, point.x)
     misfits, forces = _by_block(function, function.misfits(point)), _forces(function, point)
-    sizes = _by_block(function, point.witnesses)
+    sizes = _by_block(function, point.supports)
     rounding = _LEAST_ROUNDINGS * eps * sizes
     usual = eps**-PENALTY_POWER
     most = jnp.clip(divide(forces, rounding, forces / eps**2), usual, _EXTRA_PENALTY * usual)
     slow = jnp.where((misfits > _WANTED_RATE * before) & (penalties < most / 2), misfits, 0)
     grown = penalties * jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
-    parts = zip(task.terms, split(function.terms, grown), strict=True)
-    even = joined((jnp.full_like(s, jnp.max(s)) if task.chained(t) else s for t, s in parts), x)
+    parts = zip(problem.terms, split(function.terms, grown), strict=True)
+    even = joined((jnp.full_like(s, jnp.max(s)) if problem.chained(t) else s for t, s in parts), x)
     grown = jnp.where(waited > _EVEN_AFTER, even, grown)
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
     misfit = norm(joined(function.misfits(point), x))
-    work = hard_cuts(function, point)[2] * misfit * task.share_of_start(x, point.estimates)
+    work = hard_cuts(function, point)[2] * misfit * problem.share_of_start(x, point.estimates)
     # Each update that has `waited` in vain shows that it needs to be smaller than it seemed.
-    enough = task.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
-    settled = task.combined(x, misfit, [], work) <= enough
-    settled |= misfit <= task.rounding(x) / 4
+    enough = problem.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
+    settled = problem.combined(x, misfit, [], work) <= enough
+    settled |= misfit <= problem.rounding(x) / 4
     least = jnp.minimum(divide(forces, _MOST_SHIFT * sizes, forces / eps**2), penalties)
     wanted = jnp.where(settled & may_settle, jnp.maximum(penalties / _PENALTY_GROWTH, least), grown)
     adjusted = split(function.terms, jnp.clip(wanted, 1, most))
     return function._replace(penalties=adjusted), misfits
 
 
-def with_duals(task: Task, function: Lagrangian, point: Point, stuck: Array) -> Lagrangian:
+def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Array) -> Lagrangian:
     """Takes the estimates as the duals, scaled to the best point of their ray.
 
     If the hard sets seem not to meet, or a problem with soft ones is `stuck` outside them, all
@@ -112,7 +119,7 @@ def with_duals(task: Task, function: Lagrangian, point: Point, stuck: Array) -> 
     soft, penalties = point.estimates.map(jnp.subtract, hard), joined(function.penalties, x)
     pulls = (term.pull(x, y) for term, y in zip(function.terms, soft, strict=True) if term.soft)
     best = divide(excess + dot(total, function.target - sum(pulls) - x), dot(total, total), jnp.inf)
-    size = jnp.maximum(task.scale(x), task.reach)
+    size = jnp.maximum(problem.moved_size(x), problem.scale)
     farthest = jnp.minimum(eps**-_REACH_POWER * size, divide(excess, weight) / (100 * eps))
     boost = jnp.minimum(
         best, divide(farthest, jnp.max(_forces(function, point) / penalties), jnp.inf)
@@ -121,10 +128,10 @@ def with_duals(task: Task, function: Lagrangian, point: Point, stuck: Array) -> 
 
     exhausted = (jnp.max(penalties) >= eps**-PENALTY_POWER) & (best > _HOPELESS_BOOST)
     hopeless = (exhausted | (best > eps**-0.5)) & (weight > 0)
-    if task.soft:
+    if problem.soft:
         hopeless |= stuck
         function = function._replace(softness=jnp.where(hopeless, 0, function.softness))
-    terms = task.terms_at(x)
+    terms = problem.terms_at(x)
     duals = rescaled(function.terms, terms, hard.map(lambda y, rest: boost * y + rest, soft))
     return function._replace(
         terms=terms, target=jnp.where(hopeless, x, function.target), duals=duals

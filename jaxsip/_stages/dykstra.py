@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import dot
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.linear import Linear
@@ -20,14 +20,14 @@ from jaxsip._tracing.instances import only_if
 
 
 def correct(term: Term, x: Array, dual: Array) -> tuple[Array, Array, Array]:
-    """Takes Dykstra's step for one term, and returns x, the new dual and its witness.
+    """Takes Dykstra's step for one term, and returns x, the new dual and its support point.
 
     Behind a linear map, or for stacked sets, this is a proximal gradient step on the dual.
     """
     values = term.apply(x) + term.gain * dual
-    witness = term.project(values)
-    corrected = (values - witness) / term.gain
-    return x - term.pull(x, corrected - dual), corrected, witness
+    support = term.project(values)
+    corrected = (values - support) / term.gain
+    return x - term.pull(x, corrected - dual), corrected, support
 
 
 def _row_by_row(term: RowTerm, x: Array, duals: Array) -> tuple[Array, Array]:
@@ -47,32 +47,32 @@ class _Work(NamedTuple):
 
 
 class Corrected(Stage):
-    def init(self, task: Task, progress: Progress) -> _Work:
-        x = task.start
-        for term, dual in zip(task.terms, progress.duals, strict=True):
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        x = problem.start
+        for term, dual in zip(problem.terms, progress.duals, strict=True):
             x -= term.pull(x, dual)
-        return _Work(x, progress.duals, prepare_equalities(task))
+        return _Work(x, progress.duals, prepare_equalities(problem))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        x, duals, witnesses = work.x, [], []
-        for term, dual, linear in zip(task.terms, work.duals, work.equalities, strict=True):
-            witness = None
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        x, duals, supports = work.x, [], []
+        for term, dual, linear in zip(problem.terms, work.duals, work.equalities, strict=True):
+            support = None
             if linear is not None and linear.hull is not None:
                 x, before = x + linear.to_equalities(x), x
                 dual = dual + linear.hull.multipliers(before - x)
             elif isinstance(term, RowTerm):
                 x, dual = _row_by_row(term, x, dual)
             else:
-                x, dual, witness = correct(term, x, dual)
+                x, dual, support = correct(term, x, dual)
             duals.append(dual)
-            witnesses.append(witness)
-        renewed = task.terms.like(duals)
-        residual = task.residual(x, renewed, witnesses)
+            supports.append(support)
+        renewed = problem.terms.like(duals)
+        residual = problem.residual(x, renewed, supports)
         # x may stand still for many sweeps while the corrections move, so only they can stall.
         still = jnp.all(joined(duals, x) == joined(work.duals, x))
-        close = residual <= task.tolerance(x) / 2
+        close = residual <= problem.tolerance(x) / 2
         converged = only_if(
-            close, lambda _: task.coarsened().feasibility(x).inside, jnp.array(False)
+            close, lambda _: problem.coarsened().feasibility(x).inside, jnp.array(False)
         )
         status = verdict((converged, Status.CONVERGED), (still, Status.STALLED))
         return work._replace(x=x, duals=renewed), Report(x, status, residual, renewed)
@@ -82,19 +82,19 @@ class Corrected(Stage):
 class Alternating(Stage):
     unroll: bool
 
-    def init(self, task: Task, progress: Progress) -> _Work:
-        return _Work(progress.x, ByKind(), prepare_equalities(task))
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        return _Work(progress.x, ByKind(), prepare_equalities(problem))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         x = work.x
-        for term, linear in zip(task.terms, work.equalities, strict=True):
+        for term, linear in zip(problem.terms, work.equalities, strict=True):
             if linear is not None:
-                x = onto_equalities(task, term, linear, x, self.unroll)
+                x = onto_equalities(problem, term, linear, x, self.unroll)
             elif isinstance(term, RowTerm):
                 x, _ = _row_by_row(term, x, jnp.zeros_like(term.upper))
             else:
                 x = _onto_pieces(term, x)
-        inside = task.coarsened().within(task.gauges(x))
+        inside = problem.coarsened().within(problem.violations(x))
         status = verdict((inside, Status.CONVERGED), (jnp.all(x == work.x), Status.STALLED))
         return work._replace(x=x), Report(x, status)
 

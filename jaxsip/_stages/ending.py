@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, join
 from jaxsip._solution import History, Status
 from jaxsip._stages import evidence
@@ -27,64 +27,66 @@ _STILL_TO_GO = 0.6
 _STILL_TO_GO_BY_USERS = 0.005
 
 
-def conclude(task: Task, progress: Progress, *, salvage: bool) -> Progress:
+def conclude(problem: Problem, progress: Progress, *, salvage: bool) -> Progress:
     """Returns the final state. With `salvage` a failure gets a useful point, not its last one."""
     status = progress.status
     # Only a user's function is to blame for NaN; our own would be overflow.
-    if not all(term.trusted for term in task.terms):
+    if not all(term.trusted for term in problem.terms):
         broken = (status == Status.STALLED.value) & progress.met_nan
         status = jnp.where(broken, Status.INVALID_INPUT.value, status)
     x = progress.x
-    if task.nearest:
-        status = evidence.unless_not_convex(task, status, Status.CONVERGED, x, progress.duals)
-        x = jnp.where((progress.steps == 0) & (x == task.start), task.given, x)
+    if problem.nearest:
+        status = evidence.unless_not_convex(problem, status, Status.CONVERGED, x, progress.duals)
+        x = jnp.where((progress.steps == 0) & (x == problem.start), problem.given, x)
     certificate = select(
-        status == Status.INFEASIBLE.value, progress.certificate, evidence.blank(task)
+        status == Status.INFEASIBLE.value, progress.certificate, evidence.blank(problem)
     )
     progress = progress._replace(x=x, status=status, certificate=certificate)
 
     failed = (status != Status.CONVERGED.value) & (status != Status.INVALID_INPUT.value)
-    if task.terms:
-        frozen = lax.stop_gradient((task, progress._replace(history=None)))
+    if problem.terms:
+        frozen = lax.stop_gradient((problem, progress._replace(history=None)))
         judged = rarely(
             failed, lambda: select(failed, _failure(*frozen, salvage), frozen[1]), frozen[1]
         )
         progress = judged._replace(x=judged.x if salvage else x, history=progress.history)
-    latest = written(lax.stop_gradient(task), progress)
+    latest = written(lax.stop_gradient(problem), progress)
     return progress._replace(history=_filled(select(progress.steps > 0, latest, progress.history)))
 
 
-def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
+def _failure(problem: Problem, progress: Progress, salvage: bool) -> Progress:
     x, status = progress.x, progress.status
-    travelled = norm(x - task.start)
+    travelled = norm(x - problem.start)
     # Polyhedra cannot approach each other without meeting, and a ball leaves nowhere to go.
-    polyhedral = all(isinstance(term, RowTerm | BoundTerm) for term in task.terms)
-    may_escape = not (polyhedral or task.soft or any(term.spherical for term in task.terms))
+    polyhedral = all(isinstance(term, RowTerm | BoundTerm) for term in problem.terms)
+    may_escape = not (polyhedral or problem.soft or any(term.spherical for term in problem.terms))
     points = {"last": x}
     if salvage:
-        points = {"last": task.clipped(x), "first": task.clipped(task.start)}
+        points = {"last": problem.clipped(x), "first": problem.clipped(problem.start)}
     if may_escape:
-        points["far"] = _farther_on(task, x)
+        points["far"] = _farther_on(problem, x)
 
-    measured = lax.map(task.violation, jnp.stack(list(points.values())))
+    measured = lax.map(problem.violation, jnp.stack(list(points.values())))
     violations = dict(zip(points, measured, strict=True))
 
     escaped = status == Status.DIVERGED.value
     leaving, direction = jnp.array(False), jnp.zeros_like(x)
     if may_escape:
         length = norm(points["far"] - x)
-        recedes = (status == Status.STALLED.value) & (travelled > _FAR * task.reach)
+        recedes = (status == Status.STALLED.value) & (travelled > _FAR * problem.scale)
         recedes &= length >= travelled / _RECESSION_SLOPE / 2
         recedes &= violations["far"] <= _RECESSION_SLOPE**2 * length
-        share = _STILL_TO_GO if all(term.trusted for term in task.terms) else _STILL_TO_GO_BY_USERS
-        pull, depth = _summed_cut(task, x, progress.duals)
+        share = (
+            _STILL_TO_GO if all(term.trusted for term in problem.terms) else _STILL_TO_GO_BY_USERS
+        )
+        pull, depth = _summed_cut(problem, x, progress.duals)
         has_duals = jnp.any(joined(progress.duals, x) != 0)
         outside = jnp.where(
-            has_duals, depth > share * travelled * pull, violations["last"] > task.tolerance(x)
+            has_duals, depth > share * travelled * pull, violations["last"] > problem.tolerance(x)
         )
         leaving = (escaped | recedes) & outside
         direction = jnp.where(
-            escaped, divide(x - task.start, travelled), divide(points["far"] - x, length)
+            escaped, divide(x - problem.start, travelled), divide(points["far"] - x, length)
         )
     status = jnp.where(
         leaving, Status.DIVERGED.value, jnp.where(escaped, Status.STALLED.value, status)
@@ -98,17 +100,17 @@ def _failure(task: Task, progress: Progress, salvage: bool) -> Progress:
         x=x,
         status=status,
         violation=violation,
-        residual=largest([progress.residual, violation], x) if task.nearest else violation,
+        residual=largest([progress.residual, violation], x) if problem.nearest else violation,
         certificate=dataclasses.replace(
             progress.certificate, direction=jnp.where(leaving, direction, 0)
         ),
     )
 
 
-def _summed_cut(task: Task, x: Array, duals: Duals) -> tuple[Array, Array]:
+def _summed_cut(problem: Problem, x: Array, duals: Duals) -> tuple[Array, Array]:
     """Returns the length of the duals' summed normal, and its cut's excess beyond rounding."""
-    pull, depth = jnp.zeros_like(x), jnp.zeros_like(task.reach)
-    for term, dual in zip(task.terms_at(x), duals, strict=True):
+    pull, depth = jnp.zeros_like(x), jnp.zeros_like(problem.scale)
+    for term, dual in zip(problem.terms_at(x), duals, strict=True):
         values = term.apply(x)
         rounding = NOISE_ROUNDINGS * epsilon(x) * dot(jnp.abs(dual), jnp.abs(values))
         depth += dot(dual, values - term.project(values + dual)) - rounding
@@ -116,16 +118,16 @@ def _summed_cut(task: Task, x: Array, duals: Duals) -> tuple[Array, Array]:
     return norm(pull), depth
 
 
-def _farther_on(task: Task, x: Array) -> Array:
+def _farther_on(problem: Problem, x: Array) -> Array:
     """Looks ahead of the iterates for a direction in which every set recedes (Theorem 6.2)."""
 
     def toward_the_sets(_: Array, far: Array) -> Array:
-        cut = join([term.cuts(far) for term in task.terms], far).deepest()
+        cut = join([term.cuts(far) for term in problem.terms], far).deepest()
         return far - jnp.maximum(cut.excess, 0) @ cut.normals
 
     # The way from x0 has a part that is only the approach to the sets; this removes it.
     return lax.fori_loop(
-        0, _RECESSION_STEPS, toward_the_sets, x + (x - task.start) / _RECESSION_SLOPE
+        0, _RECESSION_STEPS, toward_the_sets, x + (x - problem.start) / _RECESSION_SLOPE
     )
 
 

@@ -17,7 +17,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe, take
 from jaxsip._linalg.sparse import column_sums, grouped
 from jaxsip._problem.kinds import Duals, split
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts
 from jaxsip._solution import Certificate, Status
 from jaxsip._tracing.instances import only_if
@@ -37,9 +37,9 @@ _THROWN_MARGIN = 30
 _WAY_SHARES = (1.0, 0.25, 0.05)
 
 
-def blank(task: Task) -> Certificate:
-    x, count = task.start, task.set_count
-    listed = sum(p >= 0 for t in task.terms if isinstance(t, RowTerm) for p in t.positions)
+def blank(problem: Problem) -> Certificate:
+    x, count = problem.start, problem.set_count
+    listed = sum(p >= 0 for t in problem.terms if isinstance(t, RowTerm) for p in t.positions)
     zeros = [jnp.zeros(shape, x.dtype) for shape in ((count, x.size), count, listed, x.size)]
     return Certificate(jnp.zeros(count, bool), *zeros)
 
@@ -50,7 +50,7 @@ def summed(cuts: Sequence[Cuts]) -> tuple[Array, Array]:
     return total, jnp.sum(jnp.concatenate([cut.excess for cut in cuts]))
 
 
-def balanced(task: Task, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
+def balanced(problem: Problem, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
     """Makes normals that nearly cancel do so exactly, where a bounded set is among them.
 
     A set within a distance D of the origin still lies in its cut when the normal changes by r,
@@ -58,7 +58,7 @@ def balanced(task: Task, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
     """
     total, _ = summed(cuts)
     result = []
-    for term, cut in zip(task.terms, cuts, strict=True):
+    for term, cut in zip(problem.terms, cuts, strict=True):
         if term.extent is not None:
             lengths = norm(cut.normals)
             # A set that plays no part must not be drawn into the conflict.
@@ -74,19 +74,21 @@ def balanced(task: Task, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
 
 
 def proves_empty(
-    task: Task, x: Array, cuts: Sequence[Cuts], weight: Array, distance: Array | float = 0.0
+    problem: Problem, x: Array, cuts: Sequence[Cuts], weight: Array, distance: Array | float = 0.0
 ) -> Array:
     """Judges weighted cuts at x, made by projecting from up to `distance` away."""
     total, excess = summed(cuts)
-    task = task.coarsened()
-    most = task.precision.cancellation * weight
+    problem = problem.coarsened()
+    most = problem.precision.cancellation * weight
     # Entries that the cuts do not touch matter only as far as the normals fail to cancel.
-    whole = task.scale(x)
+    whole = problem.moved_size(x)
     scale = whole * jnp.maximum(divide(norm(total), most), _LEAST_SHARE)
-    for term, cut in zip(task.terms, cuts, strict=True):
-        scale = jnp.maximum(scale, divide(jnp.sum(abs(cut.normals) @ task.sizes(term, x)), weight))
+    for term, cut in zip(problem.terms, cuts, strict=True):
+        scale = jnp.maximum(
+            scale, divide(jnp.sum(abs(cut.normals) @ problem.sizes(term, x)), weight)
+        )
     rounding = NOISE_ROUNDINGS * epsilon(x) * (jnp.maximum(scale, whole) + distance)
-    return (norm(total) <= most) & (excess > weight * jnp.maximum(task.allowed(scale), rounding))
+    return (norm(total) <= most) & (excess > weight * jnp.maximum(problem.allowed(scale), rounding))
 
 
 def _uncancelled(cuts: Sequence[Cuts]) -> Array:
@@ -96,15 +98,17 @@ def _uncancelled(cuts: Sequence[Cuts]) -> Array:
     return jnp.where(jnp.abs(total) > _ENTRY_CANCELLATION * sizes, total, 0)
 
 
-def confirmed(task: Task, status: Array, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
+def confirmed(
+    problem: Problem, status: Array, x: Array, cuts: Sequence[Cuts], duals: Duals
+) -> Array:
     """Withdraws a claim of emptiness that the sets themselves refute."""
     claimed = status == Status.INFEASIBLE.value
-    refuted = only_if(claimed, lambda _: _has_a_way_out(task, x, cuts, duals), jnp.array(False))
+    refuted = only_if(claimed, lambda _: _has_a_way_out(problem, x, cuts, duals), jnp.array(False))
     status = jnp.where(refuted, Status.STALLED.value, status)
-    return unless_not_convex(task, status, Status.INFEASIBLE, x, duals)
+    return unless_not_convex(problem, status, Status.INFEASIBLE, x, duals)
 
 
-def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
+def _has_a_way_out(problem: Problem, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
     """Says whether a tiny entry of the summed normal, such as a slack's, leads out of a gap.
 
     If the normals truly cancelled, their weighted violation would be no less anywhere than here.
@@ -116,7 +120,7 @@ def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals) -> 
     peaks = jnp.max(jnp.abs(rests), axis=1, keepdims=True)
     headings = divide(rests, peaks)
     ways = -divide(excess, peaks * dot(headings, headings)[:, None]) * headings
-    terms = task.terms_at(x)
+    terms = problem.terms_at(x)
 
     def weighted_violation(step: Array) -> Array:
         total = jnp.zeros_like(excess)
@@ -132,21 +136,21 @@ def _has_a_way_out(task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals) -> 
 
 
 def from_cuts(
-    task: Task, x: Array, cuts: Sequence[Cuts], duals: Duals, weight: Array
+    problem: Problem, x: Array, cuts: Sequence[Cuts], duals: Duals, weight: Array
 ) -> Certificate:
     """Sums weighted cuts by set, scaled to a total weight of one.
 
     Args:
-        task: The problem.
+        problem: The problem.
         x: The point that the cuts are relative to.
         cuts: For each term, one cut a piece, already weighted.
         duals: For each term, the dual vector behind its cuts.
         weight: Their summed weight.
     """
-    result, share = blank(task), divide(1, weight)
+    result, share = blank(problem), divide(1, weight)
     normals, offsets, of_rows = result.normals, result.offsets, [x[:0]]
     positions: list[int] = []
-    for term, cut, dual in zip(task.terms, cuts, duals, strict=True):
+    for term, cut, dual in zip(problem.terms, cuts, duals, strict=True):
         owners, own_normals, own_offsets = term.owners, cut.normals, cut.normals @ x - cut.excess
         if isinstance(term, BoundTerm):
             owners, (own_normals, own_offsets) = term.box_owners, _by_box(term, dual)
@@ -154,13 +158,13 @@ def from_cuts(
             own_offsets = dual * pressed(term, dual)
             of_rows.append(share * dual * term.factors)
             positions += term.positions
-        normals += share * grouped(own_normals, np.array(owners), task.set_count)
-        offsets += share * grouped(own_offsets[:, None], np.array(owners), task.set_count)[:, 0]
+        normals += share * grouped(own_normals, np.array(owners), problem.set_count)
+        offsets += share * grouped(own_offsets[:, None], np.array(owners), problem.set_count)[:, 0]
     # Rows that the user did not list have the position -1, and so come first.
     listed = np.argsort(positions)[positions.count(-1) :]
     multipliers = take(jnp.concatenate(of_rows), listed)
-    negligible = task.precision.cancellation
-    conflict = (norm(normals) > negligible) | (offsets < -negligible * task.reach)
+    negligible = problem.precision.cancellation
+    conflict = (norm(normals) > negligible) | (offsets < -negligible * problem.scale)
     return Certificate(conflict, normals, offsets, multipliers, result.direction)
 
 
@@ -170,17 +174,17 @@ def pressed(term: Any, dual: Array) -> Array:
     return jnp.where(dual > 0, term.upper, jnp.where(dual < 0, lower, 0))
 
 
-def at_outset(task: Task, empty: Array) -> tuple[Array, Certificate]:
+def at_outset(problem: Problem, empty: Array) -> tuple[Array, Certificate]:
     """Finds sets that are empty by themselves, and boxes that miss each other."""
-    result = blank(task)
+    result = blank(problem)
     # An empty set lies in every halfspace, 0 . x <= -1 included.
-    offsets = -empty.astype(task.start.dtype)
+    offsets = -empty.astype(problem.start.dtype)
     normals, found = result.normals, jnp.any(empty)
-    for term in task.terms:
+    for term in problem.terms:
         if isinstance(term, BoundTerm) and len(term.box_owners) > 1:
             gaps = term.lower - term.upper
             entry = jnp.argmax(gaps)
-            apart = ~found & (gaps[entry] > 2 * _allowed_at(task, term, entry))
+            apart = ~found & (gaps[entry] > 2 * _allowed_at(problem, term, entry))
             half = jnp.where(apart & (jnp.arange(term.size) == entry), 0.5, 0).astype(gaps.dtype)
             for dual in (half, -half):
                 own_normals, own_offsets = _by_box(term, dual)
@@ -191,8 +195,8 @@ def at_outset(task: Task, empty: Array) -> tuple[Array, Certificate]:
     return found, dataclasses.replace(result, conflict=conflict, normals=normals, offsets=offsets)
 
 
-def _allowed_at(task: Task, term: BoundTerm, entry: Array) -> Array:
-    return task.coarsened().allowed(task.sizes(term, term.upper)[entry])
+def _allowed_at(problem: Problem, term: BoundTerm, entry: Array) -> Array:
+    return problem.coarsened().allowed(problem.sizes(term, term.upper)[entry])
 
 
 def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
@@ -200,14 +204,16 @@ def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
     return normals, normals @ pressed(term, dual)
 
 
-def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals: Duals) -> Array:
+def unless_not_convex(
+    problem: Problem, status: Array, claim: Status, x: Array, duals: Duals
+) -> Array:
     """Turns a claim into `INVALID_INPUT` if a user's projection shows itself not convex.
 
     It projects a few points around x and along the duals, and compares every pair. Finding no
     fault proves nothing, but it catches the usual mistakes, such as a sphere in place of a ball.
     """
-    size, found = jnp.maximum(task.reach, norm(x)), jnp.array(False)
-    for term, dual in zip(task.terms, duals, strict=True):
+    size, found = jnp.maximum(problem.scale, norm(x)), jnp.array(False)
+    for term, dual in zip(problem.terms, duals, strict=True):
         if term.trusted or not term.linear:
             continue
         values = term.apply(x)
@@ -219,7 +225,7 @@ def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals:
                 inside + 4 * outward,
                 values,
                 inside + outward / 100,
-                term.apply(task.start),
+                term.apply(problem.start),
                 inside + sideways,
                 inside - sideways,
             ]
@@ -236,22 +242,22 @@ def unless_not_convex(task: Task, status: Array, claim: Status, x: Array, duals:
     return jnp.where(found & (status == claim.value), Status.INVALID_INPUT.value, status)
 
 
-def ray_cuts(task: Task, x: Array, weights: Array) -> tuple[Array, list[Cuts], Duals, Array]:
+def ray_cuts(problem: Problem, x: Array, weights: Array) -> tuple[Array, list[Cuts], Duals, Array]:
     """Returns x, and the cuts, duals and total of signed weights on all the rows and bounds."""
-    duals = split(task.terms, weights)
-    pairs = zip(task.terms, duals, strict=True)
+    duals = split(problem.terms, weights)
+    pairs = zip(problem.terms, duals, strict=True)
     cuts = [term.supported(x, dual, pressed(term, dual)) for term, dual in pairs]
     return x, cuts, duals, jnp.sum(jnp.abs(weights))
 
 
-def ray_proves_empty(task: Task, x: Array, weights: Array) -> Array:
+def ray_proves_empty(problem: Problem, x: Array, weights: Array) -> Array:
     """Judges weights that were found at x."""
-    _, cuts, _, weight = ray_cuts(task, x, weights)
-    (total, excess), near = summed(cuts), task.clipped(task.start)
+    _, cuts, _, weight = ray_cuts(problem, x, weights)
+    (total, excess), near = summed(cuts), problem.clipped(problem.start)
     # Where x was thrown out, its tolerance would hide a gap that is plain at the problem's scale.
-    blur = _THROWN_MARGIN * norm(total) + 2 * max(epsilon(x), task.grain) * weight
+    blur = _THROWN_MARGIN * norm(total) + 2 * max(epsilon(x), problem.data_precision) * weight
     at_start = excess > blur * jnp.maximum(norm(x - near), norm(x))
     x = jnp.where(at_start, near, x)
-    _, cuts, _, _ = ray_cuts(task, x, weights)
+    _, cuts, _, _ = ray_cuts(problem, x, weights)
     # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
-    return jnp.all(_uncancelled(cuts) == 0) & proves_empty(task, x, cuts, weight)
+    return jnp.all(_uncancelled(cuts) == 0) & proves_empty(problem, x, cuts, weight)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import join
 from jaxsip._qp import window
 from jaxsip._solution import Status
@@ -46,19 +46,19 @@ class Gradient(Stage):
 
     judges = True
 
-    def init(self, task: Task, progress: Progress) -> _Work:
-        linear, x = task.linear, task.start
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        linear, x = problem.linear, problem.start
         multipliers = to_multipliers(linear, progress.duals, x)
         if self.warm and linear.row_count:
             x -= linear.pull(multipliers)
         if linear.box is None:
             return _Work(x, multipliers, None, jnp.int32(0))
-        return _Work(task.clipped(x), multipliers, x - task.clipped(x), jnp.int32(0))
+        return _Work(problem.clipped(x), multipliers, x - problem.clipped(x), jnp.int32(0))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        linear, first = task.linear, work.rounds == 0
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        linear, first = problem.linear, work.rounds == 0
         limit = _ITERATIONS + min(
-            _ITERATIONS_PER_ROW * linear.row_count, task.max_steps // _SHARE_OF_STEPS
+            _ITERATIONS_PER_ROW * linear.row_count, problem.max_steps // _SHARE_OF_STEPS
         )
         onto = linear.to_equalities(work.x)
         share = _SHARE / onto.size**0.5 * _REFINEMENT ** work.rounds.astype(onto.dtype)
@@ -69,21 +69,21 @@ class Gradient(Stage):
             pull=onto if work.clipped is None else work.clipped,
             start=work.multipliers,
             applied=True,
-            tolerance=jnp.where(steps_left > 0, share * task.tolerance(work.x + onto), jnp.inf),
+            tolerance=jnp.where(steps_left > 0, share * problem.tolerance(work.x + onto), jnp.inf),
             # At first little or nothing has moved, so the violations give the scale.
-            forcing=jnp.maximum(jnp.where(first, share * task.rtol, 0), epsilon(onto)),
+            forcing=jnp.maximum(jnp.where(first, share * problem.rtol, 0), epsilon(onto)),
             limit=jnp.minimum(limit, steps_left),
         )
         moved = work.x + found.step
-        x = task.clipped(moved)
-        duals = to_duals(task.terms, linear, found.multipliers, found.clipped, task.start - x)
-        if task.grain:
-            task = select(first, task, task.coarsened())
-        feasibility, residual = task.feasibility(x), task.residual(x, duals)
+        x = problem.clipped(moved)
+        duals = to_duals(problem.terms, linear, found.multipliers, found.clipped, problem.start - x)
+        if problem.data_precision:
+            problem = select(first, problem, problem.coarsened())
+        feasibility, residual = problem.feasibility(x), problem.residual(x, duals)
         steps = jnp.maximum(found.iterations, 1)
         stuck = found.inconsistent | (found.iterations >= limit) | (work.rounds + 1 >= _MAX_ROUNDS)
         status = verdict(
-            (feasibility.inside & (residual <= task.tolerance(x)), Status.CONVERGED),
+            (feasibility.inside & (residual <= problem.tolerance(x)), Status.CONVERGED),
             (stuck & (steps < steps_left), Status.STALLED),
         )
         following = _Work(moved, found.multipliers, found.clipped, work.rounds + 1)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import all_rows
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._qp import interior
 from jaxsip._qp.interior import Iterate, Polyhedron
 from jaxsip._qp.saddle import Saddle, pull_of, values_of
@@ -77,10 +77,10 @@ class InteriorPoint(Stage):
     judges = True
     keeps_workspace = True
 
-    def init(self, task: Task, progress: Progress) -> _Work:
-        polyhedron, x = _polyhedron(task), task.clipped(task.start)
-        violations = jnp.maximum(-jnp.min(polyhedron.room(task.start), axis=0), 0)
-        size = jnp.maximum(jnp.max(violations), task.atol)
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        polyhedron, x = _polyhedron(problem), problem.clipped(problem.start)
+        violations = jnp.maximum(-jnp.min(polyhedron.room(problem.start), axis=0), 0)
+        size = jnp.maximum(jnp.max(violations), problem.atol)
         point = interior.start(polyhedron, x, size)
         earlier = joined(progress.duals, x)
         earlier = jnp.pad(earlier, (0, len(violations) - len(earlier)))
@@ -94,37 +94,39 @@ class InteriorPoint(Stage):
             point,
             trial,
             _TRIAL_SHARE * size,
-            _RAY_DISTANCE * task.reach,
+            _RAY_DISTANCE * problem.scale,
             Patience.start(x),
             Patience.start(x),
         )
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        polyhedron, trying = _polyhedron(task), work.trial.left > 0
-        held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(task.start.dtype)
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        polyhedron, trying = _polyhedron(problem), work.trial.left > 0
+        held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(problem.start.dtype)
         softness = jnp.where(trying, held, interior.softness(polyhedron, work.point))
         system = Saddle.of(polyhedron.matrix, softness)
-        work, status = lax.cond(trying, _try, _follow, task, polyhedron, work, system)
+        work, status = lax.cond(trying, _try, _follow, problem, polyhedron, work, system)
         done = status == Status.CONVERGED.value
         # The path is not Fejér monotone, so `find_point` shows only its end.
-        shown = task.clipped(work.point.x) if task.nearest else task.start
-        return work, Report(jnp.where(done, task.clipped(work.trial.x), shown), status)
+        shown = problem.clipped(work.point.x) if problem.nearest else problem.start
+        return work, Report(jnp.where(done, problem.clipped(work.trial.x), shown), status)
 
-    def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        multipliers = work.trial.multipliers[: sum(term.size for term in task.terms)]
-        ray = evidence.ray_cuts(task, task.clipped(task.start), multipliers)
-        certificate = evidence.from_cuts(task, *ray)
-        progress = progress._replace(certificate=certificate, violation=task.violation(progress.x))
-        if not task.nearest:
+    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
+        multipliers = work.trial.multipliers[: sum(term.size for term in problem.terms)]
+        ray = evidence.ray_cuts(problem, problem.clipped(problem.start), multipliers)
+        certificate = evidence.from_cuts(problem, *ray)
+        progress = progress._replace(
+            certificate=certificate, violation=problem.violation(progress.x)
+        )
+        if not problem.nearest:
             return progress
-        duals = split(task.terms, multipliers)
-        return progress._replace(duals=duals, residual=task.residual(progress.x, duals))
+        duals = split(problem.terms, multipliers)
+        return progress._replace(duals=duals, residual=problem.residual(progress.x, duals))
 
 
-def _polyhedron(task: Task) -> Polyhedron:
-    rows: Any = all_rows(task.terms)
-    box: Any = task.terms.box
-    free = jnp.full_like(task.start, jnp.inf)
+def _polyhedron(problem: Problem) -> Polyhedron:
+    rows: Any = all_rows(problem.terms)
+    box: Any = problem.terms.box
+    free = jnp.full_like(problem.start, jnp.inf)
     lower = jnp.full_like(rows.upper, -jnp.inf) if rows.lower is None else rows.lower
     return Polyhedron(
         rows.matrix,
@@ -143,9 +145,11 @@ def _few(sides: Array) -> Array:
     return 10 + jnp.sum(sides != 0) // 100
 
 
-def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tuple[_Work, Array]:
+def _follow(
+    problem: Problem, polyhedron: Polyhedron, work: _Work, system: Saddle
+) -> tuple[_Work, Array]:
     """Takes a step along the path, and starts a trial if one is due."""
-    point = interior.advance(polyhedron, task.start, work.point, system)
+    point = interior.advance(polyhedron, problem.start, work.point, system)
     sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.max(point.slacks))
     point = select(sound, point, work.point)
     signed, room = point.signed, polyhedron.room(point.x)
@@ -154,7 +158,7 @@ def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> 
 
     pull = pull_of(polyhedron.matrix, signed)
     limits = jnp.where(signed > 0, polyhedron.upper, polyhedron.lower)
-    depth = dot(pull, task.clipped(task.start)) - jnp.sum(
+    depth = dot(pull, problem.clipped(problem.start)) - jnp.sum(
         jnp.where(signed == 0, 0, signed * limits)
     )
     distance = divide(depth, norm(pull))
@@ -164,7 +168,7 @@ def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> 
     exhausted = ~sound | (patience.waited >= _PATIENCE) & (growth.waited >= _PATIENCE // 3)
     # When the path has stopped improving, rounding may keep it from ever being due.
     stuck = (patience.waited % _IDLE_STEPS == 0) & (patience.waited > 0) & (growth.waited > 1)
-    ray = (distance > work.ray_due) | stuck & (distance > _RAY_DISTANCE * task.reach)
+    ray = (distance > work.ray_due) | stuck & (distance > _RAY_DISTANCE * problem.scale)
     # A side presses if its slack is falling faster than its multiplier.
     presses = point.slacks * work.point.multipliers < point.multipliers * work.point.slacks
     sides = jnp.where(jnp.where(signed > 0, presses[0], presses[1]), jnp.sign(signed), 0)
@@ -185,12 +189,14 @@ def _follow(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> 
     return work, verdict((exhausted, Status.STALLED))
 
 
-def _try(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tuple[_Work, Array]:
+def _try(
+    problem: Problem, polyhedron: Polyhedron, work: _Work, system: Saddle
+) -> tuple[_Work, Array]:
     """Solves with the held constraints as equalities, judges the result, and revises them."""
     trial, matrix = work.trial, polyhedron.matrix
-    held, count = trial.sides != 0, sum(term.size for term in task.terms)
+    held, count = trial.sides != 0, sum(term.size for term in problem.terms)
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
-    force = jnp.where(trial.ray, 0, task.start - trial.x) - pull_of(matrix, trial.multipliers)
+    force = jnp.where(trial.ray, 0, problem.start - trial.x) - pull_of(matrix, trial.multipliers)
     gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
     step, change, _ = system.refined(held, force, gap, _REFINEMENTS)
     x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change
@@ -201,24 +207,30 @@ def _try(task: Task, polyhedron: Polyhedron, work: _Work, system: Saddle) -> tup
     kept = jnp.where(either, jnp.abs(multipliers), trial.sides * multipliers) > negligible
     multipliers = jnp.where(kept, multipliers, 0)
     room = polyhedron.room(x)
-    noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + task.atol / 4
+    noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + problem.atol / 4
     violated = jnp.where(room[0] < -noise, 1, jnp.where(room[1] < -noise, -1, 0)).astype(x.dtype)
     sides = _held(
         polyhedron, jnp.where(held, kept * trial.sides, jnp.where(trial.ray, 0, violated))
     )
 
     def optimal() -> Array:
-        lenient = select(trial.left < _TRIAL_STEPS, task.coarsened(), task) if task.grain else task
-        answer = task.clipped(x)
+        lenient = (
+            select(trial.left < _TRIAL_STEPS, problem.coarsened(), problem)
+            if problem.data_precision
+            else problem
+        )
+        answer = problem.clipped(x)
         solved = lenient.feasibility(answer).inside
-        if task.nearest:
-            solved &= task.residual(
-                answer, split(task.terms, multipliers[:count])
+        if problem.nearest:
+            solved &= problem.residual(
+                answer, split(problem.terms, multipliers[:count])
             ) <= lenient.tolerance(answer)
         return verdict((solved, Status.CONVERGED))
 
     def empty() -> Array:
-        proved = evidence.ray_proves_empty(task, task.clipped(task.start), multipliers[:count])
+        proved = evidence.ray_proves_empty(
+            problem, problem.clipped(problem.start), multipliers[:count]
+        )
         return verdict((proved, Status.INFEASIBLE))
 
     # Revising goes on only while the changes are few; otherwise the path is the faster way.

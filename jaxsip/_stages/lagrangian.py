@@ -40,20 +40,20 @@ class Lagrangian(NamedTuple):
         return [term.apply(x) + dual / penalty for term, dual, penalty in parts]
 
     def at(self, x: Array) -> "Point":
-        gradient, estimates, witnesses = x - self.target, [], []
+        gradient, estimates, supports = x - self.target, [], []
         parts = zip(self.terms, self.duals, self.shifted(x), self.penalties, strict=True)
         for term, dual, values, penalty in parts:
-            witness, removed = _projected(term, values)
+            support, removed = _projected(term, values)
             if self.hull is not None and term is self.terms.equalities:
                 removed = jnp.where(self.met, dual / penalty, removed)
             if term.soft:
                 removed = term.yielded(values, removed, self.softness / penalty)
-                witness = values - removed
-            witnesses.append(witness)
+                support = values - removed
+            supports.append(support)
             estimates.append(penalty * removed)
             gradient += term.pull(x, estimates[-1])
         gradient, duals = self.absorbed(gradient, self.terms.like(estimates))
-        return Point(x, gradient, duals, self.terms.like(witnesses))
+        return Point(x, gradient, duals, self.terms.like(supports))
 
     def absorbed(self, force: Array, duals: Duals) -> tuple[Array, Duals]:
         """Lets the eliminated equalities take up what they can of an unbalanced force."""
@@ -63,19 +63,19 @@ class Lagrangian(NamedTuple):
         return self.hull.along(force), dataclasses.replace(duals, equalities=equalities)
 
     def misfits(self, point: "Point") -> Duals:
-        misfits = self.terms.map(lambda term, near: term.apply(point.x) - near, point.witnesses)
+        misfits = self.terms.map(lambda term, near: term.apply(point.x) - near, point.supports)
         if self.hull is None or misfits.equalities is None:
             return misfits
         return dataclasses.replace(misfits, equalities=jnp.where(self.met, 0, misfits.equalities))
 
 
 class Point(NamedTuple):
-    """A point, the gradient there, and the duals that it suggests with their witnesses."""
+    """A point, the gradient there, and the duals it suggests with their support points."""
 
     x: Array
     gradient: Array
     estimates: Duals
-    witnesses: Duals
+    supports: Duals
 
 
 def _projected(term: Term, values: Array) -> tuple[Array, Array]:
@@ -85,12 +85,12 @@ def _projected(term: Term, values: Array) -> tuple[Array, Array]:
     it, since it maps a true normal to zero.
     """
     if not (isinstance(term, SetTerm) and term.trusted):
-        witness = term.project(values)
-        return witness, values - witness
-    witness, derivative = jax.linearize(term.project, values)
-    along = derivative(values - witness)
+        support = term.project(values)
+        return support, values - support
+    support, derivative = jax.linearize(term.project, values)
+    along = derivative(values - support)
     is_rounding = term.lengths(along) <= NOISE_ROUNDINGS * epsilon(values) * term.lengths(values)
-    return witness, values - witness - term.scaled(is_rounding.astype(values.dtype), _finite(along))
+    return support, values - support - term.scaled(is_rounding.astype(values.dtype), _finite(along))
 
 
 class Hessian:

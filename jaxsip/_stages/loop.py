@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon, folded_dot, largest, norm
+from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.masks import Tamed, unmoved_by_masks
-from jaxsip._problem.task import Task
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge
-from jaxsip._problem.walls import has_walls
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Violations
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, select
@@ -53,7 +53,7 @@ class Report(NamedTuple):
 
 class _Attempt(NamedTuple):
     start: Array
-    reach: Array
+    scale: Array
     progress: Progress
     needed: Array
 
@@ -76,18 +76,18 @@ class Stage:
     # Whether it tests its claims in full and reports the violation, so that the loop need not.
     judges: ClassVar[bool] = False
 
-    def prepare(self, task: Task) -> Any:
-        """Does the work of a heavy stage that instances may share, for `task.prepared`."""
+    def prepare(self, problem: Problem) -> Any:
+        """Does the work of a heavy stage that instances may share, for `problem.prepared`."""
         return None
 
-    def init(self, task: Task, progress: Progress) -> Any:
+    def init(self, problem: Problem, progress: Progress) -> Any:
         raise NotImplementedError
 
-    def step(self, task: Task, work: Any, steps_left: Array) -> tuple[Any, Report]:
+    def step(self, problem: Problem, work: Any, steps_left: Array) -> tuple[Any, Report]:
         """Takes a step. `steps_left` is zero for an instance that has finished."""
         raise NotImplementedError
 
-    def finish(self, task: Task, work: Any, progress: Progress) -> Progress:
+    def finish(self, problem: Problem, work: Any, progress: Progress) -> Progress:
         return progress
 
 
@@ -99,130 +99,146 @@ def verdict(*cases: tuple[Any, Status]) -> Array:
     return status
 
 
-def begin(task: Task, gauges: list[Gauge], empty: Array, invalid: Array, history: bool) -> Progress:
-    """Settles the instances that need no step. `gauges` are those of the start."""
-    x = task.start
-    infeasible, certificate = evidence.at_outset(task, empty)
-    violation = task.violation(x) if task.soft else largest((g.distances for g in gauges), x)
-    inside = jnp.array(True) if task.nearest else task.feasibility(x).inside
-    for term, (distances, scales) in zip(task.terms, gauges if task.nearest else (), strict=False):
+def begin(
+    problem: Problem, violations: list[Violations], empty: Array, invalid: Array, history: bool
+) -> Progress:
+    """Settles the instances that need no step. `violations` are those of the start."""
+    x = problem.start
+    infeasible, certificate = evidence.at_outset(problem, empty)
+    violation = (
+        problem.violation(x) if problem.soft else largest((g.distances for g in violations), x)
+    )
+    inside = jnp.array(True) if problem.nearest else problem.feasibility(x).inside
+    for term, (distances, scales) in zip(
+        problem.terms, violations if problem.nearest else (), strict=False
+    ):
         # Next to a thin intersection, or along a chain, a small violation can hide a long way.
-        exact = term.chained or term is task.terms.box
+        exact = term.chained or term is problem.terms.box
         noise = (
-            0 if exact else jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * scales, task.allowed(scales))
+            0
+            if exact
+            else jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * scales, problem.allowed(scales))
         )
         inside &= jnp.all(distances <= noise)
     status = verdict(
         (invalid, Status.INVALID_INPUT),
         (infeasible, Status.INFEASIBLE),
-        (~jnp.isfinite(task.reach), Status.INVALID_INPUT),
+        (~jnp.isfinite(problem.scale), Status.INVALID_INPUT),
         (inside, Status.CONVERGED),
     )
     violation = jnp.where(invalid, jnp.inf, violation)
     path = None
     if history:
-        violations = jnp.full(task.max_steps + 1, jnp.nan, x.dtype).at[0].set(violation)
+        each = jnp.full(problem.max_steps + 1, jnp.nan, x.dtype).at[0].set(violation)
         path = History(
-            jnp.tile(task.given if task.nearest else x, (task.max_steps + 1, 1)), violations
+            jnp.tile(problem.given if problem.nearest else x, (problem.max_steps + 1, 1)), each
         )
-    progress = fresh(task, status, violation)._replace(certificate=certificate, history=path)
-    if task.soft:
-        progress = progress._replace(residual=jnp.where(status == RUNNING, task.reach, violation))
+    progress = fresh(problem, status, violation)._replace(certificate=certificate, history=path)
+    if problem.soft:
+        progress = progress._replace(
+            residual=jnp.where(status == RUNNING, problem.scale, violation)
+        )
     return progress
 
 
-def fresh(task: Task, status: Array, violation: Array) -> Progress:
+def fresh(problem: Problem, status: Array, violation: Array) -> Progress:
     """Returns the state at x0."""
-    duals, steps, blank = task.zero_duals(), jnp.int32(0), evidence.blank(task)
+    duals, steps, blank = problem.zero_duals(), jnp.int32(0), evidence.blank(problem)
     return Progress(
-        task.start, duals, status, steps, violation, violation, jnp.array(False), blank, None
+        problem.start, duals, status, steps, violation, violation, jnp.array(False), blank, None
     )
 
 
 def run(
-    stages: Sequence[Stage], task: Task, progress: Progress, *, unroll: bool
-) -> tuple[Task, Progress]:
-    """Runs the stages in turn. Returns the task as last solved, and the final state."""
+    stages: Sequence[Stage], problem: Problem, progress: Progress, *, unroll: bool
+) -> tuple[Problem, Progress]:
+    """Runs the stages in turn. Returns the problem as last solved, and the final state."""
     for index, stage in enumerate(stages):
         stuck = (progress.status == Status.STALLED.value) | (
             progress.status == Status.DIVERGED.value
         )
         attempt = _Attempt(
-            task.start, task.reach, progress, stuck if index else progress.status == RUNNING
+            problem.start, problem.scale, progress, stuck if index else progress.status == RUNNING
         )
-        attempted = functools.partial(_attempted, stage, task, index > 0, unroll)
-        if len(stages) == 1 and stage.finite and task.nearest and has_walls(task.terms):
+        attempted = functools.partial(_attempted, stage, problem, index > 0, unroll)
+        if len(stages) == 1 and stage.finite and problem.nearest and implies_bounds(problem.terms):
             # No later stage would take the given x0, where tamed masks turn out to matter.
             attempt = lax.while_loop(lambda a: any_instance(a.needed), attempted, attempt)
         else:
             attempt = attempted(attempt)
-        task = dataclasses.replace(task, start=attempt.start, reach=attempt.reach)
+        problem = dataclasses.replace(problem, start=attempt.start, scale=attempt.scale)
         progress = attempt.progress
-    return task, progress
+    return problem, progress
 
 
-def _attempted(stage: Stage, task: Task, rare: bool, unroll: bool, attempt: _Attempt) -> _Attempt:
-    task = dataclasses.replace(task, start=attempt.start, reach=attempt.reach)
+def _attempted(
+    stage: Stage, problem: Problem, rare: bool, unroll: bool, attempt: _Attempt
+) -> _Attempt:
+    problem = dataclasses.replace(problem, start=attempt.start, scale=attempt.scale)
     progress, needed = attempt.progress, attempt.needed
     if stage.heavy:
-        in_turn = functools.partial(_in_turn, stage, task, progress, needed)
+        in_turn = functools.partial(_in_turn, stage, problem, progress, needed)
         progress = rarely(needed, in_turn, progress) if rare else in_turn()
     else:
-        progress = _run_stage(stage, task, progress, needed, unroll)
-    if not task.nearest:
+        progress = _run_stage(stage, problem, progress, needed, unroll)
+    if not problem.nearest:
         return attempt._replace(progress=progress)
-    holds = unmoved_by_masks(task.terms, task.given, Tamed(task.start, task.wall), progress.x)
+    holds = unmoved_by_masks(
+        problem.terms, problem.given, Tamed(problem.start, problem.resting), progress.x
+    )
     refuted = (progress.status == Status.CONVERGED.value) & ~holds
-    task = task.untamed(refuted)
+    problem = problem.untamed(refuted)
     progress = progress._replace(
         status=jnp.where(refuted, Status.STALLED.value, progress.status),
-        residual=jnp.where(refuted, task.reach, progress.residual),
+        residual=jnp.where(refuted, problem.scale, progress.residual),
     )
-    return _Attempt(task.start, task.reach, progress, refuted)
+    return _Attempt(problem.start, problem.scale, progress, refuted)
 
 
-def _in_turn(stage: Stage, task: Task, progress: Progress, needed: Array) -> Progress:
-    def instance(task: Task, progress: Progress, needed: Array) -> Progress:
-        return _run_stage(stage, task, progress, needed, unroll=False)
+def _in_turn(stage: Stage, problem: Problem, progress: Progress, needed: Array) -> Progress:
+    def instance(problem: Problem, progress: Progress, needed: Array) -> Progress:
+        return _run_stage(stage, problem, progress, needed, unroll=False)
 
-    task = dataclasses.replace(task, prepared=stage.prepare(task))
-    return where_needed(instance)(task, progress, needed)
+    problem = dataclasses.replace(problem, prepared=stage.prepare(problem))
+    return where_needed(instance)(problem, progress, needed)
 
 
-def _run_stage(stage: Stage, task: Task, before: Progress, needed: Array, unroll: bool) -> Progress:
+def _run_stage(
+    stage: Stage, problem: Problem, before: Progress, needed: Array, unroll: bool
+) -> Progress:
     def step(carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
         work, progress = carry
         active = progress.status == RUNNING
         advanced, report = stage.step(
-            task, work, jnp.where(active, task.max_steps - progress.steps, 0)
+            problem, work, jnp.where(active, problem.max_steps - progress.steps, 0)
         )
         work = select(active, advanced, work) if stage.keeps_workspace or unroll else advanced
-        return work, _record(stage, task, progress, report, active)
+        return work, _record(stage, problem, progress, report, active)
 
     def unfinished(carry: tuple[Any, Progress]) -> Array:
         return any_instance(carry[1].status == RUNNING)
 
-    out_of_steps = verdict((before.steps >= task.max_steps, Status.MAX_STEPS))
+    out_of_steps = verdict((before.steps >= problem.max_steps, Status.MAX_STEPS))
     progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
-    carry = (stage.init(task, progress), progress)
+    carry = (stage.init(problem, progress), progress)
     if unroll:
         carry = lax.fori_loop(
-            0, task.max_steps, lambda _, c: lax.cond(unfinished(c), step, lambda c: c, c), carry
+            0, problem.max_steps, lambda _, c: lax.cond(unfinished(c), step, lambda c: c, c), carry
         )
     elif stage.brief:
         carry = in_blocks(lambda carry: carry[1].status == RUNNING, step, carry)
     else:
         carry = lax.while_loop(unfinished, step, carry)
-    return select(needed, _verify(stage, task, stage.finish(task, *carry)), before)
+    return select(needed, _verify(stage, problem, stage.finish(problem, *carry)), before)
 
 
 def _record(
-    stage: Stage, task: Task, progress: Progress, report: Report, active: Array
+    stage: Stage, problem: Problem, progress: Progress, report: Report, active: Array
 ) -> Progress:
     finite = jnp.isfinite(folded_dot(report.x, report.x))
     steps = progress.steps + jnp.where(active, report.steps, 0).astype(jnp.int32)
-    escaped = task.escaped(report.x) & (not stage.finite)
-    limits = verdict((escaped, Status.DIVERGED), (steps >= task.max_steps, Status.MAX_STEPS))
+    escaped = problem.escaped(report.x) & (not stage.finite)
+    limits = verdict((escaped, Status.DIVERGED), (steps >= problem.max_steps, Status.MAX_STEPS))
     status = jnp.where(report.status == RUNNING, limits, report.status)
     status = jnp.where(finite, status, Status.STALLED.value)
 
@@ -240,35 +256,35 @@ def _record(
         progress = progress._replace(violation=select(accept, report.violation, progress.violation))
     if report.duals is not None:
         progress = progress._replace(duals=select(accept, report.duals, progress.duals))
-    return progress._replace(history=written(task, progress))
+    return progress._replace(history=written(problem, progress))
 
 
-def written(task: Task, progress: Progress) -> History | None:
+def written(problem: Problem, progress: Progress) -> History | None:
     """Returns the history with the latest step in it."""
     if progress.history is None:
         return None
-    violation = lax.stop_gradient(task).violation(lax.stop_gradient(progress.x))
+    violation = lax.stop_gradient(problem).violation(lax.stop_gradient(progress.x))
     return History(
         progress.history.x.at[progress.steps].set(progress.x),
         progress.history.violation.at[progress.steps].set(violation),
     )
 
 
-def _verify(stage: Stage, task: Task, progress: Progress) -> Progress:
+def _verify(stage: Stage, problem: Problem, progress: Progress) -> Progress:
     """Measures the violation at the point itself, and withdraws a claim that it refutes."""
-    task, x = lax.stop_gradient((task.coarsened(), progress.x))
+    problem, x = lax.stop_gradient((problem.coarsened(), progress.x))
     if stage.judges:
         violation, earned = progress.violation, jnp.array(True)
     else:
-        feasibility = task.feasibility(x)
+        feasibility = problem.feasibility(x)
         violation, earned = feasibility.violation, feasibility.inside
     residual = violation
-    if task.nearest:
+    if problem.nearest:
         residual = jnp.maximum(progress.residual, violation)
-        earned &= progress.residual <= task.tolerance(x)
+        earned &= progress.residual <= problem.tolerance(x)
     elif not (stage.heavy or stage.finite):
         # So far out, rounding could hide a gap, and no multipliers are there to rule that out.
-        earned &= norm(x - task.start) <= epsilon(x) ** -_TRUSTED_POWER * task.reach
+        earned &= norm(x - problem.start) <= epsilon(x) ** -_TRUSTED_POWER * problem.scale
     unearned = (progress.status == Status.CONVERGED.value) & ~earned
     status = jnp.where(unearned, Status.STALLED.value, progress.status)
     return progress._replace(

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import folded_dot, folded_norm, largest
-from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Cuts, Gauge, join
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import Cuts, Violations, join
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import project_onto, sharp
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
@@ -42,20 +42,20 @@ class Cutting(Stage):
     patience: int | None
     unroll: bool
 
-    def init(self, task: Task, progress: Progress) -> _Work:
-        fresh, _, _ = _cut(task, progress.x, self.patience is None)
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        fresh, _, _ = _cut(problem, progress.x, self.patience is None)
         unused = Cuts(*(jnp.zeros_like(field) for field in fresh))
         cuts = join([fresh, *[unused] * self.window], progress.x)
         return _Work(progress.x, cuts, jnp.zeros_like(progress.x), Patience.start(progress.x))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         x, inconsistent = project_onto(
-            task, task.terms, task.linear, work.x, work.cuts, steps_left > 0, self.unroll
+            problem, problem.terms, problem.linear, work.x, work.cuts, steps_left > 0, self.unroll
         )
         plain, stuck = work.plain, folded_norm(x - work.x) == 0
-        if self.patience is not None and task.terms.curved:
-            x, plain = _relaxed(task, work, x)
-        fresh, violation, inside = _cut(task, x, self.patience is None)
+        if self.patience is not None and problem.terms.curved:
+            x, plain = _relaxed(problem, work, x)
+        fresh, violation, inside = _cut(problem, x, self.patience is None)
         kept = len(work.cuts.excess) - len(fresh.excess)
         older = Cuts(*(field[:kept] for field in work.cuts)).moved(x - work.x)
 
@@ -67,35 +67,37 @@ class Cutting(Stage):
         return _Work(x, join([fresh, older], x), plain, patience), Report(x, status)
 
 
-def _relaxed(task: Task, work: _Work, x: Array) -> tuple[Array, Array]:
+def _relaxed(problem: Problem, work: _Work, x: Array) -> tuple[Array, Array]:
     step = x - work.x
     aligned = folded_dot(step, work.plain) > _ALIGNED * folded_norm(step) * folded_norm(work.plain)
-    return select(aligned, (task.clipped(work.x + _RELAXATION * step), 0 * step), (x, step))
+    return select(aligned, (problem.clipped(work.x + _RELAXATION * step), 0 * step), (x, step))
 
 
-def _cut(task: Task, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
+def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
     """Returns the cuts at x, the violation, and whether that is within the tolerance."""
     # A ball's tangent from inside keeps the step after an overshoot from leaving it again.
     cuts = [
         Cuts(*term.tangents(x)[:2]) if term.spherical and not paper else term.cuts(x)
-        for term in task.terms.curved
+        for term in problem.terms.curved
     ]
-    exact = task.gauges(x, task.terms.polyhedral + task.restated)
-    violation = largest([cut.excess for cut in cuts] + [gauge.distances for gauge in exact], x)
+    exact = problem.violations(x, problem.terms.polyhedral + problem.restated)
+    violation = largest(
+        [cut.excess for cut in cuts] + [violations.distances for violations in exact], x
+    )
     violation = lax.stop_gradient(violation)
 
     def within(_: Array) -> Array:
-        pairs = zip(task.terms.curved, lax.stop_gradient(cuts), strict=True)
+        pairs = zip(problem.terms.curved, lax.stop_gradient(cuts), strict=True)
         sized = [
-            Gauge(c.excess, t.scales(task.sizes(t, lax.stop_gradient(x)), c.normals))
+            Violations(c.excess, t.scales(problem.sizes(t, lax.stop_gradient(x)), c.normals))
             for t, c in pairs
         ]
-        return task.within(lax.stop_gradient(exact) + sized)
+        return problem.within(lax.stop_gradient(exact) + sized)
 
     # No piece's scale is above the size of the whole.
-    close = violation <= task.atol + 2 * task.rtol * (folded_norm(x) + task.reach)
+    close = violation <= problem.atol + 2 * problem.rtol * (folded_norm(x) + problem.scale)
     deepest = largest((cut.excess for cut in cuts), x)
-    pairs = zip(task.terms.curved, cuts, strict=True)
+    pairs = zip(problem.terms.curved, cuts, strict=True)
     return (
         join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x),
         violation,

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, long_sum, operator_norm, probe, root
 from jaxsip._problem.kinds import ByKind, Duals, joined
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
@@ -54,64 +54,68 @@ class _Work(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Momentum(Stage):
-    def init(self, task: Task, progress: Progress) -> _Work:
-        x, duals = task.start, dataclasses.replace(progress.duals, box=None)
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        x, duals = problem.start, dataclasses.replace(progress.duals, box=None)
         gain = operator_norm(
-            lambda z: joined((term.apply(z) for term in _terms(task)), z), probe(x.size, x.dtype)
+            lambda z: joined((term.apply(z) for term in _terms(problem)), z), probe(x.size, x.dtype)
         )
-        x = task.clipped(_unclipped(task, duals))
-        thresholds = _terms(task).map(lambda t: jnp.zeros(_has_kinks(t) * t.pieces, x.dtype))
-        turn = _Turn(x, duals, duals, thresholds, jnp.zeros_like(gain), task.reach)
+        x = problem.clipped(_unclipped(problem, duals))
+        thresholds = _terms(problem).map(lambda t: jnp.zeros(_is_l1_ball(t) * t.pieces, x.dtype))
+        turn = _Turn(x, duals, duals, thresholds, jnp.zeros_like(gain), problem.scale)
         return _Work(divide(_LENGTH, gain**2, 1), turn, jnp.ones_like(gain), Patience.start(x))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, task, work.length), work.turn)
-        patience, tolerance = work.patience.after(turn.estimate), task.tolerance(turn.x)
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, problem, work.length), work.turn)
+        patience, tolerance = work.patience.after(turn.estimate), problem.tolerance(turn.x)
         ending = (patience.waited >= _PATIENCE) | (steps_left == 1)
-        duals = dataclasses.replace(turn.duals, box=task.zero_duals().box)
+        duals = dataclasses.replace(turn.duals, box=problem.zero_duals().box)
         report, shortfall = only_if(
             (steps_left > 0) & (ending | (work.shortfall * turn.estimate <= tolerance)),
-            lambda _: _tested(task, turn, patience),
+            lambda _: _tested(problem, turn, patience),
             (Report(turn.x, jnp.int32(RUNNING), turn.estimate, duals), work.shortfall),
         )
         return _Work(work.length, turn, shortfall, patience), report
 
 
-def _tested(task: Task, turn: _Turn, patience: Patience) -> tuple[Report, Array]:
-    free = _unclipped(task, turn.duals)
-    x = task.clipped(free)
-    duals = dataclasses.replace(turn.duals, box=None if task.terms.box is None else free - x)
-    residual, feasibility = task.residual(x, duals), task.feasibility(x)
-    tolerance = task.tolerance(x)
+def _tested(problem: Problem, turn: _Turn, patience: Patience) -> tuple[Report, Array]:
+    free = _unclipped(problem, turn.duals)
+    x = problem.clipped(free)
+    duals = dataclasses.replace(turn.duals, box=None if problem.terms.box is None else free - x)
+    residual, feasibility = problem.residual(x, duals), problem.feasibility(x)
+    tolerance = problem.tolerance(x)
     status = verdict(
         (feasibility.inside & (residual <= tolerance), Status.CONVERGED),
         (patience.waited >= _PATIENCE, Status.STALLED),
     )
-    shortfall = divide(jnp.maximum(residual, feasibility.strain * tolerance), turn.estimate)
+    shortfall = divide(
+        jnp.maximum(residual, feasibility.relative_violation * tolerance), turn.estimate
+    )
     return Report(x, status, residual, duals), jnp.clip(shortfall, 1, _MOST_SHORTFALL)
 
 
-def _terms(task: Task) -> ByKind[Term]:
-    return dataclasses.replace(task.terms, box=None)
+def _terms(problem: Problem) -> ByKind[Term]:
+    return dataclasses.replace(problem.terms, box=None)
 
 
-def _has_kinks(term: Term) -> bool:
-    return getattr(term, "kinks", None) is not None
+def _is_l1_ball(term: Term) -> bool:
+    return getattr(term, "l1_bounds", None) is not None
 
 
-def _unclipped(task: Task, duals: Duals) -> Array:
-    return task.start - sum(_terms(task).map(lambda term, y: term.pull(task.start, y), duals))
+def _unclipped(problem: Problem, duals: Duals) -> Array:
+    return problem.start - sum(
+        _terms(problem).map(lambda term, y: term.pull(problem.start, y), duals)
+    )
 
 
 def _removed(term: Any, values: Array, thresholds: Array) -> tuple[Array, Array]:
-    if not _has_kinks(term):
+    if not _is_l1_ball(term):
         return values - term.project(values), thresholds
-    removed, thresholds = term.kinks.removed(term.by_piece(values), thresholds)
+    removed, thresholds = term.l1_bounds.removed(term.by_piece(values), thresholds)
     return removed.ravel(), thresholds
 
 
-def _turn(task: Task, length: Array, index: Array, turn: _Turn) -> _Turn:
-    terms = _terms(task)
+def _turn(problem: Problem, length: Array, index: Array, turn: _Turn) -> _Turn:
+    terms = _terms(problem)
     values = terms.map(lambda term, y: term.apply(turn.x) + y / length, turn.ahead)
     removed, thresholds = zip(*terms.map(_removed, values, turn.thresholds), strict=True)
     duals = terms.like([length * part for part in removed])
@@ -121,12 +125,12 @@ def _turn(task: Task, length: Array, index: Array, turn: _Turn) -> _Turn:
         slopes = changes.map(lambda c, new, old: long_sum(c * (new - old)), duals, turn.duals)
         misfits, forces = (root(jnp.stack([long_sum(v**2) for v in d])) for d in (changes, duals))
         misfits /= length
-        estimate = task.combined(turn.x, 0 * length, [misfits], dot(forces, misfits))
+        estimate = problem.combined(turn.x, 0 * length, [misfits], dot(forces, misfits))
         return jnp.where(jnp.asarray(sum(slopes)) < 0, 0, turn.since_restart + 1), estimate
 
     count, estimate = either(
         index == _TURNS - 1, look, lambda: (turn.since_restart + 1, turn.estimate)
     )
     ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), turn.duals)
-    x = task.clipped(_unclipped(task, ahead))
+    x = problem.clipped(_unclipped(problem, ahead))
     return _Turn(x, duals, ahead, terms.like(thresholds), count, estimate)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import RowTerm, merge_rows
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Ending
@@ -54,8 +54,8 @@ class Outer(Stage):
     judges = True
     keeps_workspace = True
 
-    def init(self, task: Task, progress: Progress) -> _Work:
-        x = task.start
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        x = problem.start
 
         def empty(term: Term) -> _Store:
             shape = (self.window + 2, term.pieces)
@@ -63,23 +63,23 @@ class Outer(Stage):
             fields = (jnp.zeros(shape + width, x.dtype) for width in widths)
             return _Store(*fields, jnp.zeros(shape, jnp.int32))  # type: ignore[call-arg]
 
-        stores = tuple(None if isinstance(term, RowTerm) else empty(term) for term in task.terms)
+        stores = tuple(None if isinstance(term, RowTerm) else empty(term) for term in problem.terms)
         weights = tuple(
             jnp.zeros(term.size if store is None else store.offsets.shape, x.dtype)
-            for term, store in zip(task.terms, stores, strict=True)
+            for term, store in zip(problem.terms, stores, strict=True)
         )
         return _Work(x, stores, weights, jnp.int32(0), jnp.int32(0))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        stores = self._cut(task, work)
-        rows = _rows(task, stores)
-        values = rows.matrix @ task.start
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        stores = self._cut(problem, work)
+        rows = _rows(problem, stores)
+        values = rows.matrix @ problem.start
         excess = jnp.abs(values - clip(rows.lower, rows.upper, values))
-        scale = jnp.maximum(task.scale(work.x), largest([excess], work.x))
+        scale = jnp.maximum(problem.moved_size(work.x), largest([excess], work.x))
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * len(values) + 1
-        noise = NOISE_ROUNDINGS * max(epsilon(scale), task.grain / 2) * scale
-        found = active_set.project_onto_rows(rows, task.start, threshold, noise, limit)
+        noise = NOISE_ROUNDINGS * max(epsilon(scale), problem.data_precision / 2) * scale
+        found = active_set.project_onto_rows(rows, problem.start, threshold, noise, limit)
 
         solved = found.ending == Ending.SOLVED.value
         flat = jnp.where(solved, found.multipliers, found.ray)
@@ -89,39 +89,39 @@ class Outer(Stage):
         still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
         work = _Work(x, stores, weights, work.steps + 1, still)
 
-        cuts, duals, weight = _weighted(task, work)
-        proved = ~solved & evidence.proves_empty(task, x, cuts, weight)
-        feasibility = task.coarsened().feasibility(x)
+        cuts, duals, weight = _weighted(problem, work)
+        proved = ~solved & evidence.proves_empty(problem, x, cuts, weight)
+        feasibility = problem.coarsened().feasibility(x)
         violation, inside = feasibility.violation, feasibility.inside
-        residual = jnp.where(solved, _residual(task, x, duals, weight, violation), jnp.inf)
+        residual = jnp.where(solved, _residual(problem, x, duals, weight, violation), jnp.inf)
         status = verdict(
-            (inside & (residual <= task.tolerance(x)), Status.CONVERGED),
+            (inside & (residual <= problem.tolerance(x)), Status.CONVERGED),
             (proved, Status.INFEASIBLE),
-            (~solved | (still > task.set_count), Status.STALLED),
+            (~solved | (still > problem.set_count), Status.STALLED),
         )
         return work, Report(x, status, residual, duals, violation=violation)
 
-    def finish(self, task: Task, work: _Work, progress: Progress) -> Progress:
-        cuts, duals, weight = _weighted(task, work)
-        status = evidence.confirmed(task, progress.status, work.x, cuts, duals)
-        certificate = evidence.from_cuts(task, work.x, cuts, duals, weight)
+    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
+        cuts, duals, weight = _weighted(problem, work)
+        status = evidence.confirmed(problem, progress.status, work.x, cuts, duals)
+        certificate = evidence.from_cuts(problem, work.x, cuts, duals, weight)
         return progress._replace(status=status, certificate=certificate)
 
-    def _cut(self, task: Task, work: _Work) -> tuple[_Store | None, ...]:
+    def _cut(self, problem: Problem, work: _Work) -> tuple[_Store | None, ...]:
         fresh = [
-            None if store is None else _accurate_cuts(task, term, work.x)
-            for term, store in zip(task.terms, work.stores, strict=True)
+            None if store is None else _accurate_cuts(problem, term, work.x)
+            for term, store in zip(problem.terms, work.stores, strict=True)
         ]
         depths = [found[0].excess for found in fresh if found is not None]
         stores = []
         for term, store, weights, found in zip(
-            task.terms, work.stores, work.weights, fresh, strict=True
+            problem.terms, work.stores, work.weights, fresh, strict=True
         ):
             if store is not None and found is not None:
                 cuts, directions = found
                 chosen = cuts.excess > 0
                 if self.selection == "cyclic":
-                    chosen &= np.array(term.owners, np.int32) == work.steps % task.set_count
+                    chosen &= np.array(term.owners, np.int32) == work.steps % problem.set_count
                 elif self.selection == "farthest":
                     chosen &= cuts.excess == jnp.max(jnp.concatenate(depths))
                 store = _aggregated(store, weights, work.steps)
@@ -137,7 +137,7 @@ class Outer(Stage):
         return tuple(stores)
 
 
-def _accurate_cuts(task: Task, term: Term, x: Array) -> tuple[Cuts, Array]:
+def _accurate_cuts(problem: Problem, term: Term, x: Array) -> tuple[Cuts, Array]:
     """Returns a term's cuts at x, and the dual vectors behind them.
 
     A normal computed from close by is mostly rounding, and these cuts are kept for long. So the
@@ -146,15 +146,15 @@ def _accurate_cuts(task: Task, term: Term, x: Array) -> tuple[Cuts, Array]:
     """
     if not term.linear:
         return term.cuts(x), jnp.ones((term.pieces, 1), x.dtype)
-    size = jnp.maximum(task.scale(x), task.reach)
+    size = jnp.maximum(problem.moved_size(x), problem.scale)
     far = term.apply(x)
-    witness = term.project(far)
+    support = term.project(far)
     for distance in (epsilon(x) ** 0.5 * size, size):
-        far = witness + term.scaled(divide(distance, term.lengths(far - witness)), far - witness)
-        witness = term.project(far)
-    cuts = term.supported(x, far - witness, witness)
-    directions = term.by_piece(far - witness) * divide(1, norm(cuts.normals), 1)[:, None]
-    return cuts.unit().only(~(term.lengths(far - witness) < size / 100)), directions
+        far = support + term.scaled(divide(distance, term.lengths(far - support)), far - support)
+        support = term.project(far)
+    cuts = term.supported(x, far - support, support)
+    directions = term.by_piece(far - support) * divide(1, norm(cuts.normals), 1)[:, None]
+    return cuts.unit().only(~(term.lengths(far - support) < size / 100)), directions
 
 
 def _aggregated(store: _Store, weights: Array, now: Array) -> _Store:
@@ -187,21 +187,21 @@ def _inserted(
     )
 
 
-def _rows(task: Task, stores: tuple[_Store | None, ...]) -> Rows:
+def _rows(problem: Problem, stores: tuple[_Store | None, ...]) -> Rows:
     rows = []
-    for term, store in zip(task.terms, stores, strict=True):
+    for term, store in zip(problem.terms, stores, strict=True):
         if store is not None:
             term = RowTerm.of_halfspaces(
-                store.normals.reshape(-1, task.start.size), store.offsets.ravel()
+                store.normals.reshape(-1, problem.start.size), store.offsets.ravel()
             )
         rows.append(term)
     return merge_rows(rows).as_rows()  # type: ignore[arg-type]
 
 
-def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:
+def _weighted(problem: Problem, work: _Work) -> tuple[list[Cuts], Duals, Array]:
     """Returns each term's weighted cuts and its dual vector, and the total weight."""
     cuts, duals = [], []
-    for term, store, weights in zip(task.terms, work.stores, work.weights, strict=True):
+    for term, store, weights in zip(problem.terms, work.stores, work.weights, strict=True):
         if store is None:
             duals.append(weights)
             cuts.append(term.supported(work.x, weights, evidence.pressed(term, weights)))
@@ -210,19 +210,23 @@ def _weighted(task: Task, work: _Work) -> tuple[list[Cuts], Duals, Array]:
             excess = jnp.sum(weights * (store.normals @ work.x - store.offsets), axis=0)
             cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
     weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
-    return cuts, task.terms.like(duals), weight
+    return cuts, problem.terms.like(duals), weight
 
 
-def _residual(task: Task, x: Array, duals: Duals, weight: Array, violation: Array) -> Array:
+def _residual(problem: Problem, x: Array, duals: Duals, weight: Array, violation: Array) -> Array:
     """Returns the smaller of the usual residual and the error that the duality gap allows.
 
     x is nearest to x0 in a larger set, so its squared error is at most what it would cost to
     reach the true one: twice the multipliers times the violation. That root cannot fall below the
     root of rounding, so the part of it that is within the promised accuracy is not counted.
     """
-    scale, precision = task.scale(x), task.precision
+    scale, precision = problem.moved_size(x), problem.precision
     square = 2 * weight * jnp.maximum(violation, epsilon(x) * scale)
     allowance = (
-        _GAP_ALLOWANCE * precision.accuracy * jnp.minimum(scale, task.tolerance(x) / precision.rtol)
+        _GAP_ALLOWANCE
+        * precision.accuracy
+        * jnp.minimum(scale, problem.tolerance(x) / precision.rtol)
     )
-    return jnp.minimum(task.residual(x, duals), jnp.maximum(violation, root(square - allowance**2)))
+    return jnp.minimum(
+        problem.residual(x, duals), jnp.maximum(violation, root(square - allowance**2))
+    )

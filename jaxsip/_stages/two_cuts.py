@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import dot, epsilon
 from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
 from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status
@@ -29,13 +29,13 @@ class TwoCuts(Stage):
     cyclic: bool
     unroll: bool
 
-    def init(self, task: Task, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _Work:
         x = progress.x
         cuts = Cuts(jnp.zeros((2, x.size), x.dtype), jnp.zeros(2, x.dtype))
-        return _Work(x, cuts, prepare_equalities(task), jnp.int32(0), jnp.array(False))
+        return _Work(x, cuts, prepare_equalities(problem), jnp.int32(0), jnp.array(False))
 
-    def step(self, task: Task, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        fresh = join([self._cut(task, work, owner) for owner in (0, 1)], work.x)
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        fresh = join([self._cut(problem, work, owner) for owner in (0, 1)], work.x)
         fresh = sharp(fresh, work.x, jnp.max(fresh.excess, initial=0))
         its_turn = jnp.arange(2, dtype=jnp.int32) == work.turn
         renew = (fresh.excess > 0) & (its_turn if self.cyclic else True)
@@ -46,25 +46,31 @@ class TwoCuts(Stage):
         # The paper projects from the iterate's projection onto the set whose turn it is.
         first = -jnp.where(its_turn & renew, fresh.excess, 0) @ fresh.normals
         x, _ = project_onto(
-            task, ByKind(), Linear(), work.x + first, cuts.moved(first), steps_left > 0, self.unroll
+            problem,
+            ByKind(),
+            Linear(),
+            work.x + first,
+            cuts.moved(first),
+            steps_left > 0,
+            self.unroll,
         )
         still = jnp.all(x == work.x)
-        inside = task.coarsened().within(task.gauges(x))
+        inside = problem.coarsened().within(problem.violations(x))
         status = verdict((inside, Status.CONVERGED), (still & work.still, Status.STALLED))
         return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(
             x, status
         )
 
-    def _cut(self, task: Task, work: _Work, owner: int) -> Cuts:
+    def _cut(self, problem: Problem, work: _Work, owner: int) -> Cuts:
         x = work.x
         cuts = [Cuts(jnp.zeros_like(x)[None], jnp.zeros(1, x.dtype))]
-        for term, linear in zip(task.terms, work.equalities, strict=True):
+        for term, linear in zip(problem.terms, work.equalities, strict=True):
             if term.owners[0] != owner:
                 continue
             if linear is None:
                 cuts.append(term.cuts(x))
             else:
-                removed = (x - onto_equalities(task, term, linear, x, self.unroll))[None]
+                removed = (x - onto_equalities(problem, term, linear, x, self.unroll))[None]
                 cut = Cuts(removed, dot(removed, removed)).unit()
                 cuts.append(
                     cut.only(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsip._problem.kinds import Duals, joined, split
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._sets.space import Space
 from jaxsip._solution import Status
 from jaxsip._stages.loop import RUNNING, Progress
@@ -29,12 +29,12 @@ class Earlier(NamedTuple):
     converged: Array
 
 
-def memory(task: Task, progress: Progress, earlier: Earlier | None) -> Array:
+def memory(problem: Problem, progress: Progress, earlier: Earlier | None) -> Array:
     """Returns the duals and the trend, which is all that `read` needs beside x and the status."""
-    if not task.nearest:
+    if not problem.nearest:
         return progress.x[:0]
     duals = joined(progress.duals, progress.x)
-    if (order := _stored_order(task)) is not None:
+    if (order := _stored_order(problem)) is not None:
         duals = jnp.append(duals[order], duals[len(order) :])
     state = jnp.append(progress.x, duals)
     trend = jnp.zeros_like(state)
@@ -43,13 +43,13 @@ def memory(task: Task, progress: Progress, earlier: Earlier | None) -> Array:
     return jnp.append(duals, trend)
 
 
-def _stored_order(task: Task) -> np.ndarray | None:
+def _stored_order(problem: Problem) -> np.ndarray | None:
     """Returns where each stored multiplier of a row is among the duals, unless they agree.
 
     Solutions are pickled, so the stored order is fixed. It is that of the duals, except that beside
     a box the equalities and the other rows lie as the user gave them.
     """
-    terms: Any = task.terms
+    terms: Any = problem.terms
     if len(terms.polyhedral) < 3:
         return None
     order = np.argsort(terms.equalities.serials + terms.rows.serials)
@@ -67,8 +67,8 @@ def flattened(space: Space, given: Any) -> tuple[Array, Array, Array] | None:
     return (space.flatten(x), space.cast(remembered), status) if remembered.size else None
 
 
-def read(task: Task, x: Array, remembered: Array, status: Array) -> Earlier:
-    count = sum(term.size for term in task.terms)
+def read(problem: Problem, x: Array, remembered: Array, status: Array) -> Earlier:
+    count = sum(term.size for term in problem.terms)
     if remembered.shape != (x.size + 2 * count,):
         raise ValueError(
             "warm_start must come from the same solver, on the same kinds and shapes of sets."
@@ -77,21 +77,21 @@ def read(task: Task, x: Array, remembered: Array, status: Array) -> Earlier:
     return Earlier(jnp.append(x, duals), trend, status == Status.CONVERGED.value)
 
 
-def resume(task: Task, progress: Progress, earlier: Earlier) -> Progress:
+def resume(problem: Problem, progress: Progress, earlier: Earlier) -> Progress:
     """Starts from the earlier solution, or from where its trend leads, if either beats x0."""
-    size = task.start.size
+    size = problem.start.size
 
     def unpacked(state: Array) -> tuple[Array, Duals]:
         x, duals = state[:size], state[size:]
-        if (order := _stored_order(task)) is not None:
+        if (order := _stored_order(problem)) is not None:
             duals = jnp.append(duals[np.argsort(order)], duals[len(order) :])
-        return x, split(task.terms, duals)
+        return x, split(problem.terms, duals)
 
     ahead = earlier.state + earlier.trend
     # A multiplier that would change its sign has run out instead.
     ahead = jnp.where((ahead * earlier.state > 0) | (jnp.arange(ahead.size) < size), ahead, 0)
     plain, led = jax.lax.map(
-        lambda s: task.residual(*unpacked(s)), jnp.stack([earlier.state, ahead])
+        lambda s: problem.residual(*unpacked(s)), jnp.stack([earlier.state, ahead])
     )
     x, duals = unpacked(jnp.where(led < plain, ahead, earlier.state))
     useful = earlier.converged & (progress.status == RUNNING)

@@ -39,19 +39,19 @@ class Hoisted:
     """
 
     def __init__(
-        self, jaxpr: Jaxpr, shared: int, hopeful: bool = False, sampled: bool = False
+        self, jaxpr: Jaxpr, shared: int, skips_rare: bool = False, sampled: bool = False
     ) -> None:
         """Splits the program.
 
         Args:
             jaxpr: The program of one instance.
             shared: How many of its constants and inputs, from the first, the batch shares.
-            hopeful: Leaves out rare branches, and adds a last output that says if one was needed.
+            skips_rare: Leaves out rare branches, and adds an output that says if one was needed.
             sampled: Shares what is `typical`, which `prepare` learns from a sample of instances.
         """
         self._sampled = sampled
         self._typical: list[int] = []
-        self._hopeful = hopeful
+        self._skips_rare = skips_rare
         self._rare_flags: list[int] = []
         self._assumed_false: set[int] = set()
         self._stopped: set[int] = set()
@@ -84,7 +84,7 @@ class Hoisted:
         """Does the rest for one instance."""
         known = dict(zip(self._handed_over + self._own_inputs, [*prepared, *own], strict=True))
         results = self._evaluate(self._second, known, self._outputs)
-        if not self._hopeful:
+        if not self._skips_rare:
             return results
         count = len(results) - len(self._rare_flags)
         return [*results[:count], jnp.any(jnp.array(results[count:], bool))]
@@ -142,7 +142,7 @@ class Hoisted:
             operands = read(eqn.invars)
             name = eqn.primitive.name
             assumed = bool(operands) and operands[0] in self._assumed_false
-            if self._hopeful and name == "jit" and _is_rare_flag(eqn):
+            if self._skips_rare and name == "jit" and _is_rare_flag(eqn):
                 self._rare_flags.append(operands[0])
                 results = [self._false(np.bool_)]
             elif assumed and name == "convert_element_type":

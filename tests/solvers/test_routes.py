@@ -22,7 +22,7 @@ ROUTES = {
     "safety": "ActiveSet",
     "safety-soft": "ActiveSet",
     "portfolio": "Sweep Newton",
-    "rebalance": "KinkedSweep Newton",
+    "rebalance": "L1Sweep Newton",
     "landing": "Newton",
     "correlation": "Sweep Newton",
     "denoise": "Momentum Newton",

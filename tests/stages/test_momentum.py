@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxsip
-from jaxsip._qp.kinks import Kinks
+from jaxsip._qp.l1_bounds import L1Bounds
 from tests.reference import assert_solved
 
 FAST = jaxsip.Hybrid(fallback=False)
@@ -27,8 +27,8 @@ def removed_by_a_ball(offsets, radius):
 def test_the_threshold_is_found_from_any_guess(guess, radius):
     values, center = np.random.default_rng(0).standard_normal((2, 1, 1203))
     covered = (np.arange(1203) % 3 > 0)[None] * 1.0
-    kinks = Kinks(jnp.asarray(center), jnp.asarray(covered), jnp.array([radius]))
-    removed, _ = jax.jit(Kinks.removed)(kinks, values, jnp.array([guess]))
+    ball = L1Bounds(jnp.asarray(center), jnp.asarray(covered), jnp.array([radius]))
+    removed, _ = jax.jit(L1Bounds.removed)(ball, values, jnp.array([guess]))
     assert_allclose(removed, removed_by_a_ball(covered * (values - center), radius), atol=2e-3)
 
 

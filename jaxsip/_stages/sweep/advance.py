@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxsip._linalg.arithmetic import epsilon
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, join
 from jaxsip._qp import window
 from jaxsip._stages.cutting import qp_limit
@@ -28,41 +28,41 @@ _QP_SHARE = 0.1
 
 
 def advance(
-    task: Task, work: Work, model: Model, steps_left: Array
+    problem: Problem, work: Work, model: Model, steps_left: Array
 ) -> tuple[window.Outcome, Array]:
     """Returns the step, and whether that is longer than the QP's."""
     cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough], work.x)
-    if work.round is None or not task.terms.curved:
-        return _solve(task, work, model, cuts, _FORCING, steps_left), jnp.array(False)
+    if work.round is None or not problem.terms.curved:
+        return _solve(problem, work, model, cuts, _FORCING, steps_left), jnp.array(False)
     alone = work.round & wedge.unhindered(work.latest.rows, work.latest.clipped)
     curvatures = jnp.where(alone, model.curvatures, 0)
-    smooth, rough = apart(task, task.terms.curved)
+    smooth, rough = apart(problem, problem.terms.curved)
     # A function's cuts are left as they are. A round one is mostly a sum of squares already.
     distances = np.concatenate([np.full(term.pieces, term.linear) for term in smooth + rough])
     cuts = cuts._replace(excess=wedge.by_squares(cuts.excess, jnp.where(distances, curvatures, 0)))
-    exact = alone & (task.linear.row_count + len(distances) <= _FEW_MULTIPLIERS)
+    exact = alone & (problem.linear.row_count + len(distances) <= _FEW_MULTIPLIERS)
     forcing = jnp.where(exact, max(_ROUND_FORCING, 10 * epsilon(work.x)), _FORCING)
-    found = _solve(task, work, model, cuts, forcing, steps_left)
-    return wedge.to_the_tip(found, cuts.excess, curvatures, work.x - task.start)
+    found = _solve(problem, work, model, cuts, forcing, steps_left)
+    return wedge.to_the_tip(found, cuts.excess, curvatures, work.x - problem.start)
 
 
 def _solve(
-    task: Task, work: Work, model: Model, cuts: Cuts, forcing: Any, steps_left: Array
+    problem: Problem, work: Work, model: Model, cuts: Cuts, forcing: Any, steps_left: Array
 ) -> window.Outcome:
     """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
     x, stiffness = work.x, model.stiffness
     weights = jnp.append(work.latest.smooth / stiffness, model.pulls)
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
     share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
-    tolerance = MARGIN * share * task.tolerance(x) / stiffness
-    pull = (task.start - x) / stiffness
+    tolerance = MARGIN * share * problem.tolerance(x) / stiffness
+    pull = (problem.start - x) / stiffness
     return window.project(
-        task.linear.weakened(stiffness),
+        problem.linear.weakened(stiffness),
         x,
         *cuts,
-        pull=pull + task.linear.steadily_to_equalities(x + pull),
+        pull=pull + problem.linear.steadily_to_equalities(x + pull),
         start=jnp.append(work.latest.rows / stiffness, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
         forcing=jnp.where(cutting, forcing, epsilon(x)).astype(x.dtype),
-        limit=qp_limit(task.linear.row_count + len(weights)),
+        limit=qp_limit(problem.linear.row_count + len(weights)),
     )

@@ -41,11 +41,11 @@ class Bend(NamedTuple):
         return Bend(curvature, self.round & ~(known & _askew(dot(turn, turn), overlap, moved)))
 
 
-def turned(normals: Array, witnesses: Array, curvature: Array | None, x: Array) -> Array:
-    """Turns the normals of spheres at their witnesses, one a row, into those at x."""
+def turned(normals: Array, supports: Array, curvature: Array | None, x: Array) -> Array:
+    """Turns the normals of spheres at their support points, one a row, into those at x."""
     if curvature is None:
         return normals
-    return normals + (curvature * norm(normals))[:, None] * (x[None] - witnesses)
+    return normals + (curvature * norm(normals))[:, None] * (x[None] - supports)
 
 
 def look_round(before: Array, now: Array, move: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import joined
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, join
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.sweep.curvature import turned
@@ -24,25 +24,25 @@ _FLAT = 0.1
 class _Step(NamedTuple):
     correction: Array
     lengths: Array
-    witness: Array
+    support: Array
 
 
-def cut(task: Task, work: Work, active: Array) -> Model:
+def cut(problem: Problem, work: Work, active: Array) -> Model:
     """Linearises the smooth sets, and sweeps over the rough ones."""
-    _, rough = apart(task, task.terms.curved)
+    _, rough = apart(problem, problem.terms.curved)
     before = _stiffness(work, [bend and bend.curvature for bend in work.bends])
     # A finished instance projects zero, which an eigendecomposition does at once.
     live = active.astype(work.x.dtype)
     x = swept = live * work.x
     steps, cuts, pulls, bends = [], [], [], list(work.bends)
     for k, term in enumerate(rough):
-        swept, step = _corrected(task, work, k, swept, live / before)
+        swept, step = _corrected(problem, work, k, swept, live / before)
         found, pull = _cuts(term, x, step)
         if (bend := bends[k]) is not None:
             last, length = work.latest.corrections[k], work.latest.lengths[k]
             turn = found.normals - divide(1, length)[:, None] * last
-            chord = step.witness - work.latest.witnesses[k]
-            bends[k] = bend.after(turn, chord, (length > 0) & (pull > 0), task.reach)
+            chord = step.support - work.latest.supports[k]
+            bends[k] = bend.after(turn, chord, (length > 0) & (pull > 0), problem.scale)
         steps.append(step)
         cuts.append(found)
         pulls.append(pull)
@@ -54,7 +54,7 @@ def cut(task: Task, work: Work, active: Array) -> Model:
         tuple(bends),
         stiffness,
         tuple(share * step.correction for step in steps),
-        tuple(step.witness for step in steps),
+        tuple(step.support for step in steps),
         turning_of(work.round, bends),
         tuple(share * step.lengths for step in steps),
         join(cuts, x),
@@ -69,7 +69,7 @@ def _cuts(term: Any, x: Array, step: _Step) -> tuple[Cuts, Array]:
     in_place = getattr(term, "linear_map", True) is None
     pulls = step.lengths if in_place else norm(normals)
     inverse = divide(1, pulls, 1)
-    excess = dot(step.correction, image(term, x) - step.witness)
+    excess = dot(step.correction, image(term, x) - step.support)
     return Cuts(inverse[:, None] * normals, inverse * excess), pulls
 
 
@@ -89,35 +89,39 @@ def _stiffness(work: Work, curvatures: list[Array | None]) -> Array:
     return stiffness
 
 
-def _corrected(task: Task, work: Work, k: int, x: Array, weight: Array) -> tuple[Array, _Step]:
+def _corrected(
+    problem: Problem, work: Work, k: int, x: Array, weight: Array
+) -> tuple[Array, _Step]:
     """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
-    term, dual = apart(task, task.terms.curved)[1][k], work.corrections[k]
+    term, dual = apart(problem, problem.terms.curved)[1][k], work.corrections[k]
     if not is_learnt(term):
-        swept, correction, witness = correct(term, x, weight * dual.ravel())
+        swept, correction, support = correct(term, x, weight * dual.ravel())
         correction = term.by_piece(correction)
-        return swept, _Step(correction, norm(correction), term.by_piece(witness))
+        return swept, _Step(correction, norm(correction), term.by_piece(support))
     round_ = jnp.array(False) if work.round is None else work.round
     share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
-    push = turned(dual, work.latest.witnesses[k], turning_of(work.round, work.bends)[k], x)
+    push = turned(dual, work.latest.supports[k], turning_of(work.round, work.bends)[k], x)
     values = x[None] + term.gain * share * weight * push
-    witness = term.by_piece(term.project(values.ravel()))
-    correction = (values - witness) / term.gain
+    support = term.by_piece(term.project(values.ravel()))
+    correction = (values - support) / term.gain
     swept = x - term.pull(x, (correction - weight * dual).ravel())
     lengths = norm(correction)
     growth = 1 + (1 - share) * weight * divide(norm(dual), lengths)
     # A user's projection may move a point of its set by rounding, in any direction.
-    noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * task.reach, task.tolerance(x) / 10)
+    noise = jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * problem.scale, problem.tolerance(x) / 10)
     growth = jnp.where(term.gain * lengths > noise, growth, 0)
-    step = _Step(growth[:, None] * correction, growth * lengths, witness)
+    step = _Step(growth[:, None] * correction, growth * lengths, support)
     return jnp.where(round_, x, swept), step
 
 
-def vouched(task: Task, term: Term, forces: Forces, k: int, x: Array) -> tuple[Array, Array]:
+def supported_dual(
+    problem: Problem, term: Term, forces: Forces, k: int, x: Array
+) -> tuple[Array, Array]:
     """Returns the dual of the k-th rough term, and a point of its set at which that is a normal."""
-    correction, witness, curvature = forces.corrections[k], forces.witnesses[k], forces.turning[k]
-    known = correction.ravel(), witness.ravel()
+    correction, support, curvature = forces.corrections[k], forces.supports[k], forces.turning[k]
+    known = correction.ravel(), support.ravel()
     if curvature is None:
         return known
     # Only a projection can tell whether a set bends as it was taken to.
-    tested = task.witnessed(term, x, turned(correction, witness, curvature, x).ravel())
+    tested = problem.with_support(term, x, turned(correction, support, curvature, x).ravel())
     return select(dot(curvature, norm(correction)) > _FLAT, tested, known)

@@ -4,18 +4,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, folded_norm, norm
-from jaxsip._problem.task import Task
-from jaxsip._problem.terms import Gauge
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import Violations
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
 from jaxsip._stages.sweep.state import Forces, Model, apart, image, shares
 
 
 def estimate(
-    task: Task, model: Model, found: window.Outcome, x: Array, after: Tangents
+    problem: Problem, model: Model, found: window.Outcome, x: Array, after: Tangents
 ) -> tuple[Forces, Array]:
     """Returns the forces at the new x, and the residual as far as they show it for free."""
-    stiffness, rows = model.stiffness, task.linear.row_count
+    stiffness, rows = model.stiffness, problem.linear.row_count
     known = rows + len(after.excess)
     exact, on_rough = stiffness * found.multipliers[:known], found.multipliers[known:]
     weights = exact[rows:]
@@ -23,19 +23,19 @@ def estimate(
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     effort = dot(jnp.abs(exact), misfits[0])
 
-    _, rough = apart(task, task.terms.curved)
+    _, rough = apart(problem, problem.terms.curved)
     if rough or rows or found.clipped is not None:
         # The QP balanced the normals at the old point, so what is left is how they have turned.
         unbalanced = (1 - stiffness) * found.step - weights @ model.tangents.normals
     else:
         # This is the same, and lets the new normals overwrite the old.
-        unbalanced = x - task.start
+        unbalanced = x - problem.start
     unbalanced += weights @ after.normals
 
     factors, weighted, lengths = shares(divide(on_rough, model.pulls), rough), [], []
     for k, (term, factor) in enumerate(zip(rough, factors, strict=True)):
         length, curvature = model.lengths[k], model.turning[k]
-        offset = image(term, x) - model.witnesses[k]
+        offset = image(term, x) - model.supports[k]
         misfit = norm(offset)
         lengths.append(stiffness * factor * length)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
@@ -46,24 +46,28 @@ def estimate(
             unbalanced += (curvature * lengths[-1]) @ offset
     imbalance = jnp.zeros_like(stiffness)
     if len(weights) or any(model.bends):
-        imbalance = folded_norm(task.linear.along(unbalanced))
+        imbalance = folded_norm(problem.linear.along(unbalanced))
     clipped = None if found.clipped is None else stiffness * found.clipped
-    on_sets = weights, tuple(weighted), tuple(lengths), model.witnesses, model.turning
+    on_sets = weights, tuple(weighted), tuple(lengths), model.supports, model.turning
     forces = Forces(exact[:rows], clipped, *on_sets)
-    return forces, task.combined(x, imbalance, misfits, effort)
+    return forces, problem.combined(x, imbalance, misfits, effort)
 
 
-def strain(task: Task, model: Model, x: Array, after: Tangents) -> Array:
+def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents) -> Array:
     """Estimates the violations at their own scales, which may be far below that of the residual."""
-    smooth, rough = apart(task, task.terms.curved)
-    rows = [term for term in (*task.terms.polyhedral, *task.restated) if term is not task.terms.box]
+    smooth, rough = apart(problem, problem.terms.curved)
+    rows = [
+        term
+        for term in (*problem.terms.polyhedral, *problem.restated)
+        if term is not problem.terms.box
+    ]
     depths = shares(after.excess, smooth) + [
-        jnp.where(length > 0, norm(image(term, x) - witness), 0)
-        for term, length, witness in zip(rough, model.lengths, model.witnesses, strict=True)
+        jnp.where(length > 0, norm(image(term, x) - support), 0)
+        for term, length, support in zip(rough, model.lengths, model.supports, strict=True)
     ]
     normals = shares(after.normals, smooth) + shares(model.rough.normals, rough)
     curved = [
-        Gauge(depth, term.scales(task.sizes(term, x), normal))
+        Violations(depth, term.scales(problem.sizes(term, x), normal))
         for term, depth, normal in zip(smooth + rough, depths, normals, strict=True)
     ]
-    return task.strain(task.gauges(task.clipped(x), rows) + curved)
+    return problem.relative_violation(problem.violations(problem.clipped(x), rows) + curved)

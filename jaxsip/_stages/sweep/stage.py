@@ -11,14 +11,14 @@ from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import epsilon, folded_norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._solution import Status
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
 from jaxsip._stages.sweep.advance import MARGIN, advance
 from jaxsip._stages.sweep.curvature import Bend, look_round
-from jaxsip._stages.sweep.cuts import cut, is_learnt, turning_of, vouched
-from jaxsip._stages.sweep.estimate import estimate, strain
+from jaxsip._stages.sweep.cuts import cut, is_learnt, supported_dual, turning_of
+from jaxsip._stages.sweep.estimate import estimate, relative_violation
 from jaxsip._stages.sweep.state import (
     Forces,
     Work,
@@ -38,94 +38,105 @@ _ROUND_PATIENCE = 6
 
 @dataclasses.dataclass(frozen=True)
 class Sweep(Stage):
-    def init(self, task: Task, progress: Progress) -> Work:
-        x, duals = task.clipped(progress.x), progress.duals
-        smooth, rough = apart(task, task.terms.curved)
-        pulls, corrections = apart(task, duals.curved)
+    def init(self, problem: Problem, progress: Progress) -> Work:
+        x, duals = problem.clipped(progress.x), progress.duals
+        smooth, rough = apart(problem, problem.terms.curved)
+        pulls, corrections = apart(problem, duals.curved)
         corrections = tuple(t.by_piece(y) for t, y in zip(rough, corrections, strict=True))
         weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
-        rows = to_multipliers(task.linear, duals, x)
+        rows = to_multipliers(problem.linear, duals, x)
         bends = tuple(Bend.unknown(term.pieces, x) if is_learnt(term) else None for term in rough)
         may_be_round = all(t.spherical or not t.trusted for t in smooth) and all(bends)
         round_, anderson = jnp.array(True) if may_be_round else None, None
-        if not all(term.spherical for term in task.terms.curved):
+        if not all(term.spherical for term in problem.terms.curved):
             anderson = Anderson.start(ravel_pytree((x, corrections))[0])
-        # A warm start's corrections come without their witnesses.
-        clipped = None if task.linear.box is None else duals.box
+        # A warm start's corrections come without their support points.
+        clipped = None if problem.linear.box is None else duals.box
         unknown = jax.tree.map(jnp.zeros_like, corrections)
         lengths = tuple(jnp.zeros(term.pieces, x.dtype) for term in rough)
         turning = turning_of(round_, bends)
         known = Forces(rows, clipped, weights, unknown, lengths, corrections, turning)
         return Work(
-            x, corrections, tangents_at(task, x), bends, round_, known, anderson, Patience.start(x)
+            x,
+            corrections,
+            tangents_at(problem, x),
+            bends,
+            round_,
+            known,
+            anderson,
+            Patience.start(x),
         )
 
-    def step(self, task: Task, work: Work, steps_left: Array) -> tuple[Work, Report]:
+    def step(self, problem: Problem, work: Work, steps_left: Array) -> tuple[Work, Report]:
         active = steps_left > 0
-        model = cut(task, work, active)
-        found, lengthened = advance(task, work, model, steps_left)
+        model = cut(problem, work, active)
+        found, lengthened = advance(problem, work, model, steps_left)
         x = work.x + found.step
-        tangents = tangents_at(task, x)
-        forces, residual = estimate(task, model, found, x, tangents)
+        tangents = tangents_at(problem, x)
+        forces, residual = estimate(problem, model, found, x, tangents)
         # The estimate is for the QP's own step.
         residual = jnp.where(lengthened, jnp.maximum(residual, folded_norm(found.step)), residual)
-        tolerance = task.tolerance(x)
+        tolerance = problem.tolerance(x)
         near, least = active & (residual <= tolerance), residual
 
-        def strained() -> Array:
+        def at_own_scales() -> Array:
             return select(
-                near, jnp.maximum(least, tolerance * strain(task, model, x, tangents)), least
+                near,
+                jnp.maximum(least, tolerance * relative_violation(problem, model, x, tangents)),
+                least,
             )
 
-        residual = either(any_instance(near), strained, lambda: least)
+        residual = either(any_instance(near), at_own_scales, lambda: least)
         # On the way into a thin wedge the residual stays level while the stiffness grows.
         stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
         patience = work.patience.after(residual / stiffness)
-        report = _judge(task, work, x, residual, patience, steps_left)
+        report = _judge(problem, work, x, residual, patience, steps_left)
         latest = select(active, forces, work.latest)
         following = Work(
             x, forces.corrections, tangents, model.bends, None, latest, work.anderson, patience
         )
-        return _extrapolate(task, work, following, active), report
+        return _extrapolate(problem, work, following, active), report
 
-    def finish(self, task: Task, work: Work, progress: Progress) -> Progress:
-        x = select(progress.steps > 0, task.clipped(progress.x), progress.x)
-        duals, witnesses = self.duals(task, work, x)
-        residual = task.residual(x, duals, (None,) * len(duals.polyhedral) + witnesses)
+    def finish(self, problem: Problem, work: Work, progress: Progress) -> Progress:
+        x = select(progress.steps > 0, problem.clipped(progress.x), progress.x)
+        duals, supports = self.duals(problem, work, x)
+        residual = problem.residual(x, duals, (None,) * len(duals.polyhedral) + supports)
         return progress._replace(x=x, duals=duals, residual=residual)
 
-    def duals(self, task: Task, work: Work, x: Array) -> tuple[Duals, tuple[Array | None, ...]]:
-        """Returns the duals at x, and the witnesses of the curved terms where those are known."""
-        latest, (smooth, rough) = work.latest, apart(task, task.terms.curved)
+    def duals(
+        self, problem: Problem, work: Work, x: Array
+    ) -> tuple[Duals, tuple[Array | None, ...]]:
+        """Returns the duals at x, and the curved terms' support points where known."""
+        latest, (smooth, rough) = work.latest, apart(problem, problem.terms.curved)
         pulls = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, shares(latest.smooth, smooth), strict=True)
         ]
-        pairs = [vouched(task, term, latest, k, x) for k, term in enumerate(rough)]
-        curved = together(task, pulls, (correction for correction, _ in pairs))
-        rest = task.start - x
-        for term, dual in zip(task.terms_at(x).curved, curved, strict=True):
+        pairs = [supported_dual(problem, term, latest, k, x) for k, term in enumerate(rough)]
+        curved = together(problem, pulls, (correction for correction, _ in pairs))
+        rest = problem.start - x
+        for term, dual in zip(problem.terms_at(x).curved, curved, strict=True):
             rest -= term.pull(x, dual)
-        duals = to_duals(task.terms, task.linear, latest.rows, latest.clipped, rest)
-        known = together(task, [None] * len(smooth), (witness for _, witness in pairs))
+        duals = to_duals(problem.terms, problem.linear, latest.rows, latest.clipped, rest)
+        known = together(problem, [None] * len(smooth), (support for _, support in pairs))
         return dataclasses.replace(duals, curved=curved), known
 
 
 def _judge(
-    task: Task, work: Work, x: Array, residual: Array, patience: Patience, steps_left: Array
+    problem: Problem, work: Work, x: Array, residual: Array, patience: Patience, steps_left: Array
 ) -> Report:
     # Newton's steps leave only rounding, so waiting for the margin would be in vain.
     level = (work.round is not None and work.round) & (patience.waited > 1)
     stuck = (patience.waited >= _PATIENCE) & (steps_left > 1)
     status = verdict(
-        (residual <= jnp.where(level, 1, MARGIN) * task.tolerance(x), Status.CONVERGED),
+        (residual <= jnp.where(level, 1, MARGIN) * problem.tolerance(x), Status.CONVERGED),
         # Of smooth sets the test at the end takes nothing on trust, so it may as well be tried.
         (stuck, Status.STALLED if work.corrections else Status.CONVERGED),
     )
     return Report(x, status)
 
 
-def _extrapolate(task: Task, work: Work, following: Work, active: Array) -> Work:
+def _extrapolate(problem: Problem, work: Work, following: Work, active: Array) -> Work:
     if work.anderson is None:
         return following._replace(round=work.round)
     anderson, round_ = work.anderson, _still_round(work, following)
@@ -136,7 +147,7 @@ def _extrapolate(task: Task, work: Work, following: Work, active: Array) -> Work
         output, unravel = ravel_pytree((following.x, following.corrections))
         state, mixed = anderson.extrapolate(given, output)
         x, corrections = unravel(mixed if round_ is None else jnp.where(round_, output, mixed))
-        tangents = tangents_at(task, x)
+        tangents = tangents_at(problem, x)
         return following._replace(x=x, corrections=corrections, tangents=tangents, anderson=state)
 
     if round_ is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._problem.task import Task
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term
 from jaxsip._sets.parts import Tangents
 from jaxsip._stages.patience import Patience
@@ -28,8 +28,8 @@ class Forces(NamedTuple):
         smooth: Of each smooth piece.
         corrections: The dual vector of each rough term.
         lengths: Of those, by piece.
-        witnesses: Where each of those is a normal to its set.
-        turning: The curvatures by which each of those turns away from its witness. They are None
+        supports: Where each of those is a normal to its set.
+        turning: The curvatures by which each of those turns away from its support. They are None
             for a term that is not taken to be round, and zero once it is seen not to be.
     """
 
@@ -38,7 +38,7 @@ class Forces(NamedTuple):
     smooth: Array
     corrections: Vectors
     lengths: Vectors
-    witnesses: Vectors
+    supports: Vectors
     turning: tuple[Array | None, ...]
 
 
@@ -62,7 +62,7 @@ class Model(NamedTuple):
     bends: tuple[Bend | None, ...]
     stiffness: Array
     corrections: Vectors
-    witnesses: Vectors
+    supports: Vectors
     turning: tuple[Array | None, ...]
     # Of the corrections, by piece.
     lengths: Vectors
@@ -77,22 +77,22 @@ def image(term: Term, x: Array) -> Array:
     return term.by_piece(term.apply(x))
 
 
-def tangents_at(task: Task, x: Array) -> Tangents:
-    smooth, _ = apart(task, task.terms.curved)
+def tangents_at(problem: Problem, x: Array) -> Tangents:
+    smooth, _ = apart(problem, problem.terms.curved)
     none = Tangents(x[None][:0], x[:0], x[:0])
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
 
 
-def apart(task: Task, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+def apart(problem: Problem, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Sorts a value for each curved term into those of the smooth terms and of the rough."""
-    pairs = list(zip(task.terms.curved, values, strict=True))
+    pairs = list(zip(problem.terms.curved, values, strict=True))
     return tuple(v for t, v in pairs if t.smooth), tuple(v for t, v in pairs if not t.smooth)
 
 
-def together(task: Task, smooth: Iterable[Any], rough: Iterable[Any]) -> tuple[Any, ...]:
+def together(problem: Problem, smooth: Iterable[Any], rough: Iterable[Any]) -> tuple[Any, ...]:
     """Undoes `apart`."""
     smooth, rough = iter(smooth), iter(rough)
-    return tuple(next(smooth if term.smooth else rough) for term in task.terms.curved)
+    return tuple(next(smooth if term.smooth else rough) for term in problem.terms.curved)
 
 
 def shares(values: Array, terms: Iterable[Term]) -> list[Array]:

@@ -16,7 +16,7 @@ def planted(count):
     """Returns sets that all touch one answer, starts that project onto it, and that answer."""
     rng = np.random.default_rng(0)
     answer = np.clip(rng.standard_normal(SIZE), 0, 1.5)
-    # Kinks fall on the answer, on its bounds and on each other.
+    # L1Bounds fall on the answer, on its bounds and on each other.
     centers = np.where(rng.random((3, SIZE)) < 0.3, answer, rng.standard_normal((3, SIZE)))
     centers[1], centers[2, PART:] = 0, answer[PART:]
     radii, row = np.abs(answer - centers).sum(axis=1), rng.standard_normal(SIZE)

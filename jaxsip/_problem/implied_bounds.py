@@ -1,6 +1,6 @@
-"""The flat walls of a problem: its bounds, and the sets that end as bounds do.
+"""The bounds that a problem implies: its box, and the rows and sets that end as bounds do.
 
-Walls serve twice. They absorb a mask in x0, and they hold the domain of a function.
+They serve twice. They absorb a mask in x0, and they hold the domain of a function.
 """
 
 import jax.numpy as jnp
@@ -16,23 +16,23 @@ from jaxsip._tracing.records import record
 
 
 @record
-class Walls:
-    """The walls of all the terms.
+class ImpliedBounds:
+    """What all the terms imply.
 
     Attributes:
         bounds: The box, and the rows that have one entry. None if there is neither.
-        sets: The terms that are known by a projection and may have walls.
+        sets: The terms that are known by a projection and may have flat sides.
     """
 
     bounds: Bounds | None
     sets: tuple[SetTerm, ...]
 
     @classmethod
-    def of(cls, terms: ByKind[Term]) -> "Walls | None":
-        boxes = [_single_entries(t) for t in _walled_rows(terms)]
+    def of(cls, terms: ByKind[Term]) -> "ImpliedBounds | None":
+        boxes = [_single_entries(t) for t in _inequalities(terms)]
         if terms.box is not None:
             boxes.append(Bounds(terms.box.lower, terms.box.upper))  # type: ignore[attr-defined]
-        sets = tuple(term for term in terms if isinstance(term, SetTerm) and term.walled)
+        sets = tuple(term for term in terms if isinstance(term, SetTerm) and term.flat_sided)
         if not boxes:
             return cls(None, sets) if sets else None
         lower = jnp.max(jnp.stack([box.lower for box in boxes]), axis=0)
@@ -45,11 +45,11 @@ class Walls:
         return x if self.bounds is None else jnp.clip(x, self.bounds.lower, self.bounds.upper)
 
 
-def has_walls(terms: ByKind[Term]) -> bool:
-    return bool(_walled_rows(terms)) or any(term.walled for term in terms)
+def implies_bounds(terms: ByKind[Term]) -> bool:
+    return bool(_inequalities(terms)) or any(term.flat_sided for term in terms)
 
 
-def _walled_rows(terms: ByKind[Term]) -> list[RowTerm]:
+def _inequalities(terms: ByKind[Term]) -> list[RowTerm]:
     return [term for term in terms if isinstance(term, RowTerm) and not term.equality]
 
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, largest, norm
 from jaxsip._problem.chains import SHORTEST_CHAIN, adds_up
+from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.precision import Precision
 from jaxsip._problem.set_term import SetTerm
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Gauge, Term
-from jaxsip._problem.walls import has_walls
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 from jaxsip._qp.linear import Linear
 from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.records import record, static
@@ -45,21 +45,21 @@ class Feasibility(NamedTuple):
 
     Attributes:
         violation: The largest distance to one set or row; infinity if a projection is NaN.
-        strain: See `Task.strain`.
+        relative_violation: See `Problem.strain`.
         hidden: Whether a set is shown to be farther off than any one violation says.
     """
 
     violation: Array
-    strain: Array
+    relative_violation: Array
     hidden: Array
 
     @property
     def inside(self) -> Array:
-        return (self.strain <= 1) & ~self.hidden
+        return (self.relative_violation <= 1) & ~self.hidden
 
 
 @record
-class Task:
+class Problem:
     """The sets, the start and the tolerances.
 
     Attributes:
@@ -68,14 +68,14 @@ class Task:
         linear: The rows and bounds among merged terms, prepared for the QP.
         given: x0.
         start: x0, with its masks tamed.
-        wall: See `Tamed`.
+        resting: See `Tamed`.
         rtol: The user's relative tolerance.
         atol: The user's absolute tolerance.
-        reach: The size of the problem: the larger of norm(x0) and the violation at x0.
+        scale: The size of the problem: the larger of norm(x0) and the violation at x0.
         nearest: Whether the nearest point is wanted, or any.
         set_count: The number of the user's sets.
         max_steps: The limit on steps, over all stages.
-        grain: The rounding of float32 data in a float64 solve, or zero.
+        data_precision: The rounding of float32 data in a float64 solve, or zero.
         units: Under a metric, how far the user's x moves for a unit step in each entry.
         prepared: What the running stage has worked out beforehand.
     """
@@ -85,14 +85,14 @@ class Task:
     linear: Linear
     given: Array
     start: Array
-    wall: Array
+    resting: Array
     rtol: Array
     atol: Array
-    reach: Array
+    scale: Array
     nearest: bool = static()
     set_count: int = static()
     max_steps: int = static()
-    grain: float = static()
+    data_precision: float = static()
     units: Array | None = None
     prepared: Any = None
 
@@ -108,9 +108,9 @@ class Task:
         return self.terms.map(lambda term: jnp.zeros(term.size, self.start.dtype))
 
     def terms_at(self, x: Array) -> ByKind[Term]:
-        return self.terms.map(lambda term: term.at(x, self.reach))
+        return self.terms.map(lambda term: term.at(x, self.scale))
 
-    def scale(self, x: Array) -> Array:
+    def moved_size(self, x: Array) -> Array:
         """Returns the size of the entries that have moved, here and in x0.
 
         An entry at a wall counts only here: how hard it presses makes no difference to x.
@@ -119,10 +119,10 @@ class Task:
 
     def _moved(self, x: Array) -> Array:
         before = jnp.abs(self.start)
-        if has_walls(self.terms):
-            pressure = jnp.minimum(jnp.abs(self.start - self.wall), jnp.abs(self.wall) + 1)
+        if implies_bounds(self.terms):
+            pressure = jnp.minimum(jnp.abs(self.start - self.resting), jnp.abs(self.resting) + 1)
             before = jnp.where(
-                jnp.abs(x - self.wall) < self.precision.accuracy * pressure, 0, before
+                jnp.abs(x - self.resting) < self.precision.accuracy * pressure, 0, before
             )
         return jnp.where(x == self.start, 0, jnp.maximum(jnp.abs(x), before))
 
@@ -131,16 +131,16 @@ class Task:
         if self.units is None:
             return 1.0
         return jnp.minimum(
-            divide(LENIENCE * norm(self.units * self._moved(x)), self.scale(x), 1), 1
+            divide(LENIENCE * norm(self.units * self._moved(x)), self.moved_size(x), 1), 1
         )
 
     def rounding(self, x: Array) -> Array:
         """Returns a distance that cannot be told from zero at x."""
-        return NOISE_ROUNDINGS * epsilon(x) * self.scale(x)
+        return NOISE_ROUNDINGS * epsilon(x) * self.moved_size(x)
 
     def tolerance(self, x: Array) -> Array:
         """Returns the tolerance for the residual at x."""
-        return self.atol + self.rtol * self._strictness(x) * self.scale(x)
+        return self.atol + self.rtol * self._strictness(x) * self.moved_size(x)
 
     def sizes(self, term: Term, x: Array) -> Array:
         """Returns the size of each entry of x, for judging a term's violation.
@@ -148,39 +148,43 @@ class Task:
         Near zero, x says nothing of the scale. There x0 does, up to the size of the term's data.
         """
         ceiling = jnp.maximum(jnp.asarray(term.magnitude, x.dtype), 1)
-        origin = jnp.abs(self.wall)
+        origin = jnp.abs(self.resting)
         origin = jnp.where(origin > _REMOTE * ceiling, 0, jnp.minimum(origin, ceiling))
         return jnp.maximum(jnp.abs(x), origin)
 
     def allowed(self, scales: Array) -> Array:
         """Returns the tolerance for the violation of pieces with these scales."""
-        return allowed(self.rtol, self.atol, self.reach, self.grain, scales)
+        return allowed(self.rtol, self.atol, self.scale, self.data_precision, scales)
 
-    def coarsened(self) -> "Task":
-        """Returns this task with tolerances that forgive the rounding of its data."""
-        if not self.grain:
+    def coarsened(self) -> "Problem":
+        """Returns this problem with tolerances that forgive the rounding of its data."""
+        if not self.data_precision:
             return self
-        return dataclasses.replace(self, rtol=jnp.maximum(self.rtol, _DATA_ROUNDINGS * self.grain))
+        return dataclasses.replace(
+            self, rtol=jnp.maximum(self.rtol, _DATA_ROUNDINGS * self.data_precision)
+        )
 
-    def gauges(
+    def violations(
         self, x: Array, terms: Iterable[Term] | None = None, *, soft: bool = False
-    ) -> list[Gauge]:
+    ) -> list[Violations]:
         """A soft piece is at no distance, unless `soft` is set."""
 
-        def gauge(term: Term) -> Gauge:
-            distances, scales = term.gauge(x, self.sizes(term, x))
-            return Gauge(distances if soft else _enforced(term, distances), scales)
+        def violations(term: Term) -> Violations:
+            distances, scales = term.violations(x, self.sizes(term, x))
+            return Violations(distances if soft else _enforced(term, distances), scales)
 
-        return list(map(gauge, (*self.terms, *self.restated) if terms is None else terms))
+        return list(map(violations, (*self.terms, *self.restated) if terms is None else terms))
 
-    def strain(self, gauges: Iterable[Gauge]) -> Array:
+    def relative_violation(self, violations: Iterable[Violations]) -> Array:
         """Returns the largest violation, as a multiple of the tolerance at its own scale."""
-        none = Gauge(self.start[:0], self.start[:0])
-        depths, scales = (joined(field, self.start) for field in zip(*gauges, none, strict=True))
+        none = Violations(self.start[:0], self.start[:0])
+        depths, scales = (
+            joined(field, self.start) for field in zip(*violations, none, strict=True)
+        )
         return largest([jnp.where(depths <= 0, 0, depths / self.allowed(scales))], self.start)
 
-    def within(self, gauges: Iterable[Gauge]) -> Array:
-        return self.strain(gauges) <= 1
+    def within(self, violations: Iterable[Violations]) -> Array:
+        return self.relative_violation(violations) <= 1
 
     def chained(self, term: Term) -> bool:
         solved = term is self.terms.equalities and (self.linear.direct or bool(self.linear.hull))
@@ -188,10 +192,13 @@ class Task:
         return self.nearest and term.chained and long and not solved and term.hard is not False
 
     def feasibility(self, x: Array) -> Feasibility:
-        gauges, hidden = self.gauges(x), jnp.array(False)
-        for term, gauge in zip(self.terms, gauges, strict=False):
-            hidden |= not term.soft and term.understates(x, self.allowed(gauge.scales))
-        strain, chains = self.strain(gauges), list(filter(self.chained, self.terms))
+        violations, hidden = self.violations(x), jnp.array(False)
+        for term, own in zip(self.terms, violations, strict=False):
+            hidden |= not term.soft and term.understates(x, self.allowed(own.scales))
+        relative_violation, chains = (
+            self.relative_violation(violations),
+            list(filter(self.chained, self.terms)),
+        )
 
         def along_chains(hidden: Array) -> Array:
             for term in chains:
@@ -201,20 +208,22 @@ class Task:
 
         if chains:
             # Second differences magnify a violation by less than the square of their length.
-            hidden = only_if(strain * float(x.size) ** 2 > 1, along_chains, hidden)
-        return Feasibility(largest((g.distances for g in gauges), x), strain, hidden)
+            hidden = only_if(relative_violation * float(x.size) ** 2 > 1, along_chains, hidden)
+        return Feasibility(
+            largest((g.distances for g in violations), x), relative_violation, hidden
+        )
 
     def escaped(self, x: Array) -> Array:
-        return folded_norm(x - self.start) > self.precision.escape * jnp.maximum(self.reach, 1)
+        return folded_norm(x - self.start) > self.precision.escape * jnp.maximum(self.scale, 1)
 
     def clipped(self, x: Array) -> Array:
         """Returns x within the bounds, which users test exactly."""
         return x if self.terms.box is None else self.terms.box.project(x)
 
-    def untamed(self, needed: Array) -> "Task":
+    def untamed(self, needed: Array) -> "Problem":
         start = jnp.where(needed, self.given, self.start)
-        reach = jnp.where(needed, jnp.maximum(self.reach, norm(start)), self.reach)
-        return dataclasses.replace(self, start=start, reach=reach)
+        scale = jnp.where(needed, jnp.maximum(self.scale, norm(start)), self.scale)
+        return dataclasses.replace(self, start=start, scale=scale)
 
     def fallback_target(self, x: Array, violation: Array) -> Array:
         """Returns the point that a later stage projects, given where the last one stopped.
@@ -224,7 +233,7 @@ class Task:
         """
         if self.nearest:
             return self.start
-        sound = (violation <= self.reach) & (norm(x - self.start) <= _TRUSTED_GROWTH * self.reach)
+        sound = (violation <= self.scale) & (norm(x - self.start) <= _TRUSTED_GROWTH * self.scale)
         return jnp.where(sound, x, self.start)
 
     def violation(self, x: Array) -> Array:
@@ -235,7 +244,7 @@ class Task:
         self,
         x: Array,
         duals: Duals,
-        witnesses: Sequence[Array | None] | None = None,
+        supports: Sequence[Array | None] | None = None,
         error: Array | None = None,
     ) -> Array:
         """Returns how far x and the duals are from the optimality conditions.
@@ -246,30 +255,30 @@ class Task:
         Args:
             x: The point.
             duals: One for each term, scaled at x.
-            witnesses: For each term, a point of its set at which the dual is a normal, if the
+            supports: For each term, a point of its set at which the dual is a normal, if the
                 solver has one. That saves a projection.
             error: How far the unbalanced force could move x, if the solver knows. It counts where
                 it is less than that force, which large penalties round coarsely.
         """
         imbalance, misfits, forces, gaps = x - self.start, [], [], []
-        witnesses = witnesses or [None] * len(duals)
-        for term, dual, witness in zip(self.terms_at(x), duals, witnesses, strict=True):
+        supports = supports or [None] * len(duals)
+        for term, dual, support in zip(self.terms_at(x), duals, supports, strict=True):
             values = term.apply(x)
-            if witness is None:
-                dual, witness = self.witnessed(term, x, dual)
+            if support is None:
+                dual, support = self.with_support(term, x, dual)
             imbalance += term.pull(x, dual)
-            misfit = jnp.abs(values - witness)
+            misfit = jnp.abs(values - support)
             if term.linear and term.smooth and not term.spherical:
                 # Along the boundary, a projection's rounding in large entries means nothing.
                 misfit = jnp.maximum(misfit - NOISE_ROUNDINGS * epsilon(x) * jnp.abs(values), 0)
             if term is self.terms.box:
-                gaps.append(self._gaps(x, misfit, jnp.abs(dual), self.sizes(term, witness)))
+                gaps.append(self._gaps(x, misfit, jnp.abs(dual), self.sizes(term, support)))
             misfits.append(term.lengths(misfit))
             forces.append(term.lengths(dual))
         misfit, force = joined(misfits, x), joined(forces, x)
         # Entries too large to have moved are not in the tolerance, but they add rounding.
-        pairs = zip(self.terms, self.gauges(x, self.terms), strict=True)
-        scales = joined((gauge.scales[: term.pieces] for term, gauge in pairs), x)
+        pairs = zip(self.terms, self.violations(x, self.terms), strict=True)
+        scales = joined((violations.scales[: term.pieces] for term, violations in pairs), x)
         beyond_rounding = misfit - NOISE_ROUNDINGS * epsilon(x) * scales
         gaps += [beyond_rounding, self._gaps(x, beyond_rounding, force, scales)]
         if duals.box is not None:
@@ -280,7 +289,9 @@ class Task:
         if self.units is not None:
             imbalance *= jnp.maximum(self.units, self._strictness(x))
         # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
-        harmless = _HARMLESS_SHARE * self.precision.accuracy * self._strictness(x) * self.scale(x)
+        harmless = (
+            _HARMLESS_SHARE * self.precision.accuracy * self._strictness(x) * self.moved_size(x)
+        )
         if self.units is not None:
             harmless /= LENIENCE
         unbalanced = folded_norm(imbalance) - jnp.minimum(2 * epsilon(x) * jnp.sum(force), harmless)
@@ -312,11 +323,11 @@ class Task:
         distance = norm(x - self.start) + self.tolerance(x)
         return divide(distance, distance + soft, 1)
 
-    def witnessed(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+    def with_support(self, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
         """Returns a dual vector much like this one, and the point at which it is a normal."""
         values = term.apply(x)
         if term.soft:
-            most = jnp.maximum(term.block_lengths(values), self.scale(x) + self.atol)
+            most = jnp.maximum(term.block_lengths(values), self.moved_size(x) + self.atol)
             step = jnp.minimum(divide(most, term.block_lengths(dual), 1), 1)
             values += step * dual
             removed = term.yielded(values, values - term.project(values), step)
@@ -324,10 +335,10 @@ class Task:
         if term.smooth or not isinstance(term, SetTerm):
             return dual, term.project(values + dual)
         # Projecting from much farther out would round the misfit away.
-        most = _FARTHEST * jnp.maximum(term.lengths(values), self.scale(x))
+        most = _FARTHEST * jnp.maximum(term.lengths(values), self.moved_size(x))
         share = jnp.where(most > 0, jnp.minimum(divide(most, term.lengths(dual), 1), 1), 1)
-        witness = term.project(values + term.scaled(share, dual))
-        return dual + term.scaled(1 / share - 1, values - witness), witness
+        support = term.project(values + term.scaled(share, dual))
+        return dual + term.scaled(1 / share - 1, values - support), support
 
     def combined(self, x: Array, imbalance: Array, misfits: list[Array], work: Array) -> Array:
         """Returns the residual from its ingredients; `work` sums multipliers times misfits."""
@@ -335,9 +346,9 @@ class Task:
         return largest([imbalance, divide(work, ALLOWED_AMPLIFICATION * distance), *misfits], x)
 
 
-def allowed(rtol: Array, atol: Array, reach: Array, grain: Any, scales: Array) -> Array:
-    far = jnp.maximum(_DATA_ROUNDINGS * grain, epsilon(scales) ** _FAR_POWER) * scales
-    return atol + jnp.minimum(rtol * scales, jnp.maximum(rtol * _TRUSTED_GROWTH * reach, far))
+def allowed(rtol: Array, atol: Array, scale: Array, data_precision: Any, scales: Array) -> Array:
+    far = jnp.maximum(_DATA_ROUNDINGS * data_precision, epsilon(scales) ** _FAR_POWER) * scales
+    return atol + jnp.minimum(rtol * scales, jnp.maximum(rtol * _TRUSTED_GROWTH * scale, far))
 
 
 def _enforced(term: Term, lengths: Array) -> Array:

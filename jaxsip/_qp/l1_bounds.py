@@ -19,21 +19,21 @@ _SETTLED = 1e-2
 
 
 @record
-class Kinks:
+class L1Bounds:
     """sum(covered * abs(x - centers)) <= radii, row by row. `covered` holds zeros and ones."""
 
     centers: Array
     covered: Array
     radii: Array
 
-    def relative_to(self, anchor: Array) -> "Kinks":
+    def relative_to(self, anchor: Array) -> "L1Bounds":
         return dataclasses.replace(self, centers=self.centers - anchor[None])
 
-    def times(self, factors: Array) -> "Kinks":
+    def times(self, factors: Array) -> "L1Bounds":
         """Restates the bounds on factors * x, where the factors are equal within each norm."""
         factors = jnp.broadcast_to(factors, self.centers.shape)
         each = jnp.max(self.covered * factors, axis=1)
-        return Kinks(factors * self.centers, self.covered, each * self.radii)
+        return L1Bounds(factors * self.centers, self.covered, each * self.radii)
 
     def removed(self, values: Array, guess: Array) -> tuple[Array, Array]:
         """Returns what projections take from values, one a row, and the thresholds that do so.
