@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._judge.chains import SHORTEST_CHAIN, adds_up
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, folded_norm, largest, norm
-from jaxsip._problem.chains import SHORTEST_CHAIN, adds_up
 from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.precision import Precision

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import pool_of
@@ -21,7 +22,6 @@ from jaxsip._qp import active_set
 from jaxsip._qp.active_set import DEPENDENT_POWER, ROUNDINGS, Effort, Ending, Result
 from jaxsip._qp.pool import Pool
 from jaxsip._solution import Certificate, Status
-from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._tracing.instances import any_instance, only_if, select
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term
-from jaxsip._stages import evidence
 from jaxsip._stages.lagrangian import Lagrangian, Point
 
 _PENALTY_GROWTH = 10.0

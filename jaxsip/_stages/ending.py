@@ -5,13 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, join
 from jaxsip._solution import History, Status
-from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, written
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.rare import rarely

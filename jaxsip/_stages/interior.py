@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import all_rows
@@ -20,7 +21,6 @@ from jaxsip._qp import interior
 from jaxsip._qp.interior import Iterate, Polyhedron
 from jaxsip._qp.saddle import Saddle, pull_of, values_of
 from jaxsip._solution import Status
-from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import select

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import epsilon, folded_dot, largest, norm
 from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.kinds import Duals
@@ -15,7 +16,6 @@ from jaxsip._problem.masks import Tamed, unmoved_by_masks
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Violations
 from jaxsip._solution import Certificate, History, Status
-from jaxsip._stages import evidence
 from jaxsip._tracing.instances import any_instance, select
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.rare import rarely, where_needed

@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import dot, epsilon, largest, norm, probe
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.level_term import LevelTerm
@@ -29,7 +30,7 @@ from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Feasibility, Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
-from jaxsip._stages import central_path, dual_update, evidence
+from jaxsip._stages import central_path, dual_update
 from jaxsip._stages.directions import Iterative, Solve
 from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point, line_search
 from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsip._judge import certificate as evidence
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import RowTerm, merge_rows
@@ -16,7 +17,6 @@ from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Ending
 from jaxsip._qp.constraints import Rows, clip
 from jaxsip._solution import Status
-from jaxsip._stages import evidence
 from jaxsip._stages.loop import Progress, Report, Stage, verdict
 
 # Iterations of the QP for each of its rows; it seldom needs two.

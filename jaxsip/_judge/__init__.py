@@ -1,0 +1,1 @@
+"""Measures what a stage offers. Nothing else can grant `CONVERGED` or build a certificate."""
