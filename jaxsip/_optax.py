@@ -17,7 +17,7 @@ from jaxsip._sets.parts import not_finite
 from jaxsip._sets.space import Space, as_point
 from jaxsip._solution import Solution, Status, require_converged
 from jaxsip._solve import Sets, nearest_point
-from jaxsip._stages.loop import verdict
+from jaxsip._stages.stage import first_of
 from jaxsip._tracing.meshes import without_explicit_axes
 
 # Version 0.1 saved two statuses, three measures, four arrays of a certificate and its memory.
@@ -228,7 +228,7 @@ def _directly(problem: Subproblem, point: Any) -> LastProjection | None:
         return None
     (x, flaws), zero = direct, jnp.zeros((), Space.of(point).dtype)
     finite = ~not_finite(point, x) & ~flaws.invalid
-    status = verdict((flaws.empty, Status.INFEASIBLE), (~finite, Status.INVALID_INPUT))
+    status = first_of((flaws.empty, Status.INFEASIBLE), (~finite, Status.INVALID_INPUT))
     status = jnp.maximum(status, Status.CONVERGED.value)
     missed = jnp.where(status == Status.CONVERGED.value, zero, jnp.inf)
     x = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), x)

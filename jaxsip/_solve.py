@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxsip._problem.gathering import gather
 from jaxsip._problem.metric import as_metric
-from jaxsip._problem.precision import Precision
+from jaxsip._problem.tolerances import Precision
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.space import Space, as_point, check_dense
-from jaxsip._solution import Solution, Status
+from jaxsip._solution import Solution
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
 from jaxsip._solvers.pipeline import Arrays, Options, solve
+from jaxsip._stages.loop import Limits, is_stuck
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
@@ -66,7 +67,9 @@ def find_point(
         True
     """
     solver = _checked(MassProjection() if solver is None else solver, nearest=False)
-    return _call(x0, sets, Arrays(rtol, atol), Options(solver, max_steps, history, unroll, False))
+    return _call(
+        x0, sets, Arrays(rtol, atol), Options(solver, Limits(max_steps, unroll), history, False)
+    )
 
 
 def nearest_point(
@@ -120,7 +123,7 @@ def nearest_point(
     if not isinstance(smoothing, jax.core.Tracer) and smoothing == 0:
         raise ValueError("smoothing must be above 0. For exact derivatives, leave it out.")
     arrays = Arrays(rtol, atol, warm, metric, smoothing)
-    return _call(x0, sets, arrays, Options(solver, max_steps, history, False, multipliers))
+    return _call(x0, sets, arrays, Options(solver, Limits(max_steps), history, multipliers))
 
 
 def _checked(solver: Any, *, nearest: bool) -> Solver:
@@ -159,24 +162,24 @@ def _call(x0: Any, sets: Sets, arrays: Arrays, options: Options) -> Solution:
         atol=_scalar(arrays.atol, precision.atol, "atol"),
         metric=None if arrays.metric is None else as_metric(arrays.metric, space),
     )
-    solver, max_steps, history, unroll, multipliers, _ = options
+    solver, limits, history, multipliers, _ = options
+    max_steps, unroll = limits.max_steps, limits.unroll
     if max_steps is None:
         usual = _MAX_STEPS + _STEPS_PER_ENTRY * min(space.size, _MAX_COUNTED_ENTRIES)
         max_steps = _MAX_STEPS_UNROLLED if unroll else _MAX_STEPS_WITH_HISTORY if history else usual
     max_steps = min(require_count(max_steps, "max_steps"), np.iinfo(np.int32).max - 1)
     if history:
         check_dense(max_steps + 1, space.size, "history=True", "Lower max_steps.")
-    options = Options(solver, max_steps, bool(history), bool(unroll), bool(multipliers))
+    options = Options(solver, Limits(max_steps, bool(unroll)), bool(history), bool(multipliers))
     return without_explicit_axes(functools.partial(_run, options), point, sets, arrays)
 
 
 def _run(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solution:
     with exact_products():
         groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
-    inputs = (point, groups, arrays)
-    if getattr(options.solver, "fallback", False) and not transformed(inputs):
-        # The fallback takes longest to compile and is seldom needed, so try without it first.
-        solution = solve(*inputs, options._replace(first_stage_only=True))
-        if int(solution.status) in (Status.CONVERGED, Status.MAX_STEPS) or not int(solution.steps):
-            return solution
-    return solve(*inputs, options)
+    # The fallback takes longest to compile and is seldom needed, so a plain call waits to see.
+    defers = not transformed((point, groups, arrays))
+    solution, deferred = solve(point, groups, arrays, options._replace(defers=defers))
+    if deferred is not None and is_stuck(np.asarray(deferred.status)):
+        solution, _ = solve(point, groups, arrays._replace(deferred=deferred), options)
+    return solution

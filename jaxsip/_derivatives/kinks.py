@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsip._judge.residuals import Candidate, optimality
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.level_term import LevelTerm
@@ -75,7 +76,7 @@ def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
     for term, _ in levels:
         # At the edge of a domain the gradient turns sharply, but its bounds account for that.
         jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
-    return jumps | (problem.residual(x, duals) > _allowance(problem, x))
+    return jumps | (optimality(problem, Candidate(x, duals)) > _allowance(problem, x))
 
 
 def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:

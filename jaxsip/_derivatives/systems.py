@@ -28,6 +28,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.krylov import least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows, pool_of
+from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._qp import held, saddle
 from jaxsip._qp.linear import Linear
@@ -109,9 +110,13 @@ class System:
             normal = self._normal(weights)
             return weights - normal + self._coupling(normal)
 
-        weights, done = self._least_squares(
-            lambda weights: self._normal(reduced(weights)), self._normal(target), norm(target)
-        )
+        if self.hull is None and is_lone(self.terms):
+            # L and H are the identity, and so T is.
+            weights, done = target, jnp.array(True)
+        else:
+            weights, done = self._least_squares(
+                lambda weights: self._normal(reduced(weights)), self._normal(target), norm(target)
+            )
         pulled = self._pull(self._normal(weights))
         x = free - self._inverse_hessian(pulled)
         if any(term.caps is not None for term in self.terms):

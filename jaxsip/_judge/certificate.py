@@ -7,24 +7,20 @@ that a wedge, however far away its tip, is never mistaken for a gap that floats 
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe, take
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, take
 from jaxsip._linalg.sparse import column_sums, grouped
-from jaxsip._problem.kinds import Duals, split
+from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts
-from jaxsip._solution import Certificate, Status
-from jaxsip._tracing.instances import only_if
+from jaxsip._solution import Certificate
 
-# A projection must break convexity by eps to this power, relatively, to be blamed. Less could be
-# the inexactness of a projection that is itself computed by iteration.
-_CONVEXITY_POWER = 0.3
 # A cut is turned by at most eps to this power to make the normals cancel.
 _BALANCE_POWER = 0.4
 # An entry of the summed normal counts as cancelled below this share of what was summed.
@@ -35,6 +31,22 @@ _LEAST_SHARE = 0.2
 _THROWN_MARGIN = 30
 # A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
 _WAY_SHARES = (1.0, 0.25, 0.05)
+
+
+class Proof(NamedTuple):
+    """Weighted cuts that may contradict each other.
+
+    Attributes:
+        x: The point that the cuts are relative to.
+        cuts: For each term, one cut a piece, already weighted.
+        duals: For each term, the dual vector behind its cuts.
+        weight: Their summed weight.
+    """
+
+    x: Array
+    cuts: Sequence[Cuts]
+    duals: Duals
+    weight: Array
 
 
 def blank(problem: Problem) -> Certificate:
@@ -50,15 +62,14 @@ def summed(cuts: Sequence[Cuts]) -> tuple[Array, Array]:
     return total, jnp.sum(jnp.concatenate([cut.excess for cut in cuts]))
 
 
-def balanced(problem: Problem, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
+def balanced(problem: Problem, proof: Proof) -> Proof:
     """Makes normals that nearly cancel do so exactly, where a bounded set is among them.
 
     A set within a distance D of the origin still lies in its cut when the normal changes by r,
     if the cut also retreats by D norm(r).
     """
-    total, _ = summed(cuts)
-    result = []
-    for term, cut in zip(problem.terms, cuts, strict=True):
+    x, (total, _), result = proof.x, summed(proof.cuts), []
+    for term, cut in zip(problem.terms, proof.cuts, strict=True):
         if term.extent is not None:
             lengths = norm(cut.normals)
             # A set that plays no part must not be drawn into the conflict.
@@ -70,13 +81,12 @@ def balanced(problem: Problem, x: Array, cuts: Sequence[Cuts]) -> list[Cuts]:
             )
             total = jnp.where(jnp.any(takes), 0, total)
         result.append(cut)
-    return result
+    return proof._replace(cuts=result)
 
 
-def proves_empty(
-    problem: Problem, x: Array, cuts: Sequence[Cuts], weight: Array, distance: Array | float = 0.0
-) -> Array:
-    """Judges weighted cuts at x, made by projecting from up to `distance` away."""
+def proves_empty(problem: Problem, proof: Proof, distance: Array | float = 0.0) -> Array:
+    """Judges cuts that were made by projecting from up to `distance` away."""
+    x, cuts, _, weight = proof
     total, excess = summed(cuts)
     problem = problem.coarsened()
     most = problem.precision.cancellation * weight
@@ -88,7 +98,9 @@ def proves_empty(
             scale, divide(jnp.sum(abs(cut.normals) @ problem.sizes(term, x)), weight)
         )
     rounding = NOISE_ROUNDINGS * epsilon(x) * (jnp.maximum(scale, whole) + distance)
-    return (norm(total) <= most) & (excess > weight * jnp.maximum(problem.allowed(scale), rounding))
+    return (norm(total) <= most) & (
+        excess > weight * jnp.maximum(problem.tolerances.allowed(scale), rounding)
+    )
 
 
 def _uncancelled(cuts: Sequence[Cuts]) -> Array:
@@ -98,21 +110,12 @@ def _uncancelled(cuts: Sequence[Cuts]) -> Array:
     return jnp.where(jnp.abs(total) > _ENTRY_CANCELLATION * sizes, total, 0)
 
 
-def confirmed(
-    problem: Problem, status: Array, x: Array, cuts: Sequence[Cuts], duals: Duals
-) -> Array:
-    """Withdraws a claim of emptiness that the sets themselves refute."""
-    claimed = status == Status.INFEASIBLE.value
-    refuted = only_if(claimed, lambda _: _has_a_way_out(problem, x, cuts, duals), jnp.array(False))
-    status = jnp.where(refuted, Status.STALLED.value, status)
-    return unless_not_convex(problem, status, Status.INFEASIBLE, x, duals)
-
-
-def _has_a_way_out(problem: Problem, x: Array, cuts: Sequence[Cuts], duals: Duals) -> Array:
+def has_a_way_out(problem: Problem, proof: Proof) -> Array:
     """Says whether a tiny entry of the summed normal, such as a slack's, leads out of a gap.
 
     If the normals truly cancelled, their weighted violation would be no less anywhere than here.
     """
+    x, cuts, duals, _ = proof
     rest, (_, excess) = _uncancelled(cuts), summed(cuts)
     # Each term may offer its own way out, which the rounding in the others would hide.
     own = [column_sums(abs(cut.normals)) >= jnp.abs(rest) / 2 for cut in cuts]
@@ -135,18 +138,9 @@ def _has_a_way_out(problem: Problem, x: Array, cuts: Sequence[Cuts], duals: Dual
     return jnp.any(found < (1 - shares / 2) * found[:1])
 
 
-def from_cuts(
-    problem: Problem, x: Array, cuts: Sequence[Cuts], duals: Duals, weight: Array
-) -> Certificate:
-    """Sums weighted cuts by set, scaled to a total weight of one.
-
-    Args:
-        problem: The problem.
-        x: The point that the cuts are relative to.
-        cuts: For each term, one cut a piece, already weighted.
-        duals: For each term, the dual vector behind its cuts.
-        weight: Their summed weight.
-    """
+def build(problem: Problem, proof: Proof) -> Certificate:
+    """Sums weighted cuts by set, scaled to a total weight of one."""
+    x, cuts, duals, weight = proof
     result, share = blank(problem), divide(1, weight)
     normals, offsets, of_rows = result.normals, result.offsets, [x[:0]]
     positions: list[int] = []
@@ -196,7 +190,7 @@ def at_outset(problem: Problem, empty: Array) -> tuple[Array, Certificate]:
 
 
 def _allowed_at(problem: Problem, term: BoundTerm, entry: Array) -> Array:
-    return problem.coarsened().allowed(problem.sizes(term, term.upper)[entry])
+    return problem.tolerances.coarsened().allowed(problem.sizes(term, term.upper)[entry])
 
 
 def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
@@ -204,60 +198,21 @@ def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
     return normals, normals @ pressed(term, dual)
 
 
-def unless_not_convex(
-    problem: Problem, status: Array, claim: Status, x: Array, duals: Duals
-) -> Array:
-    """Turns a claim into `INVALID_INPUT` if a user's projection shows itself not convex.
-
-    It projects a few points around x and along the duals, and compares every pair. Finding no
-    fault proves nothing, but it catches the usual mistakes, such as a sphere in place of a ball.
-    """
-    size, found = jnp.maximum(problem.scale, norm(x)), jnp.array(False)
-    for term, dual in zip(problem.terms, duals, strict=True):
-        if term.trusted or not term.linear:
-            continue
-        values = term.apply(x)
-        inside = term.project(values)
-        outward = term.scaled(divide(size, term.lengths(dual)), dual)
-        sideways = size * probe(term.size, x.dtype)
-        points = jnp.stack(
-            [
-                inside + 4 * outward,
-                values,
-                inside + outward / 100,
-                term.apply(problem.start),
-                inside + sideways,
-                inside - sideways,
-            ]
-        )
-        images = lax.map(term.project, points)
-        # Every projection onto a convex set has <z - P(z), P(w) - P(z)> <= 0.
-        removed = points - images
-        overshoot = removed @ (images - inside[None]).T
-        overshoot -= jnp.diagonal(overshoot)[:, None]
-        found |= jnp.any(
-            overshoot
-            > epsilon(x) ** _CONVEXITY_POWER * size * (size / 100 + norm(removed)[:, None])
-        )
-    return jnp.where(found & (status == claim.value), Status.INVALID_INPUT.value, status)
-
-
-def ray_cuts(problem: Problem, x: Array, weights: Array) -> tuple[Array, list[Cuts], Duals, Array]:
-    """Returns x, and the cuts, duals and total of signed weights on all the rows and bounds."""
-    duals = split(problem.terms, weights)
+def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
+    """Returns the proof that signed weights on the rows and bounds make."""
     pairs = zip(problem.terms, duals, strict=True)
     cuts = [term.supported(x, dual, pressed(term, dual)) for term, dual in pairs]
-    return x, cuts, duals, jnp.sum(jnp.abs(weights))
+    return Proof(x, cuts, duals, jnp.sum(jnp.abs(joined(duals, x))))
 
 
-def ray_proves_empty(problem: Problem, x: Array, weights: Array) -> Array:
+def ray_proves_empty(problem: Problem, x: Array, duals: Duals) -> Array:
     """Judges weights that were found at x."""
-    _, cuts, _, weight = ray_cuts(problem, x, weights)
-    (total, excess), near = summed(cuts), problem.clipped(problem.start)
+    proof, near = of_ray(problem, x, duals), problem.clipped(problem.start)
+    total, excess = summed(proof.cuts)
     # Where x was thrown out, its tolerance would hide a gap that is plain at the problem's scale.
-    blur = _THROWN_MARGIN * norm(total) + 2 * max(epsilon(x), problem.data_precision) * weight
+    rounding = max(epsilon(x), problem.tolerances.data_precision)
+    blur = _THROWN_MARGIN * norm(total) + 2 * rounding * proof.weight
     at_start = excess > blur * jnp.maximum(norm(x - near), norm(x))
-    x = jnp.where(at_start, near, x)
-    _, cuts, _, _ = ray_cuts(problem, x, weights)
+    proof = of_ray(problem, jnp.where(at_start, near, x), duals)
     # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
-    return jnp.all(_uncancelled(cuts) == 0) & proves_empty(problem, x, cuts, weight)
+    return jnp.all(_uncancelled(proof.cuts) == 0) & proves_empty(problem, proof)

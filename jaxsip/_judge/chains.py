@@ -11,19 +11,40 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, norm
-from jaxsip._problem.terms import Contact
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import Contact, Term
 from jaxsip._tracing.instances import only_if
 
 # Fewer rows or variables than this cannot magnify a tolerance beyond the promised accuracy.
-SHORTEST_CHAIN = 25
+_SHORTEST_CHAIN = 25
 # Rows in general position give about one; a chain of length L gives the root of L or more.
 _LEAST_CANCELLATION = 2.0
 # The distance may be this many times the rows' tolerances, taken together.
 _ALLOWANCE = 10
 
 
-def adds_up(x: Array, contact: Contact, tolerances: Array) -> Array:
-    """Says whether the set is shown to be farther from x than its tolerances allow."""
+def may_be_chain(problem: Problem, term: Term) -> bool:
+    eliminated = term is problem.terms.equalities and problem.linear.meets_equalities
+    long = min(term.size, problem.start.size) >= _SHORTEST_CHAIN
+    return problem.nearest and term.chained and long and not eliminated and term.hard is not False
+
+
+def add_up(problem: Problem, x: Array, relative_violation: Array) -> Array:
+    """Says whether a term is shown to be farther from x than its tolerances allow."""
+    terms = [term for term in problem.terms if may_be_chain(problem, term)]
+
+    def examine(found: Array) -> Array:
+        for term in terms:
+            contact = term.contact(x, problem.sizes(term, x))
+            found |= _adds_up(x, contact, problem.tolerances.allowed(contact.scales))
+        return found
+
+    # Second differences magnify a violation by less than the square of their length.
+    possible = relative_violation * float(x.size) ** 2 > 1
+    return only_if(possible, examine, jnp.array(False)) if terms else jnp.array(False)
+
+
+def _adds_up(x: Array, contact: Contact, tolerances: Array) -> Array:
     touching = contact.sides != 0
     excess = jnp.where(touching, contact.excess, 0)
     length = norm(contact.sides)

@@ -1,17 +1,16 @@
 """Small numerical helpers that stay finite, in their derivatives too."""
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_FOLD = 16
-_MOST_FOLDS = 8
-# Below this length, writing out what is summed costs too little to be worth folding.
-_LONG = 1000
+from jaxsip._tracing.kernel import reduced, total
+
+# Up to this length, sums that XLA merges with their terms beat those of its library.
+_SHORT = 256
 # Only the order of magnitude of a norm matters, except to gradient steps on the duals. Dykstra's
 # step tolerates an estimate that is 30% low.
 _NORM_ITERATIONS = 12
@@ -42,45 +41,17 @@ def dot(left: Array, right: Array) -> Array:
     return _summed(left * right)
 
 
-def folded_dot(left: Array, right: Array) -> Array:
-    """Returns the inner product of two vectors. It compiles slowly, so it is for inner loops."""
-    return jnp.sum(_folded(left * right, _FOLD)) if _folds(left) else dot(left, right)
+def dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
+    """Returns the inner products of pairs of one length, in one pass and without derivatives."""
+    pairs = lax.stop_gradient(pairs)
+    if len(pairs[0][0]) > _SHORT:
+        return [dot(*pair) for pair in pairs]
+    products = [(lax.add, left * right) for left, right in pairs]
+    return reduced(*products) if len(pairs) > 1 else [total(*products[0])]
 
 
-def folded_max(vector: Array) -> Array:
-    return jnp.max(_folded(vector, _FOLD, jnp.maximum) if _folds(vector) else vector)
-
-
-def long_sum(vectors: Array) -> Array:
-    """Sums along the last axis. Folding first spares XLA writing out what is summed."""
-    size = vectors.shape[-1]
-    return jnp.sum(_folded(vectors, size // _MOST_FOLDS) if size > _LONG else vectors, axis=-1)
-
-
-def dots(*pairs: tuple[Array, Array]) -> list[Array]:
-    """Returns the inner product of each pair of vectors, all of one length, for an inner loop."""
-    size = len(pairs[0][0])
-    if size <= _MOST_FOLDS * _FOLD:
-        return [folded_dot(*pair) for pair in pairs]
-    width = 2 * _FOLD * -(-size // (4 * _FOLD * _MOST_FOLDS))
-    return [_summed(_folded(left * right, width)) for left, right in pairs]
-
-
-def _folds(vectors: Array) -> bool:
-    """On a CPU, XLA splits a reduction of such a length into three kernels. Folded, it is one."""
-    return 2 * _FOLD < vectors.shape[-1] <= _MOST_FOLDS * _FOLD
-
-
-def _folded(vectors: Array, width: int, join: Callable[..., Array] = jnp.add) -> Array:
-    """Joins slices of the last axis, entry by entry."""
-    size = vectors.shape[-1]
-    slices = [vectors[..., i : i + width] for i in range(0, size - width + 1, width)]
-    folded = functools.reduce(join, slices)
-    if not size % width:
-        return folded
-    last = vectors[..., -width:]
-    new = lax.broadcasted_iota(jnp.int32, last.shape, last.ndim - 1) >= width - size % width
-    return jnp.where(new, join(folded, last), folded)
+def quick_dot(left: Array, right: Array) -> Array:
+    return dots((left, right))[0]
 
 
 def _summed(vectors: Array) -> Array:
@@ -92,15 +63,25 @@ def norm(vectors: Array) -> Array:
     return root(dot(vectors, vectors))
 
 
-def folded_norm(vector: Array) -> Array:
-    return root(folded_dot(vector, vector))
+def quick_norm(vector: Array) -> Array:
+    return root(quick_dot(vector, vector))
 
 
 def largest(values: Iterable[Array], like: Array) -> Array:
-    """Returns the largest entry of several arrays, at least zero; NaN counts as infinity."""
-    entries = jnp.concatenate([jnp.zeros(1, like.dtype), *map(jnp.ravel, values)])
-    # XLA's vectorised maximum may drop a NaN, so count it as infinite.
-    return jnp.max(jnp.where(jnp.isnan(entries), jnp.inf, entries))
+    """Returns the largest entry of several arrays, at least zero; NaN counts as infinity.
+
+    It has no derivative.
+    """
+    found = jnp.zeros((), like.dtype)
+    for array in map(lax.stop_gradient, values):
+        if array.size:
+            found = jnp.maximum(found, total(lax.max, nan_as_inf(array).ravel()))
+    return found
+
+
+def nan_as_inf(errors: Array) -> Array:
+    """XLA's vectorised maximum may drop a NaN."""
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
 
 def probe(size: int, dtype: Any, variant: Any = 0) -> Array:
@@ -133,8 +114,8 @@ def take(vector: Any, places: Any) -> Array:
 
 def added(vector: Array, places: Any, values: Array) -> Array:
     """Adds values at places that are known to lie within the vector."""
-    total = vector.at[places.ravel()]
-    return total.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+    entries = vector.at[places.ravel()]
+    return entries.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def with_value(changing: Array, value: Array) -> Array:

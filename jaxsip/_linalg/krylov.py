@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, folded_dot
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, quick_dot
 from jaxsip._tracing.loops import in_blocks
 
 # A residual whose Rayleigh quotient is within this many roundings of zero is in the null space.
@@ -42,7 +42,7 @@ def least_squares(
         done = state.done | (square <= tolerance**2) | null
         keep = divide(energy, state.energy)
         direction, image = state.residual + keep * state.direction, applied + keep * state.image
-        length = jnp.where(done, 0, divide(energy, folded_dot(image, image)))
+        length = jnp.where(done, 0, divide(energy, quick_dot(image, image)))
         return _State(
             state.solution + length * direction,
             state.residual - length * image,

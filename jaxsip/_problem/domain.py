@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
-from jaxsip._problem.implied_bounds import ImpliedBounds
+from jaxsip._problem.implied_bounds import ImpliedBounds, implies_bounds
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
-from jaxsip._problem.precision import Precision
 from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import Precision
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._tracing.instances import any_instance
 from jaxsip._tracing.records import record
@@ -78,12 +78,11 @@ def _has_derivatives(term: Term, x: Array) -> bool:
 
 def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:
     """Gives each function the bounds of the other terms."""
-    if all(term.linear for term in terms):
+    if all(term.linear for term in terms) or not implies_bounds(terms):
         return terms
     frozen, start = lax.stop_gradient((terms, start))
     implied = ImpliedBounds.of(frozen)
-    if implied is None:
-        return terms
+
     pattern = probe(start.size, start.dtype)
     step = jnp.maximum(jnp.max(jnp.abs(start)), 1) * (pattern + 2 * jnp.sign(pattern))
     outside = jnp.stack([start, start + step, start - step, step, -step, 0 * start])

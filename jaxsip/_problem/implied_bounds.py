@@ -28,13 +28,13 @@ class ImpliedBounds:
     sets: tuple[SetTerm, ...]
 
     @classmethod
-    def of(cls, terms: ByKind[Term]) -> "ImpliedBounds | None":
+    def of(cls, terms: ByKind[Term]) -> "ImpliedBounds":
         boxes = [_single_entries(t) for t in _inequalities(terms)]
         if terms.box is not None:
             boxes.append(Bounds(terms.box.lower, terms.box.upper))  # type: ignore[attr-defined]
         sets = tuple(term for term in terms if isinstance(term, SetTerm) and term.flat_sided)
         if not boxes:
-            return cls(None, sets) if sets else None
+            return cls(None, sets)
         lower = jnp.max(jnp.stack([box.lower for box in boxes]), axis=0)
         return cls(Bounds(lower, jnp.min(jnp.stack([box.upper for box in boxes]), axis=0)), sets)
 

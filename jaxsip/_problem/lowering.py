@@ -56,6 +56,7 @@ class Lowered(NamedTuple):
         empty: For each set, whether it is empty by itself.
         invalid: Whether any set holds a value that makes no sense.
         unmerged: The terms before they were merged, in the order of `sources`.
+        spare: The rows of a linear form that is not used, for which `Solution.memory` has room.
     """
 
     terms: ByKind[Term]
@@ -64,6 +65,7 @@ class Lowered(NamedTuple):
     invalid: Array
     unmerged: list[Term]
     sources: list[Source]
+    spare: int
 
 
 def lower(
@@ -81,12 +83,15 @@ def lower(
     invalid = jnp.array(False) if metric is None else metric.invalid
     terms: list[Term] = []
     restated: list[Term] = []
-    sources = []
+    sources, spare = [], 0
+    # A lone set's own projection beats its linear form.
+    split = not in_order and (len(empty) > 1 or metric is not None)
     for group in groups:
         sets, has_nan = _without_nan(unfolded(group.sets))
         invalid |= has_nan
-        sources.append(Source(Group(sets, group.owners), [], not in_order))
-        for part in _parts(sources[-1].group, space, in_order, metric):
+
+        sources.append(Source(Group(sets, group.owners), [], split))
+        for part in _parts(sources[-1], space, in_order, metric):
             if isinstance(part, Flaws):
                 invalid |= jnp.any(part.invalid)
                 own = jnp.broadcast_to(part.empty, len(group.owners)).astype(space.dtype)
@@ -97,9 +102,13 @@ def lower(
                 scaled, factors = part
                 terms.append(_term(scaled.part, scaled.factors, group, space))
                 sources[-1].factors.append(factors)
+                if not in_order and isinstance(scaled.part, Projected):
+                    spare += sum(
+                        len(p.upper) for p in scaled.part.linear_form if isinstance(p, Rows)
+                    )
     terms = _numbered(terms)
     kinds = ByKind(listed=tuple(terms)) if in_order else _merged(terms)
-    return Lowered(kinds, tuple(restated), empty, invalid, terms, sources)
+    return Lowered(kinds, tuple(restated), empty, invalid, terms, sources, spare)
 
 
 def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
@@ -117,13 +126,15 @@ def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
     return jax.tree.unflatten(tree, leaves), found
 
 
-def _parts(group: Group, space: Space, in_order: bool, metric: Metric | None) -> list[Any]:
+def _parts(source: Source, space: Space, in_order: bool, metric: Metric | None) -> list[Any]:
     """Returns flaws, sets to restate, and pairs of a scaled part and its dual's factors."""
+
+    group = source.group
 
     def describe(one: ConvexSet) -> list[Any]:
         found: list[Any] = []
         for given in named(group.owners[0], one._parts, space):
-            split = isinstance(given, Projected) and given.linear_form and not in_order
+            split = isinstance(given, Projected) and given.linear_form and source.split
             found += [given] if split and metric is None else []
             for part in given.linear_form if split else [given]:
                 part, units = (part, space.cast(1)) if metric is None else metric.restated(part)
@@ -173,24 +184,26 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
             return LevelTerm(
                 function, factors, _magnitude(function, space), len(owners), output_owners, caps
             )
+    single, in_place = len(owners) == 1, part.linear is None
     return SetTerm(
-        part.project,
-        part.linear,
-        part.tangents,
-        part.cones,
-        jax.tree.map(lambda rows: rows[:, 0] if len(owners) > 1 else rows, part.l1_bounds),
-        part.extent if part.linear is None else None,
-        _magnitude(part.project, space),
-        part.matrix if len(owners) == 1 and isinstance(part.matrix, Sparse) else None,
-        part.blocks if len(owners) == 1 else None,
-        jax.tree.map(jnp.ravel, part.limits),
-        caps,
-        part.size,
-        owners,
-        part.spherical,
-        part.trusted,
-        part.flat_sided and part.linear is None and len(owners) == 1,
-        part.linear is not None and (part.limits is not None or not part.trusted),
+        projection=part.project,
+        linear_map=part.linear,
+        linearise=part.tangents,
+        cones=part.cones,
+        l1_bounds=jax.tree.map(lambda rows: rows if single else rows[:, 0], part.l1_bounds),
+        extent=part.extent if in_place else None,
+        magnitude=_magnitude(part.project, space),
+        matrix=part.matrix if single and isinstance(part.matrix, Sparse) else None,
+        blocks=part.blocks if single else None,
+        limits=jax.tree.map(jnp.ravel, part.limits),
+        caps=caps,
+        width=part.size,
+        owners=owners,
+        spherical=part.spherical,
+        bounded=part.bounded,
+        trusted=part.trusted,
+        flat_sided=part.flat_sided and in_place and single,
+        chained=not in_place and (part.limits is not None or not part.trusted),
     )
 
 

@@ -1,8 +1,8 @@
-"""Tames the huge entries by which x0 masks a choice, before their rounding swamps the others.
+"""Brings in the huge entries by which x0 masks a choice, before their rounding swamps the others.
 
-An entry that lies far beyond a wall is brought in, to where it still presses hard on that wall. If
-the answer then has it at the wall, pressing harder would change nothing, and the answer is that of
-the given x0 too. If not, the solve goes on from the given x0.
+An entry that lies far beyond an implied bound is moved to where it still presses hard on it. If the
+answer then rests on that bound, pressing harder would change nothing, and the answer is that of the
+given x0 too. If not, the solve goes on from the given x0.
 """
 
 from typing import NamedTuple
@@ -14,39 +14,46 @@ from jaxsip._linalg.arithmetic import largest
 from jaxsip._problem.implied_bounds import ImpliedBounds, implies_bounds
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.precision import Precision
 from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import Precision
 from jaxsip._tracing.instances import only_if
 
 # An entry is a mask if it lies this many times farther out than it would be brought to.
 _GAP = 6
 
 
-class Tamed(NamedTuple):
-    """The start of a solve.
+class Masks(NamedTuple):
+    """x0 as `given`, and where each entry would be `resting` if a bound is known to stop it."""
 
-    Attributes:
-        start: x0 with its masks brought in.
-        resting: Where each entry would rest if a wall stopped it, or `start` if none is known to.
-    """
-
-    start: Array
+    given: Array
     resting: Array
 
+    @classmethod
+    def none(cls, terms: ByKind[Term], given: Array) -> "Masks":
+        return cls(given, given if terms.box is None else terms.box.project(given))
 
-def untouched(terms: ByKind[Term], given: Array) -> Tamed:
-    return Tamed(given, given if terms.box is None else terms.box.project(given))
+    def hold(self, terms: ByKind[Term], start: Array, x: Array) -> Array:
+        """Says whether the answer x for `start` is also the one for the given x0."""
+        moved, precision = self.given != start, Precision.of(x.dtype)
+
+        def check(_: Array) -> Array:
+            implied = ImpliedBounds.of(terms)
+            size = largest([jnp.where(moved, jnp.abs(start - x), 0)], x) / precision.pressure
+            if not implied.sets:
+                return jnp.all(~moved | (jnp.abs(x - self.resting) <= precision.rtol * size))
+            return _stays(implied, x + jnp.sign(self.given - start) * size, implied.held(x), size)
+
+        return only_if(jnp.any(moved), check, jnp.array(True))
 
 
-def tame(terms: ByKind[Term], given: Array) -> Tamed:
-    pressure = Precision.of(given.dtype).pressure
-    plain = untouched(terms, given)
+def brought_in(terms: ByKind[Term], given: Array) -> tuple[Array, Masks]:
+    """Returns the start of a solve, and how it differs from x0."""
+    pressure, plain = Precision.of(given.dtype).pressure, Masks.none(terms, given)
     if not implies_bounds(terms):
-        return plain
+        return given, plain
 
-    def tamed(_: Tamed) -> Tamed:
+    def moved(_: tuple[Array, Array]) -> tuple[Array, Array]:
         implied = ImpliedBounds.of(terms)
-        assert implied is not None
         resting = implied.held(given)
         beyond = jnp.abs(given - resting)
         touched = beyond > 0
@@ -59,32 +66,13 @@ def tame(terms: ByKind[Term], given: Array) -> Tamed:
         start = jnp.where(masks, resting + jnp.sign(given - resting) * pressure * size, given)
         # A start that is far out all over has no masks, and neither has one that faces a curve.
         sound = jnp.any(touched & ~masks) & _stays(implied, start, resting, size)
-        return Tamed(
-            jnp.where(sound, start, given), jnp.where(sound & masks, resting, plain.resting)
-        )
+        return jnp.where(sound, start, given), jnp.where(sound & masks, resting, plain.resting)
 
-    return only_if(jnp.any(jnp.abs(given) > _GAP * pressure), tamed, plain)
-
-
-def unmoved_by_masks(terms: ByKind[Term], given: Array, tamed: Tamed, x: Array) -> Array:
-    """Says whether the answer for a tamed start is also the one for the given start."""
-    if not implies_bounds(terms):
-        return jnp.array(True)
-    (start, resting), masks = tamed, given != tamed.start
-
-    def check(_: Array) -> Array:
-        implied = ImpliedBounds.of(terms)
-        assert implied is not None
-        size = (
-            largest([jnp.where(masks, jnp.abs(start - x), 0)], x) / Precision.of(x.dtype).pressure
-        )
-        if not implied.sets:
-            return jnp.all(~masks | (jnp.abs(x - resting) <= Precision.of(x.dtype).rtol * size))
-        return _stays(implied, x + jnp.sign(given - start) * size, implied.held(x), size)
-
-    return only_if(jnp.any(masks), check, jnp.array(True))
+    large = jnp.any(jnp.abs(given) > _GAP * pressure)
+    start, resting = only_if(large, moved, (given, plain.resting))
+    return start, Masks(given, resting)
 
 
 def _stays(implied: ImpliedBounds, pressed: Array, resting: Array, size: Array) -> Array:
-    precision = Precision.of(resting.dtype)
-    return jnp.all(jnp.abs(implied.held(pressed) - resting) <= precision.rtol * size)
+    rtol = Precision.of(resting.dtype).rtol
+    return jnp.all(jnp.abs(implied.held(pressed) - resting) <= rtol * size)

@@ -34,7 +34,7 @@ def of_sets(
     duals = problem.terms_at(x).map(cleaned, duals)
     if duals.box is not None:
         # The masks were brought in, and press on their bounds with all the rest.
-        duals = dataclasses.replace(duals, box=duals.box + (problem.given - problem.start))
+        duals = dataclasses.replace(duals, box=duals.box + (problem.masks.given - problem.start))
     pieces = _unmerged(lowered, problem, duals)
     for source in lowered.sources:
         count = len(source.group.owners)

@@ -22,7 +22,7 @@ from jaxsip._linalg.sparse import (
     row_sizes,
     rows_times,
 )
-from jaxsip._problem.precision import Precision
+from jaxsip._problem.tolerances import Precision
 from jaxsip._qp.constraints import Rows
 from jaxsip._sets.lifting import project_shifted
 from jaxsip._sets.parts import Flaws, Projected

@@ -1,6 +1,7 @@
 """The term for sets that are known by their projection."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
 from jaxsip._linalg.sparse import Sparse
+from jaxsip._problem.linear_terms import BoundTerm
 from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
     Contact,
@@ -52,6 +54,7 @@ class SetTerm(Term):
     width: int = static()
     owners: tuple[int, ...] = static()
     spherical: bool = static()
+    bounded: bool = static()
     trusted: bool = static()
     flat_sided: bool = static()
     chained: bool = static()
@@ -136,3 +139,11 @@ class SetTerm(Term):
         above = values - self.project(values + nudge)
         below = self.project(values - nudge) - values
         return in_contact(above, below, jnp.full_like(values, scale), lambda y: self.pull(x, y))
+
+
+def is_lone(terms: Iterable[Term]) -> bool:
+    """Says whether these are one hard term whose own projection is the nearest point."""
+    match list(terms):
+        case [SetTerm(linear_map=None, caps=None, owners=[_]) | BoundTerm()]:
+            return True
+    return False

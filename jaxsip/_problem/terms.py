@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.sparse import places_of
-from jaxsip._problem.precision import Precision
+from jaxsip._problem.tolerances import Precision
 from jaxsip._sets.parts import Tangents
 
 # A computed distance below this many roundings of the point has no direction.
@@ -90,6 +90,7 @@ class Term:
     trusted = True
     smooth = False
     spherical = False
+    bounded = False
     # See `Projected`. A chained term is scalar constraints, which may be differences.
     flat_sided = False
     chained = False
@@ -112,6 +113,10 @@ class Term:
     def hard(self) -> Array | bool:
         """Whether each piece is enforced."""
         return not self.soft
+
+    def enforced(self, lengths: Array) -> Array:
+        """Zeroes what belongs to the soft pieces."""
+        return jnp.where(self.hard, lengths, 0) if self.soft else lengths
 
     @property
     def pieces(self) -> int:

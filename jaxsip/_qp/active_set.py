@@ -35,7 +35,7 @@ from jaxsip._tracing.waits import either
 # chain, a small one would leave it far from the answer.
 ROUNDINGS = 4
 # A normal depends on the active ones if less than eps to this power is left of it.
-DEPENDENT_POWER = 0.8
+_DEPENDENT_POWER = 0.8
 # Measuring every constraint costs more than a step. So the last measurements choose the entering
 # one while it keeps this share of its violation, which adds a twentieth to the steps.
 _STILL_VIOLATED = 0.5
@@ -149,6 +149,11 @@ class _State(NamedTuple):
     drift: Array
 
 
+def noise_of(like: Array, data_precision: float = 0.0) -> Array:
+    """Returns the most that is left of a normal which depends on the active ones."""
+    return jnp.asarray(max(epsilon(like) ** _DEPENDENT_POWER, data_precision), like.dtype)
+
+
 def project(
     normals: Normals, limits: Limits, point: Array, multipliers: Array, effort: Effort
 ) -> Result:
@@ -164,7 +169,7 @@ def project_onto_rows(
 ) -> Result:
     """Projects carefully, and refines the answer once. See `Effort` for the rest."""
     pool, zeros = Pool.of([rows], None), jnp.zeros_like(rows.upper)
-    noise = jnp.asarray(epsilon(target) ** DEPENDENT_POWER, target.dtype)
+    noise = noise_of(target)
     constant = Partial(_constant, tolerance)
 
     def improve(_: Array, last: Result) -> Result:

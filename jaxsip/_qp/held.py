@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxsip._linalg import queue
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis
-from jaxsip._qp.active_set import DEPENDENT_POWER, Ending, Result
+from jaxsip._qp.active_set import Ending, Result, noise_of
 from jaxsip._qp.pool import Limits, Normals
 from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated, scattered, total
 
@@ -43,7 +43,7 @@ def project(
     """
     if len(multipliers):
         ranks = jnp.where(jnp.isfinite(limits.upper), jnp.maximum(ranks, epsilon(point) ** 2), 0)
-        noise = jnp.asarray(max(epsilon(point) ** DEPENDENT_POWER, data_precision), point.dtype)
+        noise = noise_of(point, data_precision)
         rows = Basis.room(min(len(point), len(ranks)), point)
         point, multipliers = _project(rows, normals, limits.upper, point, ranks, noise)
     return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])

@@ -9,7 +9,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, long_sum
+from jaxsip._linalg.arithmetic import divide, dot
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.records import record
 from jaxsip._tracing.waits import head_start
@@ -45,8 +45,8 @@ class L1Bounds:
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             levels, least, running = state
             beyond = jnp.maximum(jnp.abs(offsets) - levels[:, None], 0)
-            count = long_sum((beyond > 0).astype(beyond.dtype))
-            change = divide(long_sum(beyond) - self.radii, count, -levels)
+            count = jnp.sum(beyond > 0, axis=1, dtype=beyond.dtype)
+            change = divide(jnp.sum(beyond, axis=1) - self.radii, count, -levels)
             # Only the guess can be too high. From then on the levels rise, so the loop ends.
             better = jnp.where(running, jnp.maximum(levels + change, least), levels)
             return better, better, running & (jnp.abs(better - levels) > _SETTLED * better)

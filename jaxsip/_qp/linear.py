@@ -80,6 +80,10 @@ class Linear:
     data_precision: float = static(0.0)
 
     @property
+    def meets_equalities(self) -> bool:
+        return self.direct or self.hull is not None
+
+    @property
     def row_count(self) -> int:
         norms = 0 if self.l1_bounds is None else len(self.l1_bounds.radii)
         return norms + (0 if self.reduced is None else len(self.reduced))

@@ -35,6 +35,7 @@ class Ball(ConvexSet):
             space.size,
             tangents=Partial(_tangents, center, radius),
             spherical=True,
+            bounded=True,
             cones=Partial(_cone, center, radius),
         )
         return [part, Flaws(radius < 0, not_finite(center))]

@@ -36,7 +36,10 @@ class GroupL1Ball(ConvexSet):
         radius = space.scalar(self.radius, "GroupL1Ball: radius")
         slices = Slices.of(space, self.axis, "GroupL1Ball")
         project = Partial(functools.partial(_project, slices), radius)
-        return [Projected(project, space.size, extent=radius), Flaws(empty=radius < 0)]
+        return [
+            Projected(project, space.size, bounded=True, extent=radius),
+            Flaws(empty=radius < 0),
+        ]
 
 
 def _project(slices: Slices, radius: Array, x: Array) -> Array:

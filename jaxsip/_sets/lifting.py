@@ -154,6 +154,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
                 linear,
                 trusted=part.trusted,
                 flat_sided=part.flat_sided and linear is None,
+                bounded=part.bounded,
                 limits=arranged(part.limits),
                 blocks=_blocks_among(places, part),
                 cones=cones and _after(Partial(_one_stack), cones),
@@ -217,7 +218,7 @@ def _any_projected(parts: tuple[Part, ...]) -> bool:
 
 
 def _projection_only(part: Projected) -> Projected:
-    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False)
+    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False, bounded=False)
 
 
 def _after(outer: Partial | None, inner: Partial) -> Partial:

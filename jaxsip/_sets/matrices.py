@@ -53,7 +53,10 @@ class _SingularValueBall(ConvexSet):
         shape = _matrix_shape(space, name)
         project = Partial(functools.partial(_project_ball, shape, self._summed), radius)
         extent = radius if self._summed else radius * min(shape) ** 0.5
-        return [Projected(project, space.size, extent=extent), Flaws(empty=radius < 0)]
+        return [
+            Projected(project, space.size, bounded=True, extent=extent),
+            Flaws(empty=radius < 0),
+        ]
 
 
 class SpectralBall(_SingularValueBall):

@@ -36,6 +36,7 @@ class Projected:
         trusted: False for a user's projection, which may turn out not to be convex.
         flat_sided: Whether the set may end as bounds do, as at zero. Such a side absorbs a mask in
             x0, and may bound a function's domain.
+        bounded: Whether x can go only so far within it.
         limits: Those of the projection, if that is a clip.
         extent: A bound on the norms of the set's members, where one is known.
         matrix: `linear` as a matrix, where that is known.
@@ -56,6 +57,7 @@ class Projected:
     spherical: bool = static(False)
     trusted: bool = static(True)
     flat_sided: bool = static(False)
+    bounded: bool = static(False)
     limits: Bounds | None = None
     extent: Array | None = None
     matrix: Matrix | None = None

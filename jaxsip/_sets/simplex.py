@@ -37,7 +37,11 @@ class Simplex(ConvexSet):
             Rows(ones[None], total[None], total[None], equality=True),
         )
         part = Projected(
-            Partial(project_simplex, total), space.size, linear_form=linear_form, flat_sided=True
+            Partial(project_simplex, total),
+            space.size,
+            linear_form=linear_form,
+            flat_sided=True,
+            bounded=True,
         )
         return [part, Flaws(total < 0, not_finite(total))]
 
@@ -68,7 +72,9 @@ class L1Ball(ConvexSet):
             part = Projected(Partial(_project_moduli, center, radius), space.size)
         else:
             l1_bounds = L1Bounds(center[None], jnp.ones_like(center)[None], radius[None])
-            part = Projected(Partial(_project_l1, center, radius), space.size, l1_bounds=l1_bounds)
+            part = Projected(
+                Partial(_project_l1, center, radius), space.size, bounded=True, l1_bounds=l1_bounds
+            )
         return [part, Flaws(radius < 0, not_finite(center))]
 
 

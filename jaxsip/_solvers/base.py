@@ -5,7 +5,7 @@ import operator
 from typing import Any, ClassVar
 
 from jaxsip._problem.problem import Problem
-from jaxsip._stages.loop import Stage
+from jaxsip._stages.stage import Stage
 
 
 class Solver(abc.ABC):
@@ -15,8 +15,11 @@ class Solver(abc.ABC):
     _nearest: ClassVar[bool]
     # Whether it visits the sets in the user's order, rather than with rows and bounds merged.
     _in_order: ClassVar[bool] = True
-    # Whether stages after the first may take over an instance.
-    _has_fallback: ClassVar[bool] = False
+
+    @property
+    def _is_default(self) -> bool:
+        """Whether it chooses its method by the problem, rather than being one plain algorithm."""
+        return False
 
     @abc.abstractmethod
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:

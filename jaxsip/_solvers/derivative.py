@@ -19,7 +19,8 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._solvers import method
-from jaxsip._stages import loop
+from jaxsip._stages import loop, outset
+from jaxsip._stages.stage import RUNNING, Progress
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.rare import rarely
 
@@ -28,9 +29,10 @@ class Solved(NamedTuple):
     """A finished solve. Only `start` and `terms` have derivatives."""
 
     problem: Problem
-    progress: loop.Progress
+    progress: Progress
     start: Array
     terms: ByKind[Term]
+    limits: loop.Limits
 
 
 def exact(solved: Solved) -> Answer:
@@ -54,7 +56,7 @@ def _point(solved: Solved) -> Array:
 
 
 def _attached(solved: Solved, with_duals: bool) -> Answer:
-    problem, progress, start, terms = solved
+    problem, progress, start, terms, _ = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
     duals, frozen = select(converged, progress.duals, problem.zero_duals()), problem.terms_at(x)
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
@@ -90,16 +92,18 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     others = dataclasses.replace(whole, equalities=None)
     terms = ByKind(whole.equalities, curved=tuple(BarrierTerm.on(t, weight) for t in others))
     frozen, sparse = lax.stop_gradient(terms), has_sparse(whole.polyhedral)
-    linear = linear_part(frozen, eliminate=not sparse, data_precision=exact_problem.data_precision)
+    linear = linear_part(
+        frozen, eliminate=not sparse, data_precision=exact_problem.tolerances.data_precision
+    )
     scale = jnp.maximum(exact_problem.scale, jnp.sqrt(weight))
     problem = dataclasses.replace(
-        exact_problem, terms=frozen, restated=(), linear=linear, scale=scale
+        exact_problem.with_scale(scale), terms=frozen, restated=(), linear=linear
     )
 
-    status = jnp.where(ended.status == Status.CONVERGED.value, loop.RUNNING, ended.status)
-    fresh = loop.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * scale)
+    status = jnp.where(ended.status == Status.CONVERGED.value, RUNNING, ended.status)
+    fresh = outset.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * scale)
     stage = method.newton(method.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
-    problem, progress = loop.run([stage], problem, fresh, unroll=False)
-    x = _point(Solved(problem, progress, solved.start, terms))
-    failed = (progress.status != Status.CONVERGED.value) & (status == loop.RUNNING)
+    progress = loop.run(stage, problem, fresh, solved.limits)
+    x = _point(Solved(problem, progress, solved.start, terms, solved.limits))
+    failed = (progress.status != Status.CONVERGED.value) & (status == RUNNING)
     return with_value(rarely(failed, lambda: jnp.where(failed, _point(solved), x), x), ended.x)

@@ -5,7 +5,7 @@ import dataclasses
 from jaxsip._problem.problem import Problem
 from jaxsip._solvers.base import Solver
 from jaxsip._stages.dykstra import Alternating, Corrected
-from jaxsip._stages.loop import Stage
+from jaxsip._stages.stage import Stage
 
 
 @dataclasses.dataclass(frozen=True)

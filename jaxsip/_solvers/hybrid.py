@@ -5,7 +5,7 @@ import dataclasses
 from jaxsip._problem.problem import Problem
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
-from jaxsip._stages.loop import Stage
+from jaxsip._stages.stage import Stage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,10 @@ class Hybrid(Solver):
 
     _nearest = True
     _in_order = False
-    _has_fallback = True
+
+    @property
+    def _is_default(self) -> bool:
+        return True
 
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
         sizes = method.Sizes.of(problem.terms, problem.start.size)

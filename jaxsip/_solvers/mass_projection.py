@@ -6,7 +6,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._sets.space import check_dense
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver, require_count
-from jaxsip._stages.loop import Stage
+from jaxsip._stages.stage import Stage
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,10 @@ class MassProjection(Solver):
 
     _nearest = False
     _in_order = False
-    _has_fallback = True
+
+    @property
+    def _is_default(self) -> bool:
+        return self.fallback
 
     def __post_init__(self) -> None:
         if self.window is not None:

@@ -7,20 +7,22 @@ from jaxsip._linalg.sparse import dense, has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part, pool_of
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.subspace import Subspace
 from jaxsip._sets.space import better_dense, check_dense
 from jaxsip._stages.active_set import ActiveSet
 from jaxsip._stages.central_path import cone_shape
+from jaxsip._stages.direct import Direct
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned
-from jaxsip._stages.gradient import Gradient
 from jaxsip._stages.interior import InteriorPoint
-from jaxsip._stages.loop import Stage
 from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.outer import Outer
+from jaxsip._stages.stage import Stage
 from jaxsip._stages.sweep.l1 import L1Sweep, is_l1_ball
 from jaxsip._stages.sweep.stage import Sweep
 
@@ -80,6 +82,7 @@ class Sizes(NamedTuple):
         duals: The multipliers of all the terms.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
         sparse: Whether any rows are sparse, and too large to be written out.
+        lone: Whether there is just one set, or just bounds, with a projection of its own.
     """
 
     variables: int
@@ -95,6 +98,7 @@ class Sizes(NamedTuple):
     soft: bool
     soft_curved: bool
     sparse: bool
+    lone: bool
 
     @classmethod
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
@@ -116,6 +120,7 @@ class Sizes(NamedTuple):
             any(term.soft for term in terms),
             any(term.soft for term in terms.curved),
             has_sparse(terms.polyhedral) and not better_dense(equalities + rows, variables),
+            is_lone(terms),
         )
 
     @property
@@ -184,8 +189,12 @@ def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKi
     return terms.map(written_out)
 
 
-def prepared(terms: ByKind[Term], sizes: Sizes, data_precision: float, default: bool) -> Linear:
+def prepared(problem: Problem, default: bool) -> Linear:
     """Returns the rows and bounds in the form that the QP works in."""
+    terms, data_precision = problem.terms, problem.tolerances.data_precision
+    sizes = Sizes.of(terms, problem.start.size)
+    if default and sizes.lone:
+        return Linear()
     if default and sizes.suits_active_set:
         two_sided = getattr(terms.rows, "lower", None) is not None
         subspace = None
@@ -203,6 +212,8 @@ def prepared(terms: ByKind[Term], sizes: Sizes, data_precision: float, default: 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     sure = _sure_stages(sizes)
+    if sizes.lone:
+        return [Direct()]
     if sizes.sparse and not (sizes.curved or sizes.soft):
         return [InteriorPoint(warm)]
     if sizes.sparse or sizes.soft_curved:
@@ -213,20 +224,21 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
         return [ActiveSet(warm)]
     if sizes.large_behind_maps:
         return [Momentum(), *sure]
-    if not sizes.curved:
-        return [Gradient(warm), *sure]
+
     sweep = L1Sweep() if sizes.few_l1_balls_and_rows else Sweep()
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
     if sizes.functions and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
-        return [sweep, *sure, Outer(window, "all", heavy=True)]
+        return [sweep, *sure, Outer(window, "all")]
     return [sweep, *sure]
 
 
 def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:
     if unroll or not fallback:
         return [Cutting(window, None, unroll)]
+    if sizes.lone:
+        return [Direct()]
     if sizes.sparse and not sizes.curved:
         return [InteriorPoint(warm=False)]
     if sizes.suits_active_set:
@@ -240,11 +252,8 @@ def default_window(sizes: Sizes) -> int:
 
 
 def _sure_stages(sizes: Sizes) -> list[Stage]:
-    if not (sizes.equalities or sizes.rows or sizes.curved):
-        # A clip cannot fail.
-        return []
     if sizes.fits_active_set:
-        return [ActiveSet(warm=True, heavy=True)]
+        return [ActiveSet(warm=True)]
     return [newton(sizes)]
 
 

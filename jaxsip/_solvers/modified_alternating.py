@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxsip._problem.problem import Problem
 from jaxsip._solvers.base import Solver, require_choice
-from jaxsip._stages.loop import Stage
+from jaxsip._stages.stage import Stage
 from jaxsip._stages.two_cuts import TwoCuts
 
 

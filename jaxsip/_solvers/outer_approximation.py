@@ -6,10 +6,10 @@ from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._sets.space import check_dense
 from jaxsip._solvers.base import Solver, require_choice, require_count
-from jaxsip._stages.loop import Stage
 from jaxsip._stages.outer import (
     Outer,
 )
+from jaxsip._stages.stage import Stage
 
 
 @dataclasses.dataclass(frozen=True)

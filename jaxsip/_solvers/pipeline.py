@@ -8,163 +8,172 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import epsilon, largest, norm, with_value
+from jaxsip._linalg.arithmetic import epsilon, norm, with_value
 from jaxsip._problem import multipliers
-from jaxsip._problem.domain import ways_in, with_domains
+from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.lowering import Lowered, lower
-from jaxsip._problem.masks import tame, untouched
+from jaxsip._problem.masks import Masks, brought_in
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import Tolerances
+from jaxsip._qp.linear import Linear
 from jaxsip._sets.space import Space, check_dense, data_precision
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import derivative, method
 from jaxsip._solvers.base import Solver
 from jaxsip._solvers.units import in_users_units
-from jaxsip._stages import loop, warm_start
-from jaxsip._stages.ending import conclude
+from jaxsip._stages import ending, loop, outset, warm_start
+from jaxsip._stages.stage import Progress
 from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.whole import as_a_whole
 
 
 class Options(NamedTuple):
+    """The options that are known at trace time. With `defers`, the fallback is left for later."""
+
     solver: Solver
-    max_steps: Any
+    limits: loop.Limits
     history: bool
-    unroll: bool
     multipliers: bool
-    first_stage_only: bool = False
+    defers: bool = False
 
     @property
     def defaults(self) -> bool:
         """Whether this is a default solver, rather than one of the plain algorithms."""
-        paper = not self.solver._nearest and not getattr(self.solver, "fallback", False)
-        return self.solver._has_fallback and not paper and not self.unroll
+        return self.solver._is_default and not self.limits.unroll
 
 
 class Arrays(NamedTuple):
-    """The options that may be traced. `warm` is an earlier solution's x, memory and status."""
+    """The options that may be traced.
+
+    Attributes:
+        warm: An earlier solution's x, memory and status.
+        deferred: What a call that `defers` has left for the fallback.
+    """
 
     rtol: Any
     atol: Any
     warm: Any = None
     metric: Any = None
     smoothing: Any = None
+    deferred: Progress | None = None
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def solve(point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Options) -> Solution:
-    return as_a_whole(functools.partial(_solve, options), point, groups, arrays)
-
-
-def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays) -> Solution:
+def solve(
+    point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Options
+) -> tuple[Solution, Progress | None]:
+    """Returns the solution, and the state from which a deferred fallback would go on."""
     with exact_products():
-        space = Space.of(point)
-        wide, given = space.widened(), space.flatten(unfolded(point))
-        metric = None if arrays.metric is None else Metric.of(unfolded(arrays.metric), wide)
-        lowered = lower(groups, wide, in_order=options.solver._in_order, metric=metric)
-        check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
-        invalid = lowered.invalid | ~jnp.all(jnp.isfinite(given))
-        if arrays.smoothing is not None:
-            invalid |= ~((arrays.smoothing > 0) & jnp.isfinite(arrays.smoothing))
-        start = given = jnp.where(jnp.isfinite(given), given, 0)
-        warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
-        if metric is not None:
-            start = metric.to_solver(given)
-            warm = warm and (lax.stop_gradient(metric).to_solver(warm[0]), *warm[1:])
+        return as_a_whole(functools.partial(_solve, options), point, groups, arrays)
 
-        problem, live = _problem(lowered, groups, start, arrays, options, metric)
-        earlier = warm and warm_start.read(problem, *warm)
-        solved = _run(problem, live, start, lowered.empty, invalid, earlier, options)
-        problem, progress = solved.problem, solved.progress
-        memory = warm_start.memory(problem, progress, earlier)
-        if metric is not None:
-            plain, _ = _problem(lower(groups, wide, in_order=False), groups, given, arrays, options)
-            progress = in_users_units(lax.stop_gradient(metric), plain, problem.given, progress)
-            solved = solved._replace(progress=solved.progress._replace(status=progress.status))
 
-        x, prices = _differentiable(solved, lowered, wide, arrays, options, metric)
-        if metric is not None:
-            converged = progress.status == Status.CONVERGED.value
-            x = with_value(jnp.where(converged, metric.to_user(x), 0), progress.x)
-        return _wrapped(progress, space, x, memory, prices)
+def _solve(
+    options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays
+) -> tuple[Solution, Progress | None]:
+    space = Space.of(point)
+    wide, given = space.widened(), space.flatten(unfolded(point))
+    metric = None if arrays.metric is None else Metric.of(unfolded(arrays.metric), wide)
+    lowered = lower(groups, wide, in_order=options.solver._in_order, metric=metric)
+    check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
+    invalid = lowered.invalid | ~jnp.all(jnp.isfinite(given))
+    if arrays.smoothing is not None:
+        invalid |= ~((arrays.smoothing > 0) & jnp.isfinite(arrays.smoothing))
+    start = given = jnp.where(jnp.isfinite(given), given, 0)
+    warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
+    if metric is not None:
+        start = metric.to_solver(given)
+        warm = warm and (lax.stop_gradient(metric).to_solver(warm[0]), *warm[1:])
+
+    problem, live = _problem(lowered, start, arrays, options, metric)
+    earlier = warm and warm_start.read(problem, lowered.spare, *warm)
+    moving = (live, start) if options.limits.unroll else None
+    flaws = lowered.empty, invalid
+    problem, progress, deferred = _run(options, problem, flaws, earlier, arrays.deferred, moving)
+    memory = warm_start.memory(problem, lowered.spare, progress, earlier)
+    solved = derivative.Solved(problem, progress, start, live, options.limits)
+    if metric is not None:
+        plain, _ = _problem(lower(groups, wide, in_order=False), given, arrays, options)
+        progress = in_users_units(lax.stop_gradient(metric), plain, problem.masks.given, progress)
+        solved = solved._replace(progress=solved.progress._replace(status=progress.status))
+
+    x, prices = _differentiable(solved, lowered, wide, arrays, options, metric)
+    if metric is not None:
+        converged = progress.status == Status.CONVERGED.value
+        x = with_value(jnp.where(converged, metric.to_user(x), 0), progress.x)
+    return _wrapped(progress, space, x, memory, prices), deferred
 
 
 def _problem(
-    lowered: Lowered,
-    groups: tuple[Group, ...],
-    start: Array,
-    arrays: Arrays,
-    options: Options,
-    metric: Metric | None = None,
+    lowered: Lowered, given: Array, arrays: Arrays, options: Options, metric: Metric | None = None
 ) -> tuple[Problem, ByKind[Term]]:
     """Returns the problem, which has no derivative, and its terms with theirs."""
-    nearest = options.solver._nearest
-    live = method.with_rows_for(lowered.terms, start.size, options.defaults)
-    if any(term.soft for term in live):
-        _require_hybrid(options.solver)
-    tolerances = (jnp.asarray(tolerance).astype(start.dtype) for tolerance in arrays[:2])
-    terms, restated, given, metric, (rtol, atol) = lax.stop_gradient(
-        (live, lowered.restated, start, metric, tuple(tolerances))
-    )
-    # Only for a bound is it known which multiplier takes up what taming removes.
-    implied = ByKind(box=terms.box) if options.multipliers else terms
-    tamed = tame(implied, given) if nearest else untouched(terms, given)
-    live = with_domains(live, tamed.start)
-    terms = lax.stop_gradient(live)
-    single = float(jnp.finfo(jnp.float32).eps)
-    coarse = single if epsilon(start) < single <= data_precision(groups) else 0.0
-    linear = method.prepared(terms, method.Sizes.of(terms, start.size), coarse, options.defaults)
-    problem = Problem(
-        terms, restated, linear,
-        given, tamed.start, tamed.resting, rtol, atol, norm(tamed.start),
-        nearest, len(lowered.empty), options.max_steps, coarse,
-        None if metric is None else metric.units,
-    )  # fmt: skip
-    return problem, live
-
-
-def _require_hybrid(solver: Solver) -> None:
-    if not (solver._nearest and solver._has_fallback):
+    solver = options.solver
+    live = method.with_rows_for(lowered.terms, given.size, options.defaults)
+    if any(term.soft for term in live) and not (solver._nearest and solver._is_default):
         raise TypeError(
             f"{type(solver).__name__} cannot honour a Soft set. Use nearest_point with its default "
             "solver."
         )
-
-
-def _run(
-    problem: Problem,
-    live: ByKind[Term],
-    start: Array,
-    empty: Array,
-    invalid: Array,
-    earlier: warm_start.Earlier | None,
-    options: Options,
-) -> derivative.Solved:
-    # Overflow in the norm would make every tolerance infinite.
-    invalid |= ~jnp.isfinite(problem.scale)
-    violations = problem.violations(problem.start, soft=True)
-    distances = [
-        problem.scale,
-        *(g.distances for g in violations),
-        *ways_in(problem.terms, problem.start),
-    ]
-    problem = dataclasses.replace(problem, scale=largest(distances, problem.start))
-    if options.unroll:
-        problem = dataclasses.replace(problem, terms=live, start=start)
-    progress = loop.begin(problem, violations, empty, invalid, options.history)
-    if earlier is not None:
-        progress = warm_start.resume(problem, progress, earlier)
-    warm = earlier is not None
-    stages = options.solver._stages(problem, warm=warm, unroll=options.unroll) if live else []
-    stages = stages[:1] if options.first_stage_only else stages
-    problem, progress = loop.run(stages, problem, progress, unroll=options.unroll)
-    return derivative.Solved(
-        problem, conclude(problem, progress, salvage=options.defaults), start, live
+    rtol, atol = (lax.stop_gradient(jnp.asarray(one).astype(given.dtype)) for one in arrays[:2])
+    terms, given = lax.stop_gradient((live, given))
+    start, masks = given, Masks.none(terms, given)
+    if solver._nearest:
+        # Only for a bound is it known which multiplier takes up what is removed from a mask.
+        start, masks = brought_in(ByKind(box=terms.box) if options.multipliers else terms, given)
+    live = with_domains(live, start)
+    single = float(jnp.finfo(jnp.float32).eps)
+    rounded = epsilon(start) < single <= data_precision([own.group for own in lowered.sources])
+    problem = Problem(
+        terms=lax.stop_gradient(live),
+        restated=lax.stop_gradient(lowered.restated),
+        linear=Linear(),
+        start=start,
+        masks=masks,
+        tolerances=Tolerances(rtol, atol, norm(start), single if rounded else 0.0),
+        units=None if metric is None else lax.stop_gradient(metric.units),
+        nearest=solver._nearest,
+        set_count=len(lowered.empty),
     )
+    return problem, live
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(
+    options: Options,
+    problem: Problem,
+    flaws: tuple[Array, Array],
+    earlier: warm_start.Earlier | None,
+    deferred: Progress | None,
+    moving: tuple[ByKind[Term], Array] | None,
+) -> tuple[Problem, Progress, Progress | None]:
+    """Solves. Only `unroll` gives it anything with a derivative: the terms and x0, as `moving`."""
+    limits, clips = options.limits, options.defaults
+    problem = dataclasses.replace(problem, linear=method.prepared(problem, options.defaults))
+    problem, progress, first = outset.begin(problem, *flaws, clips=clips)
+    if options.history:
+        progress = progress._replace(history=outset.history(problem, progress, limits.max_steps))
+    if moving is not None:
+        problem = dataclasses.replace(problem, terms=moving[0], start=moving[1])
+        progress = progress._replace(x=moving[1])
+    stages = []
+    if problem.terms:
+        stages = options.solver._stages(problem, warm=earlier is not None, unroll=limits.unroll)
+    if deferred is not None:
+        progress = deferred
+    elif stages:
+        progress = progress if earlier is None else warm_start.resume(problem, progress, earlier)
+        progress = loop.run(stages[0], problem, progress, limits)
+    waiting = progress if options.defers and len(stages) > 1 else None
+    if waiting is None:
+        progress = loop.fall_back(stages[1:], problem, progress, limits)
+    problem = problem.as_given(progress.as_given)
+    progress = ending.conclude(problem, progress, first if clips else None, final=waiting is None)
+    return problem, progress, waiting
 
 
 def _differentiable(
@@ -176,9 +185,9 @@ def _differentiable(
     metric: Metric | None,
 ) -> tuple[Array, Any]:
     """Returns the solver's point and the multipliers, with their derivatives."""
-    problem, progress, start, live = solved
+    problem, progress, start, live, limits = solved
     if not problem.nearest:
-        return progress.x if options.unroll else _not_differentiable(progress.x, start, live), None
+        return progress.x if limits.unroll else _not_differentiable(progress.x, start, live), None
     x, prices = None, None
     if options.multipliers:
         x, duals = derivative.exact(solved)
@@ -206,9 +215,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _wrapped(
-    progress: loop.Progress, space: Space, x: Array, memory: Array, prices: Any
-) -> Solution:
+def _wrapped(progress: Progress, space: Space, x: Array, memory: Array, prices: Any) -> Solution:
     history = progress.history
     if history is not None:
         history = History(jax.vmap(space.unflatten)(history.x), history.violation)

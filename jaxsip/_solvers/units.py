@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._judge.residuals import worst
 from jaxsip._linalg.arithmetic import divide, norm
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._solution import History, Status
-from jaxsip._stages.loop import Progress
+from jaxsip._stages.stage import Progress
 
 
 def in_users_units(metric: Metric, plain: Problem, start: Array, progress: Progress) -> Progress:
@@ -18,14 +19,14 @@ def in_users_units(metric: Metric, plain: Problem, start: Array, progress: Progr
 
     def converted(z: Array) -> Array:
         unmoved = z == start if metric.back.ndim == 1 else jnp.all(z == start)
-        return jnp.where(unmoved, plain.given, metric.to_user(z))
+        return jnp.where(unmoved, plain.masks.given, metric.to_user(z))
 
     x = plain.clipped(converted(progress.x))
-    violations = plain.coarsened().violations(x)
-    violation = jnp.where(progress.violation == jnp.inf, jnp.inf, plain.violation(x))
-    size = jnp.maximum(jnp.maximum(norm(x), norm(plain.given)), 1)
-    sure = metric.doubt * norm(x - plain.given) <= plain.precision.accuracy * size
-    sure &= plain.coarsened().relative_violation(violations) <= LENIENCE
+    violation, relative = worst(plain.coarsened(), plain.violations(x))
+    violation = jnp.where(progress.violation == jnp.inf, jnp.inf, violation)
+    size = jnp.maximum(jnp.maximum(norm(x), norm(plain.masks.given)), 1)
+    sure = metric.doubt * norm(x - plain.masks.given) <= plain.precision.accuracy * size
+    sure &= relative <= LENIENCE
     unearned = (progress.status == Status.CONVERGED.value) & ~sure
 
     proof = progress.certificate

@@ -5,7 +5,6 @@ last, with a fresh factorisation, and an answer far smaller than x0 comes to hol
 The first rounds work within the equalities that the batch shares, and the others as given.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -13,17 +12,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._judge import certificate as evidence
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._judge import certificate
+from jaxsip._judge.certificate import Proof
+from jaxsip._judge.residuals import ALLOWED_AMPLIFICATION, Candidate
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm, quick_dot
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import pool_of
-from jaxsip._problem.problem import ALLOWED_AMPLIFICATION, Problem, allowed
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp import active_set
-from jaxsip._qp.active_set import DEPENDENT_POWER, ROUNDINGS, Effort, Ending, Result
+from jaxsip._qp.active_set import ROUNDINGS, Effort, Ending, Result
 from jaxsip._qp.pool import Pool
-from jaxsip._solution import Certificate, Status
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._solution import Status
+from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
 from jaxsip._tracing.instances import any_instance, only_if, select
+from jaxsip._tracing.records import record, static
 
 _SUBSPACE_ROUNDS = 2
 _MAX_ROUNDS = 9
@@ -35,10 +38,22 @@ _RADIUS = 1e4
 
 
 class _Work(NamedTuple):
+    """The end of the last round.
+
+    Attributes:
+        multipliers: Or the ray, once that has proved the set empty.
+        solved: Whether it ran to its end.
+        refined: Whether the one before did too.
+        error: Of x, if the round could tell.
+        afresh: Whether its point is of no use.
+    """
+
     x: Array
     multipliers: Array
-    # Whether the last round ran to its end.
     solved: Array
+    refined: Array
+    error: Array
+    afresh: Array
     conflicts: Array
     rounds: Array
 
@@ -54,15 +69,14 @@ class _Round(NamedTuple):
     error: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class ActiveSet(Stage):
-    """It is `warm` if it starts from earlier duals, and `heavy` if it follows another stage."""
+    """It is `warm` if it starts from earlier duals."""
 
-    warm: bool
-    heavy: bool = False  # type: ignore[misc]
+    warm: bool = static()
 
+    offers = Offers.AT_EVERY_STEP
     finite = True
-    judges = True
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         x, multipliers = problem.start, joined(problem.zero_duals(), problem.start)
@@ -72,61 +86,60 @@ class ActiveSet(Stage):
                 pool_of(problem.terms).limits.admissible(joined(progress.duals, x)),
             )
             x, multipliers = select(_is_near(problem, progress.x), earlier, (x, multipliers))
-        return _Work(x, multipliers, jnp.array(False), jnp.int32(0), jnp.int32(0))
+        no, none = jnp.array(False), jnp.int32(0)
+        return _Work(x, multipliers, no, no, jnp.full_like(problem.scale, jnp.inf), no, none, none)
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        if problem.data_precision:
-            problem = select(work.rounds == 0, problem, problem.coarsened())
-        pool = pool_of(problem.terms)
-        found = self._round(problem, pool, work, steps_left)
+        problem = problem.coarsened(work.rounds > 0)
+        # A huge penalty rounds the force on a warm start away, which a cold one never computes.
+        afresh = work.afresh | (self.warm and problem.soft) & (work.rounds == _SUBSPACE_ROUNDS + 1)
+        work = work._replace(
+            x=jnp.where(afresh, problem.start, work.x),
+            multipliers=jnp.where(afresh, 0, work.multipliers),
+            solved=work.solved & ~afresh,
+        )
+        found = self._round(problem, pool_of(problem.terms), work, steps_left)
         x = _on_bounds(problem, work.x + found.step, found.multipliers)
-        duals = split(problem.terms, found.multipliers)
-        feasibility = problem.feasibility(x)
-        residual = feasibility.violation
-        if problem.nearest:
-            residual = problem.residual(x, duals, error=found.error if problem.soft else None)
-            # Large multipliers overstate an error that the round could estimate itself.
-            residual = jnp.where(work.solved, jnp.minimum(residual, found.error), residual)
-        sound = jnp.isfinite(norm(x) + largest([jnp.abs(found.multipliers)], x))
-        converged = sound & feasibility.inside & (residual <= problem.tolerance(x))
+        conflict = (steps_left > 0) & (found.ending == Ending.INCONSISTENT.value)
+
+        def proves(_: Array) -> Array:
+            ray = split(problem.terms, found.ray)
+            proved = certificate.ray_proves_empty(problem, _proof_point(problem, x), ray)
+            return proved & jnp.any(found.ray != 0)
+
+        proved = only_if(conflict, proves, jnp.array(False))
+        multipliers = jnp.where(proved, found.ray, found.multipliers)
+        sound = jnp.isfinite(quick_dot(x, x) + largest([jnp.abs(multipliers)], x))
+        work = _Work(
+            x=jnp.where(sound, x, work.x),
+            multipliers=multipliers,
+            solved=(found.ending == Ending.SOLVED.value) & sound,
+            refined=work.solved,
+            error=found.error,
+            afresh=conflict | ~sound,
+            conflicts=work.conflicts + conflict.astype(jnp.int32),
+            rounds=work.rounds + 1,
+        )
+        status = first_of((proved, Status.INFEASIBLE), (work.rounds >= _MAX_ROUNDS, Status.STALLED))
+        return work, Report(None, status, jnp.maximum(found.steps, 1))
+
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        doubted = progress.status == Status.INFEASIBLE.value
         if not problem.nearest:
             # Far out, rounding could hide a gap, unless a refinement has nothing to mend.
-            converged &= _is_near(problem, x) | work.solved & (found.ending == Ending.SOLVED.value)
+            doubted |= ~(_is_near(problem, work.x) | work.solved & work.refined)
+        return Candidate(
+            work.x,
+            split(problem.terms, work.multipliers),
+            force_error=work.error if problem.soft else None,
+            # Large multipliers overstate an error that a refinement could estimate itself.
+            error=jnp.where(work.refined, work.error, jnp.inf),
+            lenient=work.rounds > 1,
+            doubted=doubted,
+        )
 
-        conflict = (steps_left > 0) & (found.ending == Ending.INCONSISTENT.value)
-        proved = only_if(
-            conflict & jnp.any(found.ray != 0),
-            lambda _: evidence.ray_proves_empty(problem, _proof_point(problem, x), found.ray),
-            jnp.array(False),
-        )
-        status = verdict(
-            (converged, Status.CONVERGED),
-            (proved, Status.INFEASIBLE),
-            (work.rounds + 1 >= _MAX_ROUNDS, Status.STALLED),
-        )
-        # A huge penalty rounds the force on a warm start away, which a cold one never computes.
-        afresh = (
-            conflict | ~sound | (self.warm and problem.soft) & (work.rounds == _SUBSPACE_ROUNDS)
-        )
-        following = _Work(
-            jnp.where(afresh, problem.start, x),
-            jnp.where(afresh, 0, found.multipliers),
-            (found.ending == Ending.SOLVED.value) & ~afresh,
-            work.conflicts + conflict.astype(jnp.int32),
-            work.rounds + 1,
-        )
-        duals = split(problem.terms, jnp.where(proved & ~converged, found.ray, found.multipliers))
-        shown = jnp.where(sound, x, work.x)
-        steps = jnp.maximum(found.steps, 1)
-        return following, Report(shown, status, residual, duals, steps, feasibility.violation)
-
-    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
-        def certificate(_: Certificate) -> Certificate:
-            ray = evidence.ray_cuts(problem, problem.start, joined(progress.duals, problem.start))
-            return evidence.from_cuts(problem, *ray)
-
-        proved = progress.status == Status.INFEASIBLE.value
-        return progress._replace(certificate=only_if(proved, certificate, progress.certificate))
+    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+        return certificate.of_ray(problem, problem.start, progress.duals)
 
     def _round(self, problem: Problem, pool: Pool, work: _Work, steps_left: Array) -> _Round:
         zeros, later = jnp.zeros_like(work.multipliers), work.rounds > 0
@@ -136,10 +149,10 @@ class ActiveSet(Stage):
             lambda: (jnp.zeros_like(work.x), zeros),
         )
         eps = epsilon(zeros)
-        noise = max(eps**DEPENDENT_POWER, problem.data_precision)
+        noise = active_set.noise_of(zeros, problem.tolerances.data_precision)
         effort = Effort(
             steps_left,
-            Partial(allowed, problem.rtol, problem.atol, problem.scale, problem.data_precision),
+            Partial(Tolerances.allowed, problem.tolerances),
             jnp.where(work.solved, scales, problem.scale),
             jnp.where(work.conflicts > _CONFLICTS, eps * noise, noise).astype(zeros.dtype),
             jnp.where(work.solved, ROUNDINGS * eps * scales, 0),

@@ -21,7 +21,9 @@ def follow(problem: Problem, target: Array, basis: Array) -> tuple[Array, Duals,
     """Returns a point, its duals and their error. `basis` spans what the equalities leave free."""
     terms: Any = problem.terms
     origin = target + problem.linear.to_hull(target)
-    size = jnp.maximum(largest((term.distances(origin) for term in terms), origin), problem.atol)
+    size = jnp.maximum(
+        largest((term.distances(origin) for term in terms), origin), problem.tolerances.atol
+    )
     width = max(cone_shape(term)[1] for term in terms.curved)
 
     def in_cones(values: list[Array]) -> Array:

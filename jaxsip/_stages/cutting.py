@@ -7,13 +7,13 @@ from jax import Array, lax
 
 from jaxsip._derivatives.implicit import attach
 from jaxsip._derivatives.systems import Answer, Context
-from jaxsip._linalg.arithmetic import epsilon, folded_norm, norm
+from jaxsip._linalg.arithmetic import epsilon, norm, quick_norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import linear_part, to_duals
-from jaxsip._problem.precision import Precision
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term, join, on_support
+from jaxsip._problem.tolerances import Precision
 from jaxsip._qp import window
 from jaxsip._qp.linear import Linear
 
@@ -75,7 +75,7 @@ def project_onto(
     anchor, (normals, excess), problem = lax.stop_gradient((x, cuts, problem))
     count, rounding = (
         linear.row_count,
-        2 * epsilon(x) * jnp.maximum(folded_norm(anchor), problem.scale),
+        2 * epsilon(x) * jnp.maximum(quick_norm(anchor), problem.scale),
     )
     found = window.project(
         linear,
@@ -106,7 +106,7 @@ def project_onto(
 def prepare_equalities(problem: Problem) -> tuple[Linear | None, ...]:
     """Factorises each term of equalities, for solvers that visit the terms in order."""
     return tuple(
-        linear_part(ByKind(equalities=term), data_precision=problem.data_precision)
+        linear_part(ByKind(equalities=term), data_precision=problem.tolerances.data_precision)
         if isinstance(term, RowTerm) and term.equality
         else None
         for term in lax.stop_gradient(problem.terms)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe, root
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
@@ -19,12 +19,9 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._stages.lagrangian import Hessian
-from jaxsip._tracing.instances import any_instance
 
 # Up to this width, the derivative of a projection is written out block by block.
 _MAX_BLOCK = 9
-# Equalities that take up this share of the variables make a smaller Hessian worth compiling.
-_NARROW_SHARE = 0.25
 
 Solve = Callable[[Array], Array]
 Removal = Callable[[Array], Array]
@@ -38,12 +35,12 @@ class Iterative:
     # A direction may leave this share of the gradient.
     forcing: ClassVar[float] = 1e-3
 
-    def prepare(self, problem: Problem) -> Any:
-        """Returns what instances with the same equalities can share."""
+    def basis(self, problem: Problem) -> Any:
+        """Returns a basis of what the equalities leave free, if the method needs one."""
         return None
 
-    def solver(self, hessian: Hessian, prepared: Any, tolerance: Array) -> Solve:
-        precondition = self._preconditioner(hessian, prepared)
+    def solver(self, hessian: Hessian, basis: Array | None, tolerance: Array) -> Solve:
+        precondition = self._preconditioner(hessian, basis)
         return lambda right: conjugate_gradients(
             lambda vector: hessian.along(hessian(vector)),
             right,
@@ -52,7 +49,7 @@ class Iterative:
             precondition,
         )
 
-    def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
+    def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
         return hessian.along
 
 
@@ -62,33 +59,14 @@ class Dense(Iterative):
     iterations = 8
     forcing = 1e-5
 
-    def prepare(self, problem: Problem) -> Array | None:
+    def basis(self, problem: Problem) -> Array | None:
         return None if problem.linear.hull is None else problem.linear.hull.complement()
 
-    def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
-        x, equalities = hessian.point.x, hessian.function.terms.equalities
-        basis = jnp.eye(x.size, dtype=x.dtype) if prepared is None else prepared
-        if (
-            prepared is None
-            or equalities is None
-            or not _NARROW_SHARE * x.size <= equalities.size < x.size
-        ):
-            factor = _factorised(hessian, basis)
-            return lambda right: solve_factorised(factor, basis @ right) @ basis
-        # Dependent rows leave more freedom than their number says.
-        free = x.size - equalities.size
-        narrow, wide = basis[:free], any_instance(jnp.any(basis[free] != 0))
-        blank = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros((free, free), x.dtype)
-        factors = lax.cond(
-            wide,
-            lambda: (_factorised(hessian, basis), blank[1]),
-            lambda: (blank[0], _factorised(hessian, narrow)),
-        )
-        return lambda right: lax.cond(
-            wide,
-            lambda: solve_factorised(factors[0], basis @ right) @ basis,
-            lambda: solve_factorised(factors[1], narrow @ right) @ narrow,
-        )
+    def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
+        x = hessian.point.x
+        rows = jnp.eye(x.size, dtype=x.dtype) if basis is None else basis
+        factor = _factorised(hessian, rows)
+        return lambda right: solve_factorised(factor, rows @ right) @ rows
 
 
 def _factorised(hessian: Hessian, basis: Array) -> Array:
@@ -123,7 +101,7 @@ class Preconditioned(Iterative):
 
     iterations = 300
 
-    def _preconditioner(self, hessian: Hessian, prepared: Any) -> Solve:
+    def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
         x = hessian.point.x
         matrices, weights, diagonal = [], [], jnp.zeros_like(x)
         for term, _, removal in hessian.parts:

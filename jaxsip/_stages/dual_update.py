@@ -6,11 +6,12 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._judge import certificate as evidence
+from jaxsip._judge import certificate, chains, residuals
+from jaxsip._judge.certificate import Proof
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.problem import Problem
-from jaxsip._problem.terms import Cuts, Term
+from jaxsip._problem.terms import Term
 from jaxsip._stages.lagrangian import Lagrangian, Point
 
 _PENALTY_GROWTH = 10.0
@@ -59,20 +60,19 @@ def is_due(
     return (left <= enough) & balanced | rounded
 
 
-def hard_cuts(function: Lagrangian, point: Point) -> tuple[list[Cuts], Duals, Array]:
-    """Returns the weighted cuts of the hard terms, their duals, and their total weight."""
+def hard_cuts(function: Lagrangian, point: Point) -> Proof:
     terms = function.terms
     duals = terms.map(lambda t, y: jnp.where(t.hard, y, 0) if t.soft else y, point.estimates)
     cuts = terms.map(lambda t, y, near: t.supported(point.x, y, near), duals, point.supports)
-    return list(cuts), duals, jnp.sum(joined(terms.map(Term.lengths, duals), point.x))
+    return Proof(
+        point.x, list(cuts), duals, jnp.sum(joined(terms.map(Term.lengths, duals), point.x))
+    )
 
 
 def proves_empty(problem: Problem, function: Lagrangian, point: Point) -> Array:
-    cuts, _, weight = hard_cuts(function, point)
+    proof = certificate.balanced(problem, hard_cuts(function, point))
     far = jnp.max(_forces(function, point) / joined(function.penalties, point.x))
-    return evidence.proves_empty(
-        problem, point.x, evidence.balanced(problem, point.x, cuts), weight, far
-    )
+    return certificate.proves_empty(problem, proof, far)
 
 
 def with_penalties(
@@ -93,14 +93,21 @@ def with_penalties(
     slow = jnp.where((misfits > _WANTED_RATE * before) & (penalties < most / 2), misfits, 0)
     grown = penalties * jnp.maximum(_PENALTY_GROWTH * divide(slow, jnp.max(slow)), 1)
     parts = zip(problem.terms, split(function.terms, grown), strict=True)
-    even = joined((jnp.full_like(s, jnp.max(s)) if problem.chained(t) else s for t, s in parts), x)
+    even = joined(
+        (jnp.full_like(s, jnp.max(s)) if chains.may_be_chain(problem, t) else s for t, s in parts),
+        x,
+    )
     grown = jnp.where(waited > _EVEN_AFTER, even, grown)
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
     misfit = norm(joined(function.misfits(point), x))
-    work = hard_cuts(function, point)[2] * misfit * problem.share_of_start(x, point.estimates)
+    work = (
+        hard_cuts(function, point).weight
+        * misfit
+        * residuals.share_of_start(problem, x, point.estimates)
+    )
     # Each update that has `waited` in vain shows that it needs to be smaller than it seemed.
     enough = problem.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
-    settled = problem.combined(x, misfit, [], work) <= enough
+    settled = residuals.combined(problem, x, [misfit], work) <= enough
     settled |= misfit <= problem.rounding(x) / 4
     least = jnp.minimum(divide(forces, _MOST_SHIFT * sizes, forces / eps**2), penalties)
     wanted = jnp.where(settled & may_settle, jnp.maximum(penalties / _PENALTY_GROWTH, least), grown)
@@ -114,8 +121,8 @@ def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Arra
     If the hard sets seem not to meet, or a problem with soft ones is `stuck` outside them, all
     other pulls are given up. Those only keep the duals from cancelling.
     """
-    x, eps, (cuts, hard, weight) = point.x, epsilon(point.x), hard_cuts(function, point)
-    total, excess = evidence.summed(cuts)
+    eps, (x, cuts, hard, weight) = epsilon(point.x), hard_cuts(function, point)
+    total, excess = certificate.summed(cuts)
     soft, penalties = point.estimates.map(jnp.subtract, hard), joined(function.penalties, x)
     pulls = (term.pull(x, y) for term, y in zip(function.terms, soft, strict=True) if term.soft)
     best = divide(excess + dot(total, function.target - sum(pulls) - x), dot(total, total), jnp.inf)

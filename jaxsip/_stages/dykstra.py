@@ -1,11 +1,12 @@
 """Dykstra's method, and alternating projections, which is the same without corrections."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._judge import residuals
+from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import dot
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import RowTerm
@@ -15,8 +16,9 @@ from jaxsip._qp.constraints import clip
 from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import onto_equalities, prepare_equalities
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
-from jaxsip._tracing.instances import only_if
+from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.records import record, static
 
 
 def correct(term: Term, x: Array, dual: Array) -> tuple[Array, Array, Array]:
@@ -44,14 +46,19 @@ class _Work(NamedTuple):
     x: Array
     duals: Duals
     equalities: tuple[Linear | None, ...]
+    supports: tuple[Array | None, ...] = ()
 
 
+@record
 class Corrected(Stage):
+    offers = Offers.AT_TIMES
+
     def init(self, problem: Problem, progress: Progress) -> _Work:
         x = problem.start
         for term, dual in zip(problem.terms, progress.duals, strict=True):
             x -= term.pull(x, dual)
-        return _Work(x, progress.duals, prepare_equalities(problem))
+        supports = (None if isinstance(t, RowTerm) else t.apply(x) for t in problem.terms)
+        return _Work(x, progress.duals, prepare_equalities(problem), tuple(supports))
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         x, duals, supports = work.x, [], []
@@ -66,21 +73,20 @@ class Corrected(Stage):
                 x, dual, support = correct(term, x, dual)
             duals.append(dual)
             supports.append(support)
-        renewed = problem.terms.like(duals)
-        residual = problem.residual(x, renewed, supports)
+        swept = _Work(x, problem.terms.like(duals), work.equalities, tuple(supports))
+        residual = residuals.optimality(problem, Candidate(x, swept.duals, supports))
         # x may stand still for many sweeps while the corrections move, so only they can stall.
         still = jnp.all(joined(duals, x) == joined(work.duals, x))
-        close = residual <= problem.tolerance(x) / 2
-        converged = only_if(
-            close, lambda _: problem.coarsened().feasibility(x).inside, jnp.array(False)
-        )
-        status = verdict((converged, Status.CONVERGED), (still, Status.STALLED))
-        return work._replace(x=x, duals=renewed), Report(x, status, residual, renewed)
+        status = first_of((still, Status.STALLED), (residual <= problem.tolerance(x) / 2, OFFERED))
+        return select(steps_left > 0, swept, work), Report(x, status)
+
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        return Candidate(work.x, work.duals, work.supports, doubted=progress.steps == 0)
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Alternating(Stage):
-    unroll: bool
+    unroll: bool = static()
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         return _Work(progress.x, ByKind(), prepare_equalities(problem))
@@ -94,8 +100,8 @@ class Alternating(Stage):
                 x, _ = _row_by_row(term, x, jnp.zeros_like(term.upper))
             else:
                 x = _onto_pieces(term, x)
-        inside = problem.coarsened().within(problem.violations(x))
-        status = verdict((inside, Status.CONVERGED), (jnp.all(x == work.x), Status.STALLED))
+        inside = residuals.within(problem.coarsened(), problem.violations(x))
+        status = first_of((inside, OFFERED), (jnp.all(x == work.x), Status.STALLED))
         return work._replace(x=x), Report(x, status)
 
 

@@ -1,18 +1,21 @@
 """The end of a solve: what a failure means, and which point it returns."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import certificate as evidence
+from jaxsip._judge import certificate, convexity
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, join
 from jaxsip._solution import History, Status
-from jaxsip._stages.loop import Progress, written
+from jaxsip._stages.loop import is_stuck, written
+from jaxsip._stages.outset import Outset
+from jaxsip._stages.stage import Progress
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.rare import rarely
 
@@ -27,84 +30,87 @@ _STILL_TO_GO = 0.6
 _STILL_TO_GO_BY_USERS = 0.005
 
 
-def conclude(problem: Problem, progress: Progress, *, salvage: bool) -> Progress:
-    """Returns the final state. With `salvage` a failure gets a useful point, not its last one."""
-    status = progress.status
-    # Only a user's function is to blame for NaN; our own would be overflow.
-    if not all(term.trusted for term in problem.terms):
-        broken = (status == Status.STALLED.value) & progress.met_nan
-        status = jnp.where(broken, Status.INVALID_INPUT.value, status)
-    x = progress.x
+def conclude(
+    problem: Problem, progress: Progress, outset: Outset | None, *, final: bool
+) -> Progress:
+    """Returns the last state. A failure gets the point of the `outset` if that is the better.
+
+    Unless this is `final`, an instance that is stuck will go on, and is not examined.
+    """
+    last, status = progress.x, progress.status
+    problem, frozen = lax.stop_gradient((problem, progress._replace(history=None)))
+    status = jnp.where(_blames_the_user(problem, frozen), Status.INVALID_INPUT.value, status)
+    proof = select(
+        status == Status.INFEASIBLE.value, frozen.certificate, certificate.blank(problem)
+    )
+    # Polyhedra cannot approach each other without meeting, and a bounded set leaves nowhere to go.
+    if (
+        problem.soft
+        or _polyhedral(problem)
+        or any(t.bounded for t in (*problem.terms, *problem.restated))
+    ):
+        status = jnp.where(status == Status.DIVERGED.value, Status.STALLED.value, status)
+    elif final:
+        stuck, usual = is_stuck(status), (status, proof.direction)
+        status, direction = rarely(
+            stuck, lambda: select(stuck, _escape(problem, frozen), usual), usual
+        )
+        proof = dataclasses.replace(proof, direction=direction)
+    x, violation = last, progress.violation
+    if outset is not None:
+        useless = (progress.steps == 0) | (outset.violation < violation)
+        kept = (Status.CONVERGED, Status.DIVERGED, Status.INVALID_INPUT)
+        for own in kept:
+            useless &= status != own.value
+        x, violation = select(useless, tuple(outset), (x, violation))
     if problem.nearest:
-        status = evidence.unless_not_convex(problem, status, Status.CONVERGED, x, progress.duals)
-        x = jnp.where((progress.steps == 0) & (x == problem.start), problem.given, x)
-    certificate = select(
-        status == Status.INFEASIBLE.value, progress.certificate, evidence.blank(problem)
+        x = jnp.where((progress.steps == 0) & (x == problem.start), problem.masks.given, x)
+    residual = jnp.maximum(progress.residual, violation) if problem.nearest else violation
+    progress = progress._replace(
+        x=x, status=status, violation=violation, residual=residual, certificate=proof
     )
-    progress = progress._replace(x=x, status=status, certificate=certificate)
-
-    failed = (status != Status.CONVERGED.value) & (status != Status.INVALID_INPUT.value)
-    if problem.terms:
-        frozen = lax.stop_gradient((problem, progress._replace(history=None)))
-        judged = rarely(
-            failed, lambda: select(failed, _failure(*frozen, salvage), frozen[1]), frozen[1]
-        )
-        progress = judged._replace(x=judged.x if salvage else x, history=progress.history)
-    latest = written(lax.stop_gradient(problem), progress)
-    return progress._replace(history=_filled(select(progress.steps > 0, latest, progress.history)))
+    latest = select(progress.steps > 0, written(problem, progress), progress.history)
+    return progress._replace(history=_filled(latest))
 
 
-def _failure(problem: Problem, progress: Progress, salvage: bool) -> Progress:
-    x, status = progress.x, progress.status
-    travelled = norm(x - problem.start)
-    # Polyhedra cannot approach each other without meeting, and a ball leaves nowhere to go.
-    polyhedral = all(isinstance(term, RowTerm | BoundTerm) for term in problem.terms)
-    may_escape = not (polyhedral or problem.soft or any(term.spherical for term in problem.terms))
-    points = {"last": x}
-    if salvage:
-        points = {"last": problem.clipped(x), "first": problem.clipped(problem.start)}
-    if may_escape:
-        points["far"] = _farther_on(problem, x)
+def _polyhedral(problem: Problem) -> bool:
+    return all(isinstance(term, RowTerm | BoundTerm) for term in problem.terms)
 
-    measured = lax.map(problem.violation, jnp.stack(list(points.values())))
-    violations = dict(zip(points, measured, strict=True))
 
-    escaped = status == Status.DIVERGED.value
-    leaving, direction = jnp.array(False), jnp.zeros_like(x)
-    if may_escape:
-        length = norm(points["far"] - x)
-        recedes = (status == Status.STALLED.value) & (travelled > _FAR * problem.scale)
-        recedes &= length >= travelled / _RECESSION_SLOPE / 2
-        recedes &= violations["far"] <= _RECESSION_SLOPE**2 * length
-        share = (
-            _STILL_TO_GO if all(term.trusted for term in problem.terms) else _STILL_TO_GO_BY_USERS
-        )
-        pull, depth = _summed_cut(problem, x, progress.duals)
-        has_duals = jnp.any(joined(progress.duals, x) != 0)
-        outside = jnp.where(
-            has_duals, depth > share * travelled * pull, violations["last"] > problem.tolerance(x)
-        )
-        leaving = (escaped | recedes) & outside
-        direction = jnp.where(
-            escaped, divide(x - problem.start, travelled), divide(points["far"] - x, length)
-        )
-    status = jnp.where(
-        leaving, Status.DIVERGED.value, jnp.where(escaped, Status.STALLED.value, status)
+def _blames_the_user(problem: Problem, progress: Progress) -> Array:
+    """Says whether a user's function gave NaN or is not convex. Our own NaN would be overflow."""
+    if all(term.trusted for term in problem.terms):
+        return jnp.array(False)
+    status, broken = progress.status, functools.partial(convexity.is_broken, problem, *progress[:2])
+    blamed, empty = (
+        (status == Status.STALLED.value) & progress.met_nan,
+        status == Status.INFEASIBLE.value,
     )
+    if not any(term.linear and not term.trusted for term in problem.terms):
+        return blamed
+    if problem.nearest:
+        return blamed | (empty | (status == Status.CONVERGED.value)) & broken()
+    return blamed | empty & rarely(empty, broken, jnp.array(False))
 
-    x, violation = points["last"], violations["last"]
-    if salvage:
-        better = ~leaving & (violations["first"] < violation)
-        x, violation = select(better, (points["first"], violations["first"]), (x, violation))
-    return progress._replace(
-        x=x,
-        status=status,
-        violation=violation,
-        residual=largest([progress.residual, violation], x) if problem.nearest else violation,
-        certificate=dataclasses.replace(
-            progress.certificate, direction=jnp.where(leaving, direction, 0)
-        ),
+
+def _escape(problem: Problem, progress: Progress) -> tuple[Array, Array]:
+    """Says whether an instance that is stuck has `DIVERGED`, and in which direction."""
+    x, escaped = progress.x, progress.status == Status.DIVERGED.value
+    far, left = _farther_on(problem, x)
+    travelled, length = norm(x - problem.start), norm(far - x)
+    recedes = (travelled > _FAR * problem.scale) & (length >= travelled / _RECESSION_SLOPE / 2)
+    recedes &= left <= _RECESSION_SLOPE**2 * length
+    share = _STILL_TO_GO if all(term.trusted for term in problem.terms) else _STILL_TO_GO_BY_USERS
+    pull, depth = _summed_cut(problem, x, progress.duals)
+    outside = jnp.where(
+        jnp.any(joined(progress.duals, x) != 0),
+        depth > share * travelled * pull,
+        progress.violation > problem.tolerance(x),
     )
+    leaving = (escaped | recedes) & outside
+    direction = jnp.where(escaped, divide(x - problem.start, travelled), divide(far - x, length))
+    status = jnp.where(leaving, jnp.int32(Status.DIVERGED), Status.STALLED.value)
+    return status, jnp.where(leaving, direction, 0)
 
 
 def _summed_cut(problem: Problem, x: Array, duals: Duals) -> tuple[Array, Array]:
@@ -118,17 +124,21 @@ def _summed_cut(problem: Problem, x: Array, duals: Duals) -> tuple[Array, Array]
     return norm(pull), depth
 
 
-def _farther_on(problem: Problem, x: Array) -> Array:
-    """Looks ahead of the iterates for a direction in which every set recedes (Theorem 6.2)."""
+def _farther_on(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Looks ahead of the iterates for a direction in which every set recedes (Theorem 6.2).
 
-    def toward_the_sets(_: Array, far: Array) -> Array:
-        cut = join([term.cuts(far) for term in problem.terms], far).deepest()
-        return far - jnp.maximum(cut.excess, 0) @ cut.normals
+    Returns:
+        A far point, and how far outside the sets it was before the last projection.
+    """
+
+    def toward_the_sets(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cuts = join([term.cuts(state[0]) for term in problem.terms], x)
+        normals, excess = cuts.deepest()
+        return state[0] - jnp.maximum(excess, 0) @ normals, largest([cuts.excess], x)
 
     # The way from x0 has a part that is only the approach to the sets; this removes it.
-    return lax.fori_loop(
-        0, _RECESSION_STEPS, toward_the_sets, x + (x - problem.start) / _RECESSION_SLOPE
-    )
+    far = x + (x - problem.start) / _RECESSION_SLOPE
+    return lax.fori_loop(0, _RECESSION_STEPS + 1, toward_the_sets, (far, problem.scale))
 
 
 def _filled(history: History | None) -> History | None:

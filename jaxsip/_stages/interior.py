@@ -6,24 +6,26 @@ those that are violated, a few times over. If the multipliers grow into a ray in
 makes their pulls cancel exactly, for a certificate. A trial that fails leaves the path as it was.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import certificate as evidence
+from jaxsip._judge import certificate
+from jaxsip._judge.certificate import Proof
+from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
-from jaxsip._problem.kinds import joined, split
+from jaxsip._problem.kinds import Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows
 from jaxsip._problem.problem import Problem
 from jaxsip._qp import interior
 from jaxsip._qp.interior import Iterate, Polyhedron
 from jaxsip._qp.saddle import Saddle, pull_of, values_of
 from jaxsip._solution import Status
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
-from jaxsip._tracing.instances import select
+from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.instances import only_if, select
+from jaxsip._tracing.records import record, static
 
 # A trial is due when the path's error is this share of the first violation, and then whenever it
 # has fallen by as much again. It starts earlier by the second factor once the guess is steady.
@@ -68,19 +70,18 @@ class _Work(NamedTuple):
     growth: Patience
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class InteriorPoint(Stage):
-    warm: bool
+    warm: bool = static()
 
-    heavy = True
+    offers = Offers.AT_TIMES
+    in_turn = True
     finite = True
-    judges = True
-    keeps_workspace = True
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         polyhedron, x = _polyhedron(problem), problem.clipped(problem.start)
         violations = jnp.maximum(-jnp.min(polyhedron.room(problem.start), axis=0), 0)
-        size = jnp.maximum(jnp.max(violations), problem.atol)
+        size = jnp.maximum(jnp.max(violations), problem.tolerances.atol)
         point = interior.start(polyhedron, x, size)
         earlier = joined(progress.duals, x)
         earlier = jnp.pad(earlier, (0, len(violations) - len(earlier)))
@@ -104,23 +105,24 @@ class InteriorPoint(Stage):
         held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(problem.start.dtype)
         softness = jnp.where(trying, held, interior.softness(polyhedron, work.point))
         system = Saddle.of(polyhedron.matrix, softness)
-        work, status = lax.cond(trying, _try, _follow, problem, polyhedron, work, system)
-        done = status == Status.CONVERGED.value
+        after, status = lax.cond(trying, _try, _follow, problem, polyhedron, work, system)
         # The path is not Fejér monotone, so `find_point` shows only its end.
-        shown = problem.clipped(work.point.x) if problem.nearest else problem.start
-        return work, Report(jnp.where(done, problem.clipped(work.trial.x), shown), status)
+        shown = problem.clipped(after.point.x) if problem.nearest else None
+        return select(steps_left > 0, after, work), Report(shown, status)
 
-    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
-        multipliers = work.trial.multipliers[: sum(term.size for term in problem.terms)]
-        ray = evidence.ray_cuts(problem, problem.clipped(problem.start), multipliers)
-        certificate = evidence.from_cuts(problem, *ray)
-        progress = progress._replace(
-            certificate=certificate, violation=problem.violation(progress.x)
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        tried = progress.status == OFFERED
+        x, revised = jnp.where(tried, work.trial.x, progress.x), work.trial.left < _TRIAL_STEPS - 1
+        return Candidate(x, _duals(problem, work.trial), lenient=revised, doubted=~tried)
+
+    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+        return certificate.of_ray(
+            problem, problem.clipped(problem.start), _duals(problem, work.trial)
         )
-        if not problem.nearest:
-            return progress
-        duals = split(problem.terms, multipliers)
-        return progress._replace(duals=duals, residual=problem.residual(progress.x, duals))
+
+
+def _duals(problem: Problem, trial: _Trial) -> Duals:
+    return split(problem.terms, trial.multipliers)
 
 
 def _polyhedron(problem: Problem) -> Polyhedron:
@@ -186,15 +188,15 @@ def _follow(
         patience,
         growth,
     )
-    return work, verdict((exhausted, Status.STALLED))
+    return work, first_of((exhausted, Status.STALLED))
 
 
 def _try(
     problem: Problem, polyhedron: Polyhedron, work: _Work, system: Saddle
 ) -> tuple[_Work, Array]:
-    """Solves with the held constraints as equalities, judges the result, and revises them."""
+    """Solves with the held constraints as equalities, and revises them."""
     trial, matrix = work.trial, polyhedron.matrix
-    held, count = trial.sides != 0, sum(term.size for term in problem.terms)
+    held = trial.sides != 0
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
     force = jnp.where(trial.ray, 0, problem.start - trial.x) - pull_of(matrix, trial.multipliers)
     gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
@@ -207,36 +209,21 @@ def _try(
     kept = jnp.where(either, jnp.abs(multipliers), trial.sides * multipliers) > negligible
     multipliers = jnp.where(kept, multipliers, 0)
     room = polyhedron.room(x)
-    noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + problem.atol / 4
+    noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + problem.tolerances.atol / 4
     violated = jnp.where(room[0] < -noise, 1, jnp.where(room[1] < -noise, -1, 0)).astype(x.dtype)
     sides = _held(
         polyhedron, jnp.where(held, kept * trial.sides, jnp.where(trial.ray, 0, violated))
     )
 
-    def optimal() -> Array:
-        lenient = (
-            select(trial.left < _TRIAL_STEPS, problem.coarsened(), problem)
-            if problem.data_precision
-            else problem
-        )
-        answer = problem.clipped(x)
-        solved = lenient.feasibility(answer).inside
-        if problem.nearest:
-            solved &= problem.residual(
-                answer, split(problem.terms, multipliers[:count])
-            ) <= lenient.tolerance(answer)
-        return verdict((solved, Status.CONVERGED))
-
-    def empty() -> Array:
-        proved = evidence.ray_proves_empty(
-            problem, problem.clipped(problem.start), multipliers[:count]
-        )
-        return verdict((proved, Status.INFEASIBLE))
-
     # Revising goes on only while the changes are few; otherwise the path is the faster way.
     changes = jnp.sum(sides != trial.sides)
     hopeless = ~trial.ray & (changes > _few(trial.sides)) | ~jnp.isfinite(norm(x))
     left = jnp.where(hopeless, 0, trial.left - 1).astype(jnp.int32)
-    return work._replace(trial=_Trial(x, multipliers, sides, trial.ray, left)), lax.cond(
-        trial.ray, empty, optimal
-    )
+    trial = _Trial(x, multipliers, sides, trial.ray, left)
+
+    def empty(_: Array) -> Array:
+        near = problem.clipped(problem.start)
+        return certificate.ray_proves_empty(problem, near, _duals(problem, trial))
+
+    proved = only_if(trial.ray, empty, jnp.array(False))
+    return work._replace(trial=trial), first_of((proved, Status.INFEASIBLE), (~trial.ray, OFFERED))

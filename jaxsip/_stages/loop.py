@@ -1,262 +1,178 @@
-"""The one loop: step limit, finiteness, escape, history, and the test of each claim."""
+"""The one loop. A stage takes steps until it offers a point, and the judge gives the status."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import certificate as evidence
-from jaxsip._linalg.arithmetic import epsilon, folded_dot, largest, norm
-from jaxsip._problem.implied_bounds import implies_bounds
-from jaxsip._problem.kinds import Duals
-from jaxsip._problem.masks import Tamed, unmoved_by_masks
+from jaxsip._judge import certificate
+from jaxsip._judge.residuals import measure
+from jaxsip._linalg.arithmetic import quick_dot
 from jaxsip._problem.problem import Problem
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Violations
 from jaxsip._solution import Certificate, History, Status
-from jaxsip._tracing.instances import any_instance, select
-from jaxsip._tracing.loops import in_blocks
+from jaxsip._stages.stage import OFFERED, RUNNING, Offers, Progress, Stage, first_of
+from jaxsip._tracing.instances import any_instance, only_if, select
 from jaxsip._tracing.rare import rarely, where_needed
-
-RUNNING = -1
-# A point found by cuts alone counts up to eps to minus this power times the problem's size.
-_TRUSTED_POWER = 0.6
+from jaxsip._tracing.records import record, static
 
 
-class Progress(NamedTuple):
-    """What is known of an instance between stages. In the history, NaN marks unwritten steps."""
+@record
+class Limits:
+    """The most steps over all stages, and whether to `unroll` them for a derivative."""
 
-    x: Array
-    duals: Duals
-    status: Array
-    steps: Array
-    violation: Array
-    residual: Array
-    # Whether the last step gave NaN. The instance stalls, since the next stage may avoid it.
-    met_nan: Array
-    certificate: Certificate
-    history: History | None
+    max_steps: Any = static()
+    unroll: bool = static(False)
 
 
-class Report(NamedTuple):
-    """What a step tells the loop. A `CONVERGED` here is a claim, which the loop checks."""
-
-    x: Array
-    status: Array
-    residual: Array | None = None
-    duals: Duals | None = None
-    steps: Array | int = 1
-    violation: Array | None = None
-
-
-class _Attempt(NamedTuple):
-    start: Array
-    scale: Array
+class _State(NamedTuple):
+    work: Any
     progress: Progress
-    needed: Array
 
 
-class Stage:
-    """An algorithm as an init and a step. A solver is one stage or a few in a row.
-
-    Each stage takes over the instances that the one before left stalled or diverging.
-    """
-
-    # Whether `finish` needs the workspace as it was at an instance's last step. Otherwise the
-    # workspace runs on unmasked, which saves copying it.
-    keeps_workspace: ClassVar[bool] = False
-    # Whether to run instances in turn on a CPU, which suits rare and heavy stages.
-    heavy: ClassVar[bool] = False
-    # Whether a step is so brief that an accelerator should take several between tests.
-    brief: ClassVar[bool] = False
-    # Whether it is sure to end, so that it may go far out on the way.
-    finite: ClassVar[bool] = False
-    # Whether it tests its claims in full and reports the violation, so that the loop need not.
-    judges: ClassVar[bool] = False
-
-    def prepare(self, problem: Problem) -> Any:
-        """Does the work of a heavy stage that instances may share, for `problem.prepared`."""
-        return None
-
-    def init(self, problem: Problem, progress: Progress) -> Any:
-        raise NotImplementedError
-
-    def step(self, problem: Problem, work: Any, steps_left: Array) -> tuple[Any, Report]:
-        """Takes a step. `steps_left` is zero for an instance that has finished."""
-        raise NotImplementedError
-
-    def finish(self, problem: Problem, work: Any, progress: Progress) -> Progress:
-        return progress
+def run(stage: Stage, problem: Problem, progress: Progress, limits: Limits) -> Progress:
+    """Runs a solver's first stage."""
+    needed = progress.status == RUNNING
+    if stage.in_turn:
+        return _in_turn(stage, problem, progress, needed, limits)
+    return _run(limits, (stage.prepared(problem), problem), progress, needed)
 
 
-def verdict(*cases: tuple[Any, Status]) -> Array:
-    """Returns the status of the first case that holds, or `RUNNING`."""
-    status = jnp.int32(RUNNING)
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value), status)
-    return status
-
-
-def begin(
-    problem: Problem, violations: list[Violations], empty: Array, invalid: Array, history: bool
+def fall_back(
+    stages: Sequence[Stage], problem: Problem, progress: Progress, limits: Limits
 ) -> Progress:
-    """Settles the instances that need no step. `violations` are those of the start."""
-    x = problem.start
-    infeasible, certificate = evidence.at_outset(problem, empty)
-    violation = (
-        problem.violation(x) if problem.soft else largest((g.distances for g in violations), x)
-    )
-    inside = jnp.array(True) if problem.nearest else problem.feasibility(x).inside
-    for term, (distances, scales) in zip(
-        problem.terms, violations if problem.nearest else (), strict=False
-    ):
-        # Next to a thin intersection, or along a chain, a small violation can hide a long way.
-        exact = term.chained or term is problem.terms.box
-        noise = (
-            0
-            if exact
-            else jnp.minimum(NOISE_ROUNDINGS * epsilon(x) * scales, problem.allowed(scales))
-        )
-        inside &= jnp.all(distances <= noise)
-    status = verdict(
-        (invalid, Status.INVALID_INPUT),
-        (infeasible, Status.INFEASIBLE),
-        (~jnp.isfinite(problem.scale), Status.INVALID_INPUT),
-        (inside, Status.CONVERGED),
-    )
-    violation = jnp.where(invalid, jnp.inf, violation)
-    path = None
-    if history:
-        each = jnp.full(problem.max_steps + 1, jnp.nan, x.dtype).at[0].set(violation)
-        path = History(
-            jnp.tile(problem.given if problem.nearest else x, (problem.max_steps + 1, 1)), each
-        )
-    progress = fresh(problem, status, violation)._replace(certificate=certificate, history=path)
-    if problem.soft:
-        progress = progress._replace(
-            residual=jnp.where(status == RUNNING, problem.scale, violation)
-        )
+    """Hands each stage the instances that the one before left stalled or diverging."""
+    for stage in stages:
+        needed = is_stuck(progress.status)
+        taken = functools.partial(_in_turn, stage, problem, progress, needed, limits)
+        progress = rarely(needed, taken, progress)
     return progress
 
 
-def fresh(problem: Problem, status: Array, violation: Array) -> Progress:
-    """Returns the state at x0."""
-    duals, steps, blank = problem.zero_duals(), jnp.int32(0), evidence.blank(problem)
-    return Progress(
-        problem.start, duals, status, steps, violation, violation, jnp.array(False), blank, None
-    )
+def is_stuck(status: Any) -> Array:
+    return (status == Status.STALLED.value) | (status == Status.DIVERGED.value)
 
 
-def run(
-    stages: Sequence[Stage], problem: Problem, progress: Progress, *, unroll: bool
-) -> tuple[Problem, Progress]:
-    """Runs the stages in turn. Returns the problem as last solved, and the final state."""
-    for index, stage in enumerate(stages):
-        stuck = (progress.status == Status.STALLED.value) | (
-            progress.status == Status.DIVERGED.value
-        )
-        attempt = _Attempt(
-            problem.start, problem.scale, progress, stuck if index else progress.status == RUNNING
-        )
-        attempted = functools.partial(_attempted, stage, problem, index > 0, unroll)
-        if len(stages) == 1 and stage.finite and problem.nearest and implies_bounds(problem.terms):
-            # No later stage would take the given x0, where tamed masks turn out to matter.
-            attempt = lax.while_loop(lambda a: any_instance(a.needed), attempted, attempt)
+def _in_turn(
+    stage: Stage, problem: Problem, progress: Progress, needed: Array, limits: Limits
+) -> Progress:
+    instance = where_needed(functools.partial(_run, limits))
+    return instance((stage.prepared(problem), problem), progress, needed)
+
+
+def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: Array) -> Progress:
+    stage, problem = data
+
+    def attempt(state: _State) -> _State:
+        own, running = problem.as_given(state.progress.as_given), state.progress.status == RUNNING
+        step = functools.partial(_step, stage, own, limits)
+        if limits.unroll:
+            state = lax.fori_loop(
+                0,
+                limits.max_steps,
+                lambda _, s: lax.cond(_any_runs(s), step, lambda s: s, s),
+                state,
+            )
         else:
-            attempt = attempted(attempt)
-        problem = dataclasses.replace(problem, start=attempt.start, scale=attempt.scale)
-        progress = attempt.progress
-    return problem, progress
+            state = _repeated(stage.offers != Offers.AT_EVERY_STEP, step, state)
+        return _judged(stage, own, limits, state, running)
 
-
-def _attempted(
-    stage: Stage, problem: Problem, rare: bool, unroll: bool, attempt: _Attempt
-) -> _Attempt:
-    problem = dataclasses.replace(problem, start=attempt.start, scale=attempt.scale)
-    progress, needed = attempt.progress, attempt.needed
-    if stage.heavy:
-        in_turn = functools.partial(_in_turn, stage, problem, progress, needed)
-        progress = rarely(needed, in_turn, progress) if rare else in_turn()
-    else:
-        progress = _run_stage(stage, problem, progress, needed, unroll)
-    if not problem.nearest:
-        return attempt._replace(progress=progress)
-    holds = unmoved_by_masks(
-        problem.terms, problem.given, Tamed(problem.start, problem.resting), progress.x
-    )
-    refuted = (progress.status == Status.CONVERGED.value) & ~holds
-    problem = problem.untamed(refuted)
-    progress = progress._replace(
-        status=jnp.where(refuted, Status.STALLED.value, progress.status),
-        residual=jnp.where(refuted, problem.scale, progress.residual),
-    )
-    return _Attempt(problem.start, problem.scale, progress, refuted)
-
-
-def _in_turn(stage: Stage, problem: Problem, progress: Progress, needed: Array) -> Progress:
-    def instance(problem: Problem, progress: Progress, needed: Array) -> Progress:
-        return _run_stage(stage, problem, progress, needed, unroll=False)
-
-    problem = dataclasses.replace(problem, prepared=stage.prepare(problem))
-    return where_needed(instance)(problem, progress, needed)
-
-
-def _run_stage(
-    stage: Stage, problem: Problem, before: Progress, needed: Array, unroll: bool
-) -> Progress:
-    def step(carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
-        work, progress = carry
-        active = progress.status == RUNNING
-        advanced, report = stage.step(
-            problem, work, jnp.where(active, problem.max_steps - progress.steps, 0)
-        )
-        work = select(active, advanced, work) if stage.keeps_workspace or unroll else advanced
-        return work, _record(stage, problem, progress, report, active)
-
-    def unfinished(carry: tuple[Any, Progress]) -> Array:
-        return any_instance(carry[1].status == RUNNING)
-
-    out_of_steps = verdict((before.steps >= problem.max_steps, Status.MAX_STEPS))
+    out_of_steps = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
     progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
-    carry = (stage.init(problem, progress), progress)
-    if unroll:
-        carry = lax.fori_loop(
-            0, problem.max_steps, lambda _, c: lax.cond(unfinished(c), step, lambda c: c, c), carry
-        )
-    elif stage.brief:
-        carry = in_blocks(lambda carry: carry[1].status == RUNNING, step, carry)
-    else:
-        carry = lax.while_loop(unfinished, step, carry)
-    return select(needed, _verify(stage, problem, stage.finish(problem, *carry)), before)
+    work = stage.init(problem.as_given(progress.as_given), progress)
+    work, progress = _repeated(stage.offers != Offers.ONCE, attempt, _State(work, progress))
+    return _certified(stage, problem.as_given(progress.as_given), work, progress, needed)
 
 
-def _record(
-    stage: Stage, problem: Problem, progress: Progress, report: Report, active: Array
-) -> Progress:
-    finite = jnp.isfinite(folded_dot(report.x, report.x))
-    steps = progress.steps + jnp.where(active, report.steps, 0).astype(jnp.int32)
-    escaped = problem.escaped(report.x) & (not stage.finite)
-    limits = verdict((escaped, Status.DIVERGED), (steps >= problem.max_steps, Status.MAX_STEPS))
-    status = jnp.where(report.status == RUNNING, limits, report.status)
-    status = jnp.where(finite, status, Status.STALLED.value)
+def _any_runs(state: _State) -> Array:
+    return any_instance(state.progress.status == RUNNING)
 
-    accept = active & finite
-    x = jnp.where(accept, report.x, progress.x)
-    progress = progress._replace(
-        x=x,
-        steps=steps,
-        status=jnp.where(active, status, progress.status),
-        met_nan=jnp.where(active, ~finite, progress.met_nan),
+
+def _repeated(loops: bool, body: Callable[[_State], _State], state: _State) -> _State:
+    return lax.while_loop(_any_runs, body, state) if loops else body(state)
+
+
+def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _State:
+    """The workspace of an instance that has finished runs on, which saves copying it."""
+    progress, active = state.progress, state.progress.status == RUNNING
+    steps_left = jnp.where(active, limits.max_steps - progress.steps, 0)
+    work, (x, status, steps) = stage.step(problem, state.work, steps_left)
+    steps = progress.steps + jnp.where(active, steps, 0).astype(jnp.int32)
+    escaped, broken = jnp.array(False), jnp.array(False)
+    if x is not None and not stage.finite:
+        escaped, broken = problem.escaped(x), ~jnp.isfinite(quick_dot(x, x))
+    status = first_of(
+        (broken, Status.STALLED),
+        (status != RUNNING, status),
+        (escaped, Status.DIVERGED),
+        (steps >= limits.max_steps, Status.MAX_STEPS),
     )
-    if report.residual is not None:
-        progress = progress._replace(residual=select(accept, report.residual, progress.residual))
-    if report.violation is not None:
-        progress = progress._replace(violation=select(accept, report.violation, progress.violation))
-    if report.duals is not None:
-        progress = progress._replace(duals=select(accept, report.duals, progress.duals))
-    return progress._replace(history=written(problem, progress))
+    progress = progress._replace(
+        x=progress.x if x is None else jnp.where(active & ~broken, x, progress.x),
+        status=jnp.where(active, status, progress.status),
+        steps=steps,
+        met_nan=jnp.where(active, broken, progress.met_nan),
+    )
+    work = select(active, work, state.work) if limits.unroll else work
+    return _State(work, progress._replace(history=written(problem, progress)))
+
+
+def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: Array) -> _State:
+    """Gives each instance that `ran` its status, which is `RUNNING` if it may try again."""
+    problem, (work, progress) = lax.stop_gradient((problem, state))
+    candidate = stage.candidate(problem, work, progress)
+    candidate = candidate._replace(x=problem.clipped(candidate.x))
+    residuals = measure(problem, candidate)
+    converged, refuted = residuals.converged & ~progress.met_nan, jnp.array(False)
+    if progress.as_given is not None:
+        refuted = ran & converged & ~problem.masks.hold(problem.terms, problem.start, candidate.x)
+    may_go_on = (progress.status == OFFERED) | (progress.status == RUNNING) | refuted
+    status = first_of(
+        (converged & ~refuted, Status.CONVERGED),
+        (~may_go_on, progress.status),
+        (progress.steps >= limits.max_steps, Status.MAX_STEPS),
+        # A finite stage starts again from the given x0. Any other leaves that to its fallback.
+        ((stage.offers == Offers.ONCE) | refuted & (not stage.finite), Status.STALLED),
+    )
+    residual = jnp.maximum(residuals.residual, residuals.violation)
+    ends, sound = ran & (status != RUNNING), residuals.violation < jnp.inf
+    x, duals = select(ends & sound, (candidate.x, candidate.duals), (progress.x, progress.duals))
+    progress = state.progress._replace(
+        x=state.progress.x if limits.unroll else x,
+        duals=duals,
+        status=jnp.where(ran, status, progress.status),
+        violation=jnp.where(ends, residuals.violation, progress.violation),
+        residual=jnp.where(ends, jnp.where(refuted, problem.scale, residual), progress.residual),
+        met_nan=progress.met_nan | ends & ~sound,
+        as_given=None if progress.as_given is None else progress.as_given | refuted,
+    )
+    work = stage.refused(problem, state.work, residuals)
+    if stage.finite and progress.as_given is not None:
+        work = select(refuted, stage.init(problem.as_given(refuted), progress), work)
+    return _State(work, progress)
+
+
+def _certified(
+    stage: Stage, problem: Problem, work: Any, progress: Progress, ran: Array
+) -> Progress:
+    """Builds the certificate, and withdraws a claim of emptiness that the sets refute."""
+    if type(stage).proof is Stage.proof:
+        return progress
+
+    def certify(_: Any) -> tuple[Certificate, Array]:
+        proof: Any = stage.proof(problem, work, progress)
+        # The rays of a finite stage are exact.
+        refuted = jnp.array(False) if stage.finite else certificate.has_a_way_out(problem, proof)
+        return certificate.build(problem, proof), refuted
+
+    claimed = ran & (progress.status == Status.INFEASIBLE.value)
+    built, refuted = only_if(claimed, certify, (progress.certificate, jnp.array(False)))
+    if not stage.finite:
+        progress = progress._replace(
+            status=jnp.where(refuted, Status.STALLED.value, progress.status)
+        )
+    return progress._replace(certificate=built)
 
 
 def written(problem: Problem, progress: Progress) -> History | None:
@@ -267,29 +183,4 @@ def written(problem: Problem, progress: Progress) -> History | None:
     return History(
         progress.history.x.at[progress.steps].set(progress.x),
         progress.history.violation.at[progress.steps].set(violation),
-    )
-
-
-def _verify(stage: Stage, problem: Problem, progress: Progress) -> Progress:
-    """Measures the violation at the point itself, and withdraws a claim that it refutes."""
-    problem, x = lax.stop_gradient((problem.coarsened(), progress.x))
-    if stage.judges:
-        violation, earned = progress.violation, jnp.array(True)
-    else:
-        feasibility = problem.feasibility(x)
-        violation, earned = feasibility.violation, feasibility.inside
-    residual = violation
-    if problem.nearest:
-        residual = jnp.maximum(progress.residual, violation)
-        earned &= progress.residual <= problem.tolerance(x)
-    elif not (stage.heavy or stage.finite):
-        # So far out, rounding could hide a gap, and no multipliers are there to rule that out.
-        earned &= norm(x - problem.start) <= epsilon(x) ** -_TRUSTED_POWER * problem.scale
-    unearned = (progress.status == Status.CONVERGED.value) & ~earned
-    status = jnp.where(unearned, Status.STALLED.value, progress.status)
-    return progress._replace(
-        status=status,
-        violation=violation,
-        residual=residual,
-        met_nan=progress.met_nan | (violation == jnp.inf),
     )

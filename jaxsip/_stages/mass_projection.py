@@ -5,20 +5,21 @@ default solver nearly doubles a step that follows the last. Below a factor of tw
 Fejér monotone. The next step is plain, since only that damps the error across the way.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import folded_dot, folded_norm, largest
+from jaxsip._judge import residuals
+from jaxsip._linalg.arithmetic import largest, quick_dot, quick_norm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Violations, join
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import project_onto, sharp
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
+from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
 from jaxsip._tracing.instances import only_if, select
+from jaxsip._tracing.records import record, static
 
 # A step is over-relaxed by this factor, if its cosine with a plain one before it is this high.
 _RELAXATION = 1.98
@@ -34,13 +35,13 @@ class _Work(NamedTuple):
     patience: Patience
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Cutting(Stage):
     """Without a limit to its `patience`, this is the paper's algorithm."""
 
-    window: int
-    patience: int | None
-    unroll: bool
+    window: int = static()
+    patience: int | None = static()
+    unroll: bool = static()
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         fresh, _, _ = _cut(problem, progress.x, self.patience is None)
@@ -52,7 +53,7 @@ class Cutting(Stage):
         x, inconsistent = project_onto(
             problem, problem.terms, problem.linear, work.x, work.cuts, steps_left > 0, self.unroll
         )
-        plain, stuck = work.plain, folded_norm(x - work.x) == 0
+        plain, stuck = work.plain, quick_norm(x - work.x) == 0
         if self.patience is not None and problem.terms.curved:
             x, plain = _relaxed(problem, work, x)
         fresh, violation, inside = _cut(problem, x, self.patience is None)
@@ -63,13 +64,13 @@ class Cutting(Stage):
         stuck |= violation == jnp.inf
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
-        status = verdict((inside, Status.CONVERGED), (stuck, Status.STALLED))
+        status = first_of((inside, OFFERED), (stuck, Status.STALLED))
         return _Work(x, join([fresh, older], x), plain, patience), Report(x, status)
 
 
 def _relaxed(problem: Problem, work: _Work, x: Array) -> tuple[Array, Array]:
     step = x - work.x
-    aligned = folded_dot(step, work.plain) > _ALIGNED * folded_norm(step) * folded_norm(work.plain)
+    aligned = quick_dot(step, work.plain) > _ALIGNED * quick_norm(step) * quick_norm(work.plain)
     return select(aligned, (problem.clipped(work.x + _RELAXATION * step), 0 * step), (x, step))
 
 
@@ -92,10 +93,12 @@ def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
             Violations(c.excess, t.scales(problem.sizes(t, lax.stop_gradient(x)), c.normals))
             for t, c in pairs
         ]
-        return problem.within(lax.stop_gradient(exact) + sized)
+        return residuals.within(problem, lax.stop_gradient(exact) + sized)
 
     # No piece's scale is above the size of the whole.
-    close = violation <= problem.atol + 2 * problem.rtol * (folded_norm(x) + problem.scale)
+    close = violation <= problem.tolerances.atol + 2 * problem.tolerances.rtol * (
+        quick_norm(x) + problem.scale
+    )
     deepest = largest((cut.excess for cut in cuts), x)
     pairs = zip(problem.terms.curved, cuts, strict=True)
     return (

@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, long_sum, operator_norm, probe, root
+from jaxsip._judge import residuals
+from jaxsip._judge.residuals import Candidate, Residuals
+from jaxsip._linalg.arithmetic import divide, dot, operator_norm, probe, root
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
-from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
-from jaxsip._tracing.instances import only_if
+from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.records import record
 from jaxsip._tracing.waits import either
 
 # A step is this many turns. The last looks at the misfit, and at whether the momentum is uphill.
@@ -52,8 +54,10 @@ class _Work(NamedTuple):
     patience: Patience
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Momentum(Stage):
+    offers = Offers.AT_TIMES
+
     def init(self, problem: Problem, progress: Progress) -> _Work:
         x, duals = problem.start, dataclasses.replace(progress.duals, box=None)
         gain = operator_norm(
@@ -66,31 +70,26 @@ class Momentum(Stage):
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, problem, work.length), work.turn)
-        patience, tolerance = work.patience.after(turn.estimate), problem.tolerance(turn.x)
-        ending = (patience.waited >= _PATIENCE) | (steps_left == 1)
-        duals = dataclasses.replace(turn.duals, box=problem.zero_duals().box)
-        report, shortfall = only_if(
-            (steps_left > 0) & (ending | (work.shortfall * turn.estimate <= tolerance)),
-            lambda _: _tested(problem, turn, patience),
-            (Report(turn.x, jnp.int32(RUNNING), turn.estimate, duals), work.shortfall),
+        patience = work.patience.after(turn.estimate)
+        status = first_of(
+            (patience.waited >= _PATIENCE, Status.STALLED),
+            (work.shortfall * turn.estimate <= problem.tolerance(turn.x), OFFERED),
         )
-        return _Work(work.length, turn, shortfall, patience), report
+        return work._replace(turn=turn, patience=patience), Report(turn.x, status)
 
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        free = _unclipped(problem, work.turn.duals)
+        x = problem.clipped(free)
+        box = None if problem.terms.box is None else free - x
+        return Candidate(x, dataclasses.replace(work.turn.duals, box=box))
 
-def _tested(problem: Problem, turn: _Turn, patience: Patience) -> tuple[Report, Array]:
-    free = _unclipped(problem, turn.duals)
-    x = problem.clipped(free)
-    duals = dataclasses.replace(turn.duals, box=None if problem.terms.box is None else free - x)
-    residual, feasibility = problem.residual(x, duals), problem.feasibility(x)
-    tolerance = problem.tolerance(x)
-    status = verdict(
-        (feasibility.inside & (residual <= tolerance), Status.CONVERGED),
-        (patience.waited >= _PATIENCE, Status.STALLED),
-    )
-    shortfall = divide(
-        jnp.maximum(residual, feasibility.relative_violation * tolerance), turn.estimate
-    )
-    return Report(x, status, residual, duals), jnp.clip(shortfall, 1, _MOST_SHORTFALL)
+    def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
+        error = jnp.maximum(
+            found.residual, found.relative_violation * problem.tolerance(work.turn.x)
+        )
+        return work._replace(
+            shortfall=jnp.clip(divide(error, work.turn.estimate), 1, _MOST_SHORTFALL)
+        )
 
 
 def _terms(problem: Problem) -> ByKind[Term]:
@@ -122,10 +121,10 @@ def _turn(problem: Problem, length: Array, index: Array, turn: _Turn) -> _Turn:
 
     def look() -> tuple[Array, Array]:
         changes = duals.map(jnp.subtract, turn.ahead)
-        slopes = changes.map(lambda c, new, old: long_sum(c * (new - old)), duals, turn.duals)
-        misfits, forces = (root(jnp.stack([long_sum(v**2) for v in d])) for d in (changes, duals))
+        slopes = changes.map(lambda c, new, old: dot(c, new - old), duals, turn.duals)
+        misfits, forces = (root(jnp.stack([dot(v, v) for v in d])) for d in (changes, duals))
         misfits /= length
-        estimate = problem.combined(turn.x, 0 * length, [misfits], dot(forces, misfits))
+        estimate = residuals.combined(problem, turn.x, [misfits], dot(forces, misfits))
         return jnp.where(jnp.asarray(sum(slopes)) < 0, 0, turn.since_restart + 1), estimate
 
     count, estimate = either(

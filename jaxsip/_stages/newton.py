@@ -17,25 +17,29 @@ optimal is then projected onto the sets once more, from zero duals, and may move
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._judge import certificate as evidence
+from jaxsip._judge import certificate
+from jaxsip._judge.certificate import Proof
+from jaxsip._judge.residuals import Candidate, Residuals
 from jaxsip._linalg.arithmetic import dot, epsilon, largest, norm, probe
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.problem import Feasibility, Problem
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import TRUSTED_GROWTH
 from jaxsip._solution import Status
 from jaxsip._stages import central_path, dual_update
 from jaxsip._stages.directions import Iterative, Solve
 from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point, line_search
-from jaxsip._stages.loop import RUNNING, Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
+from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
 from jaxsip._tracing.instances import only_if, select
+from jaxsip._tracing.records import record, static
 
 _FIRST_PENALTY = 10.0
 # Newton steps before the duals are updated regardless, and updates without progress before
@@ -63,122 +67,159 @@ class _Optimal(NamedTuple):
     residual: Array
 
 
-class _Candidate(NamedTuple):
-    """The end of a full Newton step, and how good an answer it is."""
-
-    x: Array
-    duals: Duals
-    residual: Array
-    feasibility: Feasibility
-    converged: Array
-
-
 class _Work(NamedTuple):
+    """The state after a Newton step, whose consequences the next step begins with.
+
+    Attributes:
+        misfits: Of each entry's block, at the last update.
+        due: Whether the step came close enough to the minimum to update the duals.
+        end: The end of the full step with its linearised duals, whose rounding no penalty
+            magnifies, and the error in the force there. These are known only if it is `near`.
+        found: What the judge made of that, or else a guess from the misfit.
+    """
+
     function: Lagrangian
     point: Point
-    # Of each entry's block, at the last update.
     misfits: Array
     inner_steps: Array
     patience: Patience
     optimal: _Optimal
+    due: Array
+    near: Array
+    end: tuple[Array, Duals, Array]
+    found: Residuals
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Newton(Stage):
     """Its directions come from `method`. With `cones` it starts from their central path."""
 
-    method: Iterative
-    cones: bool = False
+    method: Iterative = static()
+    cones: bool = static(False)
+    # Of what the equalities leave free.
+    basis: Array | None = None
 
-    heavy = True
-    judges = True
-    keeps_workspace = True
+    offers = Offers.AT_TIMES
+    in_turn = True
 
-    def prepare(self, problem: Problem) -> Any:
-        return self.method.prepare(problem)
+    def prepared(self, problem: Problem) -> Self:
+        return dataclasses.replace(self, basis=self.method.basis(problem))
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
-        target = problem.fallback_target(progress.x, progress.violation)
+        target = problem.start
+        if not problem.nearest:
+            # Going on from x keeps Fejér monotonicity, unless cuts that do not meet threw it out.
+            sound = norm(progress.x - target) <= TRUSTED_GROWTH * problem.scale
+            target = jnp.where(sound & (progress.violation <= problem.scale), progress.x, target)
         # What the fast stage left is a good start only if it was getting somewhere.
         promising = problem.nearest & (progress.residual < problem.scale / 100)
         x, duals = select(promising, (progress.x, progress.duals), (target, problem.zero_duals()))
         for term in problem.terms:
             if isinstance(term, LevelTerm) and term.domain is not None:
                 # From the edge of a domain, Newton's steps only double.
-                x, duals = select(
-                    term.domain.needed, (term.domain.center, problem.zero_duals()), (x, duals)
-                )
+                inside = term.domain.center, problem.zero_duals()
+                x, duals = select(term.domain.needed, inside, (x, duals))
         error = jnp.full_like(problem.scale, jnp.inf)
-        if self.cones:
-            basis = problem.prepared[: x.size - problem.terms.polyhedral[0].size]
+        if self.cones and self.basis is not None:
+            basis = self.basis[: x.size - problem.terms.polyhedral[0].size]
             # Dependent equalities leave a freedom that this basis lacks.
-            cold = ~promising & jnp.all(problem.prepared[len(basis)] == 0)
-            warm = x, duals, jnp.where(promising, progress.residual + problem.atol, error)
+            cold = ~promising & jnp.all(self.basis[len(basis)] == 0)
+            warm = (
+                x,
+                duals,
+                jnp.where(promising, progress.residual + problem.tolerances.atol, error),
+            )
             x, duals, error = only_if(
                 cold, lambda _: central_path.follow(problem, target, basis), warm
             )
-        optimal = _Optimal(jnp.array(False), x, duals, problem.scale)
-        return _started(problem, target, optimal, duals, error)
+        return _started(
+            problem, target, _Optimal(jnp.array(False), x, duals, problem.scale), duals, error
+        )
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        if problem.data_precision:
-            problem = select(work.patience.waited > _EXACT_PATIENCE, problem.coarsened(), problem)
+        problem = problem.coarsened(work.patience.waited > _EXACT_PATIENCE)
+        updated, proved = only_if(
+            work.due, lambda _: _update(problem, work), (work, jnp.array(False))
+        )
+        updated = _remembered(problem, work, updated)
+        after, broken = self._advanced(problem, updated)
+        ended = proved | (updated.patience.waited > _PATIENCE)
+        status = first_of(
+            (proved, Status.INFEASIBLE), (ended, Status.STALLED), (after.near, OFFERED)
+        )
+        # The proof is in the terms and the point from before the update.
+        after = select((steps_left > 0) & ~ended, after, work)
+        # These iterates are not Fejér monotone, so `find_point` shows only the last.
+        x = after.point.x
+        x = x if problem.nearest else jnp.where(problem.escaped(x), x, after.function.target)
+        return after, Report(jnp.where(broken & ~ended, jnp.nan, x), status)
+
+    def _advanced(self, problem: Problem, work: _Work) -> tuple[_Work, Array]:
+        """Takes Newton's step, and says whether it met NaN."""
         x, met = _on_equalities(problem, work.point.x)
         function = work.function._replace(met=met)
-        work, point = work._replace(function=function), function.at(x)
+        point, waited = function.at(x), work.patience.waited
         hessian = Hessian(function, point)
         # Beside large duals, even a misfit far below the tolerance may have to be mended.
-        negligible = jnp.where(work.patience.waited > 0, 0, problem.tolerance(x))
-        solve = self.method.solver(hessian, problem.prepared, negligible)
+        solve = self.method.solver(
+            hessian, self.basis, jnp.where(waited > 0, 0, problem.tolerance(x))
+        )
         direction = solve(-point.gradient)
         # A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
         downhill = -point.gradient / largest(function.penalties, x)
         direction = jnp.where(dot(direction, point.gradient) <= 0, direction, downhill)
         reached = line_search(function, point, direction)
-
         misfit = norm(joined(function.misfits(reached), x))
-        near = (misfit <= _NEAR * problem.tolerance(reached.x)) | (work.patience.waited > 1)
-        rough = Feasibility(misfit, jnp.full_like(misfit, jnp.inf), jnp.array(False))
-        untested = _Candidate(reached.x, reached.estimates, misfit, rough, jnp.array(False))
-        error = None
+        near = (misfit <= _NEAR * problem.tolerance(reached.x)) | (waited > 1)
+        error = jnp.full_like(misfit, jnp.inf)
         if problem.soft or self.cones:
             # Their forces can be so large that rounding alone unbalances them.
-            error = only_if(
-                near & (problem.soft | (work.patience.waited > 0)),
-                lambda _: _error(problem, work, hessian, solve, direction),
-                jnp.full_like(misfit, jnp.inf),
-            )
-        candidate = only_if(
-            near, lambda _: _tested(problem, work, hessian, direction, error), untested
+            wanted = near & (problem.soft | (waited > 0))
+            error = only_if(wanted, lambda _: _error(problem, hessian, solve, direction), error)
+        end = only_if(
+            near,
+            lambda _: (problem.clipped(x + direction), hessian.predicted(direction), error),
+            (reached.x, reached.estimates, error),
         )
-
         due = dual_update.is_due(problem, function, point, direction, reached)
         # One short step may only have met a new constraint.
         due |= (norm(reached.x - x) <= problem.rounding(reached.x)) & (work.inner_steps > 1)
         due |= work.inner_steps >= _MAX_INNER_STEPS
-        moved = work._replace(point=reached, inner_steps=work.inner_steps + 1)
-        updated, proved = only_if(
-            due, lambda _: _update(problem, moved, candidate.feasibility), (moved, jnp.array(False))
-        )
-        updated = _remembered(problem, work, updated, candidate, due, near)
-        status = verdict(
-            (candidate.converged, Status.CONVERGED),
-            (proved, Status.INFEASIBLE),
-            (problem.escaped(reached.x), Status.DIVERGED),
-            (updated.patience.waited > _PATIENCE, Status.STALLED),
-        )
-        # `finish` reads the certificate from the terms that produced it.
-        kept = select(status == RUNNING, updated.function.terms, function.terms)
-        updated = updated._replace(function=updated.function._replace(terms=kept))
-        return updated, _report(problem, hessian, reached.x, candidate, updated.optimal, status)
+        # The line search steps around NaN, as it should for a function with a domain. But a
+        # projection has none, and NaN at the point itself is on all sides.
+        users = [t.distances(end[0]) for t in problem.terms if t.linear and not t.trusted]
+        after = work._replace(function=function, point=reached, inner_steps=work.inner_steps + 1)
+        after = after._replace(due=due, near=near, end=end, found=_guessed(misfit))
+        return after, jnp.isnan(joined([point.gradient, *users], x)).any()
 
-    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
-        point = work.point
-        cuts, duals, weight = dual_update.hard_cuts(work.function, point)
-        cuts = evidence.balanced(problem, point.x, cuts)
-        status = evidence.confirmed(problem, progress.status, point.x, cuts, duals)
-        certificate = evidence.from_cuts(problem, point.x, cuts, duals, weight)
-        return progress._replace(status=status, certificate=certificate)
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        (x, duals, force_error), best, offered = work.end, work.optimal, progress.status == OFFERED
+        x = jnp.where(offered, x, work.point.x)
+        duals = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
+        strayed = best.found & (norm(x - best.x) > _RESTORING_MOVE * problem.tolerance(x))
+        # Rounding can drive the iterates away from a point that was all but the answer.
+        close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
+        back = (progress.status == Status.STALLED.value) & close & problem.nearest
+        return Candidate(
+            jnp.where(back, best.x, x),
+            select(back | best.found & offered, best.duals, duals),
+            force_error=force_error if problem.soft or self.cones else None,
+            error=jnp.where(best.found & offered, best.residual, jnp.inf),
+            lenient=work.patience.waited > _EXACT_PATIENCE,
+            doubted=strayed | ~offered,
+        )
+
+    def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
+        return work._replace(found=found)
+
+    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+        return certificate.balanced(problem, dual_update.hard_cuts(work.function, work.point))
+
+
+def _guessed(misfit: Array) -> Residuals:
+    return Residuals(
+        misfit, jnp.full_like(misfit, jnp.inf), jnp.array(False), misfit, jnp.array(False)
+    )
 
 
 def _started(problem: Problem, target: Array, optimal: _Optimal, duals: Duals, error: Any) -> _Work:
@@ -191,7 +232,9 @@ def _started(problem: Problem, target: Array, optimal: _Optimal, duals: Duals, e
         problem.terms_at(x), target, duals, penalties, hull, met, jnp.ones_like(problem.scale)
     )
     misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
-    return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal)
+    no, unknown = jnp.array(False), jnp.full_like(problem.scale, jnp.inf)
+    last = no, no, (x, duals, unknown), _guessed(unknown)
+    return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last)
 
 
 def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -199,7 +242,7 @@ def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
     if problem.linear.hull is None:
         return x, jnp.array(False)
     ((distances, scales),) = problem.violations(x, problem.terms.polyhedral[:1])
-    met = distances <= problem.allowed(scales) / 2
+    met = distances <= problem.tolerances.allowed(scales) / 2
     return x + problem.linear.to_hull(x, met), met
 
 
@@ -211,11 +254,11 @@ def _rounding_in_pulls(terms: ByKind[Term], point: Point) -> Array:
     return epsilon(point.x) * sum(sizes) * probe(point.x.size, point.x.dtype)
 
 
-def _update(problem: Problem, work: _Work, feasibility: Feasibility) -> tuple[_Work, Array]:
+def _update(problem: Problem, work: _Work) -> tuple[_Work, Array]:
     """Updates the duals and the penalties, and says whether the duals prove the sets disjoint."""
     restoring = work.optimal.found | (not problem.nearest)
-    may_settle = jnp.where(restoring, feasibility.inside, ~feasibility.hidden)
-    stuck = (work.patience.waited > _PATIENCE // 2) & (feasibility.relative_violation > _NEAR)
+    may_settle = jnp.where(restoring, work.found.inside, ~work.found.hidden)
+    stuck = (work.patience.waited > _PATIENCE // 2) & (work.found.relative_violation > _NEAR)
     function, misfits = dual_update.with_penalties(
         problem, work.function, work.point, work.misfits, may_settle, work.patience.waited
     )
@@ -224,78 +267,31 @@ def _update(problem: Problem, work: _Work, feasibility: Feasibility) -> tuple[_W
     return updated, dual_update.proves_empty(problem, work.function, work.point)
 
 
-def _error(problem: Problem, work: _Work, hessian: Hessian, solve: Solve, step: Array) -> Array:
+def _error(problem: Problem, hessian: Hessian, solve: Solve, step: Array) -> Array:
     """Estimates how far the unbalanced force and its rounding could move x."""
-    function = work.function
+    function = hessian.function
     noise = solve(hessian.along(_rounding_in_pulls(function.terms, hessian.point)))
     # In search of a certificate, the function is no longer that of this problem.
     own = (function.softness > 0) & jnp.all(function.target == problem.start)
     return jnp.where(own, (norm(step) + norm(noise)) / _LENIENCE, jnp.inf)
 
 
-def _tested(problem: Problem, work: _Work, hessian: Hessian, step: Array, error: Any) -> _Candidate:
-    """Judges the end of a step by linearised duals, whose rounding no penalty magnifies."""
-    x, terms, optimal = problem.clipped(hessian.point.x + step), work.function.terms, work.optimal
-    duals = dual_update.rescaled(terms, problem.terms_at(x), hessian.predicted(step))
-    feasibility = problem.feasibility(x)
-    if not problem.nearest:
-        return _Candidate(x, duals, feasibility.violation, feasibility, feasibility.inside)
-    measured, tolerance = (duals, problem.residual(x, duals, error=error)), problem.tolerance(x)
-    duals, residual = select(optimal.found, (optimal.duals, optimal.residual), measured)
-    strayed = optimal.found & (norm(x - optimal.x) > _RESTORING_MOVE * tolerance)
-    converged = feasibility.inside & (residual <= tolerance) & ~strayed
-    return _Candidate(x, duals, residual, feasibility, converged)
-
-
-def _remembered(
-    problem: Problem,
-    work: _Work,
-    updated: _Work,
-    candidate: _Candidate,
-    minimised: Array,
-    tested: Array,
-) -> _Work:
+def _remembered(problem: Problem, work: _Work, updated: _Work) -> _Work:
     """Notes the progress and the best point, and starts to restore one that is optimal."""
-    optimal, (x, duals, residual, feasibility, _) = work.optimal, candidate
+    optimal, (x, duals, _), found = work.optimal, work.end, work.found
     before, after = (norm(joined(w.function.duals, x)) for w in (work, updated))
-    apart = feasibility.violation > _NEAR * problem.tolerance(x)
-    idle = minimised & ~(apart & (after > _GROWING * before))
-    patience = work.patience.after(
-        jnp.where(optimal.found, feasibility.relative_violation, residual), idle
-    )
-    updated = updated._replace(patience=patience)
+    apart = found.violation > _NEAR * problem.tolerance(x)
+    idle = work.due & ~(apart & (after > _GROWING * before))
+    error = jnp.where(optimal.found, found.relative_violation, found.residual)
+    updated = updated._replace(patience=work.patience.after(error, idle))
     if not problem.nearest:
         return updated
-    new = tested & ~optimal.found
-    ready = new & (residual <= problem.tolerance(x)) & (feasibility.relative_violation > 1)
-    ready &= patience.waited > _EXACT_PATIENCE
+    new = work.near & ~optimal.found
+    ready = new & found.optimal & (found.relative_violation > 1)
     # Soft terms would pull on a point that is only to be restored.
-    ready &= not problem.soft
-    found = _Optimal(ready, x, duals, residual)
-    best = select(new & (residual < optimal.residual), found, optimal)
-    anew = _started(problem, x, found, problem.zero_duals(), 1)
+    ready &= (updated.patience.waited > _EXACT_PATIENCE) & (not problem.soft)
+    duals = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
+    latest = _Optimal(ready, x, duals, found.residual)
+    best = select(new & (found.residual < optimal.residual), latest, optimal)
+    anew = _started(problem, x, latest, problem.zero_duals(), 1)
     return select(ready, anew, updated._replace(optimal=best))
-
-
-def _report(
-    problem: Problem,
-    hessian: Hessian,
-    x: Array,
-    candidate: _Candidate,
-    best: _Optimal,
-    status: Array,
-) -> Report:
-    x, duals, residual = select(candidate.converged, candidate.x, x), *candidate[1:3]
-    if problem.nearest:
-        # Rounding can drive the iterates away from a point that was all but the answer.
-        close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
-        back = (status == Status.STALLED.value) & close
-        x, duals, residual = select(back, (best.x, best.duals, best.residual), (x, duals, residual))
-    else:
-        # These iterates are not Fejér monotone, so only the last one is shown.
-        x = select(status == RUNNING, hessian.function.target, x)
-    # The line search steps around NaN, as it should for a function with a domain. But a projection
-    # has none, and NaN at the point itself is on all sides.
-    users = [t.distances(candidate.x) for t in problem.terms if t.linear and not t.trusted]
-    x = jnp.where(jnp.isnan(joined([hessian.point.gradient, *users], x)).any(), jnp.nan, x)
-    return Report(x, status, residual, duals, violation=candidate.feasibility.violation)

@@ -1,15 +1,15 @@
 """Algorithm 3.1: keep the cuts, and project x0 onto them."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsip._judge import certificate as evidence
+from jaxsip._judge import certificate
+from jaxsip._judge.certificate import Proof
+from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
-from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
@@ -17,7 +17,9 @@ from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Ending
 from jaxsip._qp.constraints import Rows, clip
 from jaxsip._solution import Status
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.records import record, static
 
 # Iterations of the QP for each of its rows; it seldom needs two.
 _QP_ITERATIONS_PER_ROW = 4
@@ -41,18 +43,17 @@ class _Work(NamedTuple):
     stores: tuple[_Store | None, ...]
     # For each term, its share of the latest QP's multipliers, or of the ray that refutes it.
     weights: tuple[Array, ...]
+    solved: Array
     steps: Array
     still: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Outer(Stage):
-    window: int
-    selection: str
-    heavy: bool = False  # type: ignore[misc]
+    window: int = static()
+    selection: str = static()
 
-    judges = True
-    keeps_workspace = True
+    offers = Offers.AT_EVERY_STEP
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         x = problem.start
@@ -68,7 +69,7 @@ class Outer(Stage):
             jnp.zeros(term.size if store is None else store.offsets.shape, x.dtype)
             for term, store in zip(problem.terms, stores, strict=True)
         )
-        return _Work(x, stores, weights, jnp.int32(0), jnp.int32(0))
+        return _Work(x, stores, weights, jnp.array(False), jnp.int32(0), jnp.int32(0))
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         stores = self._cut(problem, work)
@@ -78,7 +79,7 @@ class Outer(Stage):
         scale = jnp.maximum(problem.moved_size(work.x), largest([excess], work.x))
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * len(values) + 1
-        noise = NOISE_ROUNDINGS * max(epsilon(scale), problem.data_precision / 2) * scale
+        noise = NOISE_ROUNDINGS * max(epsilon(scale), problem.tolerances.data_precision / 2) * scale
         found = active_set.project_onto_rows(rows, problem.start, threshold, noise, limit)
 
         solved = found.ending == Ending.SOLVED.value
@@ -87,25 +88,24 @@ class Outer(Stage):
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
         x = jnp.where(solved, found.point, work.x)
         still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
-        work = _Work(x, stores, weights, work.steps + 1, still)
-
-        cuts, duals, weight = _weighted(problem, work)
-        proved = ~solved & evidence.proves_empty(problem, x, cuts, weight)
-        feasibility = problem.coarsened().feasibility(x)
-        violation, inside = feasibility.violation, feasibility.inside
-        residual = jnp.where(solved, _residual(problem, x, duals, weight, violation), jnp.inf)
-        status = verdict(
-            (inside & (residual <= problem.tolerance(x)), Status.CONVERGED),
-            (proved, Status.INFEASIBLE),
+        work = select(
+            steps_left > 0, _Work(x, stores, weights, solved, work.steps + 1, still), work
+        )
+        status = first_of(
+            (
+                ~solved & certificate.proves_empty(problem, _weighted(problem, work)),
+                Status.INFEASIBLE,
+            ),
             (~solved | (still > problem.set_count), Status.STALLED),
         )
-        return work, Report(x, status, residual, duals, violation=violation)
+        return work, Report(x, status)
 
-    def finish(self, problem: Problem, work: _Work, progress: Progress) -> Progress:
-        cuts, duals, weight = _weighted(problem, work)
-        status = evidence.confirmed(problem, progress.status, work.x, cuts, duals)
-        certificate = evidence.from_cuts(problem, work.x, cuts, duals, weight)
-        return progress._replace(status=status, certificate=certificate)
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        x, _, duals, weight = _weighted(problem, work)
+        return Candidate(x, duals, error=_by_the_gap(problem, x, weight), doubted=~work.solved)
+
+    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+        return _weighted(problem, work)
 
     def _cut(self, problem: Problem, work: _Work) -> tuple[_Store | None, ...]:
         fresh = [
@@ -198,35 +198,32 @@ def _rows(problem: Problem, stores: tuple[_Store | None, ...]) -> Rows:
     return merge_rows(rows).as_rows()  # type: ignore[arg-type]
 
 
-def _weighted(problem: Problem, work: _Work) -> tuple[list[Cuts], Duals, Array]:
-    """Returns each term's weighted cuts and its dual vector, and the total weight."""
+def _weighted(problem: Problem, work: _Work) -> Proof:
     cuts, duals = [], []
     for term, store, weights in zip(problem.terms, work.stores, work.weights, strict=True):
         if store is None:
             duals.append(weights)
-            cuts.append(term.supported(work.x, weights, evidence.pressed(term, weights)))
+            cuts.append(term.supported(work.x, weights, certificate.pressed(term, weights)))
         else:
             duals.append(jnp.einsum("sp,spd->pd", weights, store.directions).ravel())
             excess = jnp.sum(weights * (store.normals @ work.x - store.offsets), axis=0)
             cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
     weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
-    return cuts, problem.terms.like(duals), weight
+    return Proof(work.x, cuts, problem.terms.like(duals), weight)
 
 
-def _residual(problem: Problem, x: Array, duals: Duals, weight: Array, violation: Array) -> Array:
-    """Returns the smaller of the usual residual and the error that the duality gap allows.
+def _by_the_gap(problem: Problem, x: Array, weight: Array) -> Array:
+    """Returns the error that the duality gap allows.
 
     x is nearest to x0 in a larger set, so its squared error is at most what it would cost to
     reach the true one: twice the multipliers times the violation. That root cannot fall below the
     root of rounding, so the part of it that is within the promised accuracy is not counted.
     """
-    scale, precision = problem.moved_size(x), problem.precision
+    scale, precision, violation = problem.moved_size(x), problem.precision, problem.violation(x)
     square = 2 * weight * jnp.maximum(violation, epsilon(x) * scale)
     allowance = (
         _GAP_ALLOWANCE
         * precision.accuracy
         * jnp.minimum(scale, problem.tolerance(x) / precision.rtol)
     )
-    return jnp.minimum(
-        problem.residual(x, duals), jnp.maximum(violation, root(square - allowance**2))
-    )
+    return jnp.maximum(violation, root(square - allowance**2))

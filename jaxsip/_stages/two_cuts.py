@@ -1,11 +1,11 @@
 """Algorithm 4.1: alternating projections that keep one cut from each of two sets."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._judge import residuals
 from jaxsip._linalg.arithmetic import dot, epsilon
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.problem import Problem
@@ -13,7 +13,8 @@ from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
 from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import onto_equalities, prepare_equalities, project_onto, sharp
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
+from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
+from jaxsip._tracing.records import record, static
 
 
 class _Work(NamedTuple):
@@ -24,10 +25,10 @@ class _Work(NamedTuple):
     still: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class TwoCuts(Stage):
-    cyclic: bool
-    unroll: bool
+    cyclic: bool = static()
+    unroll: bool = static()
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         x = progress.x
@@ -55,8 +56,8 @@ class TwoCuts(Stage):
             self.unroll,
         )
         still = jnp.all(x == work.x)
-        inside = problem.coarsened().within(problem.violations(x))
-        status = verdict((inside, Status.CONVERGED), (still & work.still, Status.STALLED))
+        inside = residuals.within(problem.coarsened(), problem.violations(x))
+        status = first_of((inside, OFFERED), (still & work.still, Status.STALLED))
         return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(
             x, status
         )

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsip._judge.residuals import Candidate, optimality
 from jaxsip._problem.kinds import Duals, joined, split
 from jaxsip._problem.problem import Problem
+from jaxsip._problem.set_term import is_lone
 from jaxsip._sets.space import Space
 from jaxsip._solution import Status
-from jaxsip._stages.loop import RUNNING, Progress
+from jaxsip._stages.stage import RUNNING, Progress
 from jaxsip._tracing.instances import select
 
 
@@ -29,7 +31,7 @@ class Earlier(NamedTuple):
     converged: Array
 
 
-def memory(problem: Problem, progress: Progress, earlier: Earlier | None) -> Array:
+def memory(problem: Problem, spare: int, progress: Progress, earlier: Earlier | None) -> Array:
     """Returns the duals and the trend, which is all that `read` needs beside x and the status."""
     if not problem.nearest:
         return progress.x[:0]
@@ -40,7 +42,7 @@ def memory(problem: Problem, progress: Progress, earlier: Earlier | None) -> Arr
     trend = jnp.zeros_like(state)
     if earlier is not None:
         trend = jnp.where(earlier.converged, state - earlier.state, trend)
-    return jnp.append(duals, trend)
+    return jnp.pad(jnp.append(duals, trend), (0, 2 * spare))
 
 
 def _stored_order(problem: Problem) -> np.ndarray | None:
@@ -67,12 +69,16 @@ def flattened(space: Space, given: Any) -> tuple[Array, Array, Array] | None:
     return (space.flatten(x), space.cast(remembered), status) if remembered.size else None
 
 
-def read(problem: Problem, x: Array, remembered: Array, status: Array) -> Earlier:
+def read(
+    problem: Problem, spare: int, x: Array, remembered: Array, status: Array
+) -> Earlier | None:
     count = sum(term.size for term in problem.terms)
-    if remembered.shape != (x.size + 2 * count,):
+    if remembered.shape != (x.size + 2 * (count + spare),):
         raise ValueError(
             "warm_start must come from the same solver, on the same kinds and shapes of sets."
         )
+    if is_lone(problem.terms) and not problem.terms.listed:
+        return None
     duals, trend = jnp.split(remembered, [count])
     return Earlier(jnp.append(x, duals), trend, status == Status.CONVERGED.value)
 
@@ -91,7 +97,7 @@ def resume(problem: Problem, progress: Progress, earlier: Earlier) -> Progress:
     # A multiplier that would change its sign has run out instead.
     ahead = jnp.where((ahead * earlier.state > 0) | (jnp.arange(ahead.size) < size), ahead, 0)
     plain, led = jax.lax.map(
-        lambda s: problem.residual(*unpacked(s)), jnp.stack([earlier.state, ahead])
+        lambda s: optimality(problem, Candidate(*unpacked(s))), jnp.stack([earlier.state, ahead])
     )
     x, duals = unpacked(jnp.where(led < plain, ahead, earlier.state))
     useful = earlier.converged & (progress.status == RUNNING)

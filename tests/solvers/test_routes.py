@@ -16,7 +16,7 @@ ROUTES = {
     "lens-function": "Sweep Newton Outer",
     "dc3": "ActiveSet",
     "dc3-box": "ActiveSet",
-    "dc3-large": "Gradient ActiveSet",
+    "dc3-large": "Sweep ActiveSet",
     "mpc-long": "ActiveSet",
     "mpc-weighted": "ActiveSet",
     "safety": "ActiveSet",
@@ -34,8 +34,14 @@ def route_of(monkeypatch):
     class Chosen(Exception):
         pass
 
-    def stop(stages, *_, **__):
-        raise Chosen(" ".join(type(stage).__name__ for stage in stages))
+    first = []
+
+    def stop(stages, *_):
+        raise Chosen(" ".join(type(stage).__name__ for stage in [*first, *stages]))
+
+    def note(stage, problem, progress, limits):
+        first[:] = [stage]
+        return progress
 
     def route(solve, work, **options):
         sets = work.sets(work.shared, work.instance(0))
@@ -44,7 +50,8 @@ def route_of(monkeypatch):
             jax.eval_shape(lambda x: solve(x, sets, max_steps=4321, **options), work.x0[0])
         return str(chosen.value).splitlines()[0]
 
-    monkeypatch.setattr(loop, "run", stop)
+    monkeypatch.setattr(loop, "run", note)
+    monkeypatch.setattr(loop, "fall_back", stop)
     return route
 
 
@@ -56,7 +63,7 @@ def test_the_workloads(route_of, name):
 
 def test_a_large_box_with_few_rows_stays_a_clip(route_of):
     work = workloads.polyhedron(1, size=80, rows=4, equalities=2)
-    assert route_of(jaxsip.nearest_point, work) == "Gradient ActiveSet"
+    assert route_of(jaxsip.nearest_point, work) == "Sweep ActiveSet"
 
 
 def test_any_point_of_a_polyhedron_is_its_nearest(route_of):

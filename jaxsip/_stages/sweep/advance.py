@@ -25,6 +25,11 @@ MARGIN = 0.7
 # The QP gets this share of that, since each row's own tolerance is smaller. From a far start it
 # is much smaller, so a step without progress cubes the share.
 _QP_SHARE = 0.1
+# Where the QP is the whole problem, the fallback is faster past this many iterations for each row
+# and so many more. On an empty set they may never end, so they get only one in so many steps.
+_ITERATIONS_PER_ROW = 8
+_ITERATIONS = 100
+_SHARE_OF_STEPS = 10
 
 
 def advance(
@@ -56,6 +61,12 @@ def _solve(
     share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
     tolerance = MARGIN * share * problem.tolerance(x) / stiffness
     pull = (problem.start - x) / stiffness
+    limit: Any = qp_limit(problem.linear.row_count + len(weights))
+    if not problem.terms.curved:
+        limit = _ITERATIONS_PER_ROW * problem.linear.row_count
+        limit = jnp.minimum(
+            _ITERATIONS + jnp.minimum(limit, steps_left // _SHARE_OF_STEPS), steps_left
+        )
     return window.project(
         problem.linear.weakened(stiffness),
         x,
@@ -64,5 +75,5 @@ def _solve(
         start=jnp.append(work.latest.rows / stiffness, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
         forcing=jnp.where(cutting, forcing, epsilon(x)).astype(x.dtype),
-        limit=qp_limit(problem.linear.row_count + len(weights)),
+        limit=limit,
     )

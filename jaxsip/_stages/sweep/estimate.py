@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, folded_norm, norm
+from jaxsip._judge import residuals
+from jaxsip._linalg.arithmetic import divide, dot, norm, quick_norm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Violations
 from jaxsip._qp import window
@@ -46,11 +47,11 @@ def estimate(
             unbalanced += (curvature * lengths[-1]) @ offset
     imbalance = jnp.zeros_like(stiffness)
     if len(weights) or any(model.bends):
-        imbalance = folded_norm(problem.linear.along(unbalanced))
+        imbalance = quick_norm(problem.linear.along(unbalanced))
     clipped = None if found.clipped is None else stiffness * found.clipped
     on_sets = weights, tuple(weighted), tuple(lengths), model.supports, model.turning
     forces = Forces(exact[:rows], clipped, *on_sets)
-    return forces, problem.combined(x, imbalance, misfits, effort)
+    return forces, residuals.combined(problem, x, [imbalance, *misfits], effort)
 
 
 def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents) -> Array:
@@ -70,4 +71,4 @@ def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents
         Violations(depth, term.scales(problem.sizes(term, x), normal))
         for term, depth, normal in zip(smooth + rough, depths, normals, strict=True)
     ]
-    return problem.relative_violation(problem.violations(problem.clipped(x), rows) + curved)
+    return residuals.worst(problem, problem.violations(problem.clipped(x), rows) + curved)[1]

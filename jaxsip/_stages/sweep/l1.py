@@ -15,15 +15,16 @@ from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.polyhedron import linear_part
 from jaxsip._problem.problem import Problem
 from jaxsip._qp.constraints import Bounds
-from jaxsip._stages.loop import Progress, Report
+from jaxsip._stages.stage import Progress, Report
 from jaxsip._stages.sweep.stage import Sweep
+from jaxsip._tracing.records import record
 
 
 def is_l1_ball(term: Any) -> bool:
     return getattr(term, "l1_bounds", None) is not None and term.linear_map is None
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class L1Sweep(Sweep):
     """The balls' multipliers follow those of the rows, and their pulls count as the box's."""
 

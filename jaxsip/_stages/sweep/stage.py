@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._linalg.arithmetic import epsilon, folded_norm
+from jaxsip._linalg.arithmetic import epsilon, quick_norm
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Status
-from jaxsip._stages.loop import Progress, Report, Stage, verdict
 from jaxsip._stages.patience import Patience
+from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
 from jaxsip._stages.sweep.advance import MARGIN, advance
 from jaxsip._stages.sweep.curvature import Bend, look_round
 from jaxsip._stages.sweep.cuts import cut, is_learnt, supported_dual, turning_of
@@ -28,15 +29,17 @@ from jaxsip._stages.sweep.state import (
     together,
 )
 from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.records import record
 from jaxsip._tracing.waits import either
 
 # Steps without progress before the fallback takes over.
 _PATIENCE = 20
+_POLYHEDRAL_PATIENCE = 2
 # Sets that look round are no longer taken to be so after this many steps without progress.
 _ROUND_PATIENCE = 6
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Sweep(Stage):
     def init(self, problem: Problem, progress: Progress) -> Work:
         x, duals = problem.clipped(progress.x), progress.duals
@@ -75,7 +78,7 @@ class Sweep(Stage):
         tangents = tangents_at(problem, x)
         forces, residual = estimate(problem, model, found, x, tangents)
         # The estimate is for the QP's own step.
-        residual = jnp.where(lengthened, jnp.maximum(residual, folded_norm(found.step)), residual)
+        residual = jnp.where(lengthened, jnp.maximum(residual, quick_norm(found.step)), residual)
         tolerance = problem.tolerance(x)
         near, least = active & (residual <= tolerance), residual
 
@@ -90,18 +93,30 @@ class Sweep(Stage):
         # On the way into a thin wedge the residual stays level while the stiffness grows.
         stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
         patience = work.patience.after(residual / stiffness)
-        report = _judge(problem, work, x, residual, patience, steps_left)
+        # Newton's steps leave only rounding, so waiting for the margin would be in vain.
+        level = (work.round is not None and work.round) & (patience.waited > 1)
+        stuck, steps = patience.waited >= _PATIENCE, jnp.int32(1)
+        if not problem.terms.curved:
+            # The QP is then the whole problem, and a step can only refine the last.
+            stuck = found.inconsistent | (patience.waited >= _POLYHEDRAL_PATIENCE)
+            steps = jnp.maximum(found.iterations, 1)
+        status = first_of(
+            (residual <= jnp.where(level, 1, MARGIN) * tolerance, OFFERED),
+            (stuck & (steps < steps_left), Status.STALLED),
+        )
+        report = Report(x, status, steps)
         latest = select(active, forces, work.latest)
         following = Work(
             x, forces.corrections, tangents, model.bends, None, latest, work.anderson, patience
         )
         return _extrapolate(problem, work, following, active), report
 
-    def finish(self, problem: Problem, work: Work, progress: Progress) -> Progress:
-        x = select(progress.steps > 0, problem.clipped(progress.x), progress.x)
+    def candidate(self, problem: Problem, work: Work, progress: Progress) -> Candidate:
+        x = problem.clipped(progress.x)
         duals, supports = self.duals(problem, work, x)
-        residual = problem.residual(x, duals, (None,) * len(duals.polyhedral) + supports)
-        return progress._replace(x=x, duals=duals, residual=residual)
+        # The support points of rough sets hold only if the estimate has passed them.
+        doubted = bool(work.corrections) & (progress.status != OFFERED)
+        return Candidate(x, duals, (None,) * len(duals.polyhedral) + supports, doubted=doubted)
 
     def duals(
         self, problem: Problem, work: Work, x: Array
@@ -120,20 +135,6 @@ class Sweep(Stage):
         duals = to_duals(problem.terms, problem.linear, latest.rows, latest.clipped, rest)
         known = together(problem, [None] * len(smooth), (support for _, support in pairs))
         return dataclasses.replace(duals, curved=curved), known
-
-
-def _judge(
-    problem: Problem, work: Work, x: Array, residual: Array, patience: Patience, steps_left: Array
-) -> Report:
-    # Newton's steps leave only rounding, so waiting for the margin would be in vain.
-    level = (work.round is not None and work.round) & (patience.waited > 1)
-    stuck = (patience.waited >= _PATIENCE) & (steps_left > 1)
-    status = verdict(
-        (residual <= jnp.where(level, 1, MARGIN) * problem.tolerance(x), Status.CONVERGED),
-        # Of smooth sets the test at the end takes nothing on trust, so it may as well be tried.
-        (stuck, Status.STALLED if work.corrections else Status.CONVERGED),
-    )
-    return Report(x, status)
 
 
 def _extrapolate(problem: Problem, work: Work, following: Work, active: Array) -> Work:

@@ -1,0 +1,252 @@
+"""Measures a candidate: how well it lies in the sets, and how nearly it is the nearest point.
+
+`tolerances.py` has the rule for scale. Each error is first forgiven its own rounding.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._judge import chains
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, nan_as_inf, norm, quick_norm
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.linear_terms import BoundTerm
+from jaxsip._problem.problem import LENIENCE, Problem
+from jaxsip._problem.set_term import SetTerm
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
+from jaxsip._tracing.kernel import reduced
+
+# A dual vector is tested as a normal from at most this many times the problem's scale away.
+_FARTHEST = 10
+# An unbalanced force moves x by no more than its own length, up to this share of the accuracy.
+_HARMLESS_SHARE = 0.2
+# A constraint that pushes on x must lie within this share of the accuracy, at its own scale.
+_TOUCHING_SHARE = 0.3
+# Large multipliers turn a small misfit into a large error. This much amplification is already
+# allowed for by the distance between the default tolerance and the promised accuracy.
+ALLOWED_AMPLIFICATION = 30
+
+
+class Candidate(NamedTuple):
+    """What a stage offers.
+
+    Attributes:
+        x: The point, which the loop clips to the bounds.
+        duals: One for each term, scaled at x. `find_point` needs none.
+        supports: For each term, the dual's support point if it is known. That saves a projection.
+        force_error: How far the unbalanced force could move x, if the stage knows. It counts where
+            it is less than that force, which large penalties round coarsely.
+        error: A bound on the residual by other means, which counts where it is less.
+        lenient: Whether to forgive the rounding of float32 data, as a stage does once it has tried.
+        doubted: Whether the stage knows a reason to refuse this point.
+    """
+
+    x: Array
+    duals: Duals
+    supports: Sequence[Array | None] | None = None
+    force_error: Array | None = None
+    error: Array | None = None
+    lenient: Any = True
+    doubted: Any = False
+
+
+class Residuals(NamedTuple):
+    """How good a candidate is.
+
+    Attributes:
+        violation: The largest distance to one set or row; infinity if a projection is NaN.
+        relative_violation: The largest, as a multiple of the tolerance at its own scale.
+        hidden: Whether a set is shown to be farther off than any one violation says.
+        residual: See `optimality`. For `find_point` it is the violation.
+        optimal: Whether that is within its tolerance, and the stage has no doubt.
+    """
+
+    violation: Array
+    relative_violation: Array
+    hidden: Array
+    residual: Array
+    optimal: Array
+
+    @property
+    def inside(self) -> Array:
+        return (self.relative_violation <= 1) & ~self.hidden
+
+    @property
+    def converged(self) -> Array:
+        return self.inside & self.optimal
+
+
+def measure(problem: Problem, candidate: Candidate) -> Residuals:
+    """Judges a candidate that lies within the bounds."""
+    problem, x = problem.coarsened(candidate.lenient), candidate.x
+    # The clip leaves nothing to measure, unless boxes all but miss each other.
+    terms = [t for t in (*problem.terms, *problem.restated) if not _is_one_box(t)]
+    violations = problem.violations(x, terms)
+    violation, relative = worst(problem, violations)
+    finite = jnp.isfinite(problem.moved_size(x))
+    residual, optimal = violation, finite & jnp.logical_not(candidate.doubted)
+    if problem.nearest:
+        residual = optimality(problem, candidate)
+        optimal &= residual <= problem.tolerance(x)
+    hidden = hides_a_gap(problem, x, zip(terms, violations, strict=True), relative)
+    return Residuals(jnp.where(finite, violation, jnp.inf), relative, hidden, residual, optimal)
+
+
+def _is_one_box(term: Term) -> bool:
+    return isinstance(term, BoundTerm) and len(term.box_owners) == 1
+
+
+def worst(problem: Problem, violations: Iterable[Violations]) -> tuple[Array, Array]:
+    """Returns the largest violation, and the largest as a multiple of its own tolerance."""
+    found: list[Any] = [(jnp.zeros_like(problem.scale),) * 2]
+    for distances, scales in violations:
+        distances, scales = lax.stop_gradient((distances, scales))
+        relative = jnp.where(distances <= 0, 0, distances / problem.tolerances.allowed(scales))
+        found.append(
+            tuple(reduced((lax.max, nan_as_inf(distances)), (lax.max, nan_as_inf(relative))))
+        )
+    violation, relative = (functools.reduce(jnp.maximum, own) for own in zip(*found, strict=True))
+    return violation, relative
+
+
+def within(problem: Problem, violations: Iterable[Violations]) -> Array:
+    return worst(problem, violations)[1] <= 1
+
+
+def hides_a_gap(
+    problem: Problem, x: Array, measured: Iterable[tuple[Term, Violations]], relative: Array
+) -> Array:
+    """Says whether small violations understate the way: along a chain, or up a steep function."""
+    hidden = chains.add_up(problem, x, relative)
+    for term, (_, scales) in measured:
+        hidden |= not term.soft and term.understates(x, problem.tolerances.allowed(scales))
+    return hidden
+
+
+class _Fit(NamedTuple):
+    """How a term's constraints fit their duals.
+
+    Attributes:
+        misfit: The largest distance from one's value to its support point, raised where that is
+            wide at its own scale.
+        work: The sum of multipliers times misfits.
+        force: The sum of the multipliers.
+        strongest: The largest of them.
+    """
+
+    misfit: Array
+    work: Array
+    force: Array
+    strongest: Array
+
+
+def optimality(problem: Problem, candidate: Candidate) -> Array:
+    """Returns how far a point and its duals are from the optimality conditions.
+
+    This is a backward error: x is the exact answer once x0 and each set are moved by at most this
+    distance. It is raised where the multipliers show that such moves matter more.
+    """
+    x, duals, supports = candidate[:3]
+    imbalance, fits = x - problem.start, []
+    for given, term, dual, support in zip(
+        problem.terms, problem.terms_at(x), duals, supports or [None] * len(duals), strict=True
+    ):
+        if support is None:
+            dual, support = with_support(problem, term, x, dual)
+        imbalance += term.pull(x, dual)
+        fits.append(_fit(problem, given, x, jnp.abs(term.apply(x) - support), dual))
+    misfits, works, forces, strongest = zip(*fits, strict=True)
+    force = sum(forces)
+    unbalanced = _unbalanced(problem, x, imbalance, duals, force, strongest)
+    if candidate.force_error is not None:
+        unbalanced = jnp.minimum(unbalanced, candidate.force_error)
+    work: Any = sum(works) * share_of_start(problem, x, duals)
+    residual = combined(problem, x, [unbalanced, *misfits], work)
+    if candidate.error is None:
+        return residual
+    return jnp.where(jnp.isfinite(force), jnp.fmin(residual, candidate.error), jnp.inf)
+
+
+def combined(problem: Problem, x: Array, errors: Iterable[Array], work: Array) -> Array:
+    """Returns the residual from its parts; `work` sums multipliers times misfits."""
+    distance = jnp.maximum(quick_norm(x - problem.start), problem.tolerance(x))
+    return largest([divide(work, ALLOWED_AMPLIFICATION * distance), *errors], x)
+
+
+def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) -> _Fit:
+    rounding, sizes = NOISE_ROUNDINGS * epsilon(x), problem.sizes(term, x)
+    if term is problem.terms.box:
+        scales, forces = sizes, jnp.abs(dual)
+    else:
+        if term.linear and term.smooth and not term.spherical:
+            # Along the boundary, a projection's rounding in large entries means nothing.
+            misfits = jnp.maximum(misfits - rounding * jnp.abs(term.apply(x)), 0)
+        scales = term.violations(x, sizes).scales
+        misfits, forces = term.lengths(misfits), term.lengths(dual)
+    # In mixed units, a slack that is small beside all of x can be wide for the piece itself.
+    tolerance, precision = problem.tolerance(x), problem.precision
+    wide = (
+        _TOUCHING_SHARE * precision.accuracy / precision.rtol * problem.tolerances.allowed(scales)
+    )
+    gain = divide(tolerance, jnp.maximum(wide, problem.rounding(x)))
+    gain = jnp.where((forces > tolerance) & (scales > 0), jnp.maximum(gain, 1), 1)
+    errors = nan_as_inf(gain * (misfits - rounding * scales))
+    return _Fit(
+        *reduced(
+            (lax.max, errors), (lax.add, forces * misfits), (lax.add, forces), (lax.max, forces)
+        )
+    )
+
+
+def _unbalanced(
+    problem: Problem, x: Array, imbalance: Array, duals: Duals, force: Any, strongest: Any
+) -> Array:
+    """Returns the length of what the pulls leave of x0 - x, beyond rounding."""
+    eps = epsilon(x)
+    if duals.box is not None:
+        # A bound that is pressed on can take up any small force.
+        imbalance = jnp.where(2 * jnp.abs(imbalance) < jnp.abs(duals.box), 0, imbalance)
+    imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * eps * jnp.abs(problem.start), 0)
+    harmless = _HARMLESS_SHARE * problem.precision.accuracy * problem.moved_size(x)
+    if problem.units is not None:
+        imbalance *= jnp.maximum(problem.units, problem.strictness(x))
+        harmless *= problem.strictness(x) / LENIENCE
+    # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
+    unbalanced = quick_norm(imbalance) - jnp.minimum(2 * eps * force, harmless)
+    if not problem.soft:
+        return unbalanced
+    # By luck the rounding may cancel, and say nothing of the error.
+    return jnp.maximum(unbalanced, eps * largest(strongest, x) / 2 - harmless)
+
+
+def share_of_start(problem: Problem, x: Array, duals: Iterable[Array]) -> Array | float:
+    """Returns x0's share of all that pulls on x. That of soft sets is no sign of a wedge."""
+    if not problem.soft:
+        return 1.0
+    pulls = [(t, t.lengths(y)) for t, y in zip(problem.terms, duals, strict=True) if t.soft]
+    soft = sum(jnp.sum(lengths - term.enforced(lengths)) for term, lengths in pulls)
+    distance = norm(x - problem.start) + problem.tolerance(x)
+    return divide(distance, distance + soft, 1)
+
+
+def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+    """Returns a dual vector much like this one, and its support point."""
+    values = term.apply(x)
+    if term.soft:
+        most = jnp.maximum(
+            term.block_lengths(values), problem.moved_size(x) + problem.tolerances.atol
+        )
+        step = jnp.minimum(divide(most, term.block_lengths(dual), 1), 1)
+        values += step * dual
+        removed = term.yielded(values, values - term.project(values), step)
+        return dual if term.entrywise else removed / step, values - removed
+    if term.smooth or not isinstance(term, SetTerm):
+        return dual, term.project(values + dual)
+    # Projecting from much farther out would round the misfit away.
+    most = _FARTHEST * jnp.maximum(term.lengths(values), problem.moved_size(x))
+    share = jnp.where(most > 0, jnp.minimum(divide(most, term.lengths(dual), 1), 1), 1)
+    support = term.project(values + term.scaled(share, dual))
+    return dual + term.scaled(1 / share - 1, values - support), support

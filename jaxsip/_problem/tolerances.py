@@ -1,0 +1,85 @@
+"""The tolerances, and the one rule for scale.
+
+A quantity passes if it is at most atol + rtol * scale. Its scale is the size of the entries of x
+that it is computed from: for a violation those that the constraint touches, and for the residual
+those that moved. So a large entry loosens only what reads it, whether it is a mask, a free variable
+or one in other units.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._tracing.records import record, static
+
+# A scale counts up to this multiple of the problem's. Otherwise a long jump between nearly parallel
+# cuts would make a real gap look like rounding.
+TRUSTED_GROWTH = 10
+# Beyond that, the tolerance is eps to this power of the scale: a few hundred roundings in float64.
+_FAR_POWER = 0.85
+# Float32 data may be inconsistent by this many roundings.
+_DATA_ROUNDINGS = 4
+
+
+class Precision(NamedTuple):
+    """What a floating-point type allows.
+
+    Attributes:
+        rtol: Far enough below `accuracy` to allow for the conditioning of thin intersections.
+        atol: Above the rounding in sets of about unit size, which matters when x and x0 are zero.
+        accuracy: The promised relative distance from the true nearest point.
+        cancellation: Unit normals whose weighted mean is this short sum to zero within rounding.
+        escape: Iterates that go this many times the problem's size have escaped.
+        pressure: A mask is moved to this many times the problem's size, whose rounding is harmless.
+    """
+
+    rtol: float
+    atol: float
+    accuracy: float
+    cancellation: float
+    escape: float
+    pressure: float
+
+    @classmethod
+    def of(cls, dtype: Any) -> "Precision":
+        return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE
+
+
+_DOUBLE = Precision(
+    rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=2e-14, escape=2e9, pressure=100
+)
+_SINGLE = Precision(rtol=1e-5, atol=2e-7, accuracy=1e-3, cancellation=4e-7, escape=1e7, pressure=16)
+
+
+@record
+class Tolerances:
+    """How closely one problem is to be solved.
+
+    Attributes:
+        rtol: The user's relative tolerance.
+        atol: The user's absolute tolerance.
+        scale: Of the problem: the larger of norm(x0) and how far x0 is from a set.
+        data_precision: The rounding of float32 data in a float64 solve, or zero.
+    """
+
+    rtol: Array
+    atol: Array
+    scale: Array
+    data_precision: float = static()
+
+    def allowed(self, scales: Array) -> Array:
+        """Returns the tolerance for violations with these scales."""
+        far = max(_DATA_ROUNDINGS * self.data_precision, epsilon(scales) ** _FAR_POWER) * scales
+        most = jnp.maximum(self.rtol * TRUSTED_GROWTH * self.scale, far)
+        return self.atol + jnp.minimum(self.rtol * scales, most)
+
+    def coarsened(self, where: Any = True) -> "Tolerances":
+        """Returns tolerances that forgive the rounding of the data."""
+        if not self.data_precision:
+            return self
+        coarse = jnp.maximum(self.rtol, _DATA_ROUNDINGS * self.data_precision)
+        return dataclasses.replace(self, rtol=jnp.where(where, coarse, self.rtol))

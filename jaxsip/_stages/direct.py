@@ -1,0 +1,39 @@
+"""The stage for a lone set with a projection of its own."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._judge.residuals import Candidate
+from jaxsip._problem.problem import Problem
+from jaxsip._solution import Status
+from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.records import record
+
+# From far away, a projection's rounding can leave its result outside. It is then projected again.
+_MAX_STEPS = 3
+
+
+class _Work(NamedTuple):
+    x: Array
+    # The projection of x0.
+    support: Array
+    steps: Array
+
+
+@record
+class Direct(Stage):
+    offers = Offers.AT_EVERY_STEP
+
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        return _Work(problem.start, problem.start, jnp.int32(0))
+
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        (term,) = problem.terms
+        x = term.project(work.x)
+        work = _Work(x, jnp.where(work.steps == 0, x, work.support), work.steps + 1)
+        return work, Report(x, first_of((work.steps >= _MAX_STEPS, Status.STALLED)))
+
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        return Candidate(work.x, problem.terms.like([problem.start - work.support]), [work.support])
