@@ -22,6 +22,7 @@ from jaxsip._problem.terms import Term
 from jaxsip._qp import active_set
 from jaxsip._qp.constraints import Rows
 from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.rare import rarely
 
 # At most n sides can be needed. Every instance holds them, kink or no kink, so they get only this
 # many numbers: all n up to 140 dimensions, which is beyond where the solver settles on such kinks.
@@ -114,7 +115,8 @@ def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple
 
     blank = jnp.zeros((count, x.size), x.dtype)
     sides = Sides(blank, jnp.zeros(count, jnp.int32), blank, blank[:, 0], pull)
-    sides, running, _ = lax.while_loop(unfinished, add, (sides, needed, jnp.int32(0)))
+    first = sides, needed, jnp.int32(0)
+    sides, running, _ = rarely(needed, lambda: lax.while_loop(unfinished, add, first), first)
     return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(problem, x))
 
 
@@ -127,7 +129,7 @@ def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTe
     where = sides.shifts[slots], sides.outputs[slots]
     at_x = lax.stop_gradient(_on_sides(levels, *where, jnp.zeros_like(size), x))
     function = Partial(_on_sides, levels, *where, at_x + jnp.where(used, 0, size))
-    return LevelTerm(function, jnp.ones_like(at_x), size, 1, (-1,) * len(used))
+    return LevelTerm(function, jnp.ones_like(at_x), size, 1, (-1,) * len(used), has_kinks=True)
 
 
 def by_output(sides: Sides, terms: ByKind[Term], duals: Duals) -> Duals:

@@ -17,7 +17,7 @@ reduces to the same one. Eliminated equalities restrict inv(H) to their null spa
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +33,8 @@ from jaxsip._problem.terms import Term
 from jaxsip._qp import held, saddle
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.pool import Limits
-from jaxsip._tracing.instances import only_if, select
+from jaxsip._tracing.instances import any_instance, only_if, select
+from jaxsip._tracing.waits import either
 
 # The linear solve aims at eps to this power: 1e-11 in float64 and 1e-5 in float32.
 _TOLERANCE_POWER = 0.7
@@ -69,6 +70,37 @@ class Context(NamedTuple):
     saturated: ByKind[Array]
 
 
+class _Slopes(NamedTuple):
+    """The derivatives of one term: of its projection, L, L' and its share of H."""
+
+    project: Callable[[Array], Array]
+    push: Callable[[Array], Array]
+    pull: Callable[[Array], Array]
+    bend: Callable[[Array], Array]
+
+    @classmethod
+    def of(cls, x: Array, term: Term, dual: Array, saturated: Array, ignored: Array) -> "_Slopes":
+        values, push = jax.linearize(term.apply, x)
+        _, project = jax.linearize(
+            functools.partial(term.proximal, saturated=saturated), values + dual
+        )
+
+        def pull(weights: Array) -> Array:
+            return jax.linear_transpose(push, x)(weights)[0]
+
+        if term.linear:
+            return cls(project, push, pull, jnp.zeros_like)
+        _, bend = jax.linearize(lambda z: Term.pull(term, z, dual), x)
+
+        def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
+            needed = any_instance(~ignored)
+            return jax.jit(
+                lambda v: either(needed, lambda: product(v), lambda: jnp.zeros_like(like))
+            )
+
+        return cls(project, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
+
+
 class System:
     """Solves the linearised conditions, as derived at the top of this file."""
 
@@ -78,14 +110,10 @@ class System:
         self.x, self.context, self.hull = answer.x, context, context.linear.hull
         self.terms, self.duals = self._kept(terms), self._kept(answer.duals)
         self.ignored = self._kept(ignored)
-        self.derivatives = [
-            jax.linearize(
-                functools.partial(term.proximal, saturated=flags), term.apply(self.x) + y
-            )[1]
-            for term, y, flags in zip(
-                self.terms, self.duals, self._kept(context.saturated), strict=True
-            )
-        ]
+        flags = self._kept(context.saturated)
+        self.slopes = list(
+            map(functools.partial(_Slopes.of, self.x), self.terms, self.duals, flags, self.ignored)
+        )
 
     def solve(self, right: Answer) -> Answer:
         misfit = self._join(self._kept(right.duals))
@@ -149,7 +177,7 @@ class System:
     def _split(self, vector: Array) -> Duals:
         return split(self.terms, vector)
 
-    def _masked(self, vectors: Sequence[Array]) -> list[Array]:
+    def _masked(self, vectors: Iterable[Array]) -> list[Array]:
         """Zeroes what ignored terms give. The library's own are ignored only on failure."""
         return [
             vector if term.trusted else jnp.where(ignore, 0, vector)
@@ -158,19 +186,17 @@ class System:
 
     def _normal(self, weights: Array) -> Array:
         """Multiplies by N."""
-        pairs = zip(self.derivatives, self._split(weights), strict=True)
-        return self._join(self._masked([part - derivative(part) for derivative, part in pairs]))
+        pairs = zip(self.slopes, self._split(weights), strict=True)
+        return self._join(self._masked(part - own.project(part) for own, part in pairs))
 
     def _push(self, vector: Array) -> Array:
         """Multiplies by L."""
-        pushed = [jax.jvp(term.apply, (self.x,), (vector,))[1] for term in self.terms]
-        return self._join(self._masked(pushed))
+        return self._join(self._masked(own.push(vector) for own in self.slopes))
 
     def _pull(self, weights: Array) -> Array:
         """Multiplies by L'."""
-        pairs = zip(self.terms, self._split(weights), strict=True)
-        pulled = self._masked([Term.pull(term, self.x, part) for term, part in pairs])
-        return sum(pulled, jnp.zeros_like(self.x))
+        pairs = zip(self.slopes, self._split(weights), strict=True)
+        return sum(self._masked(own.pull(part) for own, part in pairs), jnp.zeros_like(self.x))
 
     def _coupling(self, weights: Array) -> Array:
         """Multiplies by L inv(H) L'."""
@@ -185,11 +211,7 @@ class System:
         return self._push(self._inverse_hessian(self._pull(weights)))
 
     def _hessian(self, vector: Array) -> Array:
-        bends = [
-            jnp.zeros_like(vector) if term.linear else term.bend(self.x, dual, vector)
-            for term, dual in zip(self.terms, self.duals, strict=True)
-        ]
-        return sum(self._masked(bends), vector)
+        return sum(self._masked(own.bend(vector) for own in self.slopes), vector)
 
     def _inverse_hessian(self, vector: Array) -> Array:
         along = (lambda v: v) if self.hull is None else self.hull.along

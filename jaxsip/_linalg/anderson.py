@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 
@@ -63,14 +63,15 @@ class Anderson(NamedTuple):
 
 
 def _solve(gram: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination, written out: a LAPACK call for each instance would cost more."""
+    """Gauss-Jordan elimination: a LAPACK call for each instance would cost more."""
     identity = jnp.eye(len(right), dtype=right.dtype)
     system = jnp.concatenate(
         [gram * (1 + epsilon(right) ** 0.6 * identity), right[:, None]], axis=1
     )
-    for index in range(len(right)):
+
+    def eliminate(index: Array, system: Array) -> Array:
         row = divide(system[index], system[index, index])
-        system = jnp.where(
-            identity[:, index, None] == 1, row[None], system - system[:, index, None] * row[None]
-        )
-    return system[:, -1]
+        cleared = system - system[:, index, None] * row[None]
+        return jnp.where(identity[:, index, None] == 1, row[None], cleared)
+
+    return lax.fori_loop(0, len(right), eliminate, system)[:, -1]

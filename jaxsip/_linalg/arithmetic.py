@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._tracing.kernel import reduced, total
+from jaxsip._tracing.kernel import plainly, reduced, total
 
-# Up to this length, sums that XLA merges with their terms beat those of its library.
-_SHORT = 256
+# Between these lengths XLA splits a reduction into three kernels, unless it has several results.
+_SPLIT = (32, 256)
 # Only the order of magnitude of a norm matters, except to gradient steps on the duals. Dykstra's
 # step tolerates an estimate that is 30% low.
 _NORM_ITERATIONS = 12
@@ -44,10 +44,15 @@ def dot(left: Array, right: Array) -> Array:
 def dots(*pairs: tuple[Array, Array]) -> Sequence[Array]:
     """Returns the inner products of pairs of one length, in one pass and without derivatives."""
     pairs = lax.stop_gradient(pairs)
-    if len(pairs[0][0]) > _SHORT:
+    if len(pairs[0][0]) > _SPLIT[1]:
         return [dot(*pair) for pair in pairs]
     products = [(lax.add, left * right) for left, right in pairs]
-    return reduced(*products) if len(pairs) > 1 else [total(*products[0])]
+    return reduced(*products) if len(pairs) > 1 else [quickly(*products[0])]
+
+
+def quickly(join: Any, vector: Array) -> Array:
+    """Reduces a vector by `lax.add`, `lax.min` or `lax.max`."""
+    return (total if _SPLIT[0] < len(vector) <= _SPLIT[1] else plainly)(join, vector)
 
 
 def quick_dot(left: Array, right: Array) -> Array:
@@ -64,7 +69,7 @@ def norm(vectors: Array) -> Array:
 
 
 def quick_norm(vector: Array) -> Array:
-    return root(quick_dot(vector, vector))
+    return jnp.sqrt(quick_dot(vector, vector))
 
 
 def largest(values: Iterable[Array], like: Array) -> Array:
@@ -75,7 +80,7 @@ def largest(values: Iterable[Array], like: Array) -> Array:
     found = jnp.zeros((), like.dtype)
     for array in map(lax.stop_gradient, values):
         if array.size:
-            found = jnp.maximum(found, total(lax.max, nan_as_inf(array).ravel()))
+            found = jnp.maximum(found, quickly(lax.max, nan_as_inf(array).ravel()))
     return found
 
 

@@ -40,6 +40,7 @@ class LevelTerm(Term):
     magnitude: Array = dataclasses.field()
     stacked: int = static()
     owners: tuple[int, ...] = static()
+    has_kinks: bool = static()
     # In the units of the function.
     penalties: Array | None = None
     # A `Domain`, where other terms imply bounds.
@@ -73,7 +74,7 @@ class LevelTerm(Term):
         return clip(None, jnp.zeros_like(values), values)
 
     def pull(self, x: Array, dual: Array) -> Array:
-        return _beside_kinks(lambda z: Term.pull(self, z, dual), x)
+        return self._beside_kinks(lambda z: Term.pull(self, z, dual), x)
 
     def normals(self, x: Array, dual: Array) -> Array:
         return (dual * self.factors)[:, None] * self._linearised(x)[1]
@@ -134,14 +135,15 @@ class LevelTerm(Term):
 
         z = x if self.domain is None else self.domain.inside(x)
         values = for_each(self.stacked, lambda fn: fn(z), self.function).ravel()
-        gradients = _beside_kinks(jacobian, z).reshape(self.pieces, x.size)
+        gradients = self._beside_kinks(jacobian, z).reshape(self.pieces, x.size)
         if self.domain is not None:
             values += jnp.where(self.domain.needed, gradients @ (x - z), 0)
         return values, gradients
 
-
-def _beside_kinks(gradient: Any, x: Array) -> Array:
-    """Evaluates a gradient at x, or next to x where autodiff gives NaN, as for a norm at zero."""
-    found = gradient(x)
-    nudge = epsilon(x) * (norm(x) + epsilon(x)) * NOISE_ROUNDINGS * probe(x.size, x.dtype)
-    return only_if(jnp.any(jnp.isnan(found)), lambda _: gradient(x + nudge), found)
+    def _beside_kinks(self, gradient: Any, x: Array) -> Array:
+        """Evaluates a gradient at x, or beside x where autodiff gives NaN, as for a norm at 0."""
+        found = gradient(x)
+        if not self.has_kinks:
+            return found
+        nudge = epsilon(x) * (norm(x) + epsilon(x)) * NOISE_ROUNDINGS * probe(x.size, x.dtype)
+        return only_if(jnp.any(jnp.isnan(found)), lambda _: gradient(x + nudge), found)

@@ -178,11 +178,17 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
             return RowTerm(matrix, *limits, factors.ravel(), row_owners, (), listed, equality, caps)
         case Bounds(lower, upper):
             return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
-        case Level(function, size):
+        case Level(function, size, differentiable):
             output_owners = tuple(np.repeat(owners, size).tolist())
             factors = jnp.ones(len(output_owners), space.dtype)
             return LevelTerm(
-                function, factors, _magnitude(function, space), len(owners), output_owners, caps
+                function,
+                factors,
+                _magnitude(function, space),
+                len(owners),
+                output_owners,
+                not differentiable,
+                caps,
             )
     single, in_place = len(owners) == 1, part.linear is None
     return SetTerm(

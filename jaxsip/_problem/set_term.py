@@ -76,6 +76,7 @@ class SetTerm(Term):
             return jnp.tile(x, self.pieces)
         return for_each(self.pieces, lambda fn: fn(x), self.linear_map).ravel()
 
+    @jax.jit
     def project(self, values: Array) -> Array:
         pieces = self.by_piece(values)
         return for_each(self.pieces, lambda fn, z: fn(z), self.projection, pieces).ravel()

@@ -91,6 +91,7 @@ class Term:
     smooth = False
     spherical = False
     bounded = False
+    has_kinks = False
     # See `Projected`. A chained term is scalar constraints, which may be differences.
     flat_sided = False
     chained = False

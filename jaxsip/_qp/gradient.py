@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon
-from jaxsip._tracing.kernel import total
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, quickly
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.waits import head_start
 
@@ -156,7 +155,7 @@ def solve_dual(
             cap = jnp.where(direction < 0, -excess.caps, excess.caps)
             to_cap = divide(jnp.abs(cap - multipliers), jnp.abs(direction), jnp.inf)
             room, stop = jnp.where(shrinking, room, to_cap), jnp.where(shrinking, stop, cap - start)
-        length = jnp.minimum(exact, total(lax.min, room))
+        length = jnp.minimum(exact, quickly(lax.min, room))
         ray = running & (rise > 0) & (length == jnp.inf)
         length = jnp.where(running & (rise > 0) & ~ray, length, 0)
 

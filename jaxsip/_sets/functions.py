@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Level, Part, Projected
 from jaxsip._sets.space import Space, check_dense, from_table, is_numbers
+from jaxsip._tracing.smoothness import is_smooth
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -123,8 +124,11 @@ class Sublevel(_FromFunction):
         check_dense(Space.of(result).size, space.size, "Sublevel: the Jacobian of fn", remedy)
 
     def _parts(self, space: Space) -> list[Part]:
-        values = Space.of(self._staged.program.outputs)
-        return [Level(self._function(values), values.size)]
+        program = self._staged.program
+        values = Space.of(program.outputs)
+        return [
+            Level(self._function(values), values.size, is_smooth(program.jaxpr, program.captured))
+        ]
 
     def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
         return Space.of(self._staged.program.outputs).unflatten(next(duals))

@@ -53,8 +53,9 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
                     apex=moved[1],
                 )
             ]
-        case Level(function, size, caps):
-            return [Level(_after(function, _after(Partial(jnp.add, offset), linear)), size, caps)]
+        case Level(function):
+            shifted = _after(Partial(jnp.add, offset), linear)
+            return [dataclasses.replace(part, function=_after(function, shifted))]
     return [part]
 
 
@@ -105,8 +106,8 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
             known = isinstance(part.matrix, Sparse) and isinstance(indices, np.ndarray)
             wide = _widen(part.matrix, indices, size) if known else None
             return dataclasses.replace(part, linear=_after(part.linear, take), matrix=wide)
-        case Level(function, count, caps):
-            return Level(_after(function, take), count, caps)
+        case Level(function):
+            return dataclasses.replace(part, function=_after(function, take))
     return part
 
 
@@ -161,9 +162,12 @@ def on_slices(part: Part, slices: Slices) -> Part:
                 apex=arranged(part.apex),
                 caps=arranged(part.caps),
             )
-        case Level(function, outputs, caps):
+        case Level(function, outputs, differentiable, caps):
             return Level(
-                _after(_reshaping(-1), of_slices(function)), count * outputs, in_turn(caps)
+                _after(_reshaping(-1), of_slices(function)),
+                count * outputs,
+                differentiable,
+                in_turn(caps),
             )
     return jax.tree.map(jnp.any, part)
 

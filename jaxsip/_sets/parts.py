@@ -70,10 +70,14 @@ class Projected:
 
 @record
 class Level:
-    """function(x) <= 0, for a convex function with `size` outputs, or else penalised by `caps`."""
+    """function(x) <= 0, for a convex function with `size` outputs, or else penalised by `caps`.
+
+    Unless it is known to be `differentiable`, it may have kinks.
+    """
 
     function: Partial
     size: int = static()
+    differentiable: bool = static()
     caps: Array | None = None
 
 

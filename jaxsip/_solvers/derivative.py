@@ -13,7 +13,7 @@ from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import with_value
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
-from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.polyhedron import linear_part
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
@@ -62,28 +62,21 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
     saturated = frozen.map(lambda term, dual: term.saturated(x, dual), duals)
 
-    def attached(terms: ByKind[Term], duals: Duals, flags: ByKind[Array], known: Array) -> Answer:
-        return attach(
-            Answer(x, duals), start, terms, Context(problem.linear, converged, known, flags)
-        )
-
-    def kept(answer: Answer) -> Answer:
+    context = Context(problem.linear, converged, jnp.array(True), saturated)
+    if problem.soft or not any(term.has_kinks for term in terms):
+        answer = attach(Answer(x, duals), start, scaled, context)
         return answer if with_duals else answer._replace(duals=ByKind())
-
-    usual = kept(attached(scaled, duals, saturated, jnp.array(True)))
-    if problem.soft or all(term.linear for term in terms):
-        return usual
+    # The sides of a kink are one more term. It is idle unless it stands in for the functions.
     kinked = converged & kinks.on_kink(problem, x, duals)
-
-    def by_sides() -> Answer:
-        sides, complete = kinks.find_sides(problem, x, duals, kinked)
-        others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
-        extra = kinks.as_term(sides, scaled, x, problem.scale)
-        flags = saturated.plus(extra.saturated(x, sides.multipliers))
-        answer = attached(scaled.plus(extra), others.plus(sides.multipliers), flags, complete)
-        return kept(answer._replace(duals=kinks.by_output(sides, terms, answer.duals)))
-
-    return rarely(kinked, by_sides, usual)
+    sides, complete = kinks.find_sides(problem, x, duals, kinked)
+    others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
+    extra = kinks.as_term(sides, scaled, x, problem.scale)
+    flags = saturated.plus(extra.saturated(x, sides.multipliers))
+    context = context._replace(reliable=complete, saturated=flags)
+    answer = attach(Answer(x, others.plus(sides.multipliers)), start, scaled.plus(extra), context)
+    return answer._replace(
+        duals=kinks.by_output(sides, terms, answer.duals) if with_duals else ByKind()
+    )
 
 
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:

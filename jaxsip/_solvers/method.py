@@ -78,7 +78,7 @@ class Sizes(NamedTuple):
         cones: The small second-order cones that make up those sets, or zero if they are not such.
         l1_balls: The 1-norm balls among those sets.
         mapped: Whether any of those lies behind a linear map.
-        functions: Whether any of those is a `Sublevel`.
+        functions: Whether any of those is a `Sublevel`, and `kinks` whether one may have any.
         duals: The multipliers of all the terms.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
         sparse: Whether any rows are sparse, and too large to be written out.
@@ -94,6 +94,7 @@ class Sizes(NamedTuple):
     l1_balls: int
     mapped: bool
     functions: bool
+    kinks: bool
     duals: int
     soft: bool
     soft_curved: bool
@@ -116,6 +117,7 @@ class Sizes(NamedTuple):
             sum(term.pieces for term in terms.curved if is_l1_ball(term)),
             any(getattr(term, "linear_map", None) for term in terms.curved),
             not all(term.linear for term in terms),
+            any(term.has_kinks for term in terms),
             sum(term.size for term in terms),
             any(term.soft for term in terms),
             any(term.soft for term in terms.curved),
@@ -229,7 +231,7 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
-    if sizes.functions and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
+    if sizes.kinks and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
         return [sweep, *sure, Outer(window, "all")]
     return [sweep, *sure]
 

@@ -13,7 +13,7 @@ from jaxsip._linalg.arithmetic import quick_dot
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Certificate, History, Status
 from jaxsip._stages.stage import OFFERED, RUNNING, Offers, Progress, Stage, first_of
-from jaxsip._tracing.instances import any_instance, only_if, select
+from jaxsip._tracing.instances import any_instance, only_if, own, select
 from jaxsip._tracing.rare import rarely, where_needed
 from jaxsip._tracing.records import record, static
 
@@ -63,10 +63,14 @@ def _in_turn(
 
 def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: Array) -> Progress:
     stage, problem = data
+    resumes = stage.offers != Offers.ONCE
 
     def attempt(state: _State) -> _State:
-        own, running = problem.as_given(state.progress.as_given), state.progress.status == RUNNING
-        step = functools.partial(_step, stage, own, limits)
+        current, running = (
+            problem.as_given(state.progress.as_given),
+            state.progress.status == RUNNING,
+        )
+        step = functools.partial(_step, stage, current, limits)
         if limits.unroll:
             state = lax.fori_loop(
                 0,
@@ -76,12 +80,12 @@ def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: 
             )
         else:
             state = _repeated(stage.offers != Offers.AT_EVERY_STEP, step, state)
-        return _judged(stage, own, limits, state, running)
+        return _judged(stage, current, limits, state, own(running) if resumes else running)
 
     out_of_steps = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
     progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
     work = stage.init(problem.as_given(progress.as_given), progress)
-    work, progress = _repeated(stage.offers != Offers.ONCE, attempt, _State(work, progress))
+    work, progress = _repeated(resumes, attempt, _State(work, progress))
     return _certified(stage, problem.as_given(progress.as_given), work, progress, needed)
 
 
@@ -95,7 +99,7 @@ def _repeated(loops: bool, body: Callable[[_State], _State], state: _State) -> _
 
 def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _State:
     """The workspace of an instance that has finished runs on, which saves copying it."""
-    progress, active = state.progress, state.progress.status == RUNNING
+    progress, active = state.progress, own(state.progress.status == RUNNING)
     steps_left = jnp.where(active, limits.max_steps - progress.steps, 0)
     work, (x, status, steps) = stage.step(problem, state.work, steps_left)
     steps = progress.steps + jnp.where(active, steps, 0).astype(jnp.int32)

@@ -142,17 +142,19 @@ class Newton(Stage):
             work.due, lambda _: _update(problem, work), (work, jnp.array(False))
         )
         updated = _remembered(problem, work, updated)
-        after, broken = self._advanced(problem, updated)
         ended = proved | (updated.patience.waited > _PATIENCE)
+        # At the end the work stays as it was, since the proof is from before the update.
+        advances = (steps_left > 0) & ~ended
+        after, broken = only_if(
+            advances, lambda _: self._advanced(problem, updated), (work, jnp.array(False))
+        )
         status = first_of(
             (proved, Status.INFEASIBLE), (ended, Status.STALLED), (after.near, OFFERED)
         )
-        # The proof is in the terms and the point from before the update.
-        after = select((steps_left > 0) & ~ended, after, work)
         # These iterates are not Fejér monotone, so `find_point` shows only the last.
         x = after.point.x
         x = x if problem.nearest else jnp.where(problem.escaped(x), x, after.function.target)
-        return after, Report(jnp.where(broken & ~ended, jnp.nan, x), status)
+        return after, Report(jnp.where(broken, jnp.nan, x), status)
 
     def _advanced(self, problem: Problem, work: _Work) -> tuple[_Work, Array]:
         """Takes Newton's step, and says whether it met NaN."""
@@ -286,12 +288,17 @@ def _remembered(problem: Problem, work: _Work, updated: _Work) -> _Work:
     updated = updated._replace(patience=work.patience.after(error, idle))
     if not problem.nearest:
         return updated
-    new = work.near & ~optimal.found
-    ready = new & found.optimal & (found.relative_violation > 1)
     # Soft terms would pull on a point that is only to be restored.
-    ready &= (updated.patience.waited > _EXACT_PATIENCE) & (not problem.soft)
-    duals = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
-    latest = _Optimal(ready, x, duals, found.residual)
-    best = select(new & (found.residual < optimal.residual), latest, optimal)
-    anew = _started(problem, x, latest, problem.zero_duals(), 1)
-    return select(ready, anew, updated._replace(optimal=best))
+    ready = found.optimal & (found.relative_violation > 1) & (not problem.soft)
+    ready &= updated.patience.waited > _EXACT_PATIENCE
+    better = work.near & ~optimal.found & (ready | (found.residual < optimal.residual))
+
+    def latest(_: _Optimal) -> _Optimal:
+        scaled = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
+        return _Optimal(ready, x, scaled, found.residual)
+
+    best = only_if(better, latest, optimal)
+    updated = updated._replace(optimal=best)
+    return only_if(
+        better & ready, lambda _: _started(problem, x, best, problem.zero_duals(), 1), updated
+    )

@@ -33,6 +33,20 @@ def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array,
 
 
 @custom_vmap
+def own(flag: Array) -> Array:
+    """Returns a flag of which `any_instance` is known to hold.
+
+    Without a batch that is a constant, so the masks that read it are not even compiled.
+    """
+    return jnp.ones_like(flag)
+
+
+@own.def_vmap
+def _own_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, batched[0]
+
+
+@custom_vmap
 def _majority(flags: Array) -> Array:
     return flags
 
@@ -78,7 +92,7 @@ def select(flag: Array, chosen: T, other: T) -> T:
 def only_if(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Returns `update(value)` where needed, at no cost when no instance needs it."""
     return lax.cond(
-        any_instance(needed), lambda: select(needed, update(value), value), lambda: value
+        any_instance(needed), lambda: select(own(needed), update(value), value), lambda: value
     )
 
 

@@ -150,7 +150,7 @@ def reduced(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> Sequence[A
     """
     joins, vectors = zip(*pairs, strict=True)
     if not on_cpu():
-        return [_plainly(join, vector) for join, vector in pairs]
+        return [plainly(join, vector) for join, vector in pairs]
     starts = [_neutral(join, vector.dtype) for join, vector in pairs]
     return lax.reduce(list(vectors), starts, functools.partial(_joined, joins), (0,))
 
@@ -159,12 +159,12 @@ def total(join: Callable[[Array, Array], Array], vector: Array) -> Array:
     """Reduces one vector, as the pair of its halves."""
     half = len(vector) // 2
     if not on_cpu() or half < 2:
-        return _plainly(join, vector)
+        return plainly(join, vector)
     found = join(*reduced((join, vector[:half]), (join, vector[half : 2 * half])))
     return join(found, vector[-1]) if len(vector) % 2 else found
 
 
-def _plainly(join: Any, vector: Array) -> Array:
+def plainly(join: Any, vector: Array) -> Array:
     if join is lax.add:
         return jnp.sum(vector, dtype=vector.dtype)
     return jnp.min(vector) if join is lax.min else jnp.max(vector)

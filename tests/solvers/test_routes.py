@@ -13,7 +13,7 @@ from jaxsip._stages import loop
 
 ROUTES = {
     "lens": "Sweep Newton",
-    "lens-function": "Sweep Newton Outer",
+    "lens-function": "Sweep Newton",
     "dc3": "ActiveSet",
     "dc3-box": "ActiveSet",
     "dc3-large": "Sweep ActiveSet",
