@@ -3,21 +3,19 @@
 `tolerances.py` has the rule for scale. Each error is first forgiven its own rounding.
 """
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._judge import chains
-from jaxsip._linalg.arithmetic import divide, epsilon, largest, nan_as_inf, norm, quick_norm
+from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm, quick_norm
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
-from jaxsip._tracing.kernel import reduced
 
 # A dual vector is tested as a normal from at most this many times the problem's scale away.
 _FARTHEST = 10
@@ -101,15 +99,13 @@ def _is_one_box(term: Term) -> bool:
 
 def worst(problem: Problem, violations: Iterable[Violations]) -> tuple[Array, Array]:
     """Returns the largest violation, and the largest as a multiple of its own tolerance."""
-    found: list[Any] = [(jnp.zeros_like(problem.scale),) * 2]
-    for distances, scales in violations:
-        distances, scales = lax.stop_gradient((distances, scales))
-        relative = jnp.where(distances <= 0, 0, distances / problem.tolerances.allowed(scales))
-        found.append(
-            tuple(reduced((lax.max, nan_as_inf(distances)), (lax.max, nan_as_inf(relative))))
-        )
-    violation, relative = (functools.reduce(jnp.maximum, own) for own in zip(*found, strict=True))
-    return violation, relative
+    violations = list(violations)
+    relative = (
+        jnp.where(d <= 0, 0, d / problem.tolerances.allowed(scales)) for d, scales in violations
+    )
+    return largest((own.distances for own in violations), problem.scale), largest(
+        relative, problem.scale
+    )
 
 
 def within(problem: Problem, violations: Iterable[Violations]) -> Array:
@@ -193,11 +189,9 @@ def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) ->
     )
     gain = divide(tolerance, jnp.maximum(wide, problem.rounding(x)))
     gain = jnp.where((forces > tolerance) & (scales > 0), jnp.maximum(gain, 1), 1)
-    errors = nan_as_inf(gain * (misfits - rounding * scales))
+    work, force = dots((forces, misfits), (forces, jnp.ones_like(forces)))
     return _Fit(
-        *reduced(
-            (lax.max, errors), (lax.add, forces * misfits), (lax.add, forces), (lax.max, forces)
-        )
+        largest([gain * (misfits - rounding * scales)], x), work, force, largest([forces], x)
     )
 
 

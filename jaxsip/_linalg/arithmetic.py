@@ -80,11 +80,11 @@ def largest(values: Iterable[Array], like: Array) -> Array:
     found = jnp.zeros((), like.dtype)
     for array in map(lax.stop_gradient, values):
         if array.size:
-            found = jnp.maximum(found, quickly(lax.max, nan_as_inf(array).ravel()))
+            found = jnp.maximum(found, quickly(lax.max, _nan_as_inf(array).ravel()))
     return found
 
 
-def nan_as_inf(errors: Array) -> Array:
+def _nan_as_inf(errors: Array) -> Array:
     """XLA's vectorised maximum may drop a NaN."""
     return jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
