@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from jaxsip._batching import plain
 from jaxsip._batching.chunks import Chunked, evenly, in_one_loop
-from jaxsip._batching.devices import as_one_device, holder_of, mesh_of, on_devices
+from jaxsip._batching.devices import as_one_device, device_for, mesh_of, on_devices
 from jaxsip._batching.threads import in_threads
 from jaxsip._sets.space import from_table, is_numbers
 from jaxsip._solvers.base import require_count
@@ -162,5 +162,5 @@ def _cores() -> int:
 def _platform(mesh: Any, arrays: list[Any]) -> str:
     if isinstance(mesh, Mesh):
         return mesh.devices.flat[0].platform
-    default = holder_of(arrays) or jax.config.jax_default_device  # type: ignore[attr-defined]
+    default = device_for(arrays)
     return getattr(default, "platform", default) or jax.default_backend()

@@ -37,6 +37,11 @@ def holder_of(arrays: list[Any]) -> Any:
     return next((next(iter(array.devices())) for array in placed), None)
 
 
+def device_for(arrays: list[Any]) -> Any:
+    """Returns the device or platform on which JAX would compute on them, if one is chosen."""
+    return holder_of(arrays) or jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def as_one_device() -> Any:
     """Returns a context in which a function is traced as each device of the mesh will see it."""
     mesh = jax.sharding.get_abstract_mesh()

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsip._batching.chunks import Chunked, evenly, padded, sample_of
 from jaxsip._batching.compiling import compiled
-from jaxsip._batching.devices import holder_of
+from jaxsip._batching.devices import device_for, holder_of
 from jaxsip._tracing.caches import cached
 from jaxsip._tracing.program import Program, operations
 
@@ -50,8 +50,7 @@ def in_threads(
     )
     sources = [_as_numpy(array) for array in own] if on_host else own
     store = _HostStore(chunked, count) if on_host else _DeviceStore(count)
-    holder = holder_of(own + shared)
-    device = holder or jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = device_for(own + shared)
     sample, crowded = sample_of(sources), on_cpu and chunks >= threads
     unfinished, lock = np.ones(count, bool), threading.Lock()
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -86,7 +85,7 @@ def in_threads(
         length = min(size, _RARE_GROUP) if on_cpu else size
         again = dataclasses.replace(chunked, size=length)
         attempt(again, _groups(unfinished, length, threads), length)
-    return store.arrays(holder)
+    return store.arrays(holder_of(own + shared))
 
 
 def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarray]:

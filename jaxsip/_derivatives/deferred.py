@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.program import of_some
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -31,8 +32,5 @@ def jvp_of_moving(fn: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     changes = jax.tree.leaves(tangents, is_leaf=lambda t: isinstance(t, SymbolicZero))
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def of_moving(*values: Array) -> Any:
-        given = dict(zip(moving, values, strict=True))
-        return fn(*jax.tree.unflatten(tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
+    of_moving = of_some(lambda *all_: fn(*jax.tree.unflatten(tree, all_)), leaves, moving)
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])

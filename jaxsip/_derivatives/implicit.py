@@ -19,6 +19,7 @@ from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.terms import Term
+from jaxsip._qp.linear import Pooled
 from jaxsip._tracing.products import exact_products
 
 # Parameters up to this many times the size of x are masked instance by instance. Masking a
@@ -52,7 +53,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             return ravel_pytree(fn(unravel(vector)))[0]
 
         conditions = functools.partial(_conditions, start=start, terms=terms, **fixed)
-        direct = context.linear.direct or (has_sparse(terms.polyhedral) and not terms.curved)
+        direct = isinstance(context.linear, Pooled) or (
+            has_sparse(terms.polyhedral) and not terms.curved
+        )
         system = (PolyhedralSystem if direct else System)(
             frozen_answer, frozen_terms, ignored, lax.stop_gradient(context)
         )

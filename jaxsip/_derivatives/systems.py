@@ -24,16 +24,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import dot, epsilon, norm
 from jaxsip._linalg.krylov import least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows, pool_of
 from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._qp import held, saddle
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import Linear, Pooled
 from jaxsip._qp.pool import Limits
 from jaxsip._tracing.instances import any_instance, only_if, select
+from jaxsip._tracing.records import record, static
 from jaxsip._tracing.waits import either
 
 # The linear solve aims at eps to this power: 1e-11 in float64 and 1e-5 in float32.
@@ -54,7 +55,8 @@ class Answer(NamedTuple):
     duals: Duals
 
 
-class Context(NamedTuple):
+@record
+class Context:
     """What the rule needs and does not differentiate.
 
     Attributes:
@@ -62,12 +64,14 @@ class Context(NamedTuple):
         solved: Where False, the derivative is zero.
         reliable: Where False, the derivative of a solved instance is NaN.
         saturated: See `Term.saturated`.
+        data_precision: See `Tolerances`.
     """
 
     linear: Linear
     solved: Array
     reliable: Array
     saturated: ByKind[Array]
+    data_precision: float = static(0.0)
 
 
 class _Slopes(NamedTuple):
@@ -200,14 +204,8 @@ class System:
 
     def _coupling(self, weights: Array) -> Array:
         """Multiplies by L inv(H) L'."""
-        linear = self.context.linear
-        if (
-            linear.gram is not None
-            and linear.equal_limits is None
-            and linear.row_count == len(weights)
-        ):
-            lengths = 1 if linear.gains is None else divide(1, linear.gains)
-            return lengths * ((lengths * weights) @ linear.gram)
+        if stored := self.context.linear.stored_coupling(len(weights)):
+            return stored(weights)
         return self._push(self._inverse_hessian(self._pull(weights)))
 
     def _hessian(self, vector: Array) -> Array:
@@ -232,7 +230,7 @@ class PolyhedralSystem(System):
         right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
         gap = self._join(right.duals)
         binding = (self._normal(jnp.ones_like(gap)) > 0) & solved
-        solve = self._densely if self.context.linear.direct else self._sparsely
+        solve = self._densely if isinstance(self.context.linear, Pooled) else self._sparsely
         x, duals, done = solve(binding, right.x, gap)
         duals = jnp.where(binding, duals, self._push(x) - gap)
         return jax.tree.map(
@@ -259,7 +257,7 @@ class PolyhedralSystem(System):
         def as_given(needed: Array) -> tuple[Array, Array]:
             normals = pool.normals(force)
             return held.project(
-                normals, holding(needed), force, zeros, ranks, self.context.linear.data_precision
+                normals, holding(needed), force, zeros, ranks, self.context.data_precision
             )[:2]
 
         if subspace is None:
@@ -267,7 +265,7 @@ class PolyhedralSystem(System):
         method = functools.partial(
             held.project,
             ranks=ranks[subspace.leading :],
-            data_precision=self.context.linear.data_precision,
+            data_precision=self.context.data_precision,
         )
         # A constraint that pushes is not fixed by the equalities, however nearly it seems so.
         pushes = ((ranks > 0) & (ranks < jnp.inf))[subspace.leading :]

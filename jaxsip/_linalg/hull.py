@@ -7,7 +7,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 
 from jaxsip._linalg import queue
-from jaxsip._linalg.arithmetic import divide, dot, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.basis import Basis, in_whole_blocks
 from jaxsip._tracing.instances import one_at_a_time
 from jaxsip._tracing.kernel import get, in_one_kernel, total
@@ -21,6 +21,8 @@ _RANK_ROUNDINGS = 16
 _LOOPED_ENTRIES = 500_000
 # A row is taken if its square is this share of the most that any other can have.
 _PIVOT_SHARE = 0.05
+# A row of which less than eps to this power lies within the equalities is fixed by them.
+_FIXED_POWER = 0.7
 
 
 class Hull(NamedTuple):
@@ -33,6 +35,11 @@ class Hull(NamedTuple):
 
     basis: Array
     transform: Array
+
+    @property
+    def inverse(self) -> Array:
+        """Takes a change in the rows' values to the shortest step that makes it."""
+        return self.transform.T @ self.basis
 
     def along(self, vectors: Array) -> Array:
         """Removes from vectors what would change A x."""
@@ -50,6 +57,13 @@ class Hull(NamedTuple):
     def multipliers(self, vector: Array) -> Array:
         """Returns a y whose A' y is nearest to `vector`."""
         return (self.basis @ vector) @ self.transform
+
+
+def unit_gains(reduced: Array, data_precision: float) -> Array:
+    """Returns what makes unit rows of those left within equalities, or zero if they fix a row."""
+    lengths = norm(reduced)
+    free = lengths > max(epsilon(lengths), data_precision) ** _FIXED_POWER
+    return divide(1, jnp.where(free, lengths, 0))
 
 
 def factorise(matrix: Array, data_precision: float = 0.0) -> Hull:

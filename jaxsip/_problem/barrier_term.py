@@ -19,14 +19,14 @@ class BarrierTerm(Term):
     """-weight log(limit - sign * inner.apply(x)), for each finite limit of each side.
 
     Attributes:
-        limits: One side after another.
+        ends: The limits, one side after another.
         equal: Where the two sides meet. The upper is then an equality, and the lower absent.
         relief: The penalty of a soft limit, which gets no barrier, or infinity.
         signs: 1 for each upper side and -1 for each lower.
     """
 
     inner: Term
-    limits: Array
+    ends: Array
     equal: Array
     relief: Array
     weight: Array
@@ -45,7 +45,7 @@ class BarrierTerm(Term):
             uppers, lowers = term.upper[None], None if term.lower is None else term.lower[None]
         elif isinstance(term, LevelTerm):
             uppers, lowers = jnp.zeros_like(term.factors)[None], None
-        elif getattr(term, "limits", None) is not None:
+        elif term.limits is not None:
             uppers, lowers = term.limits.upper[None], term.limits.lower[None]
         else:
             return term
@@ -61,20 +61,16 @@ class BarrierTerm(Term):
 
     @property
     def size(self) -> int:
-        return len(self.limits)
+        return len(self.ends)
 
     @property
     def linear(self) -> bool:  # type: ignore[override]
         return self.inner.linear
 
     @property
-    def matrix(self) -> Sparse | None:
+    def matrix(self) -> Sparse | None:  # type: ignore[override]
         box = isinstance(self.inner, BoundTerm)
-        own = (
-            identity(self.inner.size, self.limits.dtype)
-            if box
-            else getattr(self.inner, "matrix", None)
-        )
+        own = identity(self.inner.size, self.ends.dtype) if box else self.inner.matrix
         if own is None:
             return None
         return stacked([mapped(lambda v, s=sign: s * v, sparse(own)) for sign in self.signs])  # type: ignore[misc]
@@ -108,8 +104,8 @@ class BarrierTerm(Term):
 
     def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
         # A limit whose square overflows is out of any solve's reach, and its barrier has no force.
-        present, pressure = jnp.isfinite(self.limits**2), self.weight * step
-        excess = values - jnp.where(present, self.limits, 0)
+        present, pressure = jnp.isfinite(self.ends**2), self.weight * step
+        excess = values - jnp.where(present, self.ends, 0)
         # The roots of r (r - excess) = pressure, the smaller without cancellation.
         larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * pressure)) / 2
         removed = jnp.where(excess < 0, divide(pressure, larger), larger)

@@ -1,5 +1,6 @@
 """The terms that the QP takes exactly: rows and bounds."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ class RowTerm(Term):
         positions: Each row's place among the rows that the user listed, or -1.
     """
 
-    matrix: Matrix
+    matrix: Matrix = dataclasses.field()
     lower: Array | None
     upper: Array
     factors: Array

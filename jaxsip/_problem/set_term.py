@@ -40,9 +40,9 @@ class SetTerm(Term):
     """Sets known by their projection. With several pieces, the functions' leaves are stacked."""
 
     projection: Partial
-    linear_map: Partial | None
+    linear_map: Partial | None = dataclasses.field()
     linearise: Partial | None
-    cones: Partial | None
+    cones: Partial | None = dataclasses.field()
     l1_bounds: L1Bounds | None = dataclasses.field()
     extent: Array | None = dataclasses.field()
     magnitude: Array = dataclasses.field()
@@ -66,6 +66,10 @@ class SetTerm(Term):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         return self.linearise is not None
+
+    @property
+    def in_place(self) -> bool:  # type: ignore[override]
+        return self.linear_map is None
 
     @property
     def entrywise(self) -> bool:  # type: ignore[override]

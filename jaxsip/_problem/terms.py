@@ -86,23 +86,33 @@ class Term:
     """What all terms offer."""
 
     owners: tuple[int, ...]
+
+    # A kind declares what it can do by overriding these. `Projected` explains those that it shares.
+
+    # Whether `apply` is linear. If not, whether it `has_kinks` for all that is known.
     linear = True
-    trusted = True
+    has_kinks = False
+    # Whether `apply` only repeats x for each piece, or else the user's map that it stands for.
+    in_place = False
+    linear_map: Any = None
+    matrix: Any = None
+    # Whether it has `tangents`.
     smooth = False
     spherical = False
-    bounded = False
-    has_kinks = False
-    # See `Projected`. A chained term is scalar constraints, which may be differences.
-    flat_sided = False
-    chained = False
     # Whether `project` is a clip, or else the `blocks` on which it acts apart, if they are known.
     entrywise = True
     blocks: Any = None
+    limits: Any = None
+    cones: Any = None
+    l1_bounds: Any = None
+    trusted = True
+    bounded = False
+    extent: Array | None = None
+    flat_sided = False
+    # Whether it is scalar constraints, which may be differences. It then has a `contact`.
+    chained = False
     # The size of the term's own data, whose rounding can exceed that of x.
     magnitude: Array | float = 0.0
-    # A bound on the norm of every x that satisfies a piece.
-    extent: Array | None = None
-
     # The most that each entry's block of the dual may be, which is infinity where it is hard.
     caps: Array | None = None
 

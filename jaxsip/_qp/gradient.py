@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, quickly
+from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.waits import head_start
 
@@ -36,6 +37,11 @@ class Excess(NamedTuple):
     lower: Array | None
     # On the sizes of the multipliers, if any row is soft.
     caps: Array | None = None
+
+    @classmethod
+    def of(cls, values: Array, limits: Rows | Bounds) -> "Excess":
+        lower = None if limits.lower is None else values - limits.lower
+        return cls(values - limits.upper, lower, limits.caps)
 
     @classmethod
     def joined(cls, parts: Sequence["Excess"], like: Array) -> "Excess":
@@ -60,10 +66,6 @@ class Excess(NamedTuple):
     def minus(self, change: Array) -> "Excess":
         lower = None if self.lower is None else self.lower - change
         return Excess(self.upper - change, lower, self.caps)
-
-    def limited(self) -> Array:
-        """Says which rows have a finite bound."""
-        return jnp.isfinite(self.upper) | (self.lower is not None and jnp.isfinite(self.lower))
 
     def capped(self, multipliers: Array) -> Array | bool:
         if self.caps is None:

@@ -6,13 +6,13 @@ given none for a box.
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot
-from jaxsip._tracing.loops import in_blocks
+from jaxsip._linalg import threshold
+from jaxsip._linalg.arithmetic import dot
 from jaxsip._tracing.records import record
-from jaxsip._tracing.waits import head_start
 
 # A threshold that has changed by this share is right to about its square.
 _SETTLED = 1e-2
@@ -36,23 +36,14 @@ class L1Bounds:
         return L1Bounds(factors * self.centers, self.covered, each * self.radii)
 
     def removed(self, values: Array, guess: Array) -> tuple[Array, Array]:
-        """Returns what projections take from values, one a row, and the thresholds that do so.
-
-        These are found by Newton's method from a guess, which a good one ends in one pass.
-        """
+        """Returns what projections take from values, one a row, and the thresholds that do so."""
         offsets = self.covered * (values - self.centers)
 
-        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            levels, least, running = state
-            beyond = jnp.maximum(jnp.abs(offsets) - levels[:, None], 0)
-            count = jnp.sum(beyond > 0, axis=1, dtype=beyond.dtype)
-            change = divide(jnp.sum(beyond, axis=1) - self.radii, count, -levels)
-            # Only the guess can be too high. From then on the levels rise, so the loop ends.
-            better = jnp.where(running, jnp.maximum(levels + change, least), levels)
-            return better, better, running & (jnp.abs(better - levels) > _SETTLED * better)
+        def level(sizes: Array, radius: Array, guess: Array) -> Array:
+            ends = jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf)
+            return threshold.level(sizes, radius, guess, ends, _SETTLED)
 
-        start = head_start(2, improve, (guess, jnp.zeros_like(guess), jnp.ones(len(guess), bool)))
-        levels = in_blocks(lambda state: jnp.any(state[2]), improve, start)[0]
+        levels = jax.vmap(level)(jnp.abs(offsets), self.radii, guess)
         return jnp.clip(offsets, -levels[:, None], levels[:, None]), levels
 
     def signs(self, x: Array) -> Array:

@@ -5,38 +5,26 @@ The other constraints become unit rows on the coordinates of what the equalities
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsip._linalg.arithmetic import added, divide, epsilon, norm, take
+from jaxsip._linalg.arithmetic import added, divide, take
 from jaxsip._linalg.basis import in_whole_blocks
-from jaxsip._linalg.hull import factorise
+from jaxsip._linalg.hull import factorise, unit_gains
+from jaxsip._linalg.sparse import dense
 from jaxsip._qp.active_set import Result
 from jaxsip._qp.pool import Limits, Normals, Pool
 from jaxsip._tracing.instances import jaxsip_typical
 from jaxsip._tracing.records import record, static
 from jaxsip._tracing.sharing import only_if_shared
 
-# A row of which less than eps to this power lies within the equalities is fixed by them.
-FIXED_POWER = 0.7
 # So many equalities may depend on the others, as one does in a transport problem.
 _SPARE = 4
-# Where values decide what is free, a wide frame has a narrower twin. On a power grid, whose
-# balances leave a sixth free, that halves the time.
-_NARROWED_FROM = 96
-_NARROWING = 4
 
 Method = Callable[[Normals, Limits, Array, Array], Result]
-
-
-class Frame(NamedTuple):
-    """Orthonormal rows padded with zeros, and in that basis all but the leading constraints."""
-
-    basis: Array
-    normals: Normals
 
 
 @record
@@ -49,8 +37,9 @@ class Subspace:
         eliminated: Which of those places are in use.
         inverse: Takes a change in their values to the shortest step that makes it.
         transposed: `inverse` again, since a product from the right is several times slower.
-        frames: Coordinates for what is free, from narrow to wide. The first that fits is used.
-        gains: What the normals in those were multiplied by: zero if the equalities fix them.
+        basis: Of what is free: orthonormal rows, padded with zeros.
+        normals: Of all but the leading constraints, in that basis.
+        gains: What those were multiplied by: zero if the equalities fix them.
         leading: The number of rows that are known at trace time to be equalities.
     """
 
@@ -59,7 +48,8 @@ class Subspace:
     eliminated: Array
     inverse: Array
     transposed: Array
-    frames: tuple[Frame, ...]
+    basis: Array
+    normals: Normals
     gains: Array
     leading: int = static()
 
@@ -93,13 +83,8 @@ class Subspace:
         )
         before = multipliers[self.leading :]
 
-        def within(frame: Frame) -> Result:
-            found = method(frame.normals, limits, frame.basis @ force, divide(before, self.gains))
-            return found._replace(point=found.point @ frame.basis)
-
-        too_narrow = sum(frame.normals.width > len(frame.basis) for frame in self.frames[:-1])
-        found = lax.switch(too_narrow, [functools.partial(within, frame) for frame in self.frames])
-        step = onto + found.point
+        found = method(self.normals, limits, self.basis @ force, divide(before, self.gains))
+        step = onto + found.point @ self.basis
         after = jnp.where(live, self.gains * found.multipliers, before)
         change = jnp.pad(after - before, (self.leading, 0))
         taken_up = self.inverse @ (force - step - pool.pull(change))
@@ -117,8 +102,7 @@ class Subspace:
 def _eliminated(
     size: int, leading: int, bounds: bool, data_precision: float, matrices: Any, equal: Array | None
 ) -> Subspace:
-    dtype = matrices[0].dtype
-    rows = Pool(matrices, Limits(*[jnp.zeros(0)] * 2)).normals(jnp.zeros(size, dtype)).rows
+    rows = jnp.concatenate(list(map(dense, matrices)))
     places, eliminated, equalities = None, jnp.ones(leading, bool), rows[:leading]
     if equal is not None:
         slots = min(len(equal), max(size, leading))
@@ -131,21 +115,8 @@ def _eliminated(
     freedom = size - jnp.sum(jnp.any(hull.basis != 0, axis=1), dtype=jnp.int32)
     basis = hull.complement(width)
     columns = jnp.concatenate([basis @ rows[leading:].T] + [basis] * bounds, axis=1)
-    lengths = norm(columns.T)
-    gains = divide(
-        1, jnp.where(lengths > max(epsilon(dtype), data_precision) ** FIXED_POWER, lengths, 0)
-    )
-    columns *= lax.expand_dims(gains, [0])
-    inverse = hull.transform.T @ hull.basis
-    narrow = equal is not None and width >= _NARROWED_FROM
-    widths = [in_whole_blocks(width // _NARROWING)] * narrow + [width]
-    return Subspace(
-        (freedom <= width) & (freedom < size),
-        places,
-        eliminated,
-        inverse,
-        inverse.T,
-        tuple(Frame(basis[:w], Normals(columns[:w].T, columns[:w], freedom)) for w in widths),
-        gains,
-        leading,
-    )
+    gains = unit_gains(columns.T, data_precision)
+    columns *= gains[None]
+    usable, normals = (freedom <= width) & (freedom < size), Normals(columns.T, columns, freedom)
+    inverse = hull.inverse
+    return Subspace(usable, places, eliminated, inverse, inverse.T, basis, normals, gains, leading)

@@ -48,9 +48,9 @@ class System:
         self.linear, self.anchor, self.normals, self.cut_excess = linear, anchor, normals, excess
         self.reduced_normals = linear.along(normals)
         self.l1_bounds = linear.l1_bounds and linear.l1_bounds.relative_to(anchor)
-        rows = 0 if linear.reduced is None else len(linear.reduced)
-        self.norms = slice(rows, linear.row_count)
-        gains = jnp.ones(linear.row_count, anchor.dtype) if linear.gains is None else linear.gains
+        count = linear.row_count + (0 if self.l1_bounds is None else len(self.l1_bounds.radii))
+        self.norms = slice(linear.row_count, count)
+        gains = jnp.ones(count, anchor.dtype) if linear.gains is None else linear.gains
         if self.l1_bounds is not None:
             # A norm's gradient is as long as the root of the number of entries that are off center.
             shrunk, _ = self.l1_bounds.shrunk(start[self.norms], pull - self.combine(start))
@@ -91,22 +91,20 @@ class System:
 
     def gram(self, point: Point, freedom: Array | None = None) -> Callable[[Array], Array]:
         """Returns the product with A diag(freedom) A' at a point, in its cheapest form."""
-        cuts, rows, count = self.reduced_normals, self.linear.reduced, self.norms.start
+        cuts, count = self.reduced_normals, self.norms.start
         if self.l1_bounds is not None:
             signs = self.gains[self.norms, None] * self.l1_bounds.signs(point.step)
             cuts = jnp.concatenate([signs, cuts])
         scaled = cuts if freedom is None else cuts * freedom[None]
-        if rows is None and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
+        if not count and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
             return (scaled @ cuts.T).__matmul__
         if freedom is None and not len(cuts):
             return self.linear.coupled
 
         def product(vector: Array) -> Array:
             move = vector[count:] @ cuts
-            move = move if rows is None else move + self.linear.combined(vector[:count])
+            move = move if not count else move + self.linear.combined(vector[:count])
             move = move if freedom is None else freedom * move
-            return (
-                cuts @ move if rows is None else jnp.append(self.linear.values(move), cuts @ move)
-            )
+            return cuts @ move if not count else jnp.append(self.linear.values(move), cuts @ move)
 
         return product

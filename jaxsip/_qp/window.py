@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.search import shortened
 from jaxsip._qp.gradient import DualSolution, solve_dual
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.system import Point, System
@@ -56,14 +57,13 @@ def project(
     forcing: Array | float = 0.0,
     pull: Array | None = None,
     start: Array | None = None,
-    applied: bool = False,
 ) -> Outcome:
     """Projects anchor + pull onto the linear constraints and a window of cuts.
 
     Everything is relative to the anchor, so that digits are not lost far from the origin.
 
     Args:
-        linear: From `prepare`.
+        linear: The rows and bounds.
         anchor: The current iterate.
         normals: The cuts are normals @ (x - anchor) + excess <= 0, with unit or zero normals.
         excess: See `normals`.
@@ -73,14 +73,14 @@ def project(
         pull: From the anchor to the point to project, which must satisfy the eliminated equalities.
             None is the step to those.
         start: Earlier multipliers; zero if None.
-        applied: Whether `start` has already moved the point to project.
+
     """
     pull = linear.to_equalities(anchor) if pull is None else pull
-    if start is None:
-        start, applied = jnp.zeros(linear.row_count + len(excess), anchor.dtype), True
+    cold = start is None
+    start = jnp.zeros(linear.row_count + len(excess), anchor.dtype) if start is None else start
     system = System(linear, anchor, normals, excess, pull, start)
     start = divide(start, system.gains)
-    point = system.at(start, pull if applied else pull - system.combine(start))
+    point = system.at(start, pull if cold else pull - system.combine(start))
     dual = DualSolution(start, jnp.int32(0), jnp.array(False))
     if len(start):
         tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
@@ -157,30 +157,20 @@ def _with_box(
 def _search(system: System, point: Point, change: Array, move: Array, rise: Array) -> Array:
     """Shortens a Newton step until the dual no longer falls steeply at its end."""
 
-    def slope(length: Array) -> Array:
+    def trial(length: Array) -> tuple[Array, Array]:
         step, _ = system.settled(
             point.multipliers + length * change, point.unclipped - length * move
         )
         of_norms = system.norms_excess(step) - point.excess.upper[system.norms]
         # A radius may be infinite.
         of_norms = jnp.where(change[system.norms] == 0, 0, of_norms)
-        return rise + dot(move, step - point.step) + dot(change[system.norms], of_norms)
+        return -rise - dot(move, step - point.step) - dot(change[system.norms], of_norms), length
 
-    def overshoots(end: Array) -> Array:
-        return (rise > 0) & (end < -rise / 2)
+    def loop(running: Any, body: Any, state: Any) -> Any:
+        if on_cpu():
+            return lax.while_loop(lambda state: any_instance(running(state)), body, state)
+        return head_start(_MAX_SEARCH_STEPS, body, state)
 
-    def shorten(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length, end, count = state
-        secant = jnp.maximum(divide(rise, rise - end), 0.1)
-        length = jnp.where(overshoots(end), length * secant, length)
-        return length, slope(length), count + 1
-
-    one = jnp.ones_like(rise)
-    start = one, slope(one), jnp.int32(0)
-    if not on_cpu():
-        return head_start(_MAX_SEARCH_STEPS, shorten, start)[0]
-    return lax.while_loop(
-        lambda state: any_instance(overshoots(state[1])) & (state[2] < _MAX_SEARCH_STEPS),
-        shorten,
-        start,
-    )[0]
+    # Where rounding leaves no rise to go by, the step is taken whole.
+    start = jnp.where(rise > 0, jnp.zeros_like(rise), 1)
+    return shortened(trial, -rise, start, (1, 0.5), _MAX_SEARCH_STEPS, loop)

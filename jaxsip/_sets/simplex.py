@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxsip._linalg import threshold
 from jaxsip._linalg.arithmetic import divide, root
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.space import Space, as_array, as_tree
-from jaxsip._tracing.loops import in_blocks
 
 
 class Simplex(ConvexSet):
@@ -82,29 +82,11 @@ def project_simplex(total: Array, x: Array) -> Array:
     """Returns max(x - threshold, 0), with the threshold that makes it sum to `total`."""
     # A common shift changes nothing, and keeps `total` from vanishing beside huge entries.
     shifted = x - lax.stop_gradient(jnp.max(x))
-    level = _lowest_kept(lax.stop_gradient(shifted), lax.stop_gradient(total))
-    return jnp.where(shifted < level, 0, shifted - _threshold(shifted, level, total))
-
-
-def _threshold(values: Array, level: Array, total: Array) -> Array:
-    """Returns what to take from each value of at least `level`, so that those sum to `total`."""
-    kept = values >= level
-    return (jnp.sum(jnp.where(kept, values, 0)) - total) / jnp.sum(kept, dtype=values.dtype)
-
-
-def _lowest_kept(values: Array, total: Array) -> Array:
-    """Finds the level from which entries stay positive, given that the largest is zero.
-
-    Each pass drops the entries below the threshold of those that remain (Michelot's method).
-    A few passes cost less than one sort.
-    """
-
-    def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        level, _ = state
-        raised = jnp.minimum(_threshold(values, level, total), 0)
-        return jnp.fmax(raised, level), raised > level
-
-    return in_blocks(lambda state: state[1], drop, (-jnp.maximum(total, 0), jnp.array(True)))[0]
+    values, known = lax.stop_gradient((shifted, total))
+    least = -jnp.maximum(known, 0)
+    dropped = shifted < threshold.level(values, known, least, (least, jnp.zeros_like(least)), 0)
+    surplus = jnp.sum(jnp.where(dropped, 0, shifted)) - total
+    return jnp.where(dropped, 0, shifted - surplus / jnp.sum(~dropped, dtype=x.dtype))
 
 
 def _project_l1(center: Array, radius: Array, x: Array) -> Array:

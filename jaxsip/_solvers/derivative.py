@@ -14,7 +14,7 @@ from jaxsip._linalg.arithmetic import with_value
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
 from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.polyhedron import linear_part
+from jaxsip._problem.polyhedron import clipped_form, eliminated_form
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
@@ -62,7 +62,9 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
     saturated = frozen.map(lambda term, dual: term.saturated(x, dual), duals)
 
-    context = Context(problem.linear, converged, jnp.array(True), saturated)
+    context = Context(
+        problem.linear, converged, jnp.array(True), saturated, problem.tolerances.data_precision
+    )
     if problem.soft or not any(term.has_kinks for term in terms):
         answer = attach(Answer(x, duals), start, scaled, context)
         return answer if with_duals else answer._replace(duals=ByKind())
@@ -72,7 +74,7 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
     others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
     extra = kinks.as_term(sides, scaled, x, problem.scale)
     flags = saturated.plus(extra.saturated(x, sides.multipliers))
-    context = context._replace(reliable=complete, saturated=flags)
+    context = dataclasses.replace(context, reliable=complete, saturated=flags)
     answer = attach(Answer(x, others.plus(sides.multipliers)), start, scaled.plus(extra), context)
     return answer._replace(
         duals=kinks.by_output(sides, terms, answer.duals) if with_duals else ByKind()
@@ -85,9 +87,8 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     others = dataclasses.replace(whole, equalities=None)
     terms = ByKind(whole.equalities, curved=tuple(BarrierTerm.on(t, weight) for t in others))
     frozen, sparse = lax.stop_gradient(terms), has_sparse(whole.polyhedral)
-    linear = linear_part(
-        frozen, eliminate=not sparse, data_precision=exact_problem.tolerances.data_precision
-    )
+    data_precision = exact_problem.tolerances.data_precision
+    linear = clipped_form(frozen) if sparse else eliminated_form(frozen, data_precision)
     scale = jnp.maximum(exact_problem.scale, jnp.sqrt(weight))
     problem = dataclasses.replace(
         exact_problem.with_scale(scale), terms=frozen, restated=(), linear=linear

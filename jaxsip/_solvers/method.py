@@ -6,11 +6,11 @@ from typing import NamedTuple
 from jaxsip._linalg.sparse import dense, has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.polyhedron import linear_part, pool_of
+from jaxsip._problem.polyhedron import clipped_form, eliminated_form, pool_of
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import Clipped, Linear, Pooled
 from jaxsip._qp.subspace import Subspace
 from jaxsip._sets.space import better_dense, check_dense
 from jaxsip._stages.active_set import ActiveSet
@@ -115,7 +115,7 @@ class Sizes(NamedTuple):
             sum(term.pieces for term in terms.curved),
             sum(count for count, _ in cones) if conic and rough else 0,
             sum(term.pieces for term in terms.curved if is_l1_ball(term)),
-            any(getattr(term, "linear_map", None) for term in terms.curved),
+            any(term.linear_map is not None for term in terms.curved),
             not all(term.linear for term in terms),
             any(term.has_kinks for term in terms),
             sum(term.size for term in terms),
@@ -196,20 +196,18 @@ def prepared(problem: Problem, default: bool) -> Linear:
     terms, data_precision = problem.terms, problem.tolerances.data_precision
     sizes = Sizes.of(terms, problem.start.size)
     if default and sizes.lone:
-        return Linear()
+        return Clipped()
     if default and sizes.suits_active_set:
-        two_sided = getattr(terms.rows, "lower", None) is not None
+        two_sided = isinstance(terms.rows, RowTerm) and terms.rows.lower is not None
         subspace = None
         if sizes.eliminates and (sizes.equalities or two_sided):
             shape = sizes.variables, sizes.equalities
             subspace = Subspace.of(pool_of(terms), *shape, two_sided, data_precision)
-        return Linear(direct=True, subspace=subspace, data_precision=data_precision)
+        return Pooled(subspace)
     if not sizes.eliminates:
-        return linear_part(terms, eliminate=False)
+        return clipped_form(terms)
     rows = sizes.rows + sizes.box * sizes.variables
-    return linear_part(
-        terms, gram=rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS), data_precision=data_precision
-    )
+    return eliminated_form(terms, data_precision, rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS))
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:

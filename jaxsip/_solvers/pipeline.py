@@ -19,7 +19,7 @@ from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Tolerances
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import Clipped, Pooled
 from jaxsip._sets.space import Space, check_dense, data_precision
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import derivative, method
@@ -131,7 +131,7 @@ def _problem(
     problem = Problem(
         terms=lax.stop_gradient(live),
         restated=lax.stop_gradient(lowered.restated),
-        linear=Linear(),
+        linear=Clipped(),
         start=start,
         masks=masks,
         tolerances=Tolerances(rtol, atol, norm(start), single if rounded else 0.0),
@@ -195,7 +195,7 @@ def _differentiable(
     if arrays.smoothing is not None:
         groups = tuple(Group(s.group.sets._whole(), s.group.owners) for s in lowered.sources)
         whole = lower(groups, space, in_order=False, metric=metric).terms
-        whole = method.with_rows_for(whole, space.size, not problem.linear.direct)
+        whole = method.with_rows_for(whole, space.size, not isinstance(problem.linear, Pooled))
         whole = with_domains(whole, problem.start)
         weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
         x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))

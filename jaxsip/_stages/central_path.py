@@ -52,7 +52,7 @@ def _limits(term: Any, origin: Array, basis: Array, size: Array) -> Limits:
 
 def cone_shape(term: Any) -> tuple[int, ...]:
     """Returns the number of a term's cones and their width, or zeros if it is not made of any."""
-    if getattr(term, "cones", None) is None:
+    if term.cones is None:
         return 0, 0
     values = jax.ShapeDtypeStruct((term.size,), term.magnitude.dtype)
     return jax.eval_shape(_in_cones, term, values).shape

@@ -10,7 +10,7 @@ from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import epsilon, norm, quick_norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.polyhedron import linear_part, to_duals
+from jaxsip._problem.polyhedron import eliminated_form, to_duals
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term, join, on_support
 from jaxsip._problem.tolerances import Precision
@@ -106,7 +106,7 @@ def project_onto(
 def prepare_equalities(problem: Problem) -> tuple[Linear | None, ...]:
     """Factorises each term of equalities, for solvers that visit the terms in order."""
     return tuple(
-        linear_part(ByKind(equalities=term), data_precision=problem.tolerances.data_precision)
+        eliminated_form(ByKind(equalities=term), problem.tolerances.data_precision)
         if isinstance(term, RowTerm) and term.equality
         else None
         for term in lax.stop_gradient(problem.terms)

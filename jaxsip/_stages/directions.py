@@ -131,9 +131,9 @@ class Preconditioned(Iterative):
 
 
 def _matrix_of(term: Any, size: int) -> Sparse | None:
-    if getattr(term, "linear_map", True) is None and term.pieces == 1:
+    if term.in_place and term.pieces == 1:
         return identity(size, term.magnitude.dtype)
-    return getattr(term, "matrix", None)
+    return term.matrix
 
 
 def _has_small_blocks(term: Term) -> bool:

@@ -12,13 +12,15 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._linalg.hull import Hull
+from jaxsip._linalg.search import shortened
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
-from jaxsip._tracing.instances import select
 from jaxsip._tracing.waits import in_pairs
 
 _MAX_SEARCH_STEPS = 40
+# A step ends where the slope is this share of the first.
+_LEVEL = 0.1
 
 
 class Lagrangian(NamedTuple):
@@ -184,40 +186,10 @@ def _users_derivative(term: Term, values: Array) -> Callable[[Array], Array] | N
     return None
 
 
-class _Bracket(NamedTuple):
-    low: Array
-    high: Array
-    low_slope: Array
-    high_slope: Array
-    length: Array
-    point: Point
-    done: Array
-    trials: Array
-
-
 def line_search(function: Lagrangian, point: Point, direction: Array) -> Point:
-    """Finds where the function is nearly level along the step.
+    def trial(length: Array) -> tuple[Array, Point]:
+        reached = function.at(point.x + length * direction)
+        return dot(reached.gradient, direction), reached
 
-    It reads slopes alone, because near the minimum values differ by less than their rounding.
-    """
     first = dot(point.gradient, direction)
-
-    def narrow(bracket: _Bracket) -> _Bracket:
-        trial = function.at(point.x + bracket.length * direction)
-        slope = dot(trial.gradient, direction)
-        # NaN, as outside a function's domain, counts as too far.
-        short = slope <= 0
-        done = (jnp.abs(slope) <= -0.1 * first) | (short & (bracket.trials == 0))
-        low, low_slope = select(short, (bracket.length, slope), (bracket.low, bracket.low_slope))
-        high, high_slope = select(
-            short, (bracket.high, bracket.high_slope), (bracket.length, slope)
-        )
-        # The secant alone creeps toward a kink, so every other trial is the midpoint.
-        secant = jnp.clip(_finite(divide(-low_slope, high_slope - low_slope)), 1e-3, 0.9)
-        length = low + jnp.where(bracket.trials % 2 == 0, secant, 0.5) * (high - low)
-        best = select(short | done, trial, bracket.point)
-        return _Bracket(low, high, low_slope, high_slope, length, best, done, bracket.trials + 1)
-
-    one = jnp.ones_like(first)
-    bracket = _Bracket(0 * one, one, first, first, one, point, ~(first < 0), jnp.int32(0))
-    return in_pairs(lambda b: ~b.done & (b.trials < _MAX_SEARCH_STEPS), narrow, bracket).point
+    return shortened(trial, first, point, (_LEVEL, _LEVEL), _MAX_SEARCH_STEPS, in_pairs)

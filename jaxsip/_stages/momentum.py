@@ -64,7 +64,9 @@ class Momentum(Stage):
             lambda z: joined((term.apply(z) for term in _terms(problem)), z), probe(x.size, x.dtype)
         )
         x = problem.clipped(_unclipped(problem, duals))
-        thresholds = _terms(problem).map(lambda t: jnp.zeros(_is_l1_ball(t) * t.pieces, x.dtype))
+        thresholds = _terms(problem).map(
+            lambda t: jnp.zeros((t.l1_bounds is not None) * t.pieces, x.dtype)
+        )
         turn = _Turn(x, duals, duals, thresholds, jnp.zeros_like(gain), problem.scale)
         return _Work(divide(_LENGTH, gain**2, 1), turn, jnp.ones_like(gain), Patience.start(x))
 
@@ -96,10 +98,6 @@ def _terms(problem: Problem) -> ByKind[Term]:
     return dataclasses.replace(problem.terms, box=None)
 
 
-def _is_l1_ball(term: Term) -> bool:
-    return getattr(term, "l1_bounds", None) is not None
-
-
 def _unclipped(problem: Problem, duals: Duals) -> Array:
     return problem.start - sum(
         _terms(problem).map(lambda term, y: term.pull(problem.start, y), duals)
@@ -107,7 +105,7 @@ def _unclipped(problem: Problem, duals: Duals) -> Array:
 
 
 def _removed(term: Any, values: Array, thresholds: Array) -> tuple[Array, Array]:
-    if not _is_l1_ball(term):
+    if term.l1_bounds is None:
         return values - term.project(values), thresholds
     removed, thresholds = term.l1_bounds.removed(term.by_piece(values), thresholds)
     return removed.ravel(), thresholds

@@ -75,7 +75,8 @@ class _Work(NamedTuple):
         due: Whether the step came close enough to the minimum to update the duals.
         end: The end of the full step with its linearised duals, whose rounding no penalty
             magnifies, and the error in the force there. These are known only if it is `near`.
-        found: What the judge made of that, or else a guess from the misfit.
+        misfit: Of all the terms, at `point`.
+        found: What the judge made of the end, or else a guess from the misfit.
     """
 
     function: Lagrangian
@@ -87,6 +88,7 @@ class _Work(NamedTuple):
     due: Array
     near: Array
     end: tuple[Array, Duals, Array]
+    misfit: Array
     found: Residuals
 
 
@@ -191,7 +193,7 @@ class Newton(Stage):
         # projection has none, and NaN at the point itself is on all sides.
         users = [t.distances(end[0]) for t in problem.terms if t.linear and not t.trusted]
         after = work._replace(function=function, point=reached, inner_steps=work.inner_steps + 1)
-        after = after._replace(due=due, near=near, end=end, found=_guessed(misfit))
+        after = after._replace(due=due, near=near, end=end, misfit=misfit, found=_guessed(misfit))
         return after, jnp.isnan(joined([point.gradient, *users], x)).any()
 
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
@@ -235,7 +237,7 @@ def _started(problem: Problem, target: Array, optimal: _Optimal, duals: Duals, e
     )
     misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
     no, unknown = jnp.array(False), jnp.full_like(problem.scale, jnp.inf)
-    last = no, no, (x, duals, unknown), _guessed(unknown)
+    last = no, no, (x, duals, unknown), unknown, _guessed(unknown)
     return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last)
 
 
@@ -284,7 +286,9 @@ def _remembered(problem: Problem, work: _Work, updated: _Work) -> _Work:
     before, after = (norm(joined(w.function.duals, x)) for w in (work, updated))
     apart = found.violation > _NEAR * problem.tolerance(x)
     idle = work.due & ~(apart & (after > _GROWING * before))
-    error = jnp.where(optimal.found, found.relative_violation, found.residual)
+    # Far from the sets, the residual may stand still for dozens of updates while the misfit falls.
+    error = jnp.where(work.misfit > _NEAR * problem.tolerance(x), work.misfit, found.residual)
+    error = jnp.where(optimal.found, found.relative_violation, error)
     updated = updated._replace(patience=work.patience.after(error, idle))
     if not problem.nearest:
         return updated

@@ -10,7 +10,7 @@ from jaxsip._linalg.arithmetic import dot, epsilon
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import Clipped, Linear
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import onto_equalities, prepare_equalities, project_onto, sharp
 from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
@@ -49,7 +49,7 @@ class TwoCuts(Stage):
         x, _ = project_onto(
             problem,
             ByKind(),
-            Linear(),
+            Clipped(),
             work.x + first,
             cuts.moved(first),
             steps_left > 0,

@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsip._tracing.meshes import without_explicit_axes
-from jaxsip._tracing.program import is_ours
+from jaxsip._tracing.program import is_ours, jvp_rule, of_some
 
 T = TypeVar("T")
 
@@ -126,32 +126,21 @@ def _types(*operands: Any, call: Primitive, options: Any) -> list[Any]:
     return list(results) if call.multiple_results else [results]
 
 
-def _of_some(operands: Sequence[Any], places: list[int], params: Any) -> Callable[..., list[Any]]:
-    """Returns the plain call as a function of the operands at these places."""
-
-    def call(*values: Any) -> list[Any]:
-        given = dict(zip(places, values, strict=True))
-        return _plain(*(given.get(i, operand) for i, operand in enumerate(operands)), **params)
-
-    return call
-
-
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], **params: Any) -> Any:
     results = guarded(jax.vmap(functools.partial(_plain, **params), tuple(axes)))(*operands)
     return results, [0] * len(results)
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    push = guarded(functools.partial(jax.jvp, _of_some(primals, moving, params)))
-    results, changes = push([primals[i] for i in moving], [tangents[i] for i in moving])
-    return results, [ad.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes]
+    return jvp_rule(functools.partial(_plain, **params), primals, tangents, guarded)
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, **params: Any) -> list[Any]:
     linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
     kinds = (operands[i].aval for i in linear)
-    pull = guarded(jax.linear_transpose(_of_some(operands, linear, params), *kinds))
+    pull = guarded(
+        jax.linear_transpose(of_some(functools.partial(_plain, **params), operands, linear), *kinds)
+    )
     found = dict(zip(linear, pull([ad.instantiate_zeros(c) for c in cotangents]), strict=True))
     return [found.get(i) for i in range(len(operands))]
 

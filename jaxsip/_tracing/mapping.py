@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
 from jaxsip._tracing.hoist import Hoisted
-from jaxsip._tracing.program import without_constants
+from jaxsip._tracing.program import of_some, without_constants
 
 
 def map_rows(fn: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> list[Any]:
@@ -52,9 +52,9 @@ def _map_jvp(jaxpr: Jaxpr, stacked: tuple[bool, ...], primals: Any, tangents: An
         inputs = [*shared, *row]
 
         def of_moving(*values: Any) -> Any:
-            given = dict(zip(moving, values, strict=True))
-            moved = [given.get(i, value) for i, value in enumerate(inputs)]
-            results = jax.core.eval_jaxpr(jaxpr, (), *moved)
+            results = of_some(functools.partial(jax.core.eval_jaxpr, jaxpr, ()), inputs, moving)(
+                *values
+            )
             return _only(inexact, results), results
 
         _, linear, results = jax.linearize(of_moving, *(inputs[i] for i in moving), has_aux=True)

@@ -6,8 +6,9 @@ pytree leaves that can be batched and differentiated. What cannot be shown equal
 so is compiled again.
 """
 
+import functools
 import os
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
+from jax.interpreters import ad
 
 # Rules that lead through more than this many others, each different, are not compared.
 _LONGEST_CHAIN = 4
@@ -72,6 +74,29 @@ def is_ours(function: Any) -> bool:
     if isinstance(function, Jaxpr | WrappedFun):
         return (function.debug_info.func_filename or "").startswith(_PACKAGE)
     return str(getattr(function, "__module__", "")).startswith("jaxsip.")
+
+
+def of_some(
+    fn: Callable[..., Any], arguments: Sequence[Any], places: Sequence[int]
+) -> Callable[..., Any]:
+    """Returns `fn` as a function of the arguments at these places, with the others as given."""
+
+    def call(*values: Any) -> Any:
+        given = dict(zip(places, values, strict=True))
+        return fn(*(given.get(*pair) for pair in enumerate(arguments)))
+
+    return call
+
+
+def jvp_rule(
+    fn: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any], wrap: Any = None
+) -> Any:
+    """Differentiates a primitive that stands for `fn`. `wrap` may rewrite the derivative."""
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    push: Any = functools.partial(jax.jvp, of_some(fn, primals, moving))
+    push = wrap(push) if wrap else push
+    results, changes = push([primals[i] for i in moving], [tangents[i] for i in moving])
+    return results, [ad.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes]
 
 
 def perform(eqn: JaxprEqn, *operands: Any) -> list[Any]:
@@ -157,8 +182,7 @@ def _of_floats(eqn: JaxprEqn, operands: tuple[Any, ...]) -> tuple[Any, list[Any]
     moving = [place for place in places if jnp.issubdtype(operands[place].dtype, jnp.inexact)]
 
     def call(*values: Any) -> list[Any]:
-        given = dict(zip(moving, values, strict=True))
-        results = perform(eqn, *(given.get(i, operand) for i, operand in enumerate(operands)))
+        results = of_some(functools.partial(perform, eqn), operands, moving)(*values)
         return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
     return call, [operands[place] for place in moving]

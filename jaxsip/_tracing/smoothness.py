@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
@@ -33,11 +34,11 @@ def is_smooth(jaxpr: Jaxpr, place: int) -> bool:
 def _results(jaxpr: Jaxpr, inputs: Sequence[_Kind]) -> list[_Kind]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Sequence[object]) -> list[_Kind]:
+    def read(atoms: Sequence[Any]) -> list[_Kind]:
         return [
             _Kind.CONSTANT if isinstance(a, Literal) else known.get(a, _Kind.CONSTANT)
             for a in atoms
-        ]  # type: ignore[call-overload]
+        ]
 
     for eqn in jaxpr.eqns:
         if eqn.primitive.name == "jit":
@@ -52,7 +53,7 @@ def _result(eqn: JaxprEqn, operands: set[_Kind]) -> _Kind:
     name, roughest = eqn.primitive.name, max(operands, default=_Kind.CONSTANT)
     if roughest == _Kind.CONSTANT:
         return roughest
-    if name == "stop_gradient" or (operands == {_Kind.SHIFT} and name in _KEEP_SIGN):
+    if name == "stop_gradient" or roughest == _Kind.SHIFT:
         return _Kind.SHIFT
     rounds = name == "convert_element_type" and eqn.params["new_dtype"].kind != "f"
     if (

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxsip._tracing.instances import on_cpu
 from jaxsip._tracing.kernel import MARK, fits, marked
-from jaxsip._tracing.program import operations
+from jaxsip._tracing.program import jvp_rule, operations
 
 T = TypeVar("T")
 
@@ -41,16 +41,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, jaxpr: Closed
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: ClosedJaxpr) -> Any:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-    def of_moving(*values: Any) -> list[Any]:
-        given = dict(zip(moving, values, strict=True))
-        return _plain(*(given.get(*pair) for pair in enumerate(primals)), jaxpr=jaxpr)
-
-    results, changes = jax.jvp(
-        of_moving, [primals[i] for i in moving], [tangents[i] for i in moving]
-    )
-    return results, [ad.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes]
+    return jvp_rule(jaxpr_as_fun(jaxpr), primals, tangents)
 
 
 def _lowered(*operands: Any, jaxpr: ClosedJaxpr) -> list[Any]:

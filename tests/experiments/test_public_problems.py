@@ -19,6 +19,7 @@ SAMPLE = {
     "mpc": "LIPMWALK10",
     "infeasible": "klein1",
     "correlation": "fing97",
+    "second_order": "sched_50_50_scaled",
 }
 
 

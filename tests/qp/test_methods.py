@@ -12,7 +12,8 @@ from experiments import workloads
 from jaxsip._linalg import hull
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._qp.linear import Linear, prepare, with_clip
+from jaxsip._qp.eliminated import Eliminated
+from jaxsip._qp.linear import Clipped
 from tests.planted import unit
 from tests.reference import polyhedral_projection
 
@@ -38,7 +39,7 @@ def cuts_of(kind, seed, count):
 
 @jax.jit
 def by_gradient(normals, excess, limit, linear=None):
-    linear = Linear() if linear is None else linear
+    linear = Clipped() if linear is None else linear
     return window.project(linear, jnp.zeros(SIZE), normals, excess, tolerance=1e-13, limit=limit)
 
 
@@ -93,12 +94,12 @@ def test_rows_equalities_and_bounds_are_exact(form):
         margin = np.inf if form == "no box" else 0.3
         box = None if form == "no box" else Bounds(inside - margin, inside + margin)
         if form == "clip":
-            linear = with_clip(Rows(rows, lower, upper), box)
+            linear = Clipped(Rows(rows, lower, upper), box)
         elif form == "equal limits":
-            linear = jax.jit(prepare)(None, Rows(rows, lower, upper), box)
+            linear = jax.jit(Eliminated.of)(None, Rows(rows, lower, upper), box)
         else:
             parts = Rows(rows[:2], lower[:2], upper[:2]), Rows(rows[2:], lower[2:], upper[2:])
-            linear = jax.jit(prepare)(*parts, box)
+            linear = jax.jit(Eliminated.of)(*parts, box)
         answer = polyhedral_projection(
             np.zeros(SIZE),
             np.vstack([normals, rows, np.eye(SIZE)]),

@@ -1,5 +1,7 @@
 """Which stages each workload takes. A change here is a change of speed, to be timed."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -64,6 +66,19 @@ def test_the_workloads(route_of, name):
 def test_a_large_box_with_few_rows_stays_a_clip(route_of):
     work = workloads.polyhedron(1, size=80, rows=4, equalities=2)
     assert route_of(jaxsip.nearest_point, work) == "Sweep ActiveSet"
+
+
+@pytest.mark.parametrize(
+    ("sets", "route"),
+    [
+        (jaxsip.Simplex(), "Direct"),
+        ([jaxsip.Box(0, 1), jaxsip.Box(-1, 0.5)], "Direct"),
+        (jaxsip.Sublevel(lambda x: abs(x).sum() - 1), "Sweep Newton Outer"),
+    ],
+)
+def test_lone_sets(route_of, sets, route):
+    work = dataclasses.replace(workloads.lens(1), sets=lambda *_: sets)
+    assert route_of(jaxsip.nearest_point, work) == route
 
 
 def test_any_point_of_a_polyhedron_is_its_nearest(route_of):

@@ -12,7 +12,7 @@ from jaxsip._problem.terms import Cuts, join
 from jaxsip._qp import window
 from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.sweep import wedge
-from jaxsip._stages.sweep.state import Model, Work, apart
+from jaxsip._stages.sweep.state import Model, Work, apart, is_polyhedral
 
 # The QP is solved to this share of the violation that it starts from, since the cuts will change.
 _FORCING = 1e-3
@@ -45,7 +45,7 @@ def advance(
     # A function's cuts are left as they are. A round one is mostly a sum of squares already.
     distances = np.concatenate([np.full(term.pieces, term.linear) for term in smooth + rough])
     cuts = cuts._replace(excess=wedge.by_squares(cuts.excess, jnp.where(distances, curvatures, 0)))
-    exact = alone & (problem.linear.row_count + len(distances) <= _FEW_MULTIPLIERS)
+    exact = alone & (len(work.latest.rows) + len(distances) <= _FEW_MULTIPLIERS)
     forcing = jnp.where(exact, max(_ROUND_FORCING, 10 * epsilon(work.x)), _FORCING)
     found = _solve(problem, work, model, cuts, forcing, steps_left)
     return wedge.to_the_tip(found, cuts.excess, curvatures, work.x - problem.start)
@@ -61,9 +61,9 @@ def _solve(
     share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
     tolerance = MARGIN * share * problem.tolerance(x) / stiffness
     pull = (problem.start - x) / stiffness
-    limit: Any = qp_limit(problem.linear.row_count + len(weights))
-    if not problem.terms.curved:
-        limit = _ITERATIONS_PER_ROW * problem.linear.row_count
+    limit: Any = qp_limit(len(work.latest.rows) + len(weights))
+    if is_polyhedral(problem):
+        limit = _ITERATIONS_PER_ROW * len(work.latest.rows)
         limit = jnp.minimum(
             _ITERATIONS + jnp.minimum(limit, steps_left // _SHARE_OF_STEPS), steps_left
         )
@@ -71,7 +71,7 @@ def _solve(
         problem.linear.weakened(stiffness),
         x,
         *cuts,
-        pull=pull + problem.linear.steadily_to_equalities(x + pull),
+        pull=pull + problem.linear.to_equalities(x + pull, steadily=True),
         start=jnp.append(work.latest.rows / stiffness, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
         forcing=jnp.where(cutting, forcing, epsilon(x)).astype(x.dtype),

@@ -67,8 +67,7 @@ def cut(problem: Problem, work: Work, active: Array) -> Model:
 def _cuts(term: Any, x: Array, step: _Step) -> tuple[Cuts, Array]:
     """Returns a correction's cuts, with unit normals, and the lengths of its pulls."""
     normals = term.normals(x, step.correction)
-    in_place = getattr(term, "linear_map", True) is None
-    pulls = step.lengths if in_place else norm(normals)
+    pulls = step.lengths if term.in_place else norm(normals)
     inverse = divide(1, pulls, 1)
     excess = dot(step.correction, image(term, x) - step.support)
     return Cuts(inverse[:, None] * normals, inverse * excess), pulls
@@ -79,7 +78,7 @@ def turning_of(round_: Array | None, bends: Any) -> tuple[Array | None, ...]:
 
 
 def is_learnt(term: Any) -> bool:
-    return not term.trusted and term.linear_map is None
+    return term.in_place and not term.trusted
 
 
 def _stiffness(work: Work, curvatures: list[Array | None]) -> Array:

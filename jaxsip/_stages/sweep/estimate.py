@@ -16,7 +16,7 @@ def estimate(
     problem: Problem, model: Model, found: window.Outcome, x: Array, after: Tangents
 ) -> tuple[Forces, Array]:
     """Returns the forces at the new x, and the residual as far as they show it for free."""
-    stiffness, rows = model.stiffness, problem.linear.row_count
+    stiffness, rows = model.stiffness, len(found.multipliers) - len(after.excess) - len(model.pulls)
     known = rows + len(after.excess)
     exact, on_rough = stiffness * found.multipliers[:known], found.multipliers[known:]
     weights = exact[rows:]

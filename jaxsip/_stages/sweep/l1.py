@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._problem.kinds import ByKind, Duals, joined
-from jaxsip._problem.polyhedron import linear_part
+from jaxsip._problem.polyhedron import clipped_form
 from jaxsip._problem.problem import Problem
 from jaxsip._qp.constraints import Bounds
 from jaxsip._stages.stage import Progress, Report
@@ -21,7 +21,7 @@ from jaxsip._tracing.records import record
 
 
 def is_l1_ball(term: Any) -> bool:
-    return getattr(term, "l1_bounds", None) is not None and term.linear_map is None
+    return term.l1_bounds is not None and term.in_place
 
 
 @record
@@ -71,7 +71,7 @@ def _inner(problem: Problem) -> Problem:
     l1_bounds = jax.tree.map(
         lambda *rows: jnp.concatenate(rows), *(term.l1_bounds for term in balls)
     )
-    linear = linear_part(problem.terms, eliminate=False)
+    linear = clipped_form(problem.terms)
     free = jnp.full_like(problem.start, jnp.inf)
     linear = dataclasses.replace(linear, l1_bounds=l1_bounds, box=linear.box or Bounds(-free, free))
     curved = tuple(term for term in problem.terms.curved if not is_l1_ball(term))

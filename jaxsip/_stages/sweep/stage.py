@@ -24,6 +24,7 @@ from jaxsip._stages.sweep.state import (
     Forces,
     Work,
     apart,
+    is_polyhedral,
     shares,
     tangents_at,
     together,
@@ -96,7 +97,7 @@ class Sweep(Stage):
         # Newton's steps leave only rounding, so waiting for the margin would be in vain.
         level = (work.round is not None and work.round) & (patience.waited > 1)
         stuck, steps = patience.waited >= _PATIENCE, jnp.int32(1)
-        if not problem.terms.curved:
+        if is_polyhedral(problem):
             # The QP is then the whole problem, and a step can only refine the last.
             stuck = found.inconsistent | (patience.waited >= _POLYHEDRAL_PATIENCE)
             steps = jnp.maximum(found.iterations, 1)

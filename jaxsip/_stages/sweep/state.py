@@ -101,3 +101,7 @@ def shares(values: Array, terms: Iterable[Term]) -> list[Array]:
         found.append(values[start : start + term.pieces])
         start += term.pieces
     return found
+
+
+def is_polyhedral(problem: Problem) -> bool:
+    return not problem.terms.curved and problem.linear.l1_bounds is None

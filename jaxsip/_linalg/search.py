@@ -1,0 +1,66 @@
+"""A line search that reads slopes alone, since near a minimum values differ only by rounding."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide
+from jaxsip._tracing.instances import select
+
+T = TypeVar("T")
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    low_slope: Array
+    high_slope: Array
+    length: Array
+    best: Any
+    done: Array
+    trials: Array
+
+
+def shortened(
+    trial: Callable[[Array], tuple[Array, T]],
+    first: Array,
+    start: T,
+    level: tuple[float, float],
+    most: int,
+    loop: Callable[..., Any],
+) -> T:
+    """Finds where a convex function is nearly level along a step, unless it falls all the way.
+
+    Args:
+        trial: Takes a share of the step, and returns the slope there and what to keep of it.
+        first: The slope at the start.
+        start: What to keep if no trial is better.
+        level: The slope may fall, and rise, by these shares of the first.
+        most: The most trials.
+        loop: Works as `lax.while_loop`, and may take more turns than asked.
+    """
+
+    def narrow(bracket: _Bracket) -> _Bracket:
+        slope, kept = trial(bracket.length)
+        # NaN, as outside a function's domain, counts as too far.
+        short = slope <= 0
+        done = (slope >= level[0] * first) & (slope <= -level[1] * first) | short & (
+            bracket.trials == 0
+        )
+        here = bracket.length, slope
+        low, low_slope = select(short, here, (bracket.low, bracket.low_slope))
+        high, high_slope = select(short, (bracket.high, bracket.high_slope), here)
+        # The secant alone creeps toward a kink, so every other trial is the midpoint.
+        secant = divide(-low_slope, high_slope - low_slope)
+        secant = jnp.clip(jnp.where(jnp.isfinite(secant), secant, 0), 1e-3, 0.9)
+        length = low + jnp.where(bracket.trials % 2 == 0, secant, 0.5) * (high - low)
+        best = select(~bracket.done & (short | done), kept, bracket.best)
+        return _Bracket(
+            low, high, low_slope, high_slope, length, best, bracket.done | done, bracket.trials + 1
+        )
+
+    one = jnp.ones_like(first)
+    bracket = _Bracket(0 * one, one, first, first, one, start, ~(first < 0), jnp.int32(0))
+    return loop(lambda b: ~b.done & (b.trials < most), narrow, bracket).best
