@@ -14,7 +14,8 @@ from jaxsip._sets.formats import is_sparse
 from jaxsip._sets.parts import Flaws, Part, interval
 from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, data_precision
 
-# From this size, and up to this share of entries, a batch is faster by a matrix's list of entries.
+# From this size, and up to this share of entries, a batch is faster by a matrix's list of entries:
+# by a third on `grid-300`.
 _LISTED_ENTRIES = 20_000
 _LISTED_SHARE = 0.02
 

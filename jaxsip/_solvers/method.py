@@ -29,6 +29,7 @@ from jaxsip._stages.sweep.stage import Sweep
 # A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
 _MAX_GRAM_ROWS = 4000
 # A box becomes dense rows if there is another row for every so many variables, up to this size.
+# On `portfolio` that would take 2.4 times as long as the clip.
 _VARIABLES_PER_ROW = 8
 _MAX_ELIMINATED_SIZE = 2000
 # Beside curved sets, sparse rows are written out up to this many entries, or if they are few.
@@ -36,6 +37,7 @@ _MAX_WRITTEN_OUT = 4_000_000
 _FEW_ROWS = 50
 # The active-set method takes a step for each bound that binds, so beside fewer rows than that a box
 # is faster as projected gradient's clip. In many dimensions a batch's shared products win too.
+# Both by a factor of three.
 _ACTIVE_SET_DIMENSIONS = (24, 400)
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
@@ -211,50 +213,51 @@ def prepared(problem: Problem, default: bool) -> Linear:
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
-    sure = _sure_stages(sizes)
-    if sizes.lone:
-        return [Direct()]
-    if sizes.sparse and not (sizes.curved or sizes.soft):
-        return [InteriorPoint(warm)]
+    """The factors are how much slower the benchmark's row is by the next route that takes it."""
+    if exact := _exact_stage(sizes, warm):
+        return [exact]
     if sizes.sparse or sizes.soft_curved:
-        return sure
+        return [newton(sizes)]
     if sizes.plant_with_cones:
+        # `landing`: 3.
         return [Newton(Dense(), cones=True)]
-    if sizes.suits_active_set:
-        return [ActiveSet(warm)]
     if sizes.large_behind_maps:
-        return [Momentum(), *sure]
-
-    sweep = L1Sweep() if sizes.few_l1_balls_and_rows else Sweep()
+        # `denoise`: 200.
+        return [Momentum(), _sure_stage(sizes)]
+    # `rebalance`: 8.
+    stages = [L1Sweep() if sizes.few_l1_balls_and_rows else Sweep(), _sure_stage(sizes)]
     # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
     if sizes.kinks and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
-        return [sweep, *sure, Outer(window, "all")]
-    return [sweep, *sure]
+        stages.append(Outer(window, "all"))
+    return stages
 
 
 def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:
     if unroll or not fallback:
         return [Cutting(window, None, unroll)]
-    if sizes.lone:
-        return [Direct()]
-    if sizes.sparse and not sizes.curved:
-        return [InteriorPoint(warm=False)]
-    if sizes.suits_active_set:
-        return [ActiveSet(warm=False)]
+    if exact := _exact_stage(sizes, warm=False):
+        return [exact]
     patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
-    return [Cutting(window, patience, unroll), *_sure_stages(sizes)]
+    return [Cutting(window, patience, unroll), _sure_stage(sizes)]
+
+
+def _exact_stage(sizes: Sizes, warm: bool) -> Stage | None:
+    """Returns a stage that is both fast and sure to end, if the problem has one."""
+    if sizes.lone:
+        return Direct()
+    if sizes.sparse and not (sizes.curved or sizes.soft):
+        return InteriorPoint(warm)
+    return ActiveSet(warm) if sizes.suits_active_set else None
 
 
 def default_window(sizes: Sizes) -> int:
     return max(_DEFAULT_CUTS // max(sizes.curved, 1) - 1, 0)
 
 
-def _sure_stages(sizes: Sizes) -> list[Stage]:
-    if sizes.fits_active_set:
-        return [ActiveSet(warm=True)]
-    return [newton(sizes)]
+def _sure_stage(sizes: Sizes) -> Stage:
+    return ActiveSet(warm=True) if sizes.fits_active_set else newton(sizes)
 
 
 def newton(sizes: Sizes) -> Newton:

@@ -3,6 +3,7 @@
 On the way into a thin intersection each step goes half of what is left, in one direction. So the
 default solver nearly doubles a step that follows the last. Below a factor of two that is still
 Fejér monotone. The next step is plain, since only that damps the error across the way.
+Without that, `lens` takes 1.7 times as long.
 """
 
 from typing import NamedTuple

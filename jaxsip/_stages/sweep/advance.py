@@ -60,6 +60,8 @@ def _solve(
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
     share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
     tolerance = MARGIN * share * problem.tolerance(x) / stiffness
+    # At first nothing has moved, so without a cut the violations give the scale.
+    exact = jnp.maximum(share**2 * problem.tolerances.rtol, epsilon(x))
     pull = (problem.start - x) / stiffness
     limit: Any = qp_limit(len(work.latest.rows) + len(weights))
     if is_polyhedral(problem):
@@ -74,6 +76,6 @@ def _solve(
         pull=pull + problem.linear.to_equalities(x + pull, steadily=True),
         start=jnp.append(work.latest.rows / stiffness, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
-        forcing=jnp.where(cutting, forcing, epsilon(x)).astype(x.dtype),
+        forcing=jnp.where(cutting, forcing, exact).astype(x.dtype),
         limit=limit,
     )
