@@ -1,15 +1,18 @@
 """The Euclidean ball."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, norm
+from jaxsip._linalg.arithmetic import divide, dot, norm, root
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
 from jaxsip._sets.space import Space, as_array, as_tree
+
+# The share of the radius within which distances from the center are not resolved.
+_CORE = 0.1
 
 
 class Ball(ConvexSet):
@@ -30,10 +33,11 @@ class Ball(ConvexSet):
     def _parts(self, space: Space) -> list[Part]:
         center = space.spread(self.center, "Ball: center")
         radius = space.scalar(self.radius, "Ball: radius")
+        finite = jnp.minimum(radius, jnp.finfo(space.dtype).max ** 0.5 / 4)
         part = Projected(
             Partial(_project, center, radius),
             space.size,
-            tangents=Partial(_tangents, center, radius),
+            tangents=Partial(_tangents, center, finite, _Expansion.of(center, finite)),
             spherical=True,
             bounded=True,
             cones=Partial(_cone, center, radius),
@@ -49,11 +53,31 @@ def _project(center: Array, radius: Array, x: Array) -> Array:
     return jnp.where(outside, center + shrink * offset, x)
 
 
-def _tangents(center: Array, radius: Array, x: Array) -> Tangents:
-    offset = (x - center)[None]
-    distance = norm(offset)
+class _Expansion(NamedTuple):
+    """The squared distance less the squared radius is constant + (x - base) . (x - mirrored).
+
+    Near a ball's edge and the origin, x - center would round away the digits of x. The excess
+    would then jump by more than its tolerance, so `base` is the origin wherever that is close.
+    """
+
+    base: Array
+    mirrored: Array
+    constant: Array
+
+    @classmethod
+    def of(cls, center: Array, radius: Array) -> "_Expansion":
+        close = norm(center) <= 2 * radius
+        base, length = jnp.where(close, 0, center), jnp.where(close, norm(center), 0)
+        return cls(base, 2 * center - base, (length - radius) * (length + radius))
+
+
+def _tangents(center: Array, radius: Array, expansion: _Expansion, x: Array) -> Tangents:
+    surplus = expansion.constant + dot((x - expansion.base)[None], (x - expansion.mirrored)[None])
+    # Next to the center rounding is all that is left, and a short normal keeps the cut valid.
+    distance = root(jnp.maximum(surplus + radius**2, (_CORE * radius) ** 2))
     curvature = divide(1, distance)
-    return Tangents(offset * curvature[:, None], distance - radius, curvature)
+    excess = divide(surplus, distance + radius)
+    return Tangents((x - center)[None] * curvature[:, None], excess, curvature)
 
 
 def _cone(center: Array, radius: Array, x: Array) -> Array:

@@ -89,13 +89,15 @@ def test_shared_work_stays_outside_the_loop_over_chunks():
 
 
 def test_only_the_instances_that_need_the_fallback_run_again(monkeypatch):
-    work, groups = workloads.safety(70), []
-    work.per_instance["h"][[3, 69]] = -9
+    radii, groups = np.full(70, 2.0), []
+    radii[[3, 69]] = 0.5
     share_out = threads._share_out
     monkeypatch.setattr(threads, "_share_out", lambda *a: groups.append(a[1]) or share_out(*a))
-    found = batch(lambda x, own: nearest_point(x, work.sets(work.shared, own)))(
-        work.x0, work.per_instance
-    )
+
+    def solve(radius):
+        return nearest_point([0.0, 3.0], [jaxsip.Ball(0.0, 1.0), jaxsip.Ball([2.0, 0.0], radius)])
+
+    found = batch(solve)(radii)
     assert np.flatnonzero(found.status).tolist() == [3, 69]
     assert set(np.concatenate(groups[1])) == {0, 3, 69}
 
