@@ -1,6 +1,7 @@
 """Measures a candidate: how well it lies in the sets, and how nearly it is the nearest point.
 
-`tolerances.py` has the rule for scale. Each error is first forgiven its own rounding.
+`tolerances.py` has the rule for scale. Each error is first forgiven its own rounding: a misfit
+that of its scale, and a force that of x0 and of the multipliers.
 """
 
 from collections.abc import Iterable, Sequence
@@ -156,7 +157,7 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
         fits.append(_fit(problem, given, x, jnp.abs(term.apply(x) - support), dual))
     misfits, works, forces, strongest = zip(*fits, strict=True)
     force = sum(forces)
-    unbalanced = _unbalanced(problem, x, imbalance, duals, force, strongest)
+    unbalanced = _unbalanced(problem, x, imbalance, force, strongest)
     if candidate.force_error is not None:
         unbalanced = jnp.minimum(unbalanced, candidate.force_error)
     work: Any = sum(works) * share_of_start(problem, x, duals)
@@ -177,9 +178,6 @@ def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) ->
     if term is problem.terms.box:
         scales, forces = sizes, jnp.abs(dual)
     else:
-        if term.linear and term.smooth and not term.spherical:
-            # Along the boundary, a projection's rounding in large entries means nothing.
-            misfits = jnp.maximum(misfits - rounding * jnp.abs(term.apply(x)), 0)
         scales = term.violations(x, sizes).scales
         misfits, forces = term.lengths(misfits), term.lengths(dual)
     # In mixed units, a slack that is small beside all of x can be wide for the piece itself.
@@ -195,14 +193,9 @@ def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) ->
     )
 
 
-def _unbalanced(
-    problem: Problem, x: Array, imbalance: Array, duals: Duals, force: Any, strongest: Any
-) -> Array:
+def _unbalanced(problem: Problem, x: Array, imbalance: Array, force: Any, strongest: Any) -> Array:
     """Returns the length of what the pulls leave of x0 - x, beyond rounding."""
     eps = epsilon(x)
-    if duals.box is not None:
-        # A bound that is pressed on can take up any small force.
-        imbalance = jnp.where(2 * jnp.abs(imbalance) < jnp.abs(duals.box), 0, imbalance)
     imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * eps * jnp.abs(problem.start), 0)
     harmless = _HARMLESS_SHARE * problem.precision.accuracy * problem.moved_size(x)
     if problem.units is not None:
@@ -239,7 +232,8 @@ def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[A
         return dual if term.entrywise else removed / step, values - removed
     if term.smooth or not isinstance(term, SetTerm):
         return dual, term.project(values + dual)
-    # Projecting from much farther out would round the misfit away.
+    # Projecting from much farther out would round the misfit away, and stall a fifth more of the
+    # far matrix inequalities in float32.
     most = _FARTHEST * jnp.maximum(term.lengths(values), problem.moved_size(x))
     share = jnp.where(most > 0, jnp.minimum(divide(most, term.lengths(dual), 1), 1), 1)
     support = term.project(values + term.scaled(share, dual))

@@ -2,7 +2,8 @@
 
 An entry that lies far beyond an implied bound is moved to where it still presses hard on it. If the
 answer then rests on that bound, pressing harder would change nothing, and the answer is that of the
-given x0 too. If not, the solve goes on from the given x0.
+given x0 too. If not, the solve goes on from the given x0. Left as they are, masks make a fifth of
+the answers on a simplex wrong in float32.
 """
 
 from typing import NamedTuple

@@ -14,6 +14,7 @@ from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.lowering import Lowered, Source
 from jaxsip._problem.problem import Problem
+from jaxsip._problem.set_term import is_lone
 from jaxsip._sets import lifting
 from jaxsip._sets.space import Space
 
@@ -32,9 +33,12 @@ def of_sets(
         return dual * term.factors if isinstance(term, LevelTerm) else dual
 
     duals = problem.terms_at(x).map(cleaned, duals)
-    if duals.box is not None:
-        # The masks were brought in, and press on their bounds with all the rest.
-        duals = dataclasses.replace(duals, box=duals.box + (problem.masks.given - problem.start))
+    # Masks were brought in, and press with all the rest.
+    rest = problem.masks.given - problem.start
+    if is_lone(problem.terms):
+        duals = duals.map(lambda dual: dual + rest)
+    elif duals.box is not None:
+        duals = dataclasses.replace(duals, box=duals.box + rest)
     pieces = _unmerged(lowered, problem, duals)
     for source in lowered.sources:
         count = len(source.group.owners)

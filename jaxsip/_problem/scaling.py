@@ -46,16 +46,16 @@ class Scaled:
 
 def unit_rows(rows: Rows, rounding: float) -> list[Any]:
     """Scales rows to length one."""
-    matrix = finite_entries(rows.matrix)
-    frozen = lax.stop_gradient(matrix)
+    matrix, frozen = finite_entries(rows.matrix), lax.stop_gradient(rows.matrix)
 
     def safely(_: Array) -> Array:
         # Dividing by a row's size first keeps the squares from overflowing or vanishing.
-        inverse_size = divide(1, row_sizes(frozen))
-        return divide(inverse_size, row_norms(rows_times(inverse_size, frozen)))
+        finite = finite_entries(frozen)
+        inverse_size = divide(1, row_sizes(finite))
+        return divide(inverse_size, row_norms(rows_times(inverse_size, finite)))
 
     lengths, limit = row_norms(frozen), jnp.finfo(matrix.dtype).max ** 0.25
-    extreme = jnp.any((lengths > limit) | (lengths < 1 / limit))
+    extreme = ~jnp.all((lengths < limit) & (lengths > 1 / limit))
     factors = only_if(extreme, safely, divide(1, lengths))
     # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
     zero = factors == 0

@@ -17,6 +17,7 @@ from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.masks import Masks, brought_in
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import Problem
+from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp.linear import Clipped, Pooled
@@ -123,8 +124,9 @@ def _problem(
     terms, given = lax.stop_gradient((live, given))
     start, masks = given, Masks.none(terms, given)
     if solver._nearest:
-        # Only for a bound is it known which multiplier takes up what is removed from a mask.
-        start, masks = brought_in(ByKind(box=terms.box) if options.multipliers else terms, given)
+        # Only for a bound or a lone set is it known which multiplier takes up the rest of a mask.
+        known = is_lone(terms) or not options.multipliers
+        start, masks = brought_in(terms if known else ByKind(box=terms.box), given)
     live = with_domains(live, start)
     single = float(jnp.finfo(jnp.float32).eps)
     rounded = epsilon(start) < single <= data_precision([own.group for own in lowered.sources])

@@ -25,6 +25,7 @@ class _Work(NamedTuple):
 @record
 class Direct(Stage):
     offers = Offers.AT_EVERY_STEP
+    finite = True
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         return _Work(problem.start, problem.start, jnp.int32(0))
@@ -33,7 +34,7 @@ class Direct(Stage):
         (term,) = problem.terms
         x = term.project(work.x)
         work = _Work(x, jnp.where(work.steps == 0, x, work.support), work.steps + 1)
-        return work, Report(x, first_of((work.steps >= _MAX_STEPS, Status.STALLED)))
+        return work, Report(None, first_of((work.steps >= _MAX_STEPS, Status.STALLED)))
 
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
         return Candidate(work.x, problem.terms.like([problem.start - work.support]), [work.support])

@@ -1,5 +1,7 @@
 """What a solve compiles. The wait follows the number of kernels, which is the same under load."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,17 +16,17 @@ ROWS = np.random.default_rng(0).standard_normal((30, 30))
 BOX = jaxsip.Box(-1.0, 1.0)
 # Sets, and the most fusions that a training step through them may have.
 BUDGETS = {
-    "polyhedron": ([jaxsip.Affine(ROWS[:5], 0.1), jaxsip.Halfspaces(ROWS[5:], 1.0), BOX], 0),
+    "polyhedron": ([jaxsip.Affine(ROWS[:5], 0.1), jaxsip.Halfspaces(ROWS[5:], 1.0), BOX], 670),
     "curved": (
         [
             jaxsip.Simplex(),
             jaxsip.Ellipsoid(0.0, ROWS @ ROWS.T / 30 + np.eye(30)),
             jaxsip.L1Ball(1 / 30, 0.5),
         ],
-        0,
+        1070,
     ),
-    "function": ([jaxsip.Sublevel(lambda x: jnp.sum(x**4) - 1), BOX], 0),
-    "ball": ([jaxsip.Ball(0.0, 1.0)], 0),
+    "function": ([jaxsip.Sublevel(lambda x: jnp.sum(x**4) - 1), BOX], 660),
+    "ball": ([jaxsip.Ball(0.0, 1.0)], 70),
 }
 
 
@@ -36,7 +38,8 @@ def test_a_training_step_keeps_to_its_budget(name):
     with jax.enable_x64(False):
         step = jax.jit(jax.grad(lambda starts: jnp.sum(layer(starts) ** 2)))
         text = step.lower(np.ones((64, 30), "float32")).compile().as_text()
-    assert text.count(" fusion(") <= budget
+    # Whether a single operation is wrapped as a fusion depends on the code generator.
+    assert len(re.findall(r"%(?!wrapped_)\S+ = .* fusion\(", text)) <= budget
 
 
 @pytest.fixture

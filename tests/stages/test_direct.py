@@ -20,7 +20,7 @@ def test_each_instance_gets_its_own_status(solve):
 
 
 def test_a_simplex_has_its_multiplier_its_jacobian_and_the_memory_of_its_rows():
-    x0 = np.array([1.0, 0.5, -1e9])
+    x0 = np.array([1.0, 0.5, -1e300])
     found = nearest_point(x0, jaxsip.Simplex(), multipliers=True).check()
     assert_allclose(found.x, [0.75, 0.25, 0])
     assert_allclose(found.multipliers[0], x0 - found.x)
@@ -40,3 +40,16 @@ def test_a_projection_that_rounds_from_far_away_is_repeated():
 @pytest.mark.parametrize("function", [lambda x: x / jnp.linalg.norm(x), lambda x: x / 2, jnp.sqrt])
 def test_what_is_no_convex_projection_does_not_converge(function):
     assert not nearest_point([-0.3, 0.4], jaxsip.Projection(function)).converged
+
+
+def test_a_huge_entry_that_turns_out_to_be_no_mask():
+    # Up to a height of 1,000 this set is a half-plane, and its side then turns inward.
+    def project(x):
+        corner, side = jnp.array([0.0, 1e3]), jnp.array([-1.0, 1.0]) / 2**0.5
+        below = jnp.array([jnp.minimum(x[0], 0), jnp.minimum(x[1], 1e3)])
+        along = corner + jnp.maximum((x - corner) @ side, 0) * side
+        return jnp.where(x[1] <= 1e3, below, jnp.where((x - corner).sum() <= 0, x, along))
+
+    for x0 in ([1e9, 0.5], [0.5, 1e9], [-1e9, 3e9]):
+        found = nearest_point(x0, jaxsip.Projection(project)).check()
+        assert_allclose(found.x, project(jnp.array(x0)), rtol=1e-9)
