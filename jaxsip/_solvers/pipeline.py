@@ -157,18 +157,20 @@ def _run(
     limits, clips = options.limits, options.defaults
     problem = dataclasses.replace(problem, linear=method.prepared(problem, options.defaults))
     problem, progress, first = outset.begin(problem, *flaws, clips=clips)
-    if options.history:
-        progress = progress._replace(history=outset.history(problem, progress, limits.max_steps))
+
     if moving is not None:
         problem = dataclasses.replace(problem, terms=moving[0], start=moving[1])
         progress = progress._replace(x=moving[1])
+    if options.history:
+        progress = progress._replace(history=outset.history(problem, progress, limits.max_steps))
     stages = []
     if problem.terms:
         stages = options.solver._stages(problem, warm=earlier is not None, unroll=limits.unroll)
     if deferred is not None:
         progress = deferred
     elif stages:
-        progress = progress if earlier is None else warm_start.resume(problem, progress, earlier)
+        if earlier is not None and limits.max_steps:
+            progress = warm_start.resume(problem, progress, earlier)
         progress = loop.run(stages[0], problem, progress, limits)
     waiting = progress if options.defers and len(stages) > 1 else None
     if waiting is None:

@@ -81,7 +81,7 @@ class Corrected(Stage):
         return select(steps_left > 0, swept, work), Report(x, status)
 
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        return Candidate(work.x, work.duals, work.supports, doubted=progress.steps == 0)
+        return Candidate(work.x, work.duals, work.supports)
 
 
 @record

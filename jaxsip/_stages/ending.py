@@ -69,8 +69,7 @@ def conclude(
     progress = progress._replace(
         x=x, status=status, violation=violation, residual=residual, certificate=proof
     )
-    latest = select(progress.steps > 0, written(problem, progress), progress.history)
-    return progress._replace(history=_filled(latest))
+    return progress._replace(history=_filled(written(problem, progress, progress.steps > 0)))
 
 
 def _polyhedral(problem: Problem) -> bool:

@@ -108,8 +108,8 @@ def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _Sta
         escaped, broken = problem.escaped(x), ~jnp.isfinite(quick_dot(x, x))
     status = first_of(
         (broken, Status.STALLED),
+        (escaped & (status < 0), Status.DIVERGED),
         (status != RUNNING, status),
-        (escaped, Status.DIVERGED),
         (steps >= limits.max_steps, Status.MAX_STEPS),
     )
     progress = progress._replace(
@@ -119,7 +119,7 @@ def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _Sta
         met_nan=jnp.where(active, broken, progress.met_nan),
     )
     work = select(active, work, state.work) if limits.unroll else work
-    return _State(work, progress._replace(history=written(problem, progress)))
+    return _State(work, progress._replace(history=written(problem, progress, active)))
 
 
 def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: Array) -> _State:
@@ -141,7 +141,11 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     )
     residual = jnp.maximum(residuals.residual, residuals.violation)
     ends, sound = ran & (status != RUNNING), residuals.violation < jnp.inf
-    x, duals = select(ends & sound, (candidate.x, candidate.duals), (progress.x, progress.duals))
+    x = jnp.where(ends & sound, candidate.x, progress.x)
+    # A ray holds even where its point has overflowed.
+    duals = select(
+        ends & (sound | (status == Status.INFEASIBLE.value)), candidate.duals, progress.duals
+    )
     progress = state.progress._replace(
         x=state.progress.x if limits.unroll else x,
         duals=duals,
@@ -179,12 +183,13 @@ def _certified(
     return progress._replace(certificate=built)
 
 
-def written(problem: Problem, progress: Progress) -> History | None:
+def written(problem: Problem, progress: Progress, where: Array) -> History | None:
     """Returns the history with the latest step in it."""
     if progress.history is None:
         return None
     violation = lax.stop_gradient(problem).violation(lax.stop_gradient(progress.x))
+    place = jnp.where(where, progress.steps, len(progress.history.violation))
     return History(
-        progress.history.x.at[progress.steps].set(progress.x),
-        progress.history.violation.at[progress.steps].set(violation),
+        progress.history.x.at[place].set(progress.x, mode="drop"),
+        progress.history.violation.at[place].set(violation, mode="drop"),
     )
