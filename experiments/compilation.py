@@ -1,0 +1,56 @@
+"""Times the tracing and compiling of a training step, in float32 and 30 dimensions.
+
+python -m experiments.compilation [NAME ...]
+"""
+
+import argparse
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsip
+
+_ROWS = np.random.default_rng(0).standard_normal((30, 30))
+_BOX = jaxsip.Box(-1.0, 1.0)
+SETS: dict[str, list[jaxsip.ConvexSet]] = {
+    "polyhedron": [jaxsip.Affine(_ROWS[:5], 0.1), jaxsip.Halfspaces(_ROWS[5:], 1.0), _BOX],
+    "curved": [
+        jaxsip.Simplex(),
+        jaxsip.Ellipsoid(0.0, _ROWS @ _ROWS.T / 30 + np.eye(30)),
+        jaxsip.L1Ball(1 / 30, 0.5),
+    ],
+    "smooth": [jaxsip.Sublevel(lambda x: jnp.sum(x**4) - 1), _BOX],
+    "kinked": [jaxsip.Sublevel(lambda x: jnp.linalg.norm(x) - 1), _BOX],
+    "ball": [jaxsip.Ball(0.0, 1.0)],
+}
+
+
+def training_step(name: str) -> Any:
+    """Returns the compiled gradient of a loss on 64 nearest points."""
+    layer = jax.vmap(lambda x: jaxsip.nearest_point(x, SETS[name]).x)
+    step = jax.jit(jax.grad(lambda starts: jnp.sum(layer(starts) ** 2)))
+    with jax.enable_x64(False):
+        return step.lower(np.ones((64, 30), "float32")).compile()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(SETS)}; default: all")
+    names = parser.parse_args().names or list(SETS)
+    if unknown := set(names) - set(SETS):
+        parser.error(f"unknown names: {', '.join(sorted(unknown))}")
+    for name in names:
+        jax.clear_caches()
+        started = time.perf_counter()
+        compiled = training_step(name)
+        seconds = time.perf_counter() - started
+        print(
+            f"{name}: {seconds:.1f} s, {compiled.as_text().count(' fusion(')} fusions", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()
