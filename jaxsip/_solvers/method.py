@@ -39,6 +39,9 @@ _FEW_ROWS = 50
 # is faster as projected gradient's clip. In many dimensions a batch's shared products win too.
 # Both by a factor of three.
 _ACTIVE_SET_DIMENSIONS = (24, 400)
+# It eliminates equalities from this share of the variables. Fewer save it less than a third of the
+# time, and add half to the wait for compilation.
+_ELIMINATED_SHARE = 0.2
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
@@ -202,7 +205,9 @@ def prepared(problem: Problem, default: bool) -> Linear:
     if default and sizes.suits_active_set:
         two_sided = isinstance(terms.rows, RowTerm) and terms.rows.lower is not None
         subspace = None
-        if sizes.eliminates and (sizes.equalities or two_sided):
+        if sizes.eliminates and (
+            two_sided or sizes.equalities >= _ELIMINATED_SHARE * sizes.variables
+        ):
             shape = sizes.variables, sizes.equalities
             subspace = Subspace.of(pool_of(terms), *shape, two_sided, data_precision)
         return Pooled(subspace)
