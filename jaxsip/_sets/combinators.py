@@ -1,6 +1,7 @@
 """Sets made from other sets."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,6 +19,7 @@ from jaxsip._sets.linear import read_matrix
 from jaxsip._sets.parts import Flaws, Part, not_finite
 from jaxsip._sets.slices import Slices
 from jaxsip._sets.space import Space, as_matrix, as_tree
+from jaxsip._tracing.fusion import in_own_shapes
 from jaxsip._tracing.meshes import at_once
 from jaxsip._tracing.staging import Staged, stage
 
@@ -82,7 +84,7 @@ class Preimage(ConvexSet):
             zero = jnp.zeros(space.size, space.dtype)
             _require_linear(self._staged, zero)
             constant = _flat_image(self._staged, zero)
-            linear = Partial(_linear_part, self._staged)
+            linear = Partial(functools.partial(_linear_part, space), self._staged)
             offset += constant
         parts = self.set._parts(self._image)
         lifted = [lifting.behind_map(part, linear, offset, matrix) for part in parts]
@@ -99,8 +101,11 @@ def _flat_image(staged: Staged, x: Array) -> Array:
     return Space.of(image).flatten(image)
 
 
-def _linear_part(staged: Staged, x: Array) -> Array:
-    image = jax.jvp(staged, (jnp.zeros_like(x),), (x,))[1]
+def _linear_part(space: Space, staged: Staged, x: Array) -> Array:
+    def linear(point: Any) -> Any:
+        return jax.jvp(staged, (jnp.zeros_like(x),), (space.flatten(point),))[1]
+
+    image = in_own_shapes(linear, space.unflatten(x))
     return Space.of(image).flatten(image)
 
 

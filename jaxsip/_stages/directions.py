@@ -1,6 +1,7 @@
 """Solves for Newton's direction by conjugate gradients, after a dense or sparse factorisation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe, root
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
@@ -19,9 +20,13 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._stages.lagrangian import Hessian
+from jaxsip._tracing.instances import any_instance
 
 # Up to this width, the derivative of a projection is written out block by block.
 _MAX_BLOCK = 9
+# Equalities that take up this share of the variables make a smaller Hessian worth compiling. On
+# `landing` it is three times faster, mostly since LAPACK then leaves its threads asleep.
+_NARROW_SHARE = 0.25
 
 Solve = Callable[[Array], Array]
 Removal = Callable[[Array], Array]
@@ -63,10 +68,25 @@ class Dense(Iterative):
         return None if problem.linear.hull is None else problem.linear.hull.complement()
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
-        x = hessian.point.x
-        rows = jnp.eye(x.size, dtype=x.dtype) if basis is None else basis
-        factor = _factorised(hessian, rows)
-        return lambda right: solve_factorised(factor, rows @ right) @ rows
+        x, equalities = hessian.point.x, hessian.function.terms.equalities
+        full = jnp.eye(x.size, dtype=x.dtype) if basis is None else basis
+        free = x.size if basis is None or equalities is None else x.size - equalities.size
+        if not 0 < free <= (1 - _NARROW_SHARE) * x.size:
+            return functools.partial(_solved, full, _factorised(hessian, full))
+        # Dependent rows leave more freedom than their number says.
+        narrow, wide = full[:free], any_instance(jnp.any(full[free] != 0))
+        blank = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros((free, free), x.dtype)
+        factors = lax.cond(
+            wide,
+            lambda: (_factorised(hessian, full), blank[1]),
+            lambda: (blank[0], _factorised(hessian, narrow)),
+        )
+        solves = map(functools.partial, [_solved] * 2, (full, narrow), factors)
+        return functools.partial(lax.cond, wide, *solves)
+
+
+def _solved(basis: Array, factor: Array, right: Array) -> Array:
+    return solve_factorised(factor, basis @ right) @ basis
 
 
 def _factorised(hessian: Hessian, basis: Array) -> Array:
