@@ -6,11 +6,11 @@ Without this, `dc3` takes 4.5 times as long.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import added, divide, take
 from jaxsip._linalg.basis import in_whole_blocks
@@ -24,8 +24,19 @@ from jaxsip._tracing.sharing import only_if_shared
 
 # So many equalities may depend on the others, as one does in a transport problem.
 _SPARE = 4
+# Where values decide what is free, a wide frame has a narrower twin. On `grid-300`, whose balances
+# leave a sixth free, that saves a quarter to two fifths of the time.
+_NARROWED_FROM = 96
+_NARROWING = 4
 
 Method = Callable[[Normals, Limits, Array, Array], Result]
+
+
+class Frame(NamedTuple):
+    """Orthonormal rows padded with zeros, and in that basis all but the leading constraints."""
+
+    basis: Array
+    normals: Normals
 
 
 @record
@@ -38,9 +49,8 @@ class Subspace:
         eliminated: Which of those places are in use.
         inverse: Takes a change in their values to the shortest step that makes it.
         transposed: `inverse` again, since a product from the right is several times slower.
-        basis: Of what is free: orthonormal rows, padded with zeros.
-        normals: Of all but the leading constraints, in that basis.
-        gains: What those were multiplied by: zero if the equalities fix them.
+        frames: Coordinates for what is free, from narrow to wide. The first that fits is used.
+        gains: What the normals in those were multiplied by: zero if the equalities fix them.
         leading: The number of rows that are known at trace time to be equalities.
     """
 
@@ -49,8 +59,7 @@ class Subspace:
     eliminated: Array
     inverse: Array
     transposed: Array
-    basis: Array
-    normals: Normals
+    frames: tuple[Frame, ...]
     gains: Array
     leading: int = static()
 
@@ -84,8 +93,13 @@ class Subspace:
         )
         before = multipliers[self.leading :]
 
-        found = method(self.normals, limits, self.basis @ force, divide(before, self.gains))
-        step = onto + found.point @ self.basis
+        def within(frame: Frame) -> Result:
+            found = method(frame.normals, limits, frame.basis @ force, divide(before, self.gains))
+            return found._replace(point=found.point @ frame.basis)
+
+        too_narrow = sum(frame.normals.width > len(frame.basis) for frame in self.frames[:-1])
+        found = lax.switch(too_narrow, [functools.partial(within, frame) for frame in self.frames])
+        step = onto + found.point
         after = jnp.where(live, self.gains * found.multipliers, before)
         change = jnp.pad(after - before, (self.leading, 0))
         taken_up = self.inverse @ (force - step - pool.pull(change))
@@ -118,6 +132,8 @@ def _eliminated(
     columns = jnp.concatenate([basis @ rows[leading:].T] + [basis] * bounds, axis=1)
     gains = unit_gains(columns.T, data_precision)
     columns *= gains[None]
-    usable, normals = (freedom <= width) & (freedom < size), Normals(columns.T, columns, freedom)
-    inverse = hull.inverse
-    return Subspace(usable, places, eliminated, inverse, inverse.T, basis, normals, gains, leading)
+    narrow = equal is not None and width >= _NARROWED_FROM
+    widths = [in_whole_blocks(width // _NARROWING)] * narrow + [width]
+    frames = tuple(Frame(basis[:w], Normals(columns[:w].T, columns[:w], freedom)) for w in widths)
+    usable, inverse = (freedom <= width) & (freedom < size), hull.inverse
+    return Subspace(usable, places, eliminated, inverse, inverse.T, frames, gains, leading)
