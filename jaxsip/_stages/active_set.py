@@ -76,6 +76,7 @@ class ActiveSet(Stage):
     warm: bool = static()
 
     offers = Offers.AT_EVERY_STEP
+    proves = True
     finite = True
 
     def init(self, problem: Problem, progress: Progress) -> _Work:

@@ -75,6 +75,7 @@ class InteriorPoint(Stage):
     warm: bool = static()
 
     offers = Offers.AT_TIMES
+    proves = True
     in_turn = True
     finite = True
 

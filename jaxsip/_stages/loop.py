@@ -66,18 +66,11 @@ def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: 
     resumes = stage.offers != Offers.ONCE
 
     def attempt(state: _State) -> _State:
-        current, running = (
-            problem.as_given(state.progress.as_given),
-            state.progress.status == RUNNING,
-        )
+        running = state.progress.status == RUNNING
+        current = problem.as_given(state.progress.as_given)
         step = functools.partial(_step, stage, current, limits)
         if limits.unroll:
-            state = lax.fori_loop(
-                0,
-                limits.max_steps,
-                lambda _, s: lax.cond(_any_runs(s), step, lambda s: s, s),
-                state,
-            )
+            state = _unrolled(limits.max_steps, step, state)
         else:
             state = _repeated(stage.offers != Offers.AT_EVERY_STEP, step, state)
         return _judged(stage, current, limits, state, own(running) if resumes else running)
@@ -95,6 +88,10 @@ def _any_runs(state: _State) -> Array:
 
 def _repeated(loops: bool, body: Callable[[_State], _State], state: _State) -> _State:
     return lax.while_loop(_any_runs, body, state) if loops else body(state)
+
+
+def _unrolled(turns: int, body: Callable[[_State], _State], state: _State) -> _State:
+    return lax.fori_loop(0, turns, lambda _, s: lax.cond(_any_runs(s), body, lambda s: s, s), state)
 
 
 def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _State:
@@ -165,11 +162,11 @@ def _certified(
     stage: Stage, problem: Problem, work: Any, progress: Progress, ran: Array
 ) -> Progress:
     """Builds the certificate, and withdraws a claim of emptiness that the sets refute."""
-    if type(stage).proof is Stage.proof:
+    if not stage.proves:
         return progress
 
     def certify(_: Any) -> tuple[Certificate, Array]:
-        proof: Any = stage.proof(problem, work, progress)
+        proof = stage.proof(problem, work, progress)
         # The rays of a finite stage are exact.
         refuted = jnp.array(False) if stage.finite else certificate.has_a_way_out(problem, proof)
         return certificate.build(problem, proof), refuted

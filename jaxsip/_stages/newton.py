@@ -102,6 +102,7 @@ class Newton(Stage):
     basis: Array | None = None
 
     offers = Offers.AT_TIMES
+    proves = True
     in_turn = True
 
     def prepared(self, problem: Problem) -> Self:

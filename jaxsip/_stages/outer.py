@@ -54,6 +54,7 @@ class Outer(Stage):
     selection: str = static()
 
     offers = Offers.AT_EVERY_STEP
+    proves = True
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         x = problem.start

@@ -72,6 +72,8 @@ class Stage:
     in_turn: ClassVar[bool] = False
     # Whether it is sure to end, and minds its own overflow. It may then go far out on the way.
     finite: ClassVar[bool] = False
+    # Whether it can report `INFEASIBLE`, and then has a `proof`.
+    proves: ClassVar[bool] = False
 
     def prepared(self, problem: Problem) -> Self:
         """Returns this stage with the work done that instances may share."""
@@ -95,9 +97,9 @@ class Stage:
         """Takes note of why the judge did not accept a candidate."""
         return work
 
-    def proof(self, problem: Problem, work: Any, progress: Progress) -> Proof | None:
+    def proof(self, problem: Problem, work: Any, progress: Progress) -> Proof:
         """Returns what shows the sets to be disjoint, where a step has reported that."""
-        return None
+        raise NotImplementedError
 
 
 def first_of(*cases: tuple[Any, Any]) -> Array:
