@@ -28,8 +28,11 @@ _MASKED_SIZE = 4
 
 
 @jax.custom_jvp
-def attach(answer: Answer, start: Array, terms: ByKind[Term], context: Context) -> Answer:
-    """Returns `answer`, as a differentiable function of `start` and of `terms` scaled at it."""
+def attach(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
+    """Returns `answer`, as a differentiable function of `start` and of `terms` scaled at it.
+
+    `start` is x0, or a cost with a `gradient`.
+    """
     return answer
 
 
@@ -56,9 +59,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         direct = isinstance(context.linear, Pooled) or (
             has_sparse(terms.polyhedral) and not terms.curved
         )
-        system = (PolyhedralSystem if direct else System)(
-            frozen_answer, frozen_terms, ignored, lax.stop_gradient(context)
-        )
+        frozen = lax.stop_gradient(context)
+        kind = frozen.system or (PolyhedralSystem if direct else System)
+        system = kind(frozen_answer, frozen_terms, ignored, frozen)
         change = lax.custom_linear_solve(
             jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
             ravel_pytree(right)[0],
@@ -96,17 +99,18 @@ def _idle(term: Term, x: Array, dual: Array) -> Array:
 
 def _conditions(
     answer: Answer,
-    start: Array,
+    start: Any,
     terms: ByKind[Term],
     ignored: ByKind[Array],
     saturated: ByKind[Array],
 ) -> Answer:
     """Returns the optimality conditions. An ignored term contributes y = 0 and no derivative."""
-    imbalance, misfits = answer.x - start, []
+    imbalance = answer.x - start if isinstance(start, Array) else start.gradient(answer.x)
+    misfits = []
     for term, dual, ignore, flags in zip(terms, answer.duals, ignored, saturated, strict=True):
 
         def mask(leaf: Any, ignore: Array = ignore) -> Any:
-            small = np.size(leaf) <= _MASKED_SIZE * start.size
+            small = np.size(leaf) <= _MASKED_SIZE * answer.x.size
             inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
             return jnp.where(ignore, lax.stop_gradient(leaf), leaf) if small and inexact else leaf
 

@@ -65,6 +65,7 @@ class Context:
         reliable: Where False, the derivative of a solved instance is NaN.
         saturated: See `Term.saturated`.
         data_precision: See `Tolerances`.
+        system: Under a cost, what takes the place of `System`.
     """
 
     linear: Linear
@@ -72,6 +73,7 @@ class Context:
     reliable: Array
     saturated: ByKind[Array]
     data_precision: float = static(0.0)
+    system: Any = None
 
 
 class _Slopes(NamedTuple):

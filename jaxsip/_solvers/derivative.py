@@ -1,7 +1,7 @@
 """Chooses how a nearest point is differentiated: exactly, at a kink, or smoothed."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,13 +26,17 @@ from jaxsip._tracing.rare import rarely
 
 
 class Solved(NamedTuple):
-    """A finished solve. Only `start` and `terms` have derivatives."""
+    """A finished solve. Only `start` and `terms` have derivatives.
+
+    Under a cost, that takes the place of `start`, and brings the `system` of `Context`.
+    """
 
     problem: Problem
     progress: Progress
-    start: Array
+    start: Any
     terms: ByKind[Term]
     limits: loop.Limits
+    system: Any = None
 
 
 def exact(solved: Solved) -> Answer:
@@ -56,15 +60,14 @@ def _point(solved: Solved) -> Array:
 
 
 def _attached(solved: Solved, with_duals: bool) -> Answer:
-    problem, progress, start, terms, _ = solved
+    problem, progress, start, terms, _, system = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
     duals, frozen = select(converged, progress.duals, problem.zero_duals()), problem.terms_at(x)
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
     saturated = frozen.map(lambda term, dual: term.saturated(x, dual), duals)
 
-    context = Context(
-        problem.linear, converged, jnp.array(True), saturated, problem.tolerances.data_precision
-    )
+    data_precision = problem.tolerances.data_precision
+    context = Context(problem.linear, converged, jnp.array(True), saturated, data_precision, system)
     if problem.soft or not any(term.has_kinks for term in terms):
         answer = attach(Answer(x, duals), start, scaled, context)
         return answer if with_duals else answer._replace(duals=ByKind())
@@ -98,6 +101,6 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     fresh = outset.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * scale)
     stage = method.newton(method.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
     progress = loop.run(stage, problem, fresh, solved.limits)
-    x = _point(Solved(problem, progress, solved.start, terms, solved.limits))
+    x = _point(solved._replace(problem=problem, progress=progress, terms=terms))
     failed = (progress.status != Status.CONVERGED.value) & (status == RUNNING)
     return with_value(rarely(failed, lambda: jnp.where(failed, _point(solved), x), x), ended.x)

@@ -189,7 +189,7 @@ def _differentiable(
     metric: Metric | None,
 ) -> tuple[Array, Any]:
     """Returns the solver's point and the multipliers, with their derivatives."""
-    problem, progress, start, live, limits = solved
+    problem, progress, start, live, limits, _ = solved
     if not problem.nearest:
         return progress.x if limits.unroll else _not_differentiable(progress.x, start, live), None
     x, prices = None, None
