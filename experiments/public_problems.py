@@ -141,6 +141,42 @@ def cone_program(path: Path, dtype: str) -> Iterator[Result]:
         yield judge(name, solution, Status.INFEASIBLE, proves_empty(solution, lambda c: c.offsets))
 
 
+def program(path: Path, dtype: str) -> Iterator[Result]:
+    """A linear or quadratic program, whose answer may not be unique, so its cost is compared."""
+    data, started = dict(np.load(path)), time.perf_counter()
+    size, accuracy = len(data["q"]), ACCURACY[dtype]
+    P, A = (sparse_problems.matrix(data, name, size) for name in "PA")
+    cost = jaxsip.Quadratic(P, data["q"]) if P.nnz else jaxsip.Linear(data["q"])
+    sets = [jaxsip.Polyhedron(A, data["l"], data["u"]), jaxsip.Box(data["lb"], data["ub"])]
+    solution = jaxsip.minimize(cost, np.zeros(size, dtype), sets)
+    x = np.asarray(solution.x, float)
+    error = abs(x @ (P @ x / 2 + data["q"]) + data["r"] - data["optimal"])
+    error /= max(1, abs(data["optimal"]), abs(data["r"]))
+    values, sizes = np.append(A @ x, x), np.append(abs(A) @ abs(x), abs(x))
+    nearest = np.clip(values, np.append(data["l"], data["lb"]), np.append(data["u"], data["ub"]))
+    error = max(error, np.max(np.abs(values - nearest) / np.maximum(sizes, 1)))
+    name = f"{path.stem} to {error:.0e} in {time.perf_counter() - started:.0f} s"
+    yield judge(name, solution, Status.CONVERGED, error <= accuracy)
+
+
+def kinematics(path: Path, dtype: str) -> Iterator[Result]:
+    """Each of a robot's recorded steps counts as one problem."""
+    P, q, G, h, answers = (np.load(path)[name] for name in "PqGhx")
+
+    def step(P: Any, q: Any, G: Any, h: Any) -> jaxsip.Solution:
+        return jaxsip.minimize(jaxsip.Quadratic(P, q), 0 * q, jaxsip.Halfspaces(G, h))
+
+    solution = jaxsip.batch(step)(*(array.astype(dtype) for array in (P, q, G, h)))
+    x = np.asarray(solution.x, float)
+    found, least = (np.sum(z * (np.einsum("bij,bj->bi", P, z) / 2 + q), 1) for z in (x, answers))
+    sizes = np.maximum(np.einsum("bij,bj->bi", abs(G), abs(x)), 1)
+    inside = np.all(np.einsum("bij,bj->bi", G, x) - h <= ACCURACY[dtype] * sizes, axis=1)
+    accurate = inside & (abs(found - least) <= ACCURACY[dtype] * abs(least))
+    for index in range(len(x)):
+        own = jax.tree.map(lambda leaf, i=index: np.asarray(leaf)[i], solution)
+        yield judge(f"{path.stem}, step {index}", own, Status.CONVERGED, accurate[index])
+
+
 def correlation(path: Path, dtype: str) -> Iterator[Result]:
     data = dict(np.load(path))
     matrix = data["matrix"]
@@ -217,6 +253,9 @@ COLLECTIONS = {
     "sparse": ("sparse", sparse_polyhedron),
     "semidefinite": ("semidefinite", cone_program),
     "second_order": ("second_order", cone_program),
+    "quadratic": ("quadratic", program),
+    "linear": ("linear", program),
+    "kinematics": ("kinematics", kinematics),
     "correlation": ("correlation", correlation),
     "frontier": ("portfolio", frontier),
     "portfolio": ("portfolio", portfolio_batch),

@@ -1,6 +1,7 @@
 """Points in intersections of convex sets: batched, jitted and differentiable, on JAX."""
 
 from jaxsip._batch import batch
+from jaxsip._costs import LeastSquares, Linear, Quadratic
 from jaxsip._optax import ConstrainState, constrain
 from jaxsip._sets.ball import Ball
 from jaxsip._sets.base import ConvexSet
@@ -16,7 +17,7 @@ from jaxsip._sets.power import PowerCone
 from jaxsip._sets.simplex import L1Ball, Simplex
 from jaxsip._sets.soft import Soft
 from jaxsip._solution import Solution, SolveError, Status
-from jaxsip._solve import find_point, nearest_point
+from jaxsip._solve import find_point, minimize, nearest_point
 from jaxsip._solvers.dykstra import AlternatingProjections, Dykstra
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
@@ -42,6 +43,8 @@ __all__ = [
     "Halfspaces",
     "Hybrid",
     "L1Ball",
+    "LeastSquares",
+    "Linear",
     "MassProjection",
     "ModifiedAlternating",
     "NuclearBall",
@@ -51,6 +54,7 @@ __all__ = [
     "PowerCone",
     "Preimage",
     "Projection",
+    "Quadratic",
     "SecondOrderCone",
     "Simplex",
     "Soft",
@@ -62,5 +66,6 @@ __all__ = [
     "batch",
     "constrain",
     "find_point",
+    "minimize",
     "nearest_point",
 ]

@@ -14,12 +14,14 @@ class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an integer array that compares with these.
 
     Attributes:
-        CONVERGED: The violation, and for `nearest_point` the residual, is within the tolerance.
+        CONVERGED: The violation, and except for `find_point` the residual, is within the tolerance.
         INFEASIBLE: The intersection is empty; `Solution.certificate` proves it.
         DIVERGED: The iterates escape along `Solution.certificate.direction`.
         STALLED: The solver can make no more progress toward the tolerance.
         MAX_STEPS: The step limit came first.
         INVALID_INPUT: x0 or a set holds a value that makes no sense, or a function returned one.
+        UNBOUNDED: The sets meet, and a cost falls without end along
+            `Solution.certificate.direction`, in which they all recede.
     """
 
     CONVERGED = 0
@@ -28,24 +30,26 @@ class Status(enum.IntEnum):
     STALLED = 3
     MAX_STEPS = 4
     INVALID_INPUT = 5
+    UNBOUNDED = 6
 
 
 _ADVICE = {
     Status.INFEASIBLE: "the sets have no common point; certificate.conflict says which to relax",
     Status.DIVERGED: (
         "the iterates escape along certificate.direction; the sets meet far away or not at all, "
-        "so add a bounded set or relax one"
+        "or a cost has no minimum, so add a bounded set or relax one"
     ),
     Status.STALLED: (
         "no progress is left at this precision; use float64, loosen rtol, or use the default solver"
     ),
     Status.MAX_STEPS: "raise max_steps, loosen rtol, or use the default solver",
     Status.INVALID_INPUT: (
-        "look for NaN, infinity or overflow in x0 or a set, a function that returns NaN, a "
-        "Projection that is not convex, an Ellipsoid with an indefinite Q, a CircularCone with a "
-        "zero axis or an angle above pi / 2, a PowerCone with alpha outside [0, 1], a metric that "
-        "is not positive definite, or a penalty or smoothing below zero"
+        "look for NaN, infinity or overflow in x0, a set or a cost, a function that returns NaN, "
+        "a Projection that is not convex, an Ellipsoid or a Quadratic with an indefinite Q, "
+        "a CircularCone with a zero axis or an angle above pi / 2, a PowerCone with alpha outside "
+        "[0, 1], a metric that is not positive definite, or a penalty or smoothing below zero"
     ),
+    Status.UNBOUNDED: "the cost falls without end along certificate.direction; bound x that way",
 }
 
 
@@ -55,7 +59,7 @@ class SolveError(RuntimeError):
 
 @record
 class Certificate:
-    """Evidence for a failure. All zero for any status but the two below.
+    """Evidence for a failure. All zero for any status but those below.
 
     For `INFEASIBLE`, set j lies in the halfspace normals[j] . x <= offsets[j], with x flattened.
     The normals sum to zero and the offsets to less than zero, so no x is in them all.
@@ -67,7 +71,7 @@ class Certificate:
         multipliers: One for each row of each `Halfspaces`, `Affine` and `Polyhedron` in the list,
             in order: positive for an upper bound and negative for a lower one. Such a set's
             normal is its A' times its multipliers.
-        direction: For `DIVERGED`, the unit direction of escape, shaped like x.
+        direction: For `DIVERGED` and `UNBOUNDED`, the unit direction of escape, shaped like x.
     """
 
     conflict: Array
@@ -92,19 +96,20 @@ class History:
 
 @record
 class Solution:
-    """The result of `find_point` or `nearest_point`: a pytree, with a batch axis under `vmap`.
+    """The result of a solve: a pytree, with a batch axis under `vmap`.
 
     Attributes:
         x: The answer, shaped like x0. On failure, a finite point; see docs/interface.md.
         status: An integer that compares with the members of `Status`.
         steps: The steps taken.
         violation: The largest distance from x to one set or one linear row.
-        residual: For `nearest_point`, how far the optimality conditions are from holding. For
-            `find_point` it is the violation.
-        certificate: Evidence for `INFEASIBLE` and `DIVERGED`.
+        residual: How far the optimality conditions are from holding. For `find_point` it is the
+            violation.
+        certificate: Evidence for `INFEASIBLE`, `DIVERGED` and `UNBOUNDED`.
         history: The iterates, if they were asked for.
         memory: What `warm_start` reads. Its layout is not part of the interface.
         multipliers: One entry for each set, if they were asked for.
+        cost: For `minimize`, its value at x, with the penalties of soft sets. Otherwise None.
     """
 
     x: Any
@@ -116,6 +121,7 @@ class Solution:
     history: History | None
     memory: Array
     multipliers: tuple[Any, ...] | None = None
+    cost: Array | None = None
 
     @property
     def converged(self) -> Array:

@@ -7,15 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsip import _costs
 from jaxsip._problem.gathering import gather
 from jaxsip._problem.metric import as_metric
 from jaxsip._problem.tolerances import Precision
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.space import Space, as_point, check_dense
 from jaxsip._solution import Solution
+from jaxsip._solvers import program
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
+from jaxsip._solvers.minimizer import Minimizer
 from jaxsip._solvers.pipeline import Arrays, Options, solve
 from jaxsip._stages.loop import Limits, is_stuck
 from jaxsip._tracing.instances import transformed
@@ -116,14 +119,65 @@ def nearest_point(
         [0.5 1. ]
     """
     solver = _checked(Hybrid() if solver is None else solver, nearest=True)
-    if warm_start is not None and not isinstance(warm_start, Solution):
-        raise TypeError(f"warm_start must be an earlier Solution, not {type(warm_start).__name__}.")
-    warm = None if warm_start is None else (warm_start.x, warm_start.memory, warm_start.status)
-    smoothing = _scalar(smoothing, None, "smoothing")
+    arrays = Arrays(rtol, atol, _warm(warm_start), metric, _smoothing(smoothing))
+    return _call(x0, sets, arrays, Options(solver, Limits(max_steps), history, multipliers))
+
+
+def minimize(
+    cost: _costs.Cost | Sequence[_costs.Cost],
+    x0: Any,
+    sets: Sets,
+    *,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    multipliers: bool = False,
+    smoothing: Any = None,
+) -> Solution:
+    """Finds a point of least cost in the intersection of convex sets.
+
+    The answer and `Solution.cost` are differentiable with respect to every array in the cost and
+    the sets.
+
+    Args:
+        cost: A `Linear`, a `Quadratic`, a `LeastSquares`, or a list of them, which is summed.
+        x0: A first guess. It gives the shape and the precision.
+        sets: One set or a sequence of them.
+        rtol: As for `find_point`. The duality gap may be 20 rtol of the cost.
+        atol: As for `find_point`.
+        max_steps: As for `find_point`.
+        warm_start: An earlier solution for the same kinds and shapes of cost and sets. It is used
+            only where it converged.
+        multipliers: Whether to return `Solution.multipliers`, whose pulls sum to minus the
+            gradient of the cost.
+        smoothing: As for `nearest_point`. It gives a linear program's answer a useful derivative.
+
+    Returns:
+        A `Solution`. Failures are statuses, not exceptions; see `Solution.check`.
+
+    Examples:
+        >>> sets = [jaxsip.Halfspaces([1.0, 2.0], 2.0), jaxsip.Box(0.0, 1.0)]
+        >>> found = jaxsip.minimize(jaxsip.Linear([-1.0, -1.0]), jnp.zeros(2), sets)
+        >>> print(found.x.round(3), found.cost.round(3))
+        [1.  0.5] -1.5
+    """
+    arrays = Arrays(rtol, atol, _warm(warm_start), None, _smoothing(smoothing))
+    arrays = arrays._replace(cost=_costs.listed(cost))
+    return _call(x0, sets, arrays, Options(Minimizer(), Limits(max_steps), False, multipliers))
+
+
+def _warm(earlier: Any) -> Any:
+    if earlier is not None and not isinstance(earlier, Solution):
+        raise TypeError(f"warm_start must be an earlier Solution, not {type(earlier).__name__}.")
+    return None if earlier is None else (earlier.x, earlier.memory, earlier.status)
+
+
+def _smoothing(given: Any) -> Any:
+    smoothing = _scalar(given, None, "smoothing")
     if not isinstance(smoothing, jax.core.Tracer) and smoothing == 0:
         raise ValueError("smoothing must be above 0. For exact derivatives, leave it out.")
-    arrays = Arrays(rtol, atol, warm, metric, smoothing)
-    return _call(x0, sets, arrays, Options(solver, Limits(max_steps), history, multipliers))
+    return smoothing
 
 
 def _checked(solver: Any, *, nearest: bool) -> Solver:
@@ -177,6 +231,8 @@ def _call(x0: Any, sets: Sets, arrays: Arrays, options: Options) -> Solution:
 def _run(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solution:
     with exact_products():
         groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
+    if arrays.cost is not None:
+        return program.solve(point, groups, arrays, options)
     # The fallback takes longest to compile and is seldom needed, so a plain call waits to see.
     defers = not transformed((point, groups, arrays))
     solution, deferred = solve(point, groups, arrays, options._replace(defers=defers))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._judge import chains
+from jaxsip._judge import chains, gap
 from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm, quick_norm
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm
@@ -41,6 +41,7 @@ class Candidate(NamedTuple):
         error: A bound on the residual by other means, which counts where it is less.
         lenient: Whether to forgive the rounding of float32 data, as a stage does once it has tried.
         doubted: Whether the stage knows a reason to refuse this point.
+        heading: Under a cost, a long step along which that may fall without end, or zero.
     """
 
     x: Array
@@ -50,6 +51,7 @@ class Candidate(NamedTuple):
     error: Array | None = None
     lenient: Any = True
     doubted: Any = False
+    heading: Any = None
 
 
 class Residuals(NamedTuple):
@@ -59,7 +61,8 @@ class Residuals(NamedTuple):
         violation: The largest distance to one set or row; infinity if a projection is NaN.
         relative_violation: The largest, as a multiple of the tolerance at its own scale.
         hidden: Whether a set is shown to be farther off than any one violation says.
-        residual: See `optimality`. For `find_point` it is the violation.
+        residual: See `optimality`. For `find_point` it is the violation, and under a cost the
+            tolerance times the error of `gap.py`.
         optimal: Whether that is within its tolerance, and the stage has no doubt.
     """
 
@@ -80,14 +83,19 @@ class Residuals(NamedTuple):
 
 def measure(problem: Problem, candidate: Candidate) -> Residuals:
     """Judges a candidate that lies within the bounds."""
-    problem, x = problem.coarsened(candidate.lenient), candidate.x
+    x, scale = candidate.x, problem.scale
+    problem = problem.coarsened(candidate.lenient).around(x)
     # The clip leaves nothing to measure, unless boxes all but miss each other.
     terms = [t for t in (*problem.terms, *problem.restated) if not _is_one_box(t)]
     violations = problem.violations(x, terms)
     violation, relative = worst(problem, violations)
     finite = jnp.isfinite(problem.moved_size(x))
     residual, optimal = violation, finite & jnp.logical_not(candidate.doubted)
-    if problem.nearest:
+    if problem.cost is not None:
+        error = gap.relative_error(problem, x, candidate.duals, scale=scale)
+        residual = jnp.where(problem.cost.dropped, violation, error * problem.tolerance(x))
+        optimal &= problem.cost.dropped | (error <= 1)
+    elif problem.nearest:
         residual = optimality(problem, candidate)
         optimal &= residual <= problem.tolerance(x)
     hidden = hides_a_gap(problem, x, zip(terms, violations, strict=True), relative)

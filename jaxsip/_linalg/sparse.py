@@ -70,6 +70,20 @@ class Sparse:
     def dtype(self) -> Any:
         return self.values.dtype
 
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.values, self.columns, self.rows, self.shape[::-1])
+
+    def plus(self, other: "Sparse") -> "Sparse":
+        rows = np.append(self.rows.array, other.rows.array)
+        columns = np.append(self.columns.array, other.columns.array)
+        return from_entries(jnp.append(self.values, other.values), rows, columns, self.shape)
+
+    def only(self, kept: np.ndarray) -> "Sparse":
+        """Returns the matrix of the entries that are flagged."""
+        rows, columns = self.rows.array[kept], self.columns.array[kept]
+        return Sparse.of(take(self.values, np.flatnonzero(kept)), rows, columns, self.shape)
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -199,6 +213,11 @@ def stacked(matrices: Sequence[Matrix]) -> Matrix:
         np.concatenate([part.columns.array for part in parts]),
         (firsts[-1], parts[0].shape[1]),
     )
+
+
+def zero_row(size: int, dtype: Any) -> Sparse:
+    """Stands in where a factorisation needs some row, and a problem has none."""
+    return Sparse.of(jnp.zeros(1, dtype), [0], [0], (1, size))
 
 
 def identity(size: int, dtype: Any) -> Sparse:

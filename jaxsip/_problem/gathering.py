@@ -56,14 +56,14 @@ def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
     return tuple(sorted(groups, key=lambda group: group.owners[0]))
 
 
-def named(index: int, method: Any, space: Space) -> Any:
+def named(index: int, method: Any, space: Space, argument: str = "sets") -> Any:
     """Calls a set's method, adding the set's place in the list to its complaints."""
     try:
         return method(space)
     except (TypeError, ValueError) as error:
         if type(error) not in (TypeError, ValueError):
             raise
-        raise type(error)(f"In sets[{index}], {error}") from error
+        raise type(error)(f"In {argument}[{index}], {error}") from error
 
 
 def _stack(*leaves: Any) -> Any:

@@ -55,6 +55,11 @@ class LevelTerm(Term):
     def caps(self) -> Array | None:  # type: ignore[override]
         return None if self.penalties is None else self.penalties / self.factors
 
+    def weighted(self, factor: Array) -> Self:
+        if self.penalties is None:
+            return self
+        return dataclasses.replace(self, penalties=self.penalties * factor)
+
     def at(self, x: Array, scale: Array) -> Self:
         values, gradients = lax.stop_gradient(self._linearised(x))
         # Where the function is flat, its value says more about the scale than its slope does.

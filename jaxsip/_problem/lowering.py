@@ -19,7 +19,7 @@ from jaxsip._problem.linear_terms import BoundTerm, RowTerm, merge_rows
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.scaling import Scaled, unit_map, unit_rows
 from jaxsip._problem.set_term import SetTerm
-from jaxsip._problem.terms import Term
+from jaxsip._problem.terms import ENDLESS, Term
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected, is_void
@@ -29,8 +29,6 @@ from jaxsip._tracing.constants import unfolded
 
 # Soft bounds become dense rows, up to this many.
 _MAX_SOFT_ROWS = 1000
-# Other solvers' users write infinity so. Such a number says nothing of a set's size.
-_ENDLESS = 1e20
 
 
 class Source(NamedTuple):
@@ -69,7 +67,12 @@ class Lowered(NamedTuple):
 
 
 def lower(
-    groups: tuple[Group, ...], space: Space, *, in_order: bool, metric: Metric | None = None
+    groups: tuple[Group, ...],
+    space: Space,
+    *,
+    in_order: bool,
+    metric: Metric | None = None,
+    costed: bool = False,
 ) -> Lowered:
     """Returns the terms.
 
@@ -78,6 +81,7 @@ def lower(
         space: Where the sets live.
         in_order: Whether to keep one term per part, in the user's order, or to merge them by kind.
         metric: If it is given, the terms are on its variables.
+        costed: Whether the terms are for a cost, to which a set's own projection is no answer.
     """
     empty = jnp.zeros(sum(len(group.owners) for group in groups), bool)
     invalid = jnp.array(False) if metric is None else metric.invalid
@@ -85,7 +89,7 @@ def lower(
     restated: list[Term] = []
     sources, spare = [], 0
     # A lone set's own projection beats its linear form.
-    split = not in_order and (len(empty) > 1 or metric is not None)
+    split = not in_order and (len(empty) > 1 or metric is not None or costed)
     for group in groups:
         sets, has_nan = _without_nan(unfolded(group.sets))
         invalid |= has_nan
@@ -218,7 +222,7 @@ def _magnitude(function: Partial, space: Space) -> Array:
     data = (
         space.cast(leaf) for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
     )
-    sizes = (jnp.where(jnp.abs(leaf) < _ENDLESS, jnp.abs(leaf), 0) for leaf in data)
+    sizes = (jnp.where(jnp.abs(leaf) < ENDLESS, jnp.abs(leaf), 0) for leaf in data)
     return largest(sizes, space.cast(0))
 
 

@@ -2,14 +2,18 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._linalg.sparse import Sparse, mapped
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import merge_rows
+from jaxsip._problem.objective import Objective, diagonal_of
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.eliminated import Eliminated
 from jaxsip._qp.linear import Clipped, Linear, Multipliers
 from jaxsip._qp.pool import Pool
+from jaxsip._qp.saddle import Curvature
 
 
 def all_rows(terms: ByKind[Any]) -> Rows | None:
@@ -50,3 +54,16 @@ def to_duals(
     found = linear.unpacked(multipliers, clipped, rest, 0 if kinds[0] is None else kinds[0].size)
     equalities, rows, box = (term and dual for term, dual in zip(kinds, found, strict=True))
     return ByKind(equalities, rows, box)
+
+
+def curvature_of(cost: Objective, damping: Array) -> Curvature:
+    """Returns the Hessian of a cost that has no dense matrix, for a sparse factorisation."""
+    diagonal, upper, rows = jnp.zeros_like(cost.linear), None, None
+    if cost.matrix is not None:
+        diagonal = cost.weight * jnp.maximum(diagonal_of(cost.matrix), 0)
+    if isinstance(cost.matrix, Sparse):
+        upper = cost.matrix.only(cost.matrix.rows.array < cost.matrix.columns.array)
+        upper = mapped(lambda values: cost.weight * values, upper)
+    if cost.rows is not None:
+        rows = mapped(lambda values: jnp.sqrt(cost.weight) * values, cost.rows)
+    return Curvature(damping, diagonal, upper, rows)

@@ -24,7 +24,7 @@ LENIENCE = 10
 
 @record
 class Problem:
-    """The point nearest to `start` within the terms, or any point within them.
+    """The point within the terms that is nearest to `start`, or of least `cost`, or any point.
 
     Attributes:
         terms: The constraints.
@@ -34,8 +34,9 @@ class Problem:
         masks: What that changed.
         tolerances: The user's, and the scale of the problem.
         units: Under a metric, how far the user's x moves for a unit step in each entry.
-        nearest: Whether the nearest point is wanted.
+        nearest: Whether the best point is wanted, rather than any.
         set_count: The number of the user's sets.
+        cost: If there is one, `start` is only a first guess.
     """
 
     terms: ByKind[Term]
@@ -47,6 +48,7 @@ class Problem:
     units: Array | None
     nearest: bool = static()
     set_count: int = static()
+    cost: Any = None
 
     @property
     def precision(self) -> Precision:
@@ -64,6 +66,21 @@ class Problem:
         return dataclasses.replace(
             self, tolerances=dataclasses.replace(self.tolerances, scale=scale)
         )
+
+    def around(self, x: Array) -> "Problem":
+        """Returns this problem at a scale that suits x, where a cost may have led."""
+        return self if self.cost is None else self.with_scale(jnp.maximum(self.scale, norm(x)))
+
+    def weighted(self, factor: Array) -> "Problem":
+        """Multiplies the cost and the penalties, and so the duals."""
+        terms = self.terms.map(lambda term: term.weighted(factor))
+        return dataclasses.replace(self, terms=terms, cost=self.cost.weighted(factor))
+
+    def force(self, x: Array) -> Array:
+        """Returns what the pulls of the terms sum to, if x is the answer."""
+        if self.cost is None:
+            return self.start - x
+        return jnp.where(self.cost.dropped, self.start - x, -self.cost.gradient(x))
 
     def coarsened(self, where: Any = True) -> "Problem":
         return dataclasses.replace(self, tolerances=self.tolerances.coarsened(where))
@@ -102,6 +119,8 @@ class Problem:
         return quick_norm(self._moved(x)) / 2**0.5
 
     def _moved(self, x: Array) -> Array:
+        if self.cost is not None:
+            return jnp.abs(x)
         before, resting = jnp.abs(self.start), self.masks.resting
         if implies_bounds(self.terms):
             # An entry that rests on a bound is not computed from x0.

@@ -12,6 +12,7 @@ A point of the set at which y is a normal is y's *support point*.
 A term consists of pieces (rows, outputs, or stacked sets), each owned by one of the user's sets.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -26,6 +27,8 @@ from jaxsip._sets.parts import Tangents
 
 # A computed distance below this many roundings of the point has no direction.
 NOISE_ROUNDINGS = 8
+# Other solvers' users write infinity as 1e20, which scaling a row may have lowered to this.
+ENDLESS = 1e18
 
 
 class Cuts(NamedTuple):
@@ -124,6 +127,22 @@ class Term:
     def hard(self) -> Array | bool:
         """Whether each piece is enforced."""
         return not self.soft
+
+    def weighted(self, factor: Array) -> Self:
+        """Returns this term with its penalties multiplied."""
+        if self.caps is None:
+            return self
+        return dataclasses.replace(self, caps=self.caps * factor)  # type: ignore[type-var]
+
+    def penalty(self, values: Array, missed: Any = True) -> Array | float:
+        """Returns what a soft term adds to the objective, where it may be `missed`."""
+        if self.caps is None:
+            return 0.0
+        removed = jnp.where(missed, values - self.project(values), 0)
+        shares = (
+            jnp.abs(removed) if self.entrywise else divide(removed**2, self.block_lengths(removed))
+        )
+        return dot(jnp.where(jnp.isfinite(self.caps), self.caps, 0), shares)
 
     def enforced(self, lengths: Array) -> Array:
         """Zeroes what belongs to the soft pieces."""

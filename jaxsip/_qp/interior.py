@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector for the projection onto sparse rows and bounds.
+"""Mehrotra's predictor-corrector for a projection or a cost on sparse rows and bounds.
 
 Each constraint on z = C x has two sides, the upper first. A finite side has a slack s and a
 multiplier l, both positive, and the method drives their products to zero together. An equality
@@ -75,13 +75,13 @@ def softness(polyhedron: Polyhedron, point: Iterate) -> Array:
     return jnp.where(polyhedron.equal, 0, divide(1, stiffness, jnp.inf))
 
 
-def advance(polyhedron: Polyhedron, target: Array, point: Iterate, system: Saddle) -> Iterate:
-    """Takes one step, given the system for the `softness` at this point."""
+def advance(polyhedron: Polyhedron, force: Array, point: Iterate, system: Saddle) -> Iterate:
+    """Takes one step, given the objective's force and the system for the `softness` here."""
     sides, matrix, soft = polyhedron.sides, polyhedron.matrix, softness(polyhedron, point)
     # The system caps the softness of a far side, and the gap that it is given must match.
     soft = jnp.minimum(soft, system.softness)
     slacks, multipliers, room = point.slacks, point.multipliers, polyhedron.room(point.x)
-    imbalance = target - point.x - pull_of(matrix, point.signed)
+    imbalance = force - pull_of(matrix, point.signed)
     misfit = jnp.where(sides, slacks - room, 0)
     signs = jnp.array([[1], [-1]], slacks.dtype)
     ratios = multipliers / slacks

@@ -12,6 +12,7 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
 from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._qp.subspace import Subspace
+from jaxsip._qp.whitened import Whitened
 from jaxsip._tracing.records import record
 
 
@@ -130,6 +131,8 @@ class Pooled(Linear):
     """The active-set method reads the terms themselves, within a `subspace` where there is one."""
 
     subspace: Subspace | None = None
+    # Under a cost, the subspace is one of these variables.
+    whitened: Whitened | None = None
 
     @property
     def meets_equalities(self) -> bool:

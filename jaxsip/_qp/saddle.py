@@ -2,7 +2,9 @@
 
 With C the rows and then the identity, and a softness w >= 0 for each, it is
 
-    dx + C' dy = force,    C dx - w dy = gap.
+    H dx + C' dy = force,    C dx - w dy = gap,
+
+where H is the identity, or a cost's `Curvature`.
 
 A constraint is held where w is zero and ignored where it is infinite. The bounds are eliminated,
 which leaves a quasi-definite matrix with the pattern of A. Taking the variables first makes its
@@ -25,7 +27,7 @@ from jaxsip._linalg import ldl, rowwise
 from jaxsip._linalg.arithmetic import epsilon, norm
 from jaxsip._linalg.ordering import TooMuchFill, eliminate, updates
 from jaxsip._linalg.schedule import schedule
-from jaxsip._linalg.sparse import Indices, Sparse, mapped
+from jaxsip._linalg.sparse import Indices, Sparse, mapped, stacked
 from jaxsip._tracing.instances import on_cpu
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.waits import in_pairs
@@ -59,10 +61,31 @@ class _Plan(NamedTuple):
     waits: np.ndarray
 
 
-def _plan(matrix: Sparse) -> _Plan:
-    double = matrix.dtype == np.float64
+class Curvature(NamedTuple):
+    """H is `diagonal`, plus `upper` and its transpose, plus rows' rows.
+
+    The factor has `damping` added to that, which refinement takes out again.
+    """
+
+    damping: Array
+    diagonal: Array
+    upper: Sparse | None = None
+    rows: Sparse | None = None
+
+    def local(self, step: Array) -> Array:
+        """Multiplies by all but the rows."""
+        total = self.diagonal * step
+        return total if self.upper is None else total + self.upper @ step + step @ self.upper
+
+    def times(self, step: Array) -> Array:
+        total = self.local(step)
+        return total if self.rows is None else total + self.rows @ step @ self.rows
+
+
+def _plan(matrix: Sparse, upper: Sparse | None = None) -> _Plan:
+    double, links = matrix.dtype == np.float64, upper and (upper.rows, upper.columns)
     try:
-        return _analysed(matrix.rows, matrix.columns, matrix.shape, double, on_cpu())
+        return _analysed(matrix.rows, matrix.columns, links, matrix.shape, double, on_cpu())
     except TooMuchFill as fill:
         raise FillError(
             f"Factorising the sparse {matrix.shape[0]} x {matrix.shape[1]} rows needs at least "
@@ -74,11 +97,14 @@ def _plan(matrix: Sparse) -> _Plan:
 
 @functools.lru_cache(maxsize=8)
 def _analysed(
-    rows: Indices, columns: Indices, shape: tuple[int, int], double: bool, cpu: bool
+    rows: Indices, columns: Indices, links: Any, shape: tuple[int, int], double: bool, cpu: bool
 ) -> _Plan:
     nodes, size = sum(shape), shape[1]
     edges = np.stack([columns.array, size + rows.array], axis=1)
     waits = np.bincount(columns.array, minlength=size) > _LONG_COLUMN
+    if links is not None:
+        linked = np.stack([ends.array for ends in links], axis=1)
+        edges, waits[linked.ravel()] = np.concatenate([edges, linked]), True
     fronts = eliminate(nodes, edges, np.flatnonzero(~waits), MAX_FILL)
     if double and updates(fronts) > _FREE_GAIN * _FREE_GAIN * len(edges):
         with contextlib.suppress(TooMuchFill):
@@ -120,34 +146,42 @@ class Saddle(NamedTuple):
     matrix: Sparse
     softness: Array
     factors: Any
+    curvature: Curvature | None = None
 
     @classmethod
-    def of(cls, matrix: Sparse, softness: Array) -> "Saddle":
-        eps = epsilon(softness)
+    def of(cls, matrix: Sparse, softness: Array, curvature: Curvature | None = None) -> "Saddle":
+        eps, (rows, upper) = epsilon(softness), _structure(matrix, curvature)
         of_rows, of_bounds = jnp.split(jnp.minimum(softness, eps**-2), [len(matrix)])
+        of_rows = jnp.pad(of_rows, (0, len(rows) - len(matrix)), constant_values=1)
         of_bounds = jnp.maximum(of_bounds, eps**0.75)
-        stiffness = 1 + 1 / of_bounds
-        plan = _plan(matrix)
+        stiffness = floors = 1 + 1 / of_bounds
+        if curvature is not None:
+            floors = curvature.damping + 1 / of_bounds
+            stiffness = floors + curvature.diagonal
+        plan = _plan(rows, upper)
         # A row that goes before one of its variables must not swamp that variable's diagonal.
         shares = jnp.where(plan.waits, eps**-0.25, 1) / stiffness
-        least = _LEAST_SOFTNESS * eps * (mapped(jnp.square, matrix) @ shares + eps**0.5)
+        least = _LEAST_SOFTNESS * eps * (mapped(jnp.square, rows) @ shares + eps**0.5)
         of_rows = of_rows + least
         diagonal = jnp.concatenate([stiffness, -of_rows])
-        factors = plan.factorise(diagonal, matrix.values, diagonal)
-        return cls(matrix, jnp.concatenate([of_rows, of_bounds]), factors)
+        values = rows.values if upper is None else jnp.append(rows.values, upper.values)
+        factors = plan.factorise(diagonal, values, jnp.concatenate([floors, -of_rows]))
+        return cls(matrix, jnp.concatenate([of_rows[: len(matrix)], of_bounds]), factors, curvature)
 
     def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
         """Returns dx and dy."""
-        matrix = self.matrix
-        count, size = matrix.shape
+        (count, size), curvature = self.matrix.shape, self.curvature
+        rows, upper = _structure(self.matrix, curvature)
         softness = self.softness[count:]
         right = jnp.concatenate([force + gap[count:] / softness, gap[:count]])
-        step, of_rows = jnp.split(_plan(matrix).solve(self.factors, right), [size])
+        right = jnp.pad(right, (0, len(rows) - count))
+        step, of_rows = jnp.split(_plan(rows, upper).solve(self.factors, right), [size])
+        own = step if curvature is None else curvature.damping * step + curvature.local(step)
         # Dividing by a tiny softness would magnify the rounding in the step.
         of_bounds = jnp.where(
-            softness < 1, force - step - of_rows @ matrix, (step - gap[count:]) / softness
+            softness < 1, force - own - of_rows @ rows, (step - gap[count:]) / softness
         )
-        return step, jnp.concatenate([of_rows, of_bounds])
+        return step, jnp.concatenate([of_rows[:count], of_bounds])
 
     def refined(
         self, held: Array, force: Array, gap: Array, limit: int
@@ -161,7 +195,8 @@ class Saddle(NamedTuple):
         """
 
         def iterate(state: _Refinement) -> _Refinement:
-            imbalance = force - state.step - pull_of(self.matrix, state.change)
+            own = state.step if self.curvature is None else self.curvature.times(state.step)
+            imbalance = force - own - pull_of(self.matrix, state.change)
             misfit = jnp.where(held, gap - values_of(self.matrix, state.step), 0)
             step, change = self.solve(imbalance, misfit)
             change = jnp.where(held, change, 0)
@@ -180,6 +215,13 @@ class Saddle(NamedTuple):
         )
         state = in_pairs(unfinished, iterate, state)
         return state.step, state.change, state.last
+
+
+def _structure(matrix: Sparse, curvature: Curvature | None) -> tuple[Sparse, Sparse | None]:
+    """Returns all the rows of the system, and what links its variables."""
+    if curvature is None:
+        return matrix, None
+    return matrix if curvature.rows is None else stacked([matrix, curvature.rows]), curvature.upper
 
 
 def solve_exactly(

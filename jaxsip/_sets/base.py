@@ -17,28 +17,20 @@ from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
 
 
-class ConvexSet(abc.ABC):
-    """A closed convex set, and a pytree whose leaves are the set's arrays.
-
-    Use it in annotations and `isinstance`. To make a set of your own, use `Projection` or
-    `Sublevel` rather than a subclass.
-    """
+class Described:
+    """Makes each subclass a pytree of its attributes."""
 
     # Attribute names: those that hold arrays, and those that are known at trace time.
     _dynamic: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
-    # Whether the user wrote out this set's rows, and so can read multipliers for them.
-    _lists_rows: ClassVar[bool] = False
-    # Whether it may lie in the complex image of a `Preimage`.
-    _takes_complex: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        def flatten(instance: ConvexSet) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(instance: Described) -> tuple[list[Any], tuple[Any, ...]]:
             key = jax.tree_util.GetAttrKey
             children = [(key(name), getattr(instance, name)) for name in cls._dynamic]
             return children, tuple(getattr(instance, name) for name in cls._static)
 
-        def unflatten(fixed: tuple[Any, ...], children: Any) -> ConvexSet:
+        def unflatten(fixed: tuple[Any, ...], children: Any) -> Described:
             # JAX unflattens with placeholders, which the constructor would reject.
             instance = object.__new__(cls)
             vars(instance).update(zip(cls._dynamic + cls._static, [*children, *fixed], strict=True))
@@ -50,6 +42,19 @@ class ConvexSet(abc.ABC):
         fields = (name for name in self._dynamic + self._static if not name.startswith("_"))
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in fields)
         return f"{type(self).__name__}({shown})"
+
+
+class ConvexSet(Described, abc.ABC):
+    """A closed convex set, and a pytree whose leaves are the set's arrays.
+
+    Use it in annotations and `isinstance`. To make a set of your own, use `Projection` or
+    `Sublevel` rather than a subclass.
+    """
+
+    # Whether the user wrote out this set's rows, and so can read multipliers for them.
+    _lists_rows: ClassVar[bool] = False
+    # Whether it may lie in the complex image of a `Preimage`.
+    _takes_complex: ClassVar[bool] = False
 
     def project(self, x: Any) -> Any:
         """Returns the point of this set nearest to `x`, or NaN if none was found."""

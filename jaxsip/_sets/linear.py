@@ -83,7 +83,7 @@ class Halfspaces(_Rows):
 
     def _parts(self, space: Space) -> list[Part]:
         matrix = read_matrix(self.A, space, "Halfspaces: A")
-        upper = _per_row(self.b, matrix, "Halfspaces: b")
+        upper = per_row(self.b, matrix, "Halfspaces: b")
         return [Rows(matrix, None, upper), Flaws(jnp.any(upper == -jnp.inf), _has_flaw(matrix))]
 
 
@@ -98,7 +98,7 @@ class Affine(_Rows):
 
     def _parts(self, space: Space) -> list[Part]:
         matrix = read_matrix(self.A, space, "Affine: A")
-        target = _per_row(self.b, matrix, "Affine: b")
+        target = per_row(self.b, matrix, "Affine: b")
         flaws = Flaws(jnp.any(jnp.isinf(target)), _has_flaw(matrix))
         return [Rows(matrix, target, target, equality=True), flaws]
 
@@ -115,8 +115,8 @@ class Polyhedron(_Rows):
 
     def _parts(self, space: Space) -> list[Part]:
         matrix = read_matrix(self.A, space, "Polyhedron: A")
-        lower = _per_row(self.lower, matrix, "Polyhedron: lower")
-        upper = _per_row(self.upper, matrix, "Polyhedron: upper")
+        lower = per_row(self.lower, matrix, "Polyhedron: lower")
+        upper = per_row(self.upper, matrix, "Polyhedron: upper")
         lower, empty = interval(lower, upper, data_precision(self.lower, self.upper))
         return [Rows(matrix, lower, upper), Flaws(empty, _has_flaw(matrix))]
 
@@ -145,7 +145,7 @@ def _has_flaw(matrix: Matrix) -> Array:
     return ~jnp.all(jnp.isfinite(lax.stop_gradient(matrix) @ small))
 
 
-def _per_row(value: Any, matrix: Array, name: str) -> Array:
+def per_row(value: Any, matrix: Array, name: str) -> Array:
     rows = len(matrix)
     if value.shape not in ((), (1,), (rows,), (rows, 1)):
         raise ValueError(

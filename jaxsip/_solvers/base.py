@@ -5,6 +5,8 @@ import operator
 from typing import Any, ClassVar
 
 from jaxsip._problem.problem import Problem
+from jaxsip._qp.linear import Linear
+from jaxsip._solvers import method
 from jaxsip._stages.stage import Stage
 
 
@@ -20,6 +22,10 @@ class Solver(abc.ABC):
     def _is_default(self) -> bool:
         """Whether it chooses its method by the problem, rather than being one plain algorithm."""
         return False
+
+    def _prepared(self, problem: Problem, default: bool) -> Linear:
+        """Returns the rows and bounds in the form that the stages work in."""
+        return method.prepared(problem, default)
 
     @abc.abstractmethod
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:

@@ -11,6 +11,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Clipped, Linear, Pooled
+from jaxsip._qp.pool import Pool
 from jaxsip._qp.subspace import Subspace
 from jaxsip._sets.space import better_dense, check_dense
 from jaxsip._stages.active_set import ActiveSet
@@ -186,14 +187,14 @@ def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKi
     large = rows * variables > _MAX_WRITTEN_OUT and rows > _FEW_ROWS
     if factorises and (sizes.suits_active_set or (sizes.sparse and (large or not sizes.curved))):
         return terms
-
-    def written_out(term: Term) -> Term:
-        if not (isinstance(term, RowTerm) and has_sparse(term)):
-            return term
-        check_dense(term.size, variables, "This solver", "The default solvers keep rows sparse.")
-        return dataclasses.replace(term, matrix=dense(term.matrix))
-
     return terms.map(written_out)
+
+
+def written_out(term: Term) -> Term:
+    if not (isinstance(term, RowTerm) and has_sparse(term)):
+        return term
+    check_dense(*term.matrix.shape, "This solver", "The default solvers keep rows sparse.")
+    return dataclasses.replace(term, matrix=dense(term.matrix))
 
 
 def prepared(problem: Problem, default: bool) -> Linear:
@@ -203,18 +204,22 @@ def prepared(problem: Problem, default: bool) -> Linear:
     if default and sizes.lone:
         return Clipped()
     if default and sizes.suits_active_set:
-        two_sided = isinstance(terms.rows, RowTerm) and terms.rows.lower is not None
-        subspace = None
-        if sizes.eliminates and (
-            two_sided or sizes.equalities >= _ELIMINATED_SHARE * sizes.variables
-        ):
-            shape = sizes.variables, sizes.equalities
-            subspace = Subspace.of(pool_of(terms), *shape, two_sided, data_precision)
-        return Pooled(subspace)
+        return Pooled(subspace_of(terms, pool_of(terms), sizes.variables, data_precision))
     if not sizes.eliminates:
         return clipped_form(terms)
     rows = sizes.rows + sizes.box * sizes.variables
     return eliminated_form(terms, data_precision, rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS))
+
+
+def subspace_of(
+    terms: ByKind[Term], pool: Pool, variables: int, data_precision: float
+) -> Subspace | None:
+    """Eliminates equalities for the active-set method, if there may be many."""
+    sizes = Sizes.of(terms, variables)
+    two_sided = isinstance(terms.rows, RowTerm) and terms.rows.lower is not None
+    if sizes.eliminates and (two_sided or sizes.equalities >= _ELIMINATED_SHARE * variables):
+        return Subspace.of(pool, variables, sizes.equalities, two_sided, data_precision)
+    return None
 
 
 def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:

@@ -54,6 +54,7 @@ class Arrays(NamedTuple):
     Attributes:
         warm: An earlier solution's x, memory and status.
         deferred: What a call that `defers` has left for the fallback.
+        cost: The costs of `minimize`.
     """
 
     rtol: Any
@@ -62,6 +63,7 @@ class Arrays(NamedTuple):
     metric: Any = None
     smoothing: Any = None
     deferred: Progress | None = None
+    cost: Any = None
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -77,14 +79,11 @@ def _solve(
     options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays
 ) -> tuple[Solution, Progress | None]:
     space = Space.of(point)
-    wide, given = space.widened(), space.flatten(unfolded(point))
+    wide = space.widened()
     metric = None if arrays.metric is None else Metric.of(unfolded(arrays.metric), wide)
     lowered = lower(groups, wide, in_order=options.solver._in_order, metric=metric)
-    check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
-    invalid = lowered.invalid | ~jnp.all(jnp.isfinite(given))
-    if arrays.smoothing is not None:
-        invalid |= ~((arrays.smoothing > 0) & jnp.isfinite(arrays.smoothing))
-    start = given = jnp.where(jnp.isfinite(given), given, 0)
+    given, invalid = checked(lowered, space, point, arrays)
+    start = given
     warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
     if metric is not None:
         start = metric.to_solver(given)
@@ -94,7 +93,7 @@ def _solve(
     earlier = warm and warm_start.read(problem, lowered.spare, *warm)
     moving = (live, start) if options.limits.unroll else None
     flaws = lowered.empty, invalid
-    problem, progress, deferred = _run(options, problem, flaws, earlier, arrays.deferred, moving)
+    problem, progress, deferred = run(options, problem, flaws, earlier, arrays.deferred, moving)
     memory = warm_start.memory(problem, lowered.spare, progress, earlier)
     solved = derivative.Solved(problem, progress, start, live, options.limits)
     if metric is not None:
@@ -106,7 +105,17 @@ def _solve(
     if metric is not None:
         converged = progress.status == Status.CONVERGED.value
         x = with_value(jnp.where(converged, metric.to_user(x), 0), progress.x)
-    return _wrapped(progress, space, x, memory, prices), deferred
+    return wrapped(progress, space, x, memory, prices), deferred
+
+
+def checked(lowered: Lowered, space: Space, point: Any, arrays: Arrays) -> tuple[Array, Array]:
+    """Returns x0 as a finite vector, and whether any input makes no sense."""
+    check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
+    given = space.flatten(unfolded(point))
+    invalid = lowered.invalid | ~jnp.all(jnp.isfinite(given))
+    if arrays.smoothing is not None:
+        invalid |= ~((arrays.smoothing > 0) & jnp.isfinite(arrays.smoothing))
+    return jnp.where(jnp.isfinite(given), given, 0), invalid
 
 
 def _problem(
@@ -120,7 +129,6 @@ def _problem(
             f"{type(solver).__name__} cannot honour a Soft set. Use nearest_point with its default "
             "solver."
         )
-    rtol, atol = (lax.stop_gradient(jnp.asarray(one).astype(given.dtype)) for one in arrays[:2])
     terms, given = lax.stop_gradient((live, given))
     start, masks = given, Masks.none(terms, given)
     if solver._nearest:
@@ -128,24 +136,31 @@ def _problem(
         known = is_lone(terms) or not options.multipliers
         start, masks = brought_in(terms if known else ByKind(box=terms.box), given)
     live = with_domains(live, start)
+    problem = posed(lowered, live, start, masks, arrays, nearest=solver._nearest)
+    return dataclasses.replace(problem, units=metric and lax.stop_gradient(metric.units)), live
+
+
+def posed(
+    lowered: Lowered, live: ByKind[Term], start: Array, masks: Masks, arrays: Arrays, nearest: bool
+) -> Problem:
+    rtol, atol = (lax.stop_gradient(jnp.asarray(one).astype(start.dtype)) for one in arrays[:2])
     single = float(jnp.finfo(jnp.float32).eps)
     rounded = epsilon(start) < single <= data_precision([own.group for own in lowered.sources])
-    problem = Problem(
+    return Problem(
         terms=lax.stop_gradient(live),
         restated=lax.stop_gradient(lowered.restated),
         linear=Clipped(),
         start=start,
         masks=masks,
         tolerances=Tolerances(rtol, atol, norm(start), single if rounded else 0.0),
-        units=None if metric is None else lax.stop_gradient(metric.units),
-        nearest=solver._nearest,
+        units=None,
+        nearest=nearest,
         set_count=len(lowered.empty),
     )
-    return problem, live
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(
+def run(
     options: Options,
     problem: Problem,
     flaws: tuple[Array, Array],
@@ -155,7 +170,9 @@ def _run(
 ) -> tuple[Problem, Progress, Progress | None]:
     """Solves. Only `unroll` gives it anything with a derivative: the terms and x0, as `moving`."""
     limits, clips = options.limits, options.defaults
-    problem = dataclasses.replace(problem, linear=method.prepared(problem, options.defaults))
+    problem = dataclasses.replace(
+        problem, linear=options.solver._prepared(problem, options.defaults)
+    )
     problem, progress, first = outset.begin(problem, *flaws, clips=clips)
 
     if moving is not None:
@@ -197,13 +214,16 @@ def _differentiable(
         x, duals = derivative.exact(solved)
         prices = multipliers.of_sets(problem, lowered, space, progress.x, duals)
     if arrays.smoothing is not None:
-        groups = tuple(Group(s.group.sets._whole(), s.group.owners) for s in lowered.sources)
-        whole = lower(groups, space, in_order=False, metric=metric).terms
+        whole = lower(whole_sets(lowered), space, in_order=False, metric=metric).terms
         whole = method.with_rows_for(whole, space.size, not isinstance(problem.linear, Pooled))
         whole = with_domains(whole, problem.start)
         weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
         x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))
     return derivative.exact_point(solved) if x is None else x, prices
+
+
+def whole_sets(lowered: Lowered) -> tuple[Group, ...]:
+    return tuple(Group(own.group.sets._whole(), own.group.owners) for own in lowered.sources)
 
 
 @jax.custom_jvp
@@ -219,7 +239,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-def _wrapped(progress: Progress, space: Space, x: Array, memory: Array, prices: Any) -> Solution:
+def wrapped(progress: Progress, space: Space, x: Array, memory: Array, prices: Any) -> Solution:
     history = progress.history
     if history is not None:
         history = History(jax.vmap(space.unflatten)(history.x), history.violation)

@@ -6,6 +6,7 @@ The first rounds work within the equalities that the batch shares, and the other
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import ROUNDINGS, Effort, Ending, Result
 from jaxsip._qp.pool import Pool
+from jaxsip._qp.subspace import Subspace
 from jaxsip._solution import Status
 from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
 from jaxsip._tracing.instances import any_instance, only_if, select
@@ -58,7 +60,7 @@ class _Work(NamedTuple):
     rounds: Array
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     """What a round found, and the `error` of its point if it can tell. See `Result`."""
 
     step: Array
@@ -100,15 +102,10 @@ class ActiveSet(Stage):
             solved=work.solved & ~afresh,
         )
         found = self._round(problem, pool_of(problem.terms), work, steps_left)
-        x = _on_bounds(problem, work.x + found.step, found.multipliers)
+        x = on_bounds(problem, work.x + found.step, found.multipliers)
         conflict = (steps_left > 0) & (found.ending == Ending.INCONSISTENT.value)
 
-        def proves(_: Array) -> Array:
-            ray = split(problem.terms, found.ray)
-            proved = certificate.ray_proves_empty(problem, _proof_point(problem, x), ray)
-            return proved & jnp.any(found.ray != 0)
-
-        proved = only_if(conflict, proves, jnp.array(False))
+        proved = proves_empty(problem, x, found.ray, conflict)
         multipliers = jnp.where(proved, found.ray, found.multipliers)
         sound = jnp.isfinite(quick_dot(x, x) + largest([jnp.abs(multipliers)], x))
         work = _Work(
@@ -143,7 +140,7 @@ class ActiveSet(Stage):
     def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
         return certificate.of_ray(problem, problem.start, progress.duals)
 
-    def _round(self, problem: Problem, pool: Pool, work: _Work, steps_left: Array) -> _Round:
+    def _round(self, problem: Problem, pool: Pool, work: _Work, steps_left: Array) -> Round:
         zeros, later = jnp.zeros_like(work.multipliers), work.rounds > 0
         force, scales = lax.cond(
             any_instance(later | self.warm),
@@ -160,28 +157,40 @@ class ActiveSet(Stage):
             jnp.where(work.solved, ROUNDINGS * eps * scales, 0),
             later,
         )
-        if (subspace := problem.linear.subspace) is None:
-            return _as_given(problem, pool, work, force, effort)
+        early = (work.rounds < _SUBSPACE_ROUNDS) & (work.conflicts == 0)
+        as_given = functools.partial(_as_given, problem, pool, work, force)
+        given = pool, work.x, force, work.multipliers
+        return either_way(problem.linear.subspace, early, given, effort, as_given)
 
-        def within(blank: _Round) -> _Round:
-            kept = subspace.leading
-            own = effort._replace(
-                steps=jnp.where(inside, steps_left, 0),
-                scales=subspace.gains * effort.scales[kept:],
-                margins=subspace.gains * effort.margins[kept:],
-                careful=None,
-            )
-            method = functools.partial(active_set.project, effort=own)
-            found = subspace.project(method, pool, work.x, force, work.multipliers)
-            return _Round(*found[:4], blank.ray, blank.error)
 
-        inside = subspace.suits(pool.limits) & (work.rounds < _SUBSPACE_ROUNDS)
-        inside &= (work.conflicts == 0) & (steps_left > 0)
-        outside = ~inside & (steps_left > 0)
-        effort = effort._replace(steps=jnp.where(outside, steps_left, 0))
-        blank = _Round(force, zeros, jnp.int32(0), jnp.int32(0), zeros, jnp.inf + problem.scale)
-        found = only_if(inside, within, blank)
-        return only_if(outside, lambda _: _as_given(problem, pool, work, force, effort), found)
+def either_way(
+    subspace: Subspace | None,
+    early: Array,
+    given: tuple[Pool, Array, Array, Array],
+    effort: Effort,
+    as_given: Callable[[Effort], Round],
+) -> Round:
+    """Runs a round within the subspace while it is `early`. `given` is for `Subspace.project`."""
+    if subspace is None:
+        return as_given(effort)
+    pool, _, force, multipliers = given
+
+    def within(blank: Round) -> Round:
+        kept = subspace.leading
+        own = effort._replace(
+            steps=jnp.where(inside, effort.steps, 0),
+            scales=subspace.gains * effort.scales[kept:],
+            margins=subspace.gains * effort.margins[kept:],
+            careful=None,
+        )
+        found = subspace.project(functools.partial(active_set.project, effort=own), *given)
+        return Round(*found[:4], blank.ray, blank.error)
+
+    inside = subspace.suits(pool.limits) & early & (effort.steps > 0)
+    outside, zeros = ~inside & (effort.steps > 0), jnp.zeros_like(multipliers)
+    blank = Round(force, zeros, jnp.int32(0), jnp.int32(0), zeros, jnp.inf + effort.noise)
+    rest = effort._replace(steps=jnp.where(outside, effort.steps, 0))
+    return only_if(outside, lambda _: as_given(rest), only_if(inside, within, blank))
 
 
 def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
@@ -192,7 +201,7 @@ def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
     return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), work.x))
 
 
-def _as_given(problem: Problem, pool: Pool, work: _Work, force: Array, effort: Effort) -> _Round:
+def _as_given(problem: Problem, pool: Pool, work: _Work, force: Array, effort: Effort) -> Round:
     limits = pool.limits.minus(pool.values(work.x))
     found = active_set.project(pool.normals(force), limits, force, work.multipliers, effort)
     solved, error = found.ending == Ending.SOLVED.value, jnp.inf + problem.scale
@@ -201,7 +210,7 @@ def _as_given(problem: Problem, pool: Pool, work: _Work, force: Array, effort: E
             cold = jnp.all(work.multipliers == 0)
             error = jnp.where(cold & solved, epsilon(force) * found.drift, error)
         error = only_if(work.solved & solved, lambda _: _error(pool, work.x, found), error)
-    return _Round(*found[:4], found.ray, error / ALLOWED_AMPLIFICATION)
+    return Round(*found[:4], found.ray, error / ALLOWED_AMPLIFICATION)
 
 
 def _error(pool: Pool, x: Array, found: Result) -> Array:
@@ -216,7 +225,7 @@ def _error(pool: Pool, x: Array, found: Result) -> Array:
     return norm(found.point) + epsilon(x) / 2 * jnp.sqrt(moves)
 
 
-def _on_bounds(problem: Problem, x: Array, multipliers: Array) -> Array:
+def on_bounds(problem: Problem, x: Array, multipliers: Array) -> Array:
     """Returns x within its bounds, and exactly at those that push."""
     if (box := problem.terms.box) is None:
         return x
@@ -228,7 +237,14 @@ def _is_near(problem: Problem, x: Array) -> Array:
     return norm(x - problem.start) <= _RADIUS * problem.scale
 
 
-def _proof_point(problem: Problem, x: Array) -> Array:
+def proves_empty(problem: Problem, x: Array, ray: Array, conflict: Array) -> Array:
     """Before it finds a ray, x can be thrown so far that its rounding would hide the gap."""
-    share = jnp.minimum(divide(_RADIUS * problem.scale, norm(x - problem.start)), 1)
-    return problem.start + share * (x - problem.start)
+
+    def proves(_: Array) -> Array:
+        share = jnp.minimum(divide(_RADIUS * problem.scale, norm(x - problem.start)), 1)
+        near = problem.start + share * (x - problem.start)
+        return certificate.ray_proves_empty(problem, near, split(problem.terms, ray)) & jnp.any(
+            ray != 0
+        )
+
+    return only_if(conflict, proves, jnp.array(False))

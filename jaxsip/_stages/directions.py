@@ -13,10 +13,20 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe, root
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
+from jaxsip._linalg.hull import Hull
 from jaxsip._linalg.krylov import conjugate_gradients
-from jaxsip._linalg.sparse import Indices, Sparse, identity, mixed_rows, places_of, sparse, stacked
+from jaxsip._linalg.sparse import (
+    Indices,
+    Sparse,
+    identity,
+    mixed_rows,
+    places_of,
+    sparse,
+    stacked,
+    zero_row,
+)
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.problem import Problem
+from jaxsip._problem.polyhedron import curvature_of
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._stages.lagrangian import Hessian
@@ -40,7 +50,7 @@ class Iterative:
     # A direction may leave this share of the gradient.
     forcing: ClassVar[float] = 1e-3
 
-    def basis(self, problem: Problem) -> Any:
+    def basis(self, hull: Hull | None) -> Any:
         """Returns a basis of what the equalities leave free, if the method needs one."""
         return None
 
@@ -64,8 +74,8 @@ class Dense(Iterative):
     iterations = 8
     forcing = 1e-5
 
-    def basis(self, problem: Problem) -> Array | None:
-        return None if problem.linear.hull is None else problem.linear.hull.complement()
+    def basis(self, hull: Hull | None) -> Array | None:
+        return None if hull is None else hull.complement()
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
         x, equalities = hessian.point.x, hessian.function.terms.equalities
@@ -105,6 +115,10 @@ def _factorised(hessian: Hessian, basis: Array) -> Array:
             removed.append(jax.vmap(removal, 1, 1)(image))
         images.append(image.reshape(-1, len(basis)))
     matrix = jnp.eye(len(basis), dtype=basis.dtype)
+    if function.cost is not None:
+        matrix = function.damping * matrix + jax.vmap(function.cost.times)(basis) @ basis.T
+        # The basis may be padded with zero rows.
+        matrix += jnp.diag(jnp.all(basis == 0, axis=1))
     for image, change in zip(images, removed, strict=True):
         matrix += image.T @ change
     if not all(term.linear for term in function.terms):
@@ -142,9 +156,14 @@ class Preconditioned(Iterative):
             else:
                 matrices.append(matrix)
                 weights.append(shares)
+        if not matrices:
+            matrices, weights = [zero_row(x.size, x.dtype)], [jnp.zeros(1, x.dtype)]
         stiffness = jnp.maximum(jnp.concatenate([*weights, diagonal]), 0)
+        cost, damping = hessian.function.cost, hessian.function.damping
         try:
-            system = Saddle.of(stacked(matrices), 1 / stiffness)
+            system = Saddle.of(
+                stacked(matrices), 1 / stiffness, cost and curvature_of(cost, damping)
+            )
         except FillError:
             return hessian.along
         return lambda force: system.solve(force, jnp.zeros_like(stiffness))[0]

@@ -13,6 +13,7 @@ from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._stages.lagrangian import Lagrangian, Point
+from jaxsip._tracing.instances import select
 
 _PENALTY_GROWTH = 10.0
 # A penalty grows unless an update of the duals shrank its misfit by this factor. It grows in
@@ -39,6 +40,9 @@ _HOPELESS_BOOST = 100.0
 # most the second share of the decrement.
 _INNER_SHARE = 0.5
 _LEFT_BY_FULL_STEP = 0.3
+# The damping's force is negligible at this share of the tolerance. Its floor is eps to this power.
+_NEGLIGIBLE_SHARE = 0.01
+_LEAST_DAMPING_POWER = 1.2
 
 
 def is_due(
@@ -51,6 +55,9 @@ def is_due(
     # These three are in the norm of the Hessian.
     decrement = root(-dot(before.gradient, direction))
     enough = _INNER_SHARE * norm(roots * joined(function.misfits(point), x))
+    if function.cost is not None:
+        held_back = jnp.sqrt(function.damping) * norm(x - function.target)
+        enough = jnp.maximum(enough, jnp.where(function.cost.dropped, 0, _INNER_SHARE * held_back))
     noise = 4 * eps * norm(roots * supports)
     left = jnp.where(jnp.all(x == before.x + direction), _LEFT_BY_FULL_STEP, 1) * decrement
     # Only duals whose pulls are in balance can be scaled up, or turn into a certificate.
@@ -105,6 +112,7 @@ def with_penalties(
         * misfit
         * residuals.share_of_start(problem, x, point.estimates)
     )
+    work = work if problem.cost is None else 0 * work
     # Each update that has `waited` in vain shows that it needs to be smaller than it seemed.
     enough = problem.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
     settled = residuals.combined(problem, x, [misfit], work) <= enough
@@ -126,6 +134,9 @@ def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Arra
     soft, penalties = point.estimates.map(jnp.subtract, hard), joined(function.penalties, x)
     pulls = (term.pull(x, y) for term, y in zip(function.terms, soft, strict=True) if term.soft)
     best = divide(excess + dot(total, function.target - sum(pulls) - x), dot(total, total), jnp.inf)
+    if problem.cost is not None:
+        # These rules are for a projection, which the problem becomes if its cost gets stuck.
+        best, stuck = jnp.where(problem.cost.dropped, best, 1), stuck & problem.cost.dropped
     size = jnp.maximum(problem.moved_size(x), problem.scale)
     farthest = jnp.minimum(eps**-_REACH_POWER * size, divide(excess, weight) / (100 * eps))
     boost = jnp.minimum(
@@ -143,6 +154,16 @@ def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Arra
     return function._replace(
         terms=terms, target=jnp.where(hopeless, x, function.target), duals=duals
     )
+
+
+def recentred(problem: Problem, function: Lagrangian, x: Array) -> Lagrangian:
+    """Moves a cost's target to x, and lowers the damping if its force was not negligible."""
+    force = function.damping * norm(x - function.target)
+    negligible = _NEGLIGIBLE_SHARE * problem.tolerances.rtol * norm(problem.cost.force_sizes(x))
+    damping = function.damping / jnp.where(force > negligible, _PENALTY_GROWTH, 1)
+    after = x, jnp.maximum(damping, epsilon(x) ** _LEAST_DAMPING_POWER)
+    target, damping = select(problem.cost.dropped, (function.target, function.damping), after)
+    return function._replace(target=target, damping=damping)
 
 
 def rescaled(old: ByKind[Term], new: ByKind[Term], duals: Duals) -> Duals:

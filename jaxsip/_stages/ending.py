@@ -43,12 +43,15 @@ def conclude(
     proof = select(
         status == Status.INFEASIBLE.value, frozen.certificate, certificate.blank(problem)
     )
+    bounded = any(term.bounded for term in (*problem.terms, *problem.restated))
+    if frozen.fall is not None:
+        # Without its cost a solve may have stalled or escaped too, and then nothing is known.
+        unknown = (status == Status.DIVERGED.value) & (bounded | (status != frozen.fall.status))
+        status = jnp.where(unknown, Status.STALLED.value, status)
+        direction = jnp.where(status == frozen.fall.status, frozen.fall.direction, 0)
+        proof = dataclasses.replace(proof, direction=direction)
     # Polyhedra cannot approach each other without meeting, and a bounded set leaves nowhere to go.
-    if (
-        problem.soft
-        or _polyhedral(problem)
-        or any(t.bounded for t in (*problem.terms, *problem.restated))
-    ):
+    elif problem.soft or _polyhedral(problem) or bounded:
         status = jnp.where(status == Status.DIVERGED.value, Status.STALLED.value, status)
     elif final:
         stuck, usual = is_stuck(status), (status, proof.direction)
@@ -59,7 +62,7 @@ def conclude(
     x, violation = last, progress.violation
     if outset is not None:
         useless = (progress.steps == 0) | (outset.violation < violation)
-        kept = (Status.CONVERGED, Status.DIVERGED, Status.INVALID_INPUT)
+        kept = (Status.CONVERGED, Status.DIVERGED, Status.INVALID_INPUT, Status.UNBOUNDED)
         for own in kept:
             useless &= status != own.value
         x, violation = select(useless, tuple(outset), (x, violation))

@@ -16,11 +16,11 @@ from jaxsip._judge.certificate import Proof
 from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import Duals, joined, split
-from jaxsip._problem.polyhedron import all_rows
+from jaxsip._problem.polyhedron import all_rows, curvature_of
 from jaxsip._problem.problem import Problem
 from jaxsip._qp import interior
 from jaxsip._qp.interior import Iterate, Polyhedron
-from jaxsip._qp.saddle import Saddle, pull_of, values_of
+from jaxsip._qp.saddle import Curvature, Saddle, pull_of, values_of
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
 from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
@@ -41,6 +41,11 @@ _PATIENCE = 30
 _IDLE_STEPS = 5
 # Multipliers below eps to this power of the largest are no part of a ray.
 _RAY_POWER = 0.7
+# Under a cost, eps to these powers keeps the system definite, on the path and in a trial.
+_DAMPING_POWER = 0.65
+_TRIAL_DAMPING_POWER = 0.45
+# A step of this many times the problem's size may be one along which a cost falls without end.
+_LONG_STEP = 100.0
 
 
 class _Trial(NamedTuple):
@@ -68,6 +73,8 @@ class _Work(NamedTuple):
     patience: Patience
     # Of the multipliers' growth, which is progress too where the sets do not meet.
     growth: Patience
+    # Under a cost, the last step of the path if that was a long one.
+    heading: Array | None
 
 
 @record
@@ -83,6 +90,8 @@ class InteriorPoint(Stage):
         polyhedron, x = _polyhedron(problem), problem.clipped(problem.start)
         violations = jnp.maximum(-jnp.min(polyhedron.room(problem.start), axis=0), 0)
         size = jnp.maximum(jnp.max(violations), problem.tolerances.atol)
+        if problem.cost is not None:
+            size = jnp.maximum(size, problem.scale)
         point = interior.start(polyhedron, x, size)
         earlier = joined(progress.duals, x)
         earlier = jnp.pad(earlier, (0, len(violations) - len(earlier)))
@@ -99,13 +108,14 @@ class InteriorPoint(Stage):
             _RAY_DISTANCE * problem.scale,
             Patience.start(x),
             Patience.start(x),
+            None if problem.cost is None else jnp.zeros_like(x),
         )
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         polyhedron, trying = _polyhedron(problem), work.trial.left > 0
         held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(problem.start.dtype)
         softness = jnp.where(trying, held, interior.softness(polyhedron, work.point))
-        system = Saddle.of(polyhedron.matrix, softness)
+        system = Saddle.of(polyhedron.matrix, softness, _curvature(problem, work))
         after, status = lax.cond(trying, _try, _follow, problem, polyhedron, work, system)
         # The path is not Fejér monotone, so `find_point` shows only its end.
         shown = problem.clipped(after.point.x) if problem.nearest else None
@@ -114,7 +124,9 @@ class InteriorPoint(Stage):
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
         tried = progress.status == OFFERED
         x, revised = jnp.where(tried, work.trial.x, progress.x), work.trial.left < _TRIAL_STEPS - 1
-        return Candidate(x, _duals(problem, work.trial), lenient=revised, doubted=~tried)
+        return Candidate(
+            x, _duals(problem, work.trial), lenient=revised, doubted=~tried, heading=work.heading
+        )
 
     def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
         return certificate.of_ray(
@@ -124,6 +136,19 @@ class InteriorPoint(Stage):
 
 def _duals(problem: Problem, trial: _Trial) -> Duals:
     return split(problem.terms, trial.multipliers)
+
+
+def _curvature(problem: Problem, work: _Work) -> Curvature | None:
+    """A ray is sought as for a projection, since the cost has no part in it."""
+    if problem.cost is None:
+        return None
+    trying, eps = work.trial.left > 0, epsilon(problem.start)
+    plain = problem.cost.dropped | trying & work.trial.ray
+    damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, eps**_DAMPING_POWER)
+    # Far out, the duals are small beside x.
+    damping *= jnp.minimum(divide(problem.scale, norm(work.point.x), 1), 1)
+    curvature = curvature_of(problem.cost.weighted(~plain), jnp.where(plain, 0, damping))
+    return curvature._replace(diagonal=curvature.diagonal + plain)
 
 
 def _polyhedron(problem: Problem) -> Polyhedron:
@@ -152,14 +177,18 @@ def _follow(
     problem: Problem, polyhedron: Polyhedron, work: _Work, system: Saddle
 ) -> tuple[_Work, Array]:
     """Takes a step along the path, and starts a trial if one is due."""
-    point = interior.advance(polyhedron, problem.start, work.point, system)
+    point = interior.advance(polyhedron, problem.force(work.point.x), work.point, system)
     sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.max(point.slacks))
     point = select(sound, point, work.point)
     signed, room = point.signed, polyhedron.room(point.x)
     violation = jnp.max(jnp.maximum(-room, 0))
     error = violation + jnp.sqrt(point.gap(polyhedron.sides))
+    pull, heading, far = pull_of(polyhedron.matrix, signed), None, jnp.array(False)
+    if problem.cost is not None:
+        error += jnp.max(jnp.abs(problem.force(point.x) - pull))
+        far = norm(point.x - work.point.x) > _LONG_STEP * problem.scale
+        heading = jnp.where(far, point.x - work.point.x, 0)
 
-    pull = pull_of(polyhedron.matrix, signed)
     limits = jnp.where(signed > 0, polyhedron.upper, polyhedron.lower)
     depth = dot(pull, problem.clipped(problem.start)) - jnp.sum(
         jnp.where(signed == 0, 0, signed * limits)
@@ -188,8 +217,9 @@ def _follow(
         jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, work.ray_due), work.ray_due),
         patience,
         growth,
+        heading,
     )
-    return work, first_of((exhausted, Status.STALLED))
+    return work, first_of((exhausted, Status.STALLED), (far, OFFERED))
 
 
 def _try(
@@ -199,7 +229,7 @@ def _try(
     trial, matrix = work.trial, polyhedron.matrix
     held = trial.sides != 0
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
-    force = jnp.where(trial.ray, 0, problem.start - trial.x) - pull_of(matrix, trial.multipliers)
+    force = jnp.where(trial.ray, 0, problem.force(trial.x)) - pull_of(matrix, trial.multipliers)
     gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
     step, change, _ = system.refined(held, force, gap, _REFINEMENTS)
     x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change

@@ -36,13 +36,24 @@ class Lagrangian(NamedTuple):
     met: Array
     # One, or zero once the soft terms are given up in search of a certificate.
     softness: Array
+    # With a cost, the distance to `target` counts only by the `damping`.
+    cost: Any = None
+    damping: Any = None
+
+    def own_gradient(self, x: Array) -> Array:
+        if self.cost is None:
+            return x - self.target
+        return self.damping * (x - self.target) + self.cost.gradient(x)
+
+    def own_hessian(self, vector: Array) -> Array:
+        return vector if self.cost is None else self.damping * vector + self.cost.times(vector)
 
     def shifted(self, x: Array) -> list[Array]:
         parts = zip(self.terms, self.duals, self.penalties, strict=True)
         return [term.apply(x) + dual / penalty for term, dual, penalty in parts]
 
     def at(self, x: Array) -> "Point":
-        gradient, estimates, supports = x - self.target, [], []
+        gradient, estimates, supports = self.own_gradient(x), [], []
         parts = zip(self.terms, self.duals, self.shifted(x), self.penalties, strict=True)
         for term, dual, values, penalty in parts:
             support, removed = _projected(term, values)
@@ -97,7 +108,7 @@ def _projected(term: Term, values: Array) -> tuple[Array, Array]:
 
 
 class Hessian:
-    """The identity, plus L' N L for each term, plus the bends of functions.
+    """That of the objective, plus L' N L for each term, plus the bends of functions.
 
     L is the derivative of the term's `apply`. N is that of what its projection removes, times the
     penalty. `parts` holds each term with its dual and its product with N.
@@ -117,7 +128,7 @@ class Hessian:
         self.parts = list(map(part, function.terms, point.estimates, shifted, function.penalties))
 
     def __call__(self, vector: Array) -> Array:
-        result = vector + self.bends(vector)
+        result = self.function.own_hessian(vector) + self.bends(vector)
         for term, change in zip(self.function.terms, self._dual_changes(vector), strict=True):
             result += _finite(Term.pull(term, self.point.x, change))
         return result

@@ -1,5 +1,6 @@
 """The one loop. A stage takes steps until it offers a point, and the judge gives the status."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,15 +8,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import certificate
-from jaxsip._judge.residuals import measure
+from jaxsip._judge import certificate, gap, recession
+from jaxsip._judge.residuals import Candidate, Residuals, measure
 from jaxsip._linalg.arithmetic import quick_dot
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Certificate, History, Status
-from jaxsip._stages.stage import OFFERED, RUNNING, Offers, Progress, Stage, first_of
+from jaxsip._stages.stage import OFFERED, RUNNING, Fall, Offers, Progress, Stage, first_of
 from jaxsip._tracing.instances import any_instance, only_if, own, select
 from jaxsip._tracing.rare import rarely, where_needed
 from jaxsip._tracing.records import record, static
+
+# A stalled point this many tolerances outside the sets leaves it open whether they meet.
+_OUTSIDE = 100
 
 
 @record
@@ -67,7 +71,7 @@ def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: 
 
     def attempt(state: _State) -> _State:
         running = state.progress.status == RUNNING
-        current = problem.as_given(state.progress.as_given)
+        current = _current(problem, state.progress)
         step = functools.partial(_step, stage, current, limits)
         if limits.unroll:
             state = _unrolled(limits.max_steps, step, state)
@@ -77,9 +81,17 @@ def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: 
 
     out_of_steps = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
     progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
-    work = stage.init(problem.as_given(progress.as_given), progress)
+    work = stage.init(_current(problem, progress), progress)
     work, progress = _repeated(resumes, attempt, _State(work, progress))
-    return _certified(stage, problem.as_given(progress.as_given), work, progress, needed)
+    return _certified(stage, _current(problem, progress), work, progress, needed)
+
+
+def _current(problem: Problem, progress: Progress) -> Problem:
+    """Returns the problem that the solve has come to work on."""
+    if progress.fall is None:
+        return problem.as_given(progress.as_given)
+    stands = (progress.fall.status == RUNNING).astype(problem.start.dtype)
+    return dataclasses.replace(problem, cost=problem.cost.weighted(stands))
 
 
 def _any_runs(state: _State) -> Array:
@@ -123,6 +135,8 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     """Gives each instance that `ran` its status, which is `RUNNING` if it may try again."""
     problem, (work, progress) = lax.stop_gradient((problem, state))
     candidate = stage.candidate(problem, work, progress)
+    if problem.cost is not None:
+        candidate = candidate._replace(x=gap.snapped(problem, candidate.x, candidate.duals))
     candidate = candidate._replace(x=problem.clipped(candidate.x))
     residuals = measure(problem, candidate)
     converged, refuted = residuals.converged & ~progress.met_nan, jnp.array(False)
@@ -136,6 +150,9 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
         # A finite stage starts again from the given x0. Any other leaves that to its fallback.
         ((stage.offers == Offers.ONCE) | refuted & (not stage.finite), Status.STALLED),
     )
+    if progress.fall is not None:
+        fall, status, refuted = _fallen(problem, progress.fall, candidate, residuals, status, ran)
+        state = state._replace(progress=state.progress._replace(fall=fall))
     residual = jnp.maximum(residuals.residual, residuals.violation)
     ends, sound = ran & (status != RUNNING), residuals.violation < jnp.inf
     x = jnp.where(ends & sound, candidate.x, progress.x)
@@ -153,9 +170,40 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
         as_given=None if progress.as_given is None else progress.as_given | refuted,
     )
     work = stage.refused(problem, state.work, residuals)
-    if stage.finite and progress.as_given is not None:
+    if progress.fall is not None:
+        cold = progress._replace(x=problem.start, duals=problem.zero_duals())
+        work = only_if(refuted, lambda _: stage.init(_current(problem, progress), cold), work)
+    elif stage.finite and progress.as_given is not None:
         work = select(refuted, stage.init(problem.as_given(refuted), progress), work)
     return _State(work, progress)
+
+
+def _fallen(
+    problem: Problem, fall: Fall, candidate: Candidate, found: Residuals, status: Array, ran: Array
+) -> tuple[Fall, Array, Array]:
+    """Drops a cost that falls without end, or that is stuck far outside the sets.
+
+    Returns:
+        The new record, the status, and whether the stage must start again without the cost.
+    """
+    stands = fall.status == RUNNING
+    open_ = ran & stands & ((status == RUNNING) | is_stuck(status))
+    status = jnp.where((status == Status.CONVERGED.value) & ~stands, fall.status, status)
+
+    def examined(_: Fall) -> Fall:
+        direction, escaped = recession.cleaned(candidate.heading), status == Status.DIVERGED.value
+        falls = recession.falls(problem, direction)
+        ending = first_of(
+            (falls & recession.is_proof(problem), Status.UNBOUNDED),
+            (falls | escaped, Status.DIVERGED),
+            (is_stuck(status) & (found.relative_violation > _OUTSIDE), Status.STALLED),
+        )
+        return Fall(ending, jnp.where(falls | escaped, direction, 0))
+
+    suspect = open_ & (is_stuck(status) | jnp.any(candidate.heading != 0))
+    fall = only_if(suspect, examined, fall)
+    drops = stands & (fall.status != RUNNING)
+    return fall, jnp.where(drops, RUNNING, status), drops
 
 
 def _certified(

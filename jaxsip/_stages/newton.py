@@ -12,6 +12,9 @@ If the sets do not meet, y grows without bound while its pulls sum to x0 - x, wh
 y turns into a certificate. Scaling y to the best point of its own ray, which can only raise the
 dual objective, gets there in a few steps.
 
+Under a cost, that is added and the distance is only a damping, toward the last update's x. The
+damping falls while it holds x back. This is the proximal method of multipliers.
+
 The rounding in large duals can keep x from meeting a set of small scale. A point that is otherwise
 optimal is then projected onto the sets once more, from zero duals, and may move only a little.
 """
@@ -42,6 +45,7 @@ from jaxsip._tracing.instances import only_if, select
 from jaxsip._tracing.records import record, static
 
 _FIRST_PENALTY = 10.0
+_FIRST_DAMPING = 0.1
 # Newton steps before the duals are updated regardless, and updates without progress before
 # giving up. The latter covers the dozen that it takes the penalty to reach its limit.
 _MAX_INNER_STEPS = 40
@@ -90,6 +94,8 @@ class _Work(NamedTuple):
     end: tuple[Array, Duals, Array]
     misfit: Array
     found: Residuals
+    # Under a cost, the way between the last two updates if that was long.
+    heading: Array | None = None
 
 
 @record
@@ -106,7 +112,7 @@ class Newton(Stage):
     in_turn = True
 
     def prepared(self, problem: Problem) -> Self:
-        return dataclasses.replace(self, basis=self.method.basis(problem))
+        return dataclasses.replace(self, basis=self.method.basis(problem.linear.hull))
 
     def init(self, problem: Problem, progress: Progress) -> _Work:
         target = problem.start
@@ -140,9 +146,10 @@ class Newton(Stage):
         )
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        problem = problem.coarsened(work.patience.waited > _EXACT_PATIENCE)
+        scale, problem = problem.scale, problem.coarsened(work.patience.waited > _EXACT_PATIENCE)
+        problem = problem.around(work.point.x)
         updated, proved = only_if(
-            work.due, lambda _: _update(problem, work), (work, jnp.array(False))
+            work.due, lambda _: _update(problem, work, scale), (work, jnp.array(False))
         )
         updated = _remembered(problem, work, updated)
         ended = proved | (updated.patience.waited > _PATIENCE)
@@ -166,9 +173,8 @@ class Newton(Stage):
         point, waited = function.at(x), work.patience.waited
         hessian = Hessian(function, point)
         # Beside large duals, even a misfit far below the tolerance may have to be mended.
-        solve = self.method.solver(
-            hessian, self.basis, jnp.where(waited > 0, 0, problem.tolerance(x))
-        )
+        enough = jnp.where((waited > 0) | (problem.cost is not None), 0, problem.tolerance(x))
+        solve = self.method.solver(hessian, self.basis, enough)
         direction = solve(-point.gradient)
         # A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
         downhill = -point.gradient / largest(function.penalties, x)
@@ -177,7 +183,7 @@ class Newton(Stage):
         misfit = norm(joined(function.misfits(reached), x))
         near = (misfit <= _NEAR * problem.tolerance(reached.x)) | (waited > 1)
         error = jnp.full_like(misfit, jnp.inf)
-        if problem.soft or self.cones:
+        if problem.cost is None and (problem.soft or self.cones):
             # Their forces can be so large that rounding alone unbalances them.
             wanted = near & (problem.soft | (waited > 0))
             error = only_if(wanted, lambda _: _error(problem, hessian, solve, direction), error)
@@ -212,6 +218,11 @@ class Newton(Stage):
             error=jnp.where(best.found & offered, best.residual, jnp.inf),
             lenient=work.patience.waited > _EXACT_PATIENCE,
             doubted=strayed | ~offered,
+            heading=None
+            if problem.cost is None
+            else jnp.where(
+                progress.status == Status.DIVERGED.value, x - work.function.target, work.heading
+            ),
         )
 
     def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
@@ -236,10 +247,14 @@ def _started(problem: Problem, target: Array, optimal: _Optimal, duals: Duals, e
     function = Lagrangian(
         problem.terms_at(x), target, duals, penalties, hull, met, jnp.ones_like(problem.scale)
     )
+    heading = None
+    if problem.cost is not None:
+        damping = jnp.where(problem.cost.dropped, 1, _FIRST_DAMPING).astype(x.dtype)
+        function, heading = function._replace(target=x, cost=problem.cost, damping=damping), 0 * x
     misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
     no, unknown = jnp.array(False), jnp.full_like(problem.scale, jnp.inf)
     last = no, no, (x, duals, unknown), unknown, _guessed(unknown)
-    return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last)
+    return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last, heading)
 
 
 def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -259,7 +274,7 @@ def _rounding_in_pulls(terms: ByKind[Term], point: Point) -> Array:
     return epsilon(point.x) * sum(sizes) * probe(point.x.size, point.x.dtype)
 
 
-def _update(problem: Problem, work: _Work) -> tuple[_Work, Array]:
+def _update(problem: Problem, work: _Work, scale: Array) -> tuple[_Work, Array]:
     """Updates the duals and the penalties, and says whether the duals prove the sets disjoint."""
     restoring = work.optimal.found | (not problem.nearest)
     may_settle = jnp.where(restoring, work.found.inside, ~work.found.hidden)
@@ -269,6 +284,10 @@ def _update(problem: Problem, work: _Work) -> tuple[_Work, Array]:
     )
     function = dual_update.with_duals(problem, function, work.point, stuck)
     updated = work._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0))
+    if problem.cost is not None:
+        way = work.point.x - work.function.target
+        function = dual_update.recentred(problem, function, work.point.x)
+        updated = updated._replace(function=function, heading=jnp.where(norm(way) > scale, way, 0))
     return updated, dual_update.proves_empty(problem, work.function, work.point)
 
 
@@ -294,7 +313,9 @@ def _remembered(problem: Problem, work: _Work, updated: _Work) -> _Work:
     if not problem.nearest:
         return updated
     # Soft terms would pull on a point that is only to be restored.
-    ready = found.optimal & (found.relative_violation > 1) & (not problem.soft)
+    ready = (
+        found.optimal & (found.relative_violation > 1) & (not problem.soft and problem.cost is None)
+    )
     ready &= updated.patience.waited > _EXACT_PATIENCE
     better = work.near & ~optimal.found & (ready | (found.residual < optimal.residual))
 

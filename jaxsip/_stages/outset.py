@@ -7,12 +7,13 @@ from jax import Array
 
 from jaxsip._judge import certificate, residuals
 from jaxsip._linalg.arithmetic import epsilon, largest, norm
+from jaxsip._problem import weighting
 from jaxsip._problem.domain import ways_in
 from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 from jaxsip._solution import History, Status
-from jaxsip._stages.stage import Progress, first_of
+from jaxsip._stages.stage import RUNNING, Fall, Progress, first_of
 
 
 class Outset(NamedTuple):
@@ -49,15 +50,20 @@ def begin(
         (invalid | ~jnp.isfinite(norm(start)), Status.INVALID_INPUT),
         (infeasible, Status.INFEASIBLE),
         (~jnp.isfinite(problem.scale), Status.INVALID_INPUT),
-        ((clipped == 0) & _inside(problem, x, measured), Status.CONVERGED),
+        (problem.cost is None and (clipped == 0) & _inside(problem, x, measured), Status.CONVERGED),
     )
     violation = jnp.where(invalid, jnp.inf, violation)
     residual = jnp.where(status == Status.CONVERGED.value, violation, distance)
     progress = fresh(problem, status, violation)._replace(
         residual=jnp.maximum(residual, violation),
-        as_given=jnp.array(False) if problem.nearest and implies_bounds(problem.terms) else None,
         certificate=proof,
     )
+    if problem.cost is not None:
+        problem = weighting.at_outset(problem)
+        fall = Fall(jnp.int32(RUNNING), jnp.zeros_like(x))
+        progress = progress._replace(residual=jnp.maximum(problem.scale, violation), fall=fall)
+    elif problem.nearest and implies_bounds(problem.terms):
+        progress = progress._replace(as_given=jnp.array(False))
     return problem, progress, Outset(x, violation)
 
 

@@ -21,6 +21,18 @@ OFFERED = -2
 _TRUSTED_POWER = 0.6
 
 
+class Fall(NamedTuple):
+    """Why a solve has dropped its cost, and now only asks whether the sets meet.
+
+    Attributes:
+        status: How it ends if they do, or `RUNNING` while the cost stands.
+        direction: In which the cost falls, or zero.
+    """
+
+    status: Array
+    direction: Array
+
+
 class Progress(NamedTuple):
     """What is known of an instance.
 
@@ -40,6 +52,7 @@ class Progress(NamedTuple):
     as_given: Array | None
     certificate: Certificate
     history: History | None
+    fall: Fall | None = None
 
 
 class Report(NamedTuple):

@@ -77,7 +77,7 @@ def read(
         raise ValueError(
             "warm_start must come from the same solver, on the same kinds and shapes of sets."
         )
-    if is_lone(problem.terms) and not problem.terms.listed:
+    if problem.cost is None and is_lone(problem.terms) and not problem.terms.listed:
         return None
     duals, trend = jnp.split(remembered, [count])
     return Earlier(jnp.append(x, duals), trend, status == Status.CONVERGED.value)
@@ -93,6 +93,13 @@ def resume(problem: Problem, progress: Progress, earlier: Earlier) -> Progress:
             duals = jnp.append(duals[np.argsort(order)], duals[len(order) :])
         return x, split(problem.terms, duals)
 
+    if problem.cost is not None:
+        # Duals are remembered in the user's units. x0 is only a guess, and no better one.
+        x, duals = unpacked(earlier.state)
+        duals, near = duals.map(lambda dual: problem.cost.weight * dual), problem.scale / 1000
+        useful = earlier.converged & jnp.all(jnp.isfinite(earlier.state))
+        resumed = progress._replace(x=x, duals=duals, residual=near)
+        return select(useful & (progress.status == RUNNING), resumed, progress)
     ahead = earlier.state + earlier.trend
     # A multiplier that would change its sign has run out instead.
     ahead = jnp.where((ahead * earlier.state > 0) | (jnp.arange(ahead.size) < size), ahead, 0)

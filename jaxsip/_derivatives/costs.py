@@ -1,0 +1,213 @@
+"""The derivatives that a cost adds: its linear system, and that of its least value.
+
+The system is that of `systems.py`, with the cost's Hessian in H, which may then be singular. So it
+is solved by iterative refinement, from a solver for a nearby system in which H is definite. A
+correction along which nothing resists means that the answer is not unique, and is left out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._derivatives.systems import Answer, Context, System
+from jaxsip._judge import recession
+from jaxsip._linalg.anderson import Anderson
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.objective import Objective
+from jaxsip._problem.polyhedron import pool_of
+from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import Precision
+from jaxsip._qp import held
+from jaxsip._qp.linear import Clipped, Pooled
+from jaxsip._qp.pool import Limits, Pool
+from jaxsip._stages.directions import Iterative
+from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point
+from jaxsip._stages.patience import Patience
+from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.records import record, static
+
+# Refinement aims at eps to this power, and ends after so many rounds that do not halve its error.
+_TOLERANCE_POWER = 0.7
+_PATIENCE = 15
+# Newton's Hessian stands in with penalties of eps to minus this power, while a dual over its
+# penalty stays above so many roundings. The damping is so many roundings of such a penalty.
+_PENALTY_POWER = 0.4
+_LEAST_ROUNDINGS = 100
+_DAMPING_ROUNDINGS = 4
+
+# Takes the two right sides, and returns the two parts of an approximate solution.
+Nearby = Callable[[Array, Array], tuple[Array, Array]]
+
+
+@record
+class WithCost:
+    """Makes the system of a problem with this cost. Newton's `method` serves all but the pooled."""
+
+    cost: Objective
+    method: Iterative = static()
+
+    def __call__(self, *args: Any) -> "CostSystem":
+        return CostSystem(self.cost, self.method, *args)
+
+
+class _Refinement(NamedTuple):
+    given: Array
+    best: Array
+    error: Array
+    anderson: Anderson
+    patience: Patience
+    done: Array
+
+
+class CostSystem(System):
+    def __init__(
+        self,
+        cost: Objective,
+        method: Iterative,
+        answer: Answer,
+        terms: ByKind[Term],
+        ignored: ByKind[Array],
+        context: Context,
+    ) -> None:
+        super().__init__(answer, terms, ignored, dataclasses.replace(context, linear=Clipped()))
+        self.cost, self.method, self.linear = cost, method, context.linear
+        self.stiffness = jnp.maximum(jnp.mean(cost.diagonal), 1)
+
+    def solve_transposed(self, right: Answer) -> Answer:
+        solved, size = self.context.solved, self.x.size
+        force, gap = (jnp.where(solved, own, 0) for own in (right.x, self._join(right.duals)))
+        nearby = self._by_active_set() if isinstance(self.linear, Pooled) else self._by_newton()
+        # In these units both parts of the solution count alike.
+        units = jnp.append(jnp.full_like(force, self.stiffness), jnp.ones_like(gap))
+
+        def refine(state: _Refinement) -> _Refinement:
+            step, weights = jnp.split(state.given / units, [size])
+            normal = self._normal(weights)
+            change, others = nearby(
+                force - self._curved(step) - self._pull(normal),
+                gap - self._push(step) + weights - normal,
+            )
+            flat = (state.anderson.calls > 0) & self._is_free(change)
+            along = divide(dot(change, step + change), dot(change, change)) * change
+            correction = units * jnp.append(jnp.where(flat, 0, change), others)
+            found = state.given + units * jnp.append(change - jnp.where(flat, along, 0), others)
+            error = divide(norm(correction), norm(state.given + correction))
+            anderson, given = state.anderson.extrapolate(state.given, found)
+            best, error = select(~(error >= state.error), (found, error), (state.best, state.error))
+            patience = state.patience.after(error)
+            done = ~(error > epsilon(step) ** _TOLERANCE_POWER) | (patience.waited >= _PATIENCE)
+            after = _Refinement(
+                jnp.where(flat, found, given), best, error, anderson, patience, done
+            )
+            return select(state.done, state, after)
+
+        zero, unknown = jnp.zeros_like(units), jnp.full_like(self.stiffness, jnp.inf)
+        state = _Refinement(
+            zero, zero, unknown, Anderson.start(zero), Patience.start(zero), ~solved
+        )
+        state = lax.while_loop(lambda state: any_instance(~state.done), refine, state)
+        sound = (state.error <= Precision.of(zero.dtype).accuracy) & self.context.reliable
+        found = jnp.where(sound | jnp.all(state.best == 0), state.best / units, jnp.nan)
+        found = jnp.where(solved, found, 0)
+        return Answer(found[:size], self._split(found[size:]))
+
+    def _bends(self, vector: Array) -> Array:
+        return sum(self._masked(own.bend(vector) for own in self.slopes), jnp.zeros_like(vector))
+
+    def _curved(self, vector: Array) -> Array:
+        return self.cost.times(vector) + self._bends(vector)
+
+    def _is_free(self, step: Array) -> Array:
+        """Says whether neither the cost nor a constraint resists a step."""
+        direction = recession.cleaned(step)
+        values = self._push(direction)
+        resistance = dot(values, self._normal(values)) + dot(direction, self._bends(direction))
+        free = self.cost.is_flat(direction) & (resistance <= _DAMPING_ROUNDINGS * epsilon(step))
+        return free & jnp.any(direction != 0)
+
+    def _by_active_set(self) -> Nearby:
+        pool, frame = pool_of(self.terms), self.linear.whitened  # type: ignore[attr-defined]
+        binding = self._normal(jnp.ones_like(frame.gains)) > 0
+        # Where more constraints bind than are needed, those that push the hardest are kept.
+        ranks = jnp.where(pool.limits.equal, jnp.inf, jnp.abs(self._join(self.duals)))
+        weight = jnp.where(jnp.any(self.cost.diagonal > 0), self.cost.weight, 1)
+
+        def nearby(force: Array, gap: Array) -> tuple[Array, Array]:
+            ends = (jnp.where(binding, frame.gains * gap, end) for end in (-jnp.inf, jnp.inf))
+            limits, point = Limits(*ends), frame.force(force) / weight
+            normals = Pool(frame.matrices, limits).normals(force)
+            found = held.project(
+                normals, limits, point, 0 * gap, ranks, self.context.data_precision
+            )
+            step = frame.step(found.point)
+            weights = weight * frame.gains * found.multipliers
+            return step, jnp.where(binding, weights, self._push(step) - gap)
+
+        return nearby
+
+    def _by_newton(self) -> Nearby:
+        """With W the Hessian's N, the duals are (I + W - W / penalty) (L step - gap)."""
+        x, eps, hull = self.x, epsilon(self.x), self.linear.hull
+        most = self.stiffness * eps**-_PENALTY_POWER
+        values = self.terms.map(lambda term: term.apply(x))
+
+        def penalty(term: Term, dual: Array, own: Array) -> Array:
+            noise = _LEAST_ROUNDINGS * eps * term.block_lengths(own)
+            resolved = jnp.clip(divide(term.block_lengths(dual), noise, most), 1, most)
+            limits: Any = term if isinstance(term, RowTerm | BoundTerm) else term.limits
+            fixed = limits is not None and limits.lower is not None and not term.soft
+            return jnp.where(fixed and limits.lower == limits.upper, most, resolved)
+
+        penalties = self.terms.map(penalty, self.duals, values)
+        # The Hessian is taken at the support points, which a high penalty would miss otherwise.
+        shifts = self.terms.map(
+            lambda term, y, own, s, flags: y + s * (term.proximal(own + y, flags) - own),
+            self.duals, values, penalties, self.context.saturated,
+        )  # fmt: skip
+        one, damping = jnp.ones_like(most), _DAMPING_ROUNDINGS * eps * most
+        function = Lagrangian(
+            self.terms, x, shifts, penalties, hull, one > 0, one, self.cost, damping
+        )
+        hessian = Hessian(function, Point(x, x, self.duals, values))
+        solve = self.method.solver(hessian, self.method.basis(hull), 0 * one)
+
+        def removed(vector: Array) -> Array:
+            parts = zip(hessian.parts, self._split(vector), strict=True)
+            return self._join(self._masked(removal(own) for (_, _, removal), own in parts))
+
+        def nearby(force: Array, gap: Array) -> tuple[Array, Array]:
+            count = 0 if hull is None else self.terms.polyhedral[0].size
+            onto = jnp.zeros_like(x) if hull is None else hull.solve(gap[:count])
+            right = force + self._pull(removed(gap)) - hessian(onto)
+            step = onto + solve(hessian.along(right))
+            misfit = self._push(step) - gap
+            forces = removed(misfit)
+            weights = misfit + forces - forces / self._join(penalties)
+            if hull is None:
+                return step, weights
+            rest = force - function.own_hessian(step) - self._bends(step)
+            rest -= self._pull(jnp.pad(forces[count:], (count, 0)))
+            return step, jnp.append(hull.multipliers(rest), weights[count:])
+
+        return nearby
+
+
+def least_value(answer: Answer, cost: Objective, terms: ByKind[Term], saturated: Any) -> Array:
+    """Returns the augmented Lagrangian, in the user's units.
+
+    It equals the least cost and is stationary in x and the duals, so that neither a kink of a
+    penalty nor a choice among answers reaches its derivative.
+    """
+    total = cost.value(answer.x)
+    for term, dual, flags in zip(terms, answer.duals, saturated, strict=True):
+        values = term.apply(answer.x)
+        support = term.proximal(values + dual, flags)
+        total += dot(dual + (values - support) / 2, values - support)
+        if term.soft:
+            total += term.penalty(support, flags)
+    return total / cost.weight

@@ -1,0 +1,125 @@
+"""Measures how nearly a point of the sets minimises a cost.
+
+Two things must hold. The forces on each entry balance, relative to what was summed there. And the
+duality gap is small beside the cost itself: it is the work that the duals do on their misfits,
+plus that of the unbalanced force over the length of x. Each error is first forgiven its rounding.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import Term
+
+_ROUNDINGS = 4
+# The gap may be this many times rtol of the cost, which is a fifth of the promise or less.
+_GAP_TOLERANCES = 20
+# Duals that cancel loosen the balance only up to this many times the cost's own forces.
+_MOST_CANCELLATION = 1e3
+# Beyond this many times the problem's scale, rounding may hide that the cost falls without end.
+_FAR = 100
+
+
+def relative_error(problem: Problem, x: Array, duals: Duals, *, scale: Array) -> Array:
+    """Returns the error as a multiple of its tolerance. `scale` is the problem's, before x."""
+    cost, (rtol, atol) = problem.cost, (problem.tolerances.rtol, problem.tolerances.atol)
+    noise, own = _ROUNDINGS * epsilon(x), cost.force_sizes(x)
+    imbalance, value, pulls = cost.gradient(x), cost.value(x), jnp.zeros_like(x)
+    work, errors, strongest = jnp.zeros_like(scale), [], largest(map(jnp.abs, duals), x)
+    for given, term, dual in zip(problem.terms, problem.terms_at(x), duals, strict=True):
+        values = term.apply(x)
+        dual, support = with_support(problem, term, x, dual)
+        imbalance += term.pull(x, dual)
+        pulls += pull_sizes(term, x, dual)
+        value += term.penalty(values)
+        scales = _scales(problem, given, x, values)
+        misfits = jnp.maximum(term.block_lengths(values - support) - noise * scales - atol, 0)
+        forces = term.block_lengths(dual)
+        if term.caps is not None:
+            forces = jnp.where(jnp.isfinite(term.caps), term.caps, forces)
+        elif term.soft:
+            errors.append(misfits / problem.tolerances.allowed(scales))
+        shares = 1 if term.entrywise else divide(dual**2, term.block_lengths(dual) ** 2, 1)
+        work += dot(forces * shares, misfits)
+
+    # An entry on which only noise acts has the rounding of the others, at its own stiffness.
+    roots = jnp.sqrt(cost.diagonal)
+    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + atol * norm(roots))
+    floors += jnp.where(pulls > 0, noise * strongest, 0)
+    unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
+    sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
+    errors.append(jnp.where(unbalanced == 0, 0, unbalanced / (rtol * sizes + floors)))
+
+    gap = work + dot(unbalanced, jnp.maximum(jnp.abs(x) - atol, 0))
+    if cost.rows is not None and cost.factor is not None:
+        # The rounding in a fit's gradient is of its squared conditioning, which this sees through.
+        gap += dot(*[cost.factor.basis @ imbalance] * 2) / (2 * cost.weight)
+    rounding = cost.rounding(x)
+    allowed = _GAP_TOLERANCES * rtol * jnp.abs(value) + _ROUNDINGS * rounding
+    errors.append(jnp.where(gap == 0, 0, gap / (allowed + atol**2 * dot(roots, roots))))
+    fall = -cost.weight * dot(cost.linear, x)
+    blurred = (norm(x) > _FAR * scale) & (fall > 0) & (rounding > fall / _FAR)
+    return jnp.where(blurred, jnp.inf, largest(errors, x))
+
+
+def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+    """Returns a dual vector much like this one and its support point, whatever the cost's unit."""
+    values, lengths = term.apply(x), term.block_lengths(dual)
+    tolerances = problem.tolerances
+    size = jnp.maximum(largest([jnp.abs(x)], x), divide(tolerances.atol, tolerances.rtol))
+    step = divide(jnp.maximum(term.block_lengths(values), size), lengths, 1)
+    shifted = values + step * dual
+    support = term.project(shifted)
+    removed = term.yielded(shifted, shifted - support, step)
+    support = shifted - removed if term.soft else support
+    if term.entrywise:
+        return dual, support
+    return jnp.where(lengths > 0, removed / step, 0), support
+
+
+def pull_sizes(term: Any, x: Array, dual: Array) -> Array:
+    """Returns the size of what is summed for each entry of a term's pull."""
+    if isinstance(term, RowTerm):
+        return jnp.abs(dual) @ abs(term.matrix)
+    if isinstance(term, BoundTerm) or (term.in_place and term.pieces == 1):
+        return term.block_lengths(dual)
+    return jnp.full_like(x, norm(dual))
+
+
+def _scales(problem: Problem, term: Term, x: Array, values: Array) -> Array:
+    """Returns, for each value, the size of what it and its support point are computed from."""
+    if isinstance(term, BoundTerm):
+        return jnp.abs(x)
+    if isinstance(term, RowTerm):
+        return term.scales(problem.sizes(term, x))
+    data = jnp.minimum(term.magnitude, problem.scale)
+    return jnp.maximum(term.block_lengths(values), jnp.maximum(largest([jnp.abs(x)], x), data))
+
+
+def snapped(problem: Problem, x: Array, duals: Duals) -> Array:
+    """Puts x exactly on the bounds that bind, hard or soft, and on a projection's zeros."""
+    near = problem.precision.accuracy * largest([jnp.abs(x)], x) + problem.tolerances.atol
+    term: Any
+    for term, dual in reversed(list(zip(problem.terms, duals, strict=True))):
+        binds = (dual != 0) & (term.caps is None or jnp.abs(dual) < term.caps * (1 - epsilon(x)))
+        target, alone = x, term.in_place and term.pieces == 1
+        if isinstance(term, RowTerm) and term.soft:
+            # Soft bounds are unit rows of one entry.
+            binds &= term.scales(jnp.ones_like(x)) == 1
+            counts = binds.astype(x.dtype) @ abs(term.matrix)
+            target = divide(jnp.where(binds, _pressed(term, dual), 0) @ term.matrix, counts, x)
+        elif isinstance(term, BoundTerm) or (alone and term.entrywise):
+            target = jnp.where(binds, _pressed(term.limits or term, dual), x)
+        elif alone and term.trusted and not (term.smooth or term.soft):
+            target = jnp.where(with_support(problem, term, x, dual)[1] == 0, 0, x)
+        x = x if target is x else jnp.where(jnp.abs(target - x) <= near, target, x)
+    return x
+
+
+def _pressed(limits: Any, dual: Array) -> Array:
+    return limits.upper if limits.lower is None else jnp.where(dual > 0, limits.upper, limits.lower)

@@ -1,0 +1,89 @@
+"""Finds variables in which a semidefinite Hessian H = Q + A' A is nearly the identity.
+
+It factorises H plus a diagonal ridge, the least of a few that leaves the factor well defined. A' A
+is never formed. The ridge depends on H alone, so a batch that shares H shares the factor.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import dot, epsilon
+from jaxsip._tracing.instances import any_instance, one_at_a_time, select
+
+# Without a ridge, the factor's condition number may be eps to minus this power. Normals that the
+# change of variables brings closer than that would pass for parallel.
+_CONDITION_POWER = 0.62
+# And rounding Q may change its inverse by this share.
+_MOST_DOUBT = 0.05
+# The usual ridge is this share of the diagonal, or so many roundings for each root of n.
+_LEAST_RIDGE = 1e-10
+_RIDGE_ROUNDINGS = 4
+# Q is indefinite if it is so by more than this many roundings of its norm, for each root of n.
+_INDEFINITE_ROUNDINGS = 64
+# An entry without curvature gets eps to this power of the most that any has.
+_FLAT_POWER = 0.5
+
+
+class Factor(NamedTuple):
+    """`basis` is B with B (H + ridge) B' = I, or its diagonal if H is diagonal.
+
+    Attributes:
+        condition: Of H + ridge, once its diagonal is scaled to one.
+        indefinite: Whether Q is.
+    """
+
+    basis: Array
+    condition: Array
+    indefinite: Array
+
+
+def leeway(size: int, rounding: float) -> float:
+    """Returns how far below zero rounding may take an eigenvalue, as a share of the diagonal."""
+    return _INDEFINITE_ROUNDINGS * rounding * size**0.5
+
+
+def factorise(matrix: Any, rows: Any, own: Array, diagonal: Array, rounding: float) -> Factor:
+    """Takes Q or its diagonal, A, the diagonals of Q and of H, and the data's relative rounding."""
+    size, eps, peak = len(diagonal), epsilon(diagonal), jnp.max(diagonal)
+    lightest = jnp.where(diagonal > 0, eps ** (2 * _CONDITION_POWER), eps**_FLAT_POWER) * peak
+    floors = jnp.where(peak > 0, jnp.maximum(lightest - diagonal, 0), 1).astype(diagonal.dtype)
+    slack = leeway(size, rounding) * jnp.max(jnp.abs(own))
+    negative = jnp.min(own) < -slack
+    if rows is None and matrix.ndim == 1:
+        return Factor(lax.rsqrt(diagonal + floors), jnp.ones_like(peak), negative)
+    share = max(_LEAST_RIDGE, _RIDGE_ROUNDINGS * eps * size**0.5)
+
+    def attempt(state: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
+        level, done, found = state
+        ridge = floors + jnp.where(level > 0, share, 0) * diagonal + jnp.where(level > 1, slack, 0)
+        basis = _inverse_root(matrix, rows, ridge)
+        squares = jnp.ones(size, basis.dtype) @ basis**2
+        condition = dot(squares, diagonal)
+        sound = condition < eps ** (-2 * _CONDITION_POWER)
+        if matrix is not None and matrix.ndim == 2:
+            sound &= eps * dot(squares, own) < jnp.where(level > 0, 1 / _MOST_DOUBT, _MOST_DOUBT)
+        basis = jnp.where(jnp.isfinite(basis), basis, 0)
+        return level + 1, done | sound, select(done, found, Factor(basis, condition, ~sound))
+
+    blank = Factor(jnp.zeros((size, size), diagonal.dtype), peak, jnp.array(False))
+    found = lax.while_loop(
+        lambda state: any_instance(~state[1]) & (state[0] < 3),
+        attempt,
+        (jnp.int32(0), jnp.array(False), blank),
+    )[2]
+    return found._replace(indefinite=found.indefinite | negative)
+
+
+@one_at_a_time
+def _inverse_root(matrix: Any, rows: Any, ridge: Array) -> Array:
+    if matrix is None or matrix.ndim == 1:
+        lower = jnp.diag(jnp.sqrt(ridge if matrix is None else jnp.maximum(matrix, 0) + ridge))
+    else:
+        lower = jnp.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
+    if rows is not None:
+        lower = jnp.linalg.qr(jnp.concatenate([rows, lower.T]), mode="r").T
+    identity = jnp.eye(len(ridge), dtype=ridge.dtype)
+    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)

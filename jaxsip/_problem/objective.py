@@ -1,0 +1,171 @@
+"""A cost as solvers see it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg.arithmetic import dot, epsilon
+from jaxsip._linalg.sparse import (
+    Matrix,
+    Sparse,
+    column_sums,
+    dense,
+    finite_entries,
+    identity,
+    mapped,
+    rows_times,
+    stacked,
+)
+from jaxsip._sets.parts import not_finite
+from jaxsip._tracing.records import record
+
+# The image of a direction vanishes if it is within this many roundings of what was summed.
+_NULL_ROUNDINGS = 32
+
+
+@record
+class Objective:
+    """weight (linear . x + x' matrix x / 2 + norm(rows x - targets)^2 / 2).
+
+    Attributes:
+        matrix: Symmetric. A diagonal one is held as a vector.
+        weight: Gives the forces the unit of x, as the terms' duals have. It is zero once a solve
+            has dropped the cost, to find out whether the sets meet.
+        factor: See `_linalg/whitening.py`. It is of the cost without its weight.
+    """
+
+    linear: Array
+    matrix: Matrix | None = None
+    rows: Matrix | None = None
+    targets: Any = None
+    weight: Any = 1.0
+    factor: Any = None
+
+    @property
+    def curved(self) -> bool:
+        return self.matrix is not None or self.rows is not None
+
+    @property
+    def has_dense_matrix(self) -> bool:
+        parts = self.matrix, self.rows
+        return any(isinstance(part, Array) and part.ndim == 2 for part in parts)
+
+    @property
+    def dropped(self) -> Array:
+        return self.weight == 0
+
+    def plus(self, other: "Objective") -> "Objective":
+        fits = [own for own in (self, other) if own.rows is not None]
+        return Objective(
+            self.linear + other.linear,
+            _sum(self.matrix, other.matrix),
+            stacked([own.rows for own in fits]) if fits else None,
+            jnp.concatenate([own.targets for own in fits]) if fits else None,
+        )
+
+    def weighted(self, factor: Any) -> "Objective":
+        return dataclasses.replace(self, weight=self.weight * factor)
+
+    def cleaned(self) -> tuple["Objective", Array]:
+        """Replaces what is not finite, which would reach shared gradients, and says if any was."""
+        parts = self.linear, self.matrix, self.rows, self.targets
+        return Objective(*finite_entries(parts)), not_finite(*parts)
+
+    def written_out(self) -> "Objective":
+        matrix, rows = (None if own is None else dense(own) for own in (self.matrix, self.rows))
+        return dataclasses.replace(self, matrix=matrix, rows=rows)
+
+    def value(self, x: Array) -> Array:
+        total = dot(self.linear + self._product(x) / 2, x)
+        if self.rows is not None:
+            misfits = self.rows @ x - self.targets
+            total += dot(misfits, misfits) / 2
+        return self.weight * total
+
+    def gradient(self, x: Array) -> Array:
+        total = self.linear + self._product(x)
+        if self.rows is not None:
+            total += (self.rows @ x - self.targets) @ self.rows
+        return self.weight * total
+
+    def times(self, vector: Array) -> Array:
+        """Multiplies by the Hessian."""
+        total = self._product(vector)
+        return self.weight * (
+            total if self.rows is None else total + self.rows @ vector @ self.rows
+        )
+
+    def curvature(self, vector: Array) -> Array:
+        """Returns vector' Hessian vector."""
+        image = vector[:0] if self.rows is None else self.rows @ vector
+        return self.weight * (dot(vector, self._product(vector)) + dot(image, image))
+
+    @property
+    def diagonal(self) -> Array:
+        """Of the Hessian."""
+        total = jnp.zeros_like(self.linear) if self.matrix is None else diagonal_of(self.matrix)
+        if self.rows is not None:
+            total += column_sums(mapped(jnp.square, self.rows))
+        return self.weight * jnp.maximum(total, 0)
+
+    def force_sizes(self, x: Array) -> Array:
+        """Returns the size of what is summed for each entry of the gradient."""
+        return self._absolute().gradient(jnp.abs(x))
+
+    def rounding(self, x: Array) -> Array:
+        """Returns how much rounding the data would change the value."""
+        sizes, eps = self._absolute(), epsilon(x)
+        total = dot(sizes.linear + sizes._product(jnp.abs(x)), jnp.abs(x))
+        if self.rows is not None:
+            noise = sizes.rows @ jnp.abs(x) - sizes.targets
+            total += dot(jnp.abs(self.rows @ x - self.targets) + 4 * eps * noise, noise)
+        return eps * self.weight * total
+
+    def is_flat(self, direction: Array) -> Array:
+        """Says whether the curvature along a direction is no more than the data's rounding."""
+        sizes, lengths, eps = self._absolute(), jnp.abs(direction), epsilon(direction)
+        flat = dot(direction, self._product(direction)) <= eps * dot(
+            lengths, sizes._product(lengths)
+        )
+        if self.rows is not None:
+            image, most = self.rows @ direction, _NULL_ROUNDINGS * eps * (sizes.rows @ lengths)
+            flat &= dot(image, image) <= dot(most, most)
+        return flat
+
+    def _product(self, x: Array) -> Array:
+        if self.matrix is None:
+            return jnp.zeros_like(x)
+        return self.matrix * x if self.matrix.ndim == 1 else self.matrix @ x
+
+    def _absolute(self) -> "Objective":
+        """Returns the cost in which nothing cancels at a positive x."""
+        own = lax.stop_gradient(self)
+        linear, matrix, rows = jax.tree.map(jnp.abs, (own.linear, own.matrix, own.rows))
+        return Objective(
+            linear, matrix, rows, None if rows is None else -abs(own.targets), own.weight
+        )
+
+
+def diagonal_of(matrix: Matrix) -> Array:
+    if isinstance(matrix, Sparse):
+        return column_sums(matrix.only(matrix.rows.array == matrix.columns.array))
+    if matrix.ndim == 1:
+        return matrix
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def _sum(left: Matrix | None, right: Matrix | None) -> Matrix | None:
+    if left is None or right is None:
+        return right if left is None else left
+    if left.ndim == right.ndim == 1:
+        return left + right
+    left, right = (
+        rows_times(own, identity(len(own), own.dtype)) if own.ndim == 1 else own
+        for own in (left, right)
+    )
+    if isinstance(left, Sparse) and isinstance(right, Sparse):
+        return left.plus(right)
+    return dense(left) + dense(right)

@@ -1,0 +1,50 @@
+"""Scales a cost so that its forces have the unit of x, which the solvers and the judge assume."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, largest, norm
+from jaxsip._problem.kinds import Duals
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import ENDLESS, Term
+
+
+def at_outset(problem: Problem) -> Problem:
+    """x0 may say nothing of the size of the answer, so the sets' own numbers count too."""
+    typical = jnp.min(jnp.stack([_typical_size(term, problem.start) for term in problem.terms]))
+    scale = jnp.maximum(problem.scale, jnp.where(typical < jnp.inf, typical, 0))
+    scale = jnp.where(scale > 0, scale, 1)
+    cost = problem.cost
+    slope = cost.linear if cost.rows is None else cost.linear - cost.targets @ cost.rows
+    stiffness = jnp.maximum(jnp.mean(cost.diagonal), _length(slope) / scale)
+    return problem.with_scale(scale).weighted(divide(1, stiffness, 1))
+
+
+def at_answer(problem: Problem, x: Array, duals: Duals) -> Array:
+    """Returns the factor that makes the largest dual as large as x."""
+    size = largest([jnp.abs(x)], x)
+    size = jnp.where(size > problem.tolerances.atol, size, problem.scale)
+    strongest = largest(map(jnp.abs, duals), x)
+    usable = (strongest > problem.rounding(x)) & (strongest < jnp.inf) & (size < jnp.inf)
+    return jnp.where(usable, divide(size, strongest, 1), 1)
+
+
+def _length(vector: Array) -> Array:
+    """Returns the norm, though the squares may not be floats."""
+    peak = largest([jnp.abs(vector)], vector)
+    return peak * norm(divide(vector, peak))
+
+
+def _typical_size(term: Term, like: Array) -> Array:
+    """Returns the geometric mean of a term's limits, or infinity if it has none to go by."""
+    own: Any = term if isinstance(term, RowTerm | BoundTerm) else term.limits
+    if own is None:
+        sizes = jnp.asarray(term.magnitude, like.dtype)[None]
+    else:
+        sizes = jnp.abs(own.upper if own.lower is None else jnp.append(own.lower, own.upper))
+    known = (sizes > 0) & (sizes < ENDLESS)
+    logs = jnp.sum(jnp.log(jnp.where(known, sizes, 1)))
+    return jnp.exp(divide(logs, jnp.sum(known, dtype=like.dtype), jnp.inf))

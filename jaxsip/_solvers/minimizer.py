@@ -1,0 +1,150 @@
+"""The solver of `minimize`, and how it prepares a cost."""
+
+import dataclasses
+import enum
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip._linalg import whitening
+from jaxsip._linalg.arithmetic import epsilon, norm, probe
+from jaxsip._linalg.sparse import Sparse, has_sparse, sparse, zero_row
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.linear_terms import RowTerm
+from jaxsip._problem.objective import Objective, diagonal_of
+from jaxsip._problem.polyhedron import curvature_of, eliminated_form, pool_of
+from jaxsip._problem.problem import Problem
+from jaxsip._problem.terms import Term
+from jaxsip._qp.linear import Clipped, Linear, Pooled
+from jaxsip._qp.saddle import Saddle
+from jaxsip._qp.whitened import Whitened
+from jaxsip._sets.space import better_dense
+from jaxsip._solvers import method
+from jaxsip._solvers.base import Solver
+from jaxsip._stages.directions import Dense, Iterative, Preconditioned
+from jaxsip._stages.interior import InteriorPoint
+from jaxsip._stages.newton import Newton
+from jaxsip._stages.proximal import Proximal
+from jaxsip._stages.stage import Stage
+
+# A dense cost is factorised up to this many variables.
+_MAX_DENSE_SIZE = 2000
+# So few dense rows leave a sparse factorisation sparse.
+_FEW_ROWS = 50
+
+
+class Route(enum.Enum):
+    PROXIMAL = enum.auto()
+    INTERIOR = enum.auto()
+    NEWTON_DENSE = enum.auto()
+    NEWTON_SPARSE = enum.auto()
+    NEWTON_ITERATIVE = enum.auto()
+
+    @classmethod
+    def of(cls, terms: ByKind[Term], cost: Objective) -> "Route":
+        sizes = method.Sizes.of(terms, cost.linear.size)
+        few = sizes.equalities + sizes.rows <= _FEW_ROWS and not better_dense(1, sizes.variables)
+        if (sizes.sparse or few) and not cost.has_dense_matrix:
+            if not (sizes.curved or sizes.soft):
+                return cls.INTERIOR
+            if sizes.sparse or not sizes.fits_hessian:
+                return cls.NEWTON_SPARSE
+        if sizes.variables > _MAX_DENSE_SIZE:
+            return cls.NEWTON_ITERATIVE
+        if not sizes.curved:
+            return cls.PROXIMAL
+        return (
+            cls.NEWTON_DENSE
+            if sizes.fits_hessian or cost.has_dense_matrix
+            else cls.NEWTON_ITERATIVE
+        )
+
+    @property
+    def is_sparse(self) -> bool:
+        return self in (Route.INTERIOR, Route.NEWTON_SPARSE)
+
+    @property
+    def directions(self) -> Iterative:
+        if self.is_sparse:
+            return Preconditioned()
+        return Iterative() if self is Route.NEWTON_ITERATIVE else Dense()
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimizer(Solver):
+    """One stage, by the route. Each of them also finds out whether the sets meet."""
+
+    route: Route | None = None
+
+    _nearest = True
+    _in_order = False
+
+    @property
+    def _is_default(self) -> bool:
+        return True
+
+    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+        match self.route:
+            case Route.PROXIMAL:
+                return [Proximal(warm)]
+            case Route.INTERIOR:
+                return [InteriorPoint(warm)]
+        return [Newton(self.route.directions)]  # type: ignore[union-attr]
+
+    def _prepared(self, problem: Problem, default: bool) -> Linear:
+        terms, size = problem.terms, problem.start.size
+        data_precision = problem.tolerances.data_precision
+        if self.route is Route.PROXIMAL:
+            pool, factor = pool_of(terms), problem.cost.factor
+            frame = Whitened.of(pool, factor and factor.basis)
+            pool = pool._replace(matrices=frame.matrices)
+            return Pooled(method.subspace_of(terms, pool, size, data_precision), frame)
+        if terms.equalities is None or has_sparse(terms.equalities):
+            return Clipped()
+        return eliminated_form(ByKind(terms.equalities), data_precision)
+
+
+def with_rows_for(terms: ByKind[Term], route: Route) -> ByKind[Term]:
+    """Puts the rows in the form that the route works in."""
+    if route is Route.PROXIMAL or route is Route.NEWTON_ITERATIVE:
+        return terms
+    if not route.is_sparse:
+        return terms.map(method.written_out)
+    return terms.map(
+        lambda t: dataclasses.replace(t, matrix=sparse(t.matrix)) if isinstance(t, RowTerm) else t
+    )
+
+
+def factorised(cost: Objective, route: Route, rounding: float) -> tuple[Objective, Array]:
+    """Returns the cost ready for the route and without derivatives, and whether it is indefinite."""
+    cost = lax.stop_gradient(cost)
+    if not cost.curved:
+        return cost, jnp.array(False)
+    if route in (Route.PROXIMAL, Route.NEWTON_DENSE):
+        matrix, rows = (own := cost.written_out()).matrix, own.rows
+    else:
+        matrix, rows = cost.matrix, None
+    if matrix is None and rows is None:
+        return cost, jnp.array(False)
+    if isinstance(matrix, Sparse):
+        return cost, _is_indefinite(matrix, rounding)
+    own = jnp.zeros_like(cost.linear) if matrix is None else diagonal_of(matrix)
+    diagonal = jnp.maximum(own, 0) if rows is None else cost.diagonal
+    factor = whitening.factorise(matrix, rows, own, diagonal, rounding)
+    whole = rows is not None or cost.rows is None
+    return dataclasses.replace(cost, factor=factor if whole else None), factor.indefinite
+
+
+def _is_indefinite(matrix: Sparse, rounding: float) -> Array:
+    """A factorisation that had to mend a pivot is of another matrix, which a solve reveals."""
+    size, diagonal = len(matrix), diagonal_of(matrix)
+    right, peak = probe(size, matrix.dtype), jnp.max(jnp.abs(matrix.values))
+    ridge = whitening.leeway(size, rounding)
+    cost = Objective(right, matrix, weight=1 / jnp.where(peak > 0, peak, 1))
+    free = jnp.full(size + 1, jnp.inf, matrix.dtype)
+    system = Saddle.of(zero_row(size, matrix.dtype), free, curvature_of(cost, ridge + 0 * peak))
+    step, _ = system.solve(right, jnp.zeros_like(free))
+    misfit = norm(cost.times(step) + ridge * step - right)
+    return (jnp.min(diagonal) < -ridge * peak) | ~(
+        misfit <= ridge * norm(step) + epsilon(step) ** 0.5 * norm(right)
+    )

@@ -1,0 +1,138 @@
+"""The compiled part of `minimize`. It runs the solve of `pipeline.py` with a cost."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsip import _costs
+from jaxsip._derivatives.costs import WithCost, least_value
+from jaxsip._derivatives.deferred import deferred
+from jaxsip._linalg.arithmetic import epsilon, with_value
+from jaxsip._linalg.sparse import zero_row
+from jaxsip._problem import multipliers, weighting
+from jaxsip._problem.domain import with_domains
+from jaxsip._problem.gathering import Group
+from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.linear_terms import RowTerm
+from jaxsip._problem.lowering import Lowered, lower
+from jaxsip._problem.masks import Masks
+from jaxsip._problem.terms import Term
+from jaxsip._sets.space import Space, data_precision
+from jaxsip._solution import Solution, Status
+from jaxsip._solvers import derivative, minimizer, pipeline
+from jaxsip._solvers.minimizer import Minimizer, Route
+from jaxsip._solvers.pipeline import Arrays, Options
+from jaxsip._stages import warm_start
+from jaxsip._tracing.constants import unfolded
+from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.whole import as_a_whole
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def solve(point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Options) -> Solution:
+    with exact_products():
+        return as_a_whole(functools.partial(_solve, options), point, groups, arrays)
+
+
+def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays) -> Solution:
+    space = Space.of(point)
+    wide = space.widened()
+    lowered = lower(groups, wide, in_order=False, costed=True)
+    start, invalid = pipeline.checked(lowered, space, lax.stop_gradient(point), arrays)
+    cost, flawed = _costs.summed(unfolded(arrays.cost), wide).cleaned()
+    route = Route.of(lowered.terms, cost)
+    rounding = max(epsilon(start), data_precision(arrays.cost))
+    frozen, indefinite = minimizer.factorised(cost, route, rounding)
+
+    terms = with_domains(_for_route(lowered.terms, route, start), start)
+    masks = Masks.none(lax.stop_gradient(terms), start)
+    problem = pipeline.posed(lowered, terms, start, masks, arrays, nearest=True)
+    problem = dataclasses.replace(problem, cost=frozen, set_count=max(problem.set_count, 1))
+    warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
+    earlier = warm and warm_start.read(problem, lowered.spare, *warm)
+    empty = jnp.pad(lowered.empty, (0, problem.set_count - len(lowered.empty)))
+    flaws, options = (
+        (empty, invalid | flawed | indefinite),
+        options._replace(solver=Minimizer(route)),
+    )
+    problem, progress, _ = pipeline.run(options, problem, flaws, earlier, None, None)
+    in_users_units = progress.duals.map(lambda dual: dual / problem.cost.weight)
+    memory = warm_start.memory(
+        problem, lowered.spare, progress._replace(duals=in_users_units), None
+    )
+
+    factor = weighting.at_answer(problem, progress.x, progress.duals)
+    problem = problem.weighted(factor)
+    progress = progress._replace(duals=progress.duals.map(lambda dual: factor * dual))
+    weight, system = problem.cost.weight, WithCost(problem.cost, route.directions)
+    terms = terms.map(lambda term: term.weighted(weight))
+    solved = derivative.Solved(
+        problem, progress, cost.weighted(weight), terms, options.limits, system
+    )
+    x, prices, value = _differentiable(solved, lowered, wide, route, arrays, options)
+    solution = pipeline.wrapped(progress, space, x, memory, prices)
+    count, proof = len(lowered.empty), solution.certificate
+    proof = dataclasses.replace(
+        proof,
+        conflict=proof.conflict[:count],
+        normals=proof.normals[:count],
+        offsets=proof.offsets[:count],
+    )
+    return dataclasses.replace(solution, certificate=proof, cost=value)
+
+
+def _for_route(terms: ByKind[Term], route: Route, like: Array) -> ByKind[Term]:
+    """The solvers need some term, and the interior-point method some row, so one may stand in."""
+    if not terms or (route is Route.INTERIOR and terms.equalities is None and terms.rows is None):
+        row = zero_row(like.size, like.dtype) if route.is_sparse else jnp.zeros_like(like)[None]
+        idle = RowTerm.of_halfspaces(row, jnp.full(1, jnp.inf, like.dtype))
+        terms = dataclasses.replace(terms, rows=dataclasses.replace(idle, owners=(0,)))
+    return minimizer.with_rows_for(terms, route)
+
+
+def _differentiable(
+    solved: derivative.Solved,
+    lowered: Lowered,
+    space: Space,
+    route: Route,
+    arrays: Arrays,
+    options: Options,
+) -> tuple[Array, Any, Array]:
+    """Returns x, the multipliers and the cost, with their derivatives."""
+    problem, at, weight = solved.problem, solved.progress.x, solved.problem.cost.weight
+    value = lax.stop_gradient(_value(solved, at))
+    prices = None
+    if options.multipliers or not any(term.has_kinks for term in solved.terms):
+        answer = derivative.exact(solved)
+        x, value = answer.x, deferred(_least, value, solved, answer, value)
+    else:
+        x = derivative.exact_point(solved)
+    if any(term.has_kinks for term in solved.terms):
+        value = _value(solved, x)
+    if options.multipliers:
+        prices = multipliers.of_sets(problem, lowered, space, at, answer.duals)
+        prices = jax.tree.map(lambda price: price / weight, prices)
+    if arrays.smoothing is not None:
+        whole = lower(pipeline.whole_sets(lowered), space, in_order=False, costed=True).terms
+        whole = with_domains(_for_route(whole, route, at), problem.start)
+        whole = whole.map(lambda term: term.weighted(weight))
+        barrier = lax.stop_gradient(weight * space.cast(arrays.smoothing))
+        x = derivative.smoothed_point(solved, whole, barrier)
+    converged = solved.progress.status == Status.CONVERGED.value
+    return x, prices, jnp.where(converged, value, lax.stop_gradient(value))
+
+
+def _value(solved: derivative.Solved, x: Array) -> Array:
+    penalties = sum(term.penalty(term.apply(x)) for term in solved.terms if term.soft)
+    return (solved.start.value(x) + penalties) / solved.start.weight
+
+
+def _least(solved: derivative.Solved, answer: Any, value: Array) -> Array:
+    at, frozen = solved.progress.x, solved.problem.terms_at(solved.progress.x)
+    terms = solved.terms.map(lambda term, like: term.scaled_as(like), frozen)
+    saturated = frozen.map(lambda term, dual: term.saturated(at, dual), solved.progress.duals)
+    return with_value(least_value(answer, solved.start, terms, saturated), value)

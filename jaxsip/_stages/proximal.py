@@ -1,0 +1,221 @@
+"""The stage for a cost on dense rows and bounds: a short loop of warm projections.
+
+With M the cost's Hessian plus a ridge, a round projects x - length inv(M) gradient in the metric M,
+from the last round's multipliers. Without a ridge the first round is the answer, and later ones
+refine it. Where the cost is flat, the length grows as the last step's curvature allows (Barzilai
+and Borwein), so a linear program ends after a few rounds too.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsip._judge import certificate
+from jaxsip._judge.certificate import Proof
+from jaxsip._judge.residuals import Candidate
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, quick_dot, quick_norm
+from jaxsip._problem.kinds import joined, split
+from jaxsip._problem.polyhedron import pool_of
+from jaxsip._problem.problem import Problem
+from jaxsip._qp import active_set, whitened
+from jaxsip._qp.active_set import ROUNDINGS, Effort, Ending
+from jaxsip._qp.pool import Pool
+from jaxsip._solution import Status
+from jaxsip._stages.active_set import Round, either_way, on_bounds, proves_empty
+from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.instances import any_instance, only_if, select
+from jaxsip._tracing.records import record, static
+
+# A linear cost's first step is eps to minus this power times the problem's size, so that its
+# rounding is still within the tolerance.
+_FIRST_POWER = 0.3
+# A round's length is at most this many times the last, and a conflict shortens it as much.
+_GROWTH = 100.0
+_SUBSPACE_ROUNDS = 8
+_CAREFUL_FROM = 2
+_MAX_ROUNDS = 300
+# It gives up after so many rounds that gain no more than rounding, or conflicts that prove nothing.
+_MAX_IDLE = 8
+_MAX_CONFLICTS = 4
+# A fit is refined until its step is this share of the promised accuracy.
+_FIT_SHARE = 0.1
+
+
+class _Work(NamedTuple):
+    """The end of the last round.
+
+    Attributes:
+        multipliers: Or the ray, once that has proved the set empty.
+        solved: Whether it ran to its end, so that x lies in the sets.
+        length: Of the next round.
+        step: The last, if the cost was flat along it.
+        moved: How far that went.
+        refining: Whether steps are still shrinking toward the answer of an ill-conditioned fit.
+    """
+
+    x: Array
+    multipliers: Array
+    solved: Array
+    length: Array
+    step: Array
+    moved: Array
+    refining: Array
+    conflicts: Array
+    idle: Array
+    rounds: Array
+
+
+@record
+class Proximal(Stage):
+    """It is `warm` if it starts from earlier duals."""
+
+    warm: bool = static()
+
+    offers = Offers.AT_EVERY_STEP
+    proves = True
+    finite = True
+
+    def init(self, problem: Problem, progress: Progress) -> _Work:
+        cost, x = problem.cost, problem.clipped(progress.x)
+        multipliers = joined(progress.duals, x)
+        if self.warm:
+            multipliers = pool_of(problem.terms).limits.admissible(multipliers)
+        length = jnp.full_like(problem.scale, epsilon(x) ** -_FIRST_POWER)
+        if cost.curved:
+            length = jnp.where(jnp.any(cost.diagonal > 0), divide(1, cost.weight), length)
+        no, none = jnp.array(False), jnp.int32(0)
+        length = jnp.where(cost.dropped, 1, length)
+        return _Work(x, multipliers, no, length, 0 * x, jnp.inf + length, no, none, none, none)
+
+    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+        # Emptiness is proved on the rows as given. While some instances do that, the others wait.
+        plain = any_instance(problem.cost.dropped & (steps_left > 0))
+        steps_left = jnp.where(plain == problem.cost.dropped, steps_left, 0)
+        problem = problem.coarsened(work.rounds > 0)
+        found, squared = self._round(problem.around(work.x), work, plain, steps_left)
+        after, proved = _advanced(problem, work, found, squared, steps_left > 0)
+        stuck = (after.idle >= _MAX_IDLE) | (after.conflicts >= _MAX_CONFLICTS)
+        status = first_of(
+            (proved, Status.INFEASIBLE),
+            ((stuck | (after.rounds >= _MAX_ROUNDS)) & (steps_left > 0), Status.STALLED),
+        )
+        steps = jnp.where(steps_left > 0, jnp.maximum(found.steps, 1), 0)
+        return select(steps_left > 0, after, work), Report(None, status, steps)
+
+    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+        return Candidate(
+            work.x,
+            split(problem.terms, work.multipliers),
+            lenient=work.rounds > 1,
+            doubted=(progress.status == Status.INFEASIBLE.value)
+            | work.refining
+            | (work.rounds == 0),
+            heading=work.step,
+        )
+
+    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+        return certificate.of_ray(problem, problem.start, progress.duals)
+
+    def _round(
+        self, problem: Problem, work: _Work, plain: Array, steps_left: Array
+    ) -> tuple[Round, Array]:
+        """Returns the round in the problem's units, and its step's squared length under M."""
+        pool, frame, tolerances = (
+            pool_of(problem.terms),
+            problem.linear.whitened,
+            problem.tolerances,
+        )  # type: ignore[attr-defined]
+        force, scales = lax.cond(
+            any_instance((work.rounds > 0) | self.warm),
+            lambda: _measured(problem, pool, work),
+            lambda: (problem.force(work.x), jnp.zeros_like(work.multipliers)),
+        )
+        gains = jnp.where(plain, 1, frame.gains)
+        forces = work.length / gains
+        limits = whitened.scaled(pool.limits.minus(pool.values(work.x)), gains, forces)
+        own = Pool(select(plain, frame.plain(pool), frame.matrices), limits)
+        force = work.length * jnp.where(plain, force, frame.force(force))
+        multipliers, eps = forces * work.multipliers, epsilon(force)
+        noise = active_set.noise_of(force, tolerances.data_precision)
+        floor = divide(tolerances.atol, tolerances.rtol)
+        effort = Effort(
+            steps_left,
+            Partial(jnp.multiply, tolerances.rtol),
+            gains * (jnp.where(work.solved, scales, problem.scale) + floor),
+            jnp.where(work.conflicts > _MAX_CONFLICTS // 2, eps * noise, noise),
+            jnp.where(work.solved, ROUNDINGS * eps * gains * scales, 0),
+            (work.rounds >= _CAREFUL_FROM) | (work.conflicts > 0),
+        )
+
+        def as_given(effort: Effort) -> Round:
+            found = active_set.project(own.normals(force), limits, force, multipliers, effort)
+            return Round(*found[:4], found.ray, jnp.inf + noise)
+
+        early = (work.rounds < _SUBSPACE_ROUNDS) & (work.conflicts + work.idle == 0) & ~plain
+        given = own, jnp.zeros_like(force), force, multipliers
+        found = either_way(problem.linear.subspace, early, given, effort, as_given)
+        multipliers = found.multipliers / forces
+        if limits.caps is not None:
+            saturated = jnp.abs(found.multipliers) >= limits.caps
+            multipliers = jnp.where(
+                saturated, jnp.copysign(pool.limits.caps, multipliers), multipliers
+            )
+        step = jnp.where(plain, found.step, frame.step(found.step))
+        converted = found._replace(step=step, multipliers=multipliers, ray=gains * found.ray)
+        return converted, quick_dot(found.step, found.step)
+
+
+def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
+    """Returns the force that the multipliers leave unbalanced, and each constraint's scale."""
+    pull = pool.pull(work.multipliers)
+    force = problem.force(work.x) - pull
+    # A long step would magnify what is only rounding.
+    force = jnp.where(jnp.abs(force) <= epsilon(force) * jnp.abs(pull), 0, force)
+    return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), work.x))
+
+
+def _advanced(
+    problem: Problem, work: _Work, found: Round, squared: Array, live: Array
+) -> tuple[_Work, Array]:
+    """Takes the round's step, and says whether its ray proves the sets disjoint."""
+    cost, step = problem.cost, found.step
+    sound = jnp.isfinite(
+        quick_dot(step, step) + squared + largest([jnp.abs(found.multipliers)], step)
+    )
+    conflict = live & (found.ending == Ending.INCONSISTENT.value)
+    solved, failed = (found.ending == Ending.SOLVED.value) & sound, conflict | ~sound
+    # The length at which this step would have ended where the cost stops falling.
+    best = divide(squared, cost.curvature(step), jnp.inf) if cost.curved else jnp.inf
+    best = jnp.where(cost.dropped, 1, jnp.where(squared > 0, best, work.length))
+    overshot = work.solved & (work.length > 2 * best)
+    x = on_bounds(problem, work.x + step, found.multipliers)
+    x = jnp.where(overshot, work.x + best / work.length * step, x)
+    proved = proves_empty(problem, jnp.where(cost.dropped, x, work.x), found.ray, conflict)
+    multipliers = jnp.where(failed, 0, jnp.where(overshot, work.multipliers, found.multipliers))
+
+    def gains_nothing(_: Array) -> Array:
+        noise = cost.rounding(x) + epsilon(x) * jnp.abs(cost.value(x))
+        return cost.dropped | (jnp.minimum(best / work.length, 1) * squared <= noise * work.length)
+
+    idle = only_if(live & (work.rounds >= _CAREFUL_FROM), gains_nothing, jnp.array(False))
+    longest = jnp.where(work.solved & ~idle, _GROWTH, 1) * work.length
+    moved, refining = quick_norm(step), work.refining
+    if cost.rows is not None:
+        enough = _FIT_SHARE * problem.precision.accuracy
+        refining = (moved > enough * quick_norm(x)) & (moved < work.moved / 2) & ~cost.dropped
+        refining &= epsilon(x) * cost.factor.condition > enough
+    after = _Work(
+        x=jnp.where(failed, work.x, x),
+        multipliers=jnp.where(proved, found.ray, multipliers),
+        solved=solved,
+        length=jnp.where(failed & ~cost.dropped, work.length / _GROWTH, jnp.minimum(best, longest)),
+        step=jnp.where(solved & work.solved & (best > 2 * work.length), step, 0),
+        moved=moved,
+        refining=refining,
+        conflicts=work.conflicts + failed.astype(jnp.int32),
+        idle=work.idle + idle.astype(jnp.int32),
+        rounds=work.rounds + 1,
+    )
+    return after, proved
