@@ -22,14 +22,16 @@ def folder() -> Path | None:
 
 def load(path: Path) -> dict[str, Any]:
     """Returns the file's arrays, with the rows `A` and the conic map `G` as SciPy matrices."""
-    import scipy.sparse
-
     with np.load(path) as stored:
         data = dict(stored)
-    for name in ("A", "G"):
-        parts = data[f"{name}_data"], data[f"{name}_indices"], data[f"{name}_indptr"]
-        data[name] = scipy.sparse.csr_array(parts, (len(parts[2]) - 1, len(data["lb"])))
-    return data
+    return data | {name: matrix(data, name, len(data["lb"])) for name in "AG"}
+
+
+def matrix(data: dict[str, Any], name: str, columns: int) -> Any:
+    import scipy.sparse
+
+    parts = data[f"{name}_data"], data[f"{name}_indices"], data[f"{name}_indptr"]
+    return scipy.sparse.csr_array(parts, (len(parts[2]) - 1, columns))
 
 
 def cones(data: dict[str, Any]) -> list[jaxsip.ConvexSet]:

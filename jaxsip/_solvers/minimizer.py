@@ -116,7 +116,7 @@ def with_rows_for(terms: ByKind[Term], route: Route) -> ByKind[Term]:
 
 
 def factorised(cost: Objective, route: Route, rounding: float) -> tuple[Objective, Array]:
-    """Returns the cost ready for the route and without derivatives, and whether it is indefinite."""
+    """Returns the cost ready for the route, without derivatives, and whether it is indefinite."""
     cost = lax.stop_gradient(cost)
     if not cost.curved:
         return cost, jnp.array(False)

@@ -42,10 +42,11 @@ _IDLE_STEPS = 5
 # Multipliers below eps to this power of the largest are no part of a ray.
 _RAY_POWER = 0.7
 # Under a cost, eps to these powers keeps the system definite, on the path and in a trial.
-_DAMPING_POWER = 0.65
+_DAMPING_POWER = 0.6
 _TRIAL_DAMPING_POWER = 0.45
 # A step of this many times the problem's size may be one along which a cost falls without end.
 _LONG_STEP = 100.0
+_MOST_WIDENING = 1e6
 
 
 class _Trial(NamedTuple):
@@ -75,6 +76,8 @@ class _Work(NamedTuple):
     growth: Patience
     # Under a cost, the last step of the path if that was a long one.
     heading: Array | None
+    # The least slack at the start.
+    size: Array
 
 
 @record
@@ -109,13 +112,14 @@ class InteriorPoint(Stage):
             Patience.start(x),
             Patience.start(x),
             None if problem.cost is None else jnp.zeros_like(x),
+            size,
         )
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         polyhedron, trying = _polyhedron(problem), work.trial.left > 0
         held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(problem.start.dtype)
         softness = jnp.where(trying, held, interior.softness(polyhedron, work.point))
-        system = Saddle.of(polyhedron.matrix, softness, _curvature(problem, work))
+        system = Saddle.of(polyhedron.matrix, softness, _curvature(problem, polyhedron, work))
         after, status = lax.cond(trying, _try, _follow, problem, polyhedron, work, system)
         # The path is not Fejér monotone, so `find_point` shows only its end.
         shown = problem.clipped(after.point.x) if problem.nearest else None
@@ -138,15 +142,17 @@ def _duals(problem: Problem, trial: _Trial) -> Duals:
     return split(problem.terms, trial.multipliers)
 
 
-def _curvature(problem: Problem, work: _Work) -> Curvature | None:
-    """A ray is sought as for a projection, since the cost has no part in it."""
+def _curvature(problem: Problem, polyhedron: Polyhedron, work: _Work) -> Curvature | None:
+    """The damping keeps the barrier from driving x far out along a face where the cost is level.
+
+    A ray is sought as for a projection, since the cost has no part in it.
+    """
     if problem.cost is None:
         return None
     trying, eps = work.trial.left > 0, epsilon(problem.start)
     plain = problem.cost.dropped | trying & work.trial.ray
-    damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, eps**_DAMPING_POWER)
-    # Far out, the duals are small beside x.
-    damping *= jnp.minimum(divide(problem.scale, norm(work.point.x), 1), 1)
+    drift = work.point.gap(polyhedron.sides) / (_LONG_STEP * work.size) ** 2
+    damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, jnp.clip(drift, eps**_DAMPING_POWER, 1))
     curvature = curvature_of(problem.cost.weighted(~plain), jnp.where(plain, 0, damping))
     return curvature._replace(diagonal=curvature.diagonal + plain)
 
@@ -218,7 +224,18 @@ def _follow(
         patience,
         growth,
         heading,
+        work.size,
     )
+    if problem.cost is not None:
+        # A cost may lead far beyond all that was known, and that blocks a path from nearby.
+        size = jnp.maximum(_LONG_STEP * work.size, norm(point.x))
+        blocked = (patience.waited >= _IDLE_STEPS) & (error > _TRIAL_SHARE * work.size) & ~due
+        blocked &= (work.size < _MOST_WIDENING * problem.scale) & ~problem.cost.dropped
+        point = interior.start(polyhedron, problem.clipped(problem.start), size)
+        wider = work._replace(
+            point=point, due=_TRIAL_SHARE * size, size=size, patience=Patience.start(size)
+        )
+        work = select(blocked, wider, work)
     return work, first_of((exhausted, Status.STALLED), (far, OFFERED))
 
 
