@@ -26,6 +26,7 @@ class Workload:
         per_instance: Arrays with a leading batch axis.
         sets: Builds one instance's sets from `shared` and its slice of `per_instance`.
         metric: Weights on the entries of x, if they are not all one.
+        cost: For `minimize`, builds one instance's cost as `sets` does its sets.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Workload:
     per_instance: Data
     sets: Callable[[Data, Data], list[jaxsip.ConvexSet]]
     metric: np.ndarray | None = None
+    cost: Callable[[Data, Data], Any] | None = None
 
     def instance(self, index: int) -> Data:
         return {key: value[index] for key, value in self.per_instance.items()}

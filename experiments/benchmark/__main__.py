@@ -14,12 +14,12 @@ from experiments.benchmark.cases import (
     FLOOR,
     JOBS,
     LIBRARY,
+    MINIMIZE,
     PEERS,
     WITHOUT_FLOOR,
     Case,
 )
-from experiments.benchmark.problem import Problem, Task
-from experiments.workloads import WORKLOADS
+from experiments.benchmark.problem import GENERATORS, Problem, Task
 
 _QUICK_BATCH = 256
 
@@ -27,7 +27,7 @@ _QUICK_BATCH = 256
 def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[Case]]:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
     add = parser.add_argument
-    add("--workload", nargs="+", choices=list(WORKLOADS), help="default: all")
+    add("--workload", nargs="+", choices=list(GENERATORS), help="default: all")
     add("--job", nargs="+", choices=JOBS, default=JOBS, help="default: all")
     add("--batch", nargs="+", type=_positive, help="batch sizes; default: each workload's own")
     add("--precision", choices=list(ACCURACY), default="float64")
@@ -40,7 +40,7 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[Case]]:
     add("--quick", action="store_true", help="only the first row, on a small batch, less tuned")
     add("--brief", action="store_true", help="only the ratios, without jaxsip's further figures")
     args = parser.parse_args(argv)
-    cases = [c for c in CASES if c.job in args.job and c.workload in (args.workload or WORKLOADS)]
+    cases = [c for c in CASES if c.job in args.job and c.workload in (args.workload or GENERATORS)]
     if not cases:
         known = ", ".join(f"{case.job} on {case.workload}" for case in CASES)
         parser.error(f"no row has that job and workload. There are: {known}")
@@ -67,7 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         names = [LIBRARY, *(peer for peer in case.peers if peer in args.peers)]
         rows = [_contest(name, problem, args.timeout) for name in names]
         key = case.workload, problem.batch
-        if not (args.quick or args.brief) and problem.workload.name not in WITHOUT_FLOOR:
+        has_floor = case.job != MINIMIZE and problem.workload.name not in WITHOUT_FLOOR
+        if has_floor and not (args.quick or args.brief):
             floors[key] = floors.get(key) or _contest(FLOOR, problem, args.timeout)
             rows.append(floors[key])
         sizes = {"batch": problem.batch, "sample": problem.sample}

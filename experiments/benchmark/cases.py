@@ -4,7 +4,8 @@ import importlib
 from typing import Any, NamedTuple
 
 # `scan` is `nearest_point` on one instance at a time, in a jitted loop.
-FIND, NEAREST, GRADIENT, SCAN = JOBS = ("find_point", "nearest_point", "gradient", "scan")
+JOBS = "find_point", "nearest_point", "gradient", "scan", "minimize"
+FIND, NEAREST, GRADIENT, SCAN, MINIMIZE = JOBS
 ACCURACY = {"float64": 1e-6, "float32": 1e-3}
 # Answers are compared with the reference on this many leading instances.
 SAMPLE = 64
@@ -54,6 +55,12 @@ CASES = (
     Case(GRADIENT, "dc3", ("pinet", "qpax", "moreau"), 9.5, 21),
     Case(GRADIENT, "safety", ("pinet", "qpax", "moreau"), 3.4, 7.6),
     Case(SCAN, "safety", ("daqp",), 2, 5),
+    Case(MINIMIZE, "arm", ("daqp",), 3, 15),
+    Case(MINIMIZE, "humanoid", ("daqp", "piqp"), 1, 4),
+    Case(MINIMIZE, "quadruped", ("daqp", "piqp"), 1, 4),
+    Case(MINIMIZE, "svm", ("daqp", "piqp"), 1, 4),
+    Case(MINIMIZE, "cvar", ("piqp", "daqp", "clarabel"), 2, 10),
+    Case(MINIMIZE, "dispatch", ("piqp", "daqp", "clarabel"), 2, 10),
 )
 # Every point of `experiments.sweep`.
 SWEEP = Case(NEAREST, "polyhedron", ("daqp",), 1.2, 4)
@@ -87,4 +94,5 @@ PEERS = {
 
 def contestant_of(name: str, problem: Any) -> Any:
     module = importlib.import_module(f"experiments.benchmark.peers.{PEERS[name].module}")
-    return getattr(module, PEERS[name].function)(problem)
+    function = "for_programs" if problem.task.job == MINIMIZE else PEERS[name].function
+    return getattr(module, function)(problem)

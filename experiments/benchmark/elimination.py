@@ -82,6 +82,10 @@ class Elimination:
         )
         return Reduced(anchors, lower, upper)
 
+    def slopes(self, prices: np.ndarray) -> np.ndarray:
+        """Returns a linear cost on the step."""
+        return self._to_point[: self.rows.shape[1]] @ prices
+
     def restore(self, anchors: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Returns x, and overwrites the anchors."""
         anchors[:, : steps.shape[1]] += steps

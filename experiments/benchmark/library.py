@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxsip
 from experiments.benchmark import mapping, timing, tuning
-from experiments.benchmark.cases import FIND, GRADIENT, NEAREST, SCAN
+from experiments.benchmark.cases import FIND, GRADIENT, MINIMIZE, NEAREST, SCAN
 from experiments.benchmark.problem import Answer, Problem
 
 _SWEPT_TOLERANCES = {"float64": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), "float32": (1e-2, 1e-3, 1e-4)}
@@ -24,11 +24,14 @@ _TRAINING_BATCH = 256
 def measure(problem: Problem) -> Iterator[dict[str, Any]]:
     """Yields the fields of jaxsip's row as they become known, the main ones first."""
     task, workload = problem.task, problem.workload
-    solver = jaxsip.find_point if task.job == FIND else jaxsip.nearest_point
+    solver: Any = {FIND: jaxsip.find_point, MINIMIZE: jaxsip.minimize}.get(
+        task.job, jaxsip.nearest_point
+    )
     options: Any = {} if workload.metric is None else {"metric": workload.metric}
 
     def solve(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
-        solution = solver(x0, workload.sets(workload.shared, own), rtol=rtol, **options)
+        cost = [workload.cost(workload.shared, own)] if workload.cost else []
+        solution = solver(*cost, x0, workload.sets(workload.shared, own), rtol=rtol, **options)
         return solution.x, solution.status
 
     def loss(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:

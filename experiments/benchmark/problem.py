@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.benchmark import reference
-from experiments.benchmark.cases import ACCURACY, FIND, GRADIENT, SAMPLE
+from experiments import programs
+from experiments.benchmark import least_cost, reference
+from experiments.benchmark.cases import ACCURACY, FIND, GRADIENT, MINIMIZE, SAMPLE
 from experiments.benchmark.constraints import Constraints, constraints_of
 from experiments.workloads import WORKLOADS, Workload
+
+GENERATORS = WORKLOADS | programs.PROGRAMS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Problem:
     def __init__(self, task: Task, expected: dict[str, np.ndarray] | None = None) -> None:
         sizes = task.sizes | ({} if task.batch is None else {"batch": task.batch})
         self.task = task
-        self.workload: Workload = WORKLOADS[task.workload](seed=task.seed, **sizes)
+        self.workload: Workload = GENERATORS[task.workload](seed=task.seed, **sizes)
         self.batch = len(self.workload.x0)
         self.sample = min(SAMPLE, self.batch)
         self.accuracy = ACCURACY[task.precision]
@@ -66,9 +69,13 @@ class Problem:
         return ((x - self.target) ** 2).sum() / 2
 
     def errors(self, answer: Answer) -> dict[str, float]:
-        """The worst violation for `find_point`; otherwise the worst entries on the sample."""
+        """The worst violation for `find_point`; otherwise the worst errors on the sample."""
         if self.task.job == FIND:
             found = {"x": self.constraints.violation(np.asarray(answer.x, float))}
+        elif self.task.job == MINIMIZE:
+            found = least_cost.errors(
+                self.workload, np.asarray(answer.x, float), self.expected["cost"]
+            )
         else:
             count = min(len(answer.x), self.sample)
             found = {
@@ -96,6 +103,8 @@ class Problem:
     def _reference(self) -> dict[str, np.ndarray]:
         if self.task.job == FIND:
             return {}
+        if self.task.job == MINIMIZE:
+            return {"cost": least_cost.references(self.workload, self.sample)}
         x = reference.nearest_points(self.workload, self.sample)
         if self.task.job != GRADIENT:
             return {"x": x}

@@ -18,6 +18,7 @@ Record = dict[str, Any]
 _LEGEND = """\
 - The error is the worst violation over all timed instances for `find_point`, and otherwise the
   worst entry against the reference on the sample: of the point, then of the gradient by x0.
+  For `minimize` it is that of the cost, then the violation, relative to scales above one.
 - Converged is the contestant's own verdict or, where it gives none, the share that is feasible.
 - The spread runs from the fastest call to the slowest. Cores is processor time over wall time.
 - `scan` is `nearest_point` on one instance at a time, from cold starts, in a jitted `lax.scan`.

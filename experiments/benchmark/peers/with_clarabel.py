@@ -1,10 +1,12 @@
 """Clarabel, a conic interior-point solver in Rust, called on one instance after another."""
 
+import clarabel
 import numpy as np
 
-from experiments.benchmark import cones
+from experiments.benchmark import cones, least_cost
 from experiments.benchmark.problem import Answer, Problem
 from experiments.benchmark.tuning import Contestant, Run, Setting, tolerances
+from experiments.programs import standard_form
 
 
 def contestant(problem: Problem) -> Contestant:
@@ -28,3 +30,31 @@ def contestant(problem: Problem) -> Contestant:
     variants = [{"max_step_fraction": step} for step in (0.8, 0.99)]
     guess = problem.accuracy * 1e-5
     return Contestant(build, "tolerance", tolerances(4, 15), guess, variants, on_device=False)
+
+
+def for_programs(problem: Problem) -> Contestant:
+    """The instances of these programs have one pattern, so only values are updated."""
+    forms = [
+        least_cost.for_clarabel(standard_form(problem.workload, k)) for k in range(problem.batch)
+    ]
+    varies = (forms[0][2] != forms[-1][2]).nnz > 0
+
+    def build(setting: Setting, count: int) -> Run:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = settings.presolve_enable = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = setting.effort
+        settings.iterative_refinement_enable = setting.options["refinement"]
+        solver = clarabel.DefaultSolver(*forms[0], settings)
+
+        def run() -> Answer:
+            x, solved = np.empty((count, len(forms[0][1]))), np.empty(count, bool)
+            for index, (_, _, matrix, limits, _) in enumerate(forms[:count]):
+                solver.update(b=limits, **({"A": matrix.data} if varies else {}))
+                found = solver.solve()
+                x[index], solved[index] = found.x, "Solved" in str(found.status)
+            return Answer(x, solved)
+
+        return run
+
+    variants = [{"refinement": flag} for flag in (False, True)]
+    return Contestant(build, "tolerance", tolerances(4, 13), 1e-7, variants, on_device=False)

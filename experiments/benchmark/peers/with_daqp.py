@@ -1,11 +1,14 @@
 """DAQP, a dual active-set solver in C, called on one instance after another."""
 
+from typing import Any
+
 import daqp
 import numpy as np
 
 from experiments.benchmark.elimination import Elimination
 from experiments.benchmark.problem import Answer, Problem
 from experiments.benchmark.tuning import Contestant, Options, Run, Setting, tolerances
+from experiments.programs import standard_form
 
 _EQUALITY = 5
 _UNBOUNDED = -1e30
@@ -70,14 +73,74 @@ def contestant(problem: Problem) -> Contestant:
     return Contestant(build, "tolerance", efforts, problem.accuracy, variants, on_device=False)
 
 
-def _eliminated(elimination: Elimination, x0: np.ndarray, setting: Setting, count: int) -> Run:
-    """DAQP finds the shortest step, which has no linear cost for it to multiply by the rows."""
+def for_programs(problem: Problem) -> Contestant:
+    def arguments(index: int) -> tuple[Any, ...]:
+        form = standard_form(problem.workload, index)
+        bounded = len(form["q"]) * np.isfinite([form["lb"], form["ub"]]).any()
+        upper = np.minimum(np.append(form["ub"][:bounded], form["u"]), -_UNBOUNDED)
+        lower = np.maximum(np.append(form["lb"][:bounded], form["l"]), _UNBOUNDED)
+        sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
+        return form["P"], form["q"], np.ascontiguousarray(form["A"]), upper, lower, sense
+
+    instances = list(map(arguments, range(problem.batch)))
+    varies = [not np.array_equal(*pair) for pair in zip(instances[0], instances[-1], strict=True)]
+    linear, x0 = instances[0][0] is None, problem.workload.x0
+    shared_lp = linear and not varies[2]
+    elimination = Elimination(problem.constraints, None) if shared_lp else None
+
+    def build(setting: Setting, count: int) -> Run:
+        if elimination and setting.options["eliminated"]:
+            return _eliminated(elimination, x0, setting, count, instances[0][1])
+        options = {name: setting.options[name] for name in ("eq_reduction", "eps_prox")}
+        options["primal_tol"] = setting.effort
+        model = daqp.Model()
+        model.settings = options
+        model.setup(*(None if array is None else array.copy() for array in instances[0]))
+        model.settings = options
+        passed = [*varies[:5], varies[5] or not setting.options["warm"]]
+        changes = [
+            [a if p else None for a, p in zip(own, passed, strict=True)] for own in instances
+        ]
+
+        def run() -> Answer:
+            x, flags = np.empty((count, len(instances[0][1]))), np.empty(count, int)
+            for index, change in enumerate(changes[:count]):
+                model.update(*change)
+                x[index], _, flags[index], _ = model.solve()
+            return Answer(x, flags > 0)
+
+        return run
+
+    # A negative weight leaves it to DAQP whether to use its proximal loop.
+    weights = (1.0, 1e-2, 1e-4) if linear else (-1e-6, 1e-4, 1e-2)
+    variants: list[Options] = [
+        {"eliminated": True, "warm": warm, "eps_prox": weight}
+        for warm in (True, False)
+        for weight in weights * shared_lp
+    ]
+    variants += [
+        {"eliminated": False, "warm": warm, "eq_reduction": reduction, "eps_prox": weight}
+        for weight in weights
+        for warm in (False, True)
+        for reduction in ((-1, 1) if instances[0][5].any() else (-1,))
+    ]
+    efforts = [tolerance for tolerance in tolerances(1, 10) if tolerance <= problem.accuracy]
+    return Contestant(build, "tolerance", efforts, problem.accuracy, variants, on_device=False)
+
+
+def _eliminated(
+    elimination: Elimination, x0: np.ndarray, setting: Setting, count: int, prices: Any = None
+) -> Run:
+    """DAQP finds the cheapest step, or the shortest, which needs no product with the rows."""
     rows, first = elimination.rows, elimination.reduce(x0, slice(1))
     sense, size = np.zeros(first.upper.shape[1], np.intc), rows.shape[1]
     options = {"primal_tol": setting.effort, "eq_reduction": -1}
+    cost: Any = np.eye(size), None
+    if prices is not None:
+        cost, options["eps_prox"] = (None, elimination.slopes(prices)), setting.options["eps_prox"]
     model = daqp.Model()
     model.settings = options
-    model.setup(np.eye(size), None, rows, first.upper[0], first.lower[0], sense.copy())
+    model.setup(*cost, rows, first.upper[0], first.lower[0], sense.copy())
     model.settings = options
     reset = None if setting.options["warm"] else sense
 

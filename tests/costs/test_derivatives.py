@@ -1,0 +1,121 @@
+"""Derivatives of `minimize`, against finite differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import jaxsip
+from jaxsip import Box, LeastSquares, Linear, Quadratic, minimize
+from tests import programs
+
+pytestmark = pytest.mark.slow
+
+
+def _moved(program, way, step):
+    # Q keeps its rank.
+    turn = jnp.eye(programs.SIZE, dtype=program.Q.dtype) + step * way.Q
+    moved = jax.tree.map(lambda value, change: value + step * change, program, way)
+    return moved._replace(Q=turn @ program.Q @ turn.T)
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_planted_programs_in_both_modes_and_precisions(curved):
+    kinds = "definite", "ill", "singular", "linear", "partial"
+    given = [programs.planted(seed, kind, curved)[0] for kind in kinds for seed in range(24)]
+    batch, rng = programs.stacked(given, float), np.random.default_rng(0)
+    ways = jax.tree.map(
+        lambda v: np.nan_to_num(v, posinf=0, neginf=0) * rng.normal(size=v.shape), batch
+    )
+    ways = ways._replace(Q=rng.normal(0, 0.1, batch.Q.shape))
+
+    def outputs(step, program, way, **options):
+        found = programs.solve(_moved(program, way, step), curved, **options)
+        return jnp.stack([found.x @ jnp.cos(jnp.arange(12, dtype=step.dtype)), found.cost])
+
+    # Away from the planted point, nothing touches without pushing.
+    batch = jax.vmap(_moved, (0, 0, None))(batch, ways, 1e-2)
+    ways = jax.tree.map(lambda v: v * rng.normal(size=v.shape), ways)
+    at = jax.jit(jax.vmap(lambda *args: outputs(*args, rtol=1e-12), (None, 0, 0)))
+    values = [at(jnp.array(step), batch, ways) for step in (-1e-4, -1e-6, 1e-6, 1e-4)]
+    wide, expected = (values[3] - values[0]) / 2e-4, (values[2] - values[1]) / 2e-6
+    scale = np.abs(expected) + np.abs(values[1])
+    smooth = np.all(np.abs(wide - expected) < 1e-4 * scale, axis=1)
+    smooth &= jax.vmap(lambda p: programs.solve(p, curved, rtol=1e-12).converged)(batch)
+    assert smooth.mean() > 0.5
+    for dtype, mode, error in ("float64", jax.jacfwd, 1e-5), ("float32", jax.jacrev, 1e-2):
+        own = jax.tree.map(lambda v, dtype=dtype: jnp.asarray(v, dtype), (0.0, batch, ways))
+        slopes = np.asarray(jax.jit(jax.vmap(mode(outputs), (None, 0, 0)))(*own))
+        errors = (np.abs(slopes - expected) / scale)[smooth]
+        assert not np.any(errors > error), (
+            dtype,
+            np.flatnonzero(smooth)[np.any(errors > error, 1)],
+            errors[np.any(errors > error, 1)],
+        )
+        assert np.isnan(errors).mean() <= (0.02 if dtype == "float32" else 0)
+
+
+def test_a_linear_programs_answer_is_constant_in_its_prices_until_it_is_smoothed():
+    def first(q, smoothing=None):
+        sets = [jaxsip.Affine([1.0, 1.0], 1.0), Box(0.0, np.inf)]
+        found = minimize(Linear(q), np.zeros(2), sets, smoothing=smoothing)
+        return jnp.stack([found.x[0], found.cost])
+
+    q = np.array([1.0, 2.0])
+    np.testing.assert_allclose(jax.jacrev(first)(q), [[0, 0], [1, 0]], atol=1e-9)
+    t = brentq(lambda t: -1 - 0.1 / t + 0.1 / (1 - t), 1e-9, 1 - 1e-9)
+    slope = 1 / (0.1 / t**2 + 0.1 / (1 - t) ** 2)
+    np.testing.assert_allclose(jax.jacrev(first)(q, 0.1), [[-slope, slope], [1, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("other", [[], [jaxsip.Ball(0.0, 9.0)]])
+def test_an_answer_that_is_not_unique_has_finite_derivatives(dtype, other):
+    def outputs(b):
+        found = minimize(
+            LeastSquares([1.0, 2.0, 0.0], b), jnp.zeros(3, dtype), [Box(-3, 3), *other]
+        )
+        return jnp.append(found.x, found.x[0] + 2 * found.x[1])
+
+    slopes = jax.jacrev(outputs)(jnp.ones((), dtype))
+    assert np.all(np.abs(slopes) < 10) and abs(slopes[3] - 1) < 1e-3
+
+
+def test_a_lasso_by_its_penalty_to_second_order():
+    def lasso(penalty):
+        zero = jaxsip.Soft(Box(0.0, 0.0), penalty)
+        found = minimize(LeastSquares(np.diag([2.0, 1.0]), [3.0, 0.2]), np.zeros(2), zero)
+        return jnp.append(found.x, found.cost)
+
+    # The first entry is (6 - penalty) / 4, and the cost's slope is its size.
+    np.testing.assert_allclose(jax.jacrev(lasso)(1.0), [-0.25, 0, 1.25], atol=1e-9)
+    np.testing.assert_allclose(jax.hessian(lasso)(1.0), [0, 0, -0.25], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "make", [jaxsip.Ball, lambda _, r: jaxsip.Sublevel(lambda x: x @ x - r**2)]
+)
+def test_the_support_point_of_a_ball(make):
+    def outputs(q, radius):
+        found = minimize(Linear(q), np.zeros(2), make(0.0, radius))
+        return jnp.append(found.x, found.cost)
+
+    def exact(q, radius):
+        return -radius * jnp.append(q / jnp.linalg.norm(q), jnp.linalg.norm(q))
+
+    found, expected = (jax.jacrev(fn, (0, 1))(np.array([3.0, 4.0]), 2.0) for fn in (outputs, exact))
+    for mine, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=1e-6)
+
+
+def test_a_failed_instance_adds_nothing_to_a_shared_gradient_in_a_scan():
+    def total(Q, prices):
+        def step(_, q):
+            found = minimize(Quadratic(Q, q), np.zeros(2), Box(-9.0, 9.0))
+            return None, jnp.where(found.converged, found.x.sum() + found.cost, 0)
+
+        return jax.lax.scan(step, None, prices)[1].sum()
+
+    gradient = jax.grad(total)(np.eye(2), np.array([[-1.0, 0.0], [np.nan, 0.0]]))
+    np.testing.assert_allclose(gradient, [[-0.5, -0.5], [-0.5, 0]], atol=1e-9)
