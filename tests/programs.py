@@ -11,19 +11,8 @@ import jaxsip
 from jaxsip import Status
 
 SIZE, EQUALITIES, ROWS, CONES = 12, 2, 16, 2
-SOLVABLE = ["definite", "ill", "singular", "linear", "vertex", "partial", "units", "small"]
-KINDS = [*SOLVABLE, "unbounded", "empty"]
-    "definite",
-    "ill",
-    "singular",
-    "linear",
-    "vertex",
-    "partial",
-    "units",
-    "small",
-    "unbounded",
-    "empty",
-]
+KINDS = ["definite", "ill", "singular", "linear", "vertex", "partial", "units", "small"]
+KINDS += ["unbounded", "empty", "light", "cash"]
 
 
 class Program(NamedTuple):
@@ -59,8 +48,12 @@ def solve(program, curved=False, **options):
 def _hessian(rng, kind):
     axes = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
     values = 10 ** rng.uniform(-6 if kind == "ill" else -1, 0, SIZE)
-    if kind == "partial":
-        return np.diag(values * (rng.random(SIZE) < 0.5))
+    if kind in ("partial", "light"):
+        turn = np.eye(SIZE) + (kind == "light") * 10 ** rng.uniform(-5, -2) * axes
+        return turn * (values * (rng.random(SIZE) < 0.5)) @ turn.T
+    if kind == "cash":
+        roots = np.where(rng.random(SIZE) < 0.2, 10 ** rng.uniform(-8, -3, SIZE), 1)
+        return axes * values @ axes.T * np.outer(roots, roots)
     rank = {"singular": rng.integers(1, SIZE), "linear": 0, "vertex": 0}.get(kind, SIZE)
     if kind in ("unbounded", "empty"):
         rank = rng.choice([0, SIZE // 2])

@@ -1,7 +1,7 @@
 """Finds variables in which a semidefinite Hessian H = Q + A' A is nearly the identity.
 
 It factorises H plus a diagonal ridge, the least of a few that leaves the factor well defined. A' A
-is never formed. The ridge depends on H alone, so a batch that shares H shares the factor.
+is never formed. A batch that shares H and its rows shares the factor.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import dot, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._tracing.instances import any_instance, one_at_a_time, select
 
 # Without a ridge, the factor's condition number may be eps to minus this power. Normals that the
@@ -25,6 +25,8 @@ _RIDGE_ROUNDINGS = 4
 _INDEFINITE_ROUNDINGS = 64
 # An entry without curvature gets eps to this power of the most that any has.
 _FLAT_POWER = 0.5
+# And any entry at least eps to this power of what is usual.
+_LIGHT_POWER = 0.85
 
 
 class Factor(NamedTuple):
@@ -45,10 +47,24 @@ def leeway(size: int, rounding: float) -> float:
     return _INDEFINITE_ROUNDINGS * rounding * size**0.5
 
 
-def factorise(matrix: Any, rows: Any, own: Array, diagonal: Array, rounding: float) -> Factor:
-    """Takes Q or its diagonal, A, the diagonals of Q and of H, and the data's relative rounding."""
+def factorise(
+    matrix: Any, rows: Any, diagonals: tuple[Array, Array], columns: Array, rounding: float
+) -> Factor:
+    """Returns the factor.
+
+    Args:
+        matrix: Q, its diagonal, or None.
+        rows: A, or None.
+        diagonals: Of Q and of H.
+        columns: The squared length of each column of the constraints' unit rows.
+        rounding: That of the data.
+    """
+    own, diagonal = diagonals
     size, eps, peak = len(diagonal), epsilon(diagonal), jnp.max(diagonal)
     lightest = jnp.where(diagonal > 0, eps ** (2 * _CONDITION_POWER), eps**_FLAT_POWER) * peak
+    # An entry that is light for its place in the rows would make them all but parallel.
+    usual = jnp.maximum(diagonal, jnp.minimum(columns * jnp.max(divide(diagonal, columns)), peak))
+    lightest = jnp.maximum(lightest, eps**_LIGHT_POWER * usual)
     floors = jnp.where(peak > 0, jnp.maximum(lightest - diagonal, 0), 1).astype(diagonal.dtype)
     slack = leeway(size, rounding) * jnp.max(jnp.abs(own))
     negative = jnp.min(own) < -slack
@@ -58,10 +74,10 @@ def factorise(matrix: Any, rows: Any, own: Array, diagonal: Array, rounding: flo
 
     def attempt(state: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
         level, done, found = state
-        ridge = floors + jnp.where(level > 0, share, 0) * diagonal + jnp.where(level > 1, slack, 0)
+        ridge = floors + jnp.where(level > 0, share, 0) * usual + jnp.where(level > 1, slack, 0)
         basis = _inverse_root(matrix, rows, ridge)
         squares = jnp.ones(size, basis.dtype) @ basis**2
-        condition = dot(squares, diagonal)
+        condition = dot(squares, usual)
         sound = condition < eps ** (-2 * _CONDITION_POWER)
         if matrix is not None and matrix.ndim == 2:
             sound &= eps * dot(squares, own) < jnp.where(level > 0, 1 / _MOST_DOUBT, _MOST_DOUBT)

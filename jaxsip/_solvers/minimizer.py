@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsip._linalg import whitening
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
-from jaxsip._linalg.sparse import Sparse, has_sparse, sparse, zero_row
+from jaxsip._linalg.sparse import Sparse, column_sums, has_sparse, mapped, sparse, zero_row
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.objective import Objective, diagonal_of
@@ -115,7 +115,9 @@ def with_rows_for(terms: ByKind[Term], route: Route) -> ByKind[Term]:
     )
 
 
-def factorised(cost: Objective, route: Route, rounding: float) -> tuple[Objective, Array]:
+def factorised(
+    cost: Objective, terms: ByKind[Term], route: Route, rounding: float
+) -> tuple[Objective, Array]:
     """Returns the cost ready for the route, without derivatives, and whether it is indefinite."""
     cost = lax.stop_gradient(cost)
     if not cost.curved:
@@ -130,7 +132,9 @@ def factorised(cost: Objective, route: Route, rounding: float) -> tuple[Objectiv
         return cost, _is_indefinite(matrix, rounding)
     own = jnp.zeros_like(cost.linear) if matrix is None else diagonal_of(matrix)
     diagonal = jnp.maximum(own, 0) if rows is None else cost.diagonal
-    factor = whitening.factorise(matrix, rows, own, diagonal, rounding)
+    squares = (mapped(jnp.square, t.matrix) for t in terms if isinstance(t, RowTerm))
+    columns = lax.stop_gradient(sum(map(column_sums, squares), jnp.zeros_like(own)))
+    factor = whitening.factorise(matrix, rows, (own, diagonal), columns, rounding)
     whole = rows is not None or cost.rows is None
     return dataclasses.replace(cost, factor=factor if whole else None), factor.indefinite
 

@@ -46,7 +46,7 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
     cost, flawed = _costs.summed(unfolded(arrays.cost), wide).cleaned()
     route = Route.of(lowered.terms, cost)
     rounding = max(epsilon(start), data_precision(arrays.cost))
-    frozen, indefinite = minimizer.factorised(cost, route, rounding)
+    frozen, indefinite = minimizer.factorised(cost, lowered.terms, route, rounding)
 
     terms = with_domains(_for_route(lowered.terms, route, start), start)
     masks = Masks.none(lax.stop_gradient(terms), start)

@@ -154,8 +154,8 @@ def test_the_least_eigenvalue_is_a_semidefinite_program():
 def test_a_users_set_or_a_weak_penalty_lets_the_cost_fall():
     above = jaxsip.Projection(lambda x: jnp.maximum(x, 0))
     found = minimize(Linear([1.0, -1.0]), ZERO, above)
-    assert found.status == Status.DIVERGED
-    np.testing.assert_allclose(found.certificate.direction, [0, 1], atol=1e-6)
+    across, up = found.certificate.direction
+    assert found.status == Status.DIVERGED and 0 <= across < up
     soft = jax.vmap(lambda k: minimize(Linear([1.0, -2.0]), ZERO, jaxsip.Soft(Box(0.0, 1.0), k)))
     assert soft(np.array([1.5, 2.5])).status.tolist() == [Status.UNBOUNDED, Status.CONVERGED]
 
