@@ -11,7 +11,7 @@ from jaxsip._problem.gathering import named
 from jaxsip._problem.objective import Objective
 from jaxsip._sets.base import Described
 from jaxsip._sets.formats import is_sparse
-from jaxsip._sets.linear import per_row, read_matrix
+from jaxsip._sets.rows import read_square, read_system
 from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree
 
 
@@ -34,7 +34,7 @@ class Linear(Cost):
     _dynamic = ("q",)
 
     def __init__(self, q: Any) -> None:
-        self.q = as_tree(q, "Linear: q")
+        self.q = as_tree(q, "Linear: q", real=False)
 
     def _objective(self, space: Space) -> Objective:
         return Objective(space.spread(self.q, "Linear: q", broadcast=True))
@@ -56,17 +56,17 @@ class Quadratic(Cost):
 
     def __init__(self, Q: Any, q: Any = 0.0) -> None:
         self.Q = (as_matrix if is_sparse(Q) or isinstance(Q, Sparse) else as_tree)(
-            Q, "Quadratic: Q"
+            Q, "Quadratic: Q", real=False
         )
-        self.q = as_tree(q, "Quadratic: q")
+        self.q = as_tree(q, "Quadratic: q", real=False)
 
     def _objective(self, space: Space) -> Objective:
-        linear, square = space.spread(self.q, "Quadratic: q", broadcast=True), (space.size,) * 2
+        linear, square = space.spread(self.q, "Quadratic: q", broadcast=True), (space.entries,) * 2
         if getattr(self.Q, "shape", None) == square:
-            return Objective(linear, _symmetric(mapped(space.cast, self.Q)))
+            return Objective(linear, _symmetric(read_square(self.Q, space)))
         try:
             if not isinstance(self.Q, Sparse):
-                return Objective(linear, space.spread(self.Q, "Q", broadcast=True))
+                return Objective(linear, space.weights(self.Q, "Quadratic: Q"))
         except ValueError:
             pass
         shape = self.Q.shape if isinstance(self.Q, Sparse) else Space.of(self.Q)
@@ -90,12 +90,12 @@ class LeastSquares(Cost):
     _dynamic = ("A", "b")
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_matrix(A, "LeastSquares: A")
-        self.b = as_array(b, "LeastSquares: b")
+        self.A = as_matrix(A, "LeastSquares: A", real=False)
+        self.b = as_array(b, "LeastSquares: b", real=False)
 
     def _objective(self, space: Space) -> Objective:
-        rows = read_matrix(self.A, space, "LeastSquares: A")
-        targets, zero = per_row(self.b, rows, "LeastSquares: b"), jnp.zeros(space.size, space.dtype)
+        rows, targets = read_system(self.A, self.b, space, "LeastSquares")
+        zero = jnp.zeros(space.size, space.dtype)
         return Objective(zero, None, rows, targets) if len(rows) else Objective(zero)
 
 

@@ -273,7 +273,7 @@ def _step_within(before: Array, change: Array, after: Array, *bounds: Array) -> 
     kind, stored = (
         a.dtype if jnp.issubdtype(a.dtype, jnp.floating) else after.dtype for a in (change, before)
     )
-    if not bounds:
+    if not bounds or jnp.iscomplexobj(after):
         return (after - before.astype(after.dtype)).astype(kind)
     least, most = bounds
     if stored != after.dtype:

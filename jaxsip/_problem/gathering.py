@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsip._linalg.sparse import has_sparse
-from jaxsip._sets.base import ConvexSet, require_set
+from jaxsip._sets.base import ConvexSet, bound_within, require_set
 from jaxsip._sets.linear import following_patterns
 from jaxsip._sets.space import Space
 from jaxsip._tracing.records import record, static
@@ -41,7 +41,7 @@ def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
     kinds: dict[Any, list[tuple[int, ConvexSet]]] = {}
     traces: dict[Any, Any] = {}
     for index, given in enumerate(following_patterns(listed(sets))):
-        bound = named(index, functools.partial(given._bind_among, traces), space)
+        bound = named(index, functools.partial(bound_within, given, traces=traces), space)
         leaves, tree = jax.tree.flatten(bound)
         kinds.setdefault((tree, tuple(map(np.shape, leaves))), []).append((index, bound))
     groups = []

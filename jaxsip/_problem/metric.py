@@ -18,26 +18,27 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets import lifting
 from jaxsip._sets.formats import read_sparse
 from jaxsip._sets.parts import Flaws, Part, Projected
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree
+from jaxsip._sets.rows import read_square
+from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, is_complex
 from jaxsip._tracing.known import known
 from jaxsip._tracing.records import record
 
 
 def as_metric(given: Any, space: Space) -> Any:
     """Reads the user's metric. A sparse diagonal matrix becomes weights shaped like the point."""
-    square = getattr(given, "shape", None) == (space.size, space.size)
-    if not square or (matrix := read_sparse(given)) is None:
-        return as_tree(given, "metric")
+    square = getattr(given, "shape", None) == (space.entries,) * 2
+    if not square or (matrix := read_sparse(given)) is None or is_complex(matrix):
+        return as_tree(given, "metric", real=not (square and space.complex))
     rows, values = matrix.rows.array, as_array(matrix.values, "metric")
     diagonal = rows == matrix.columns.array
     # Formats with blocks or padding store zeros beside the diagonal.
     if not diagonal.all() and ((stored := known(values)) is None or stored[~diagonal].any()):
         return as_tree(given, "metric")
     if isinstance(values, np.ndarray):
-        weights: Any = np.bincount(rows[diagonal], values[diagonal], space.size)
+        weights: Any = np.bincount(rows[diagonal], values[diagonal], space.entries)
     else:
-        weights = jnp.zeros(space.size, values.dtype).at[rows[diagonal]].set(values[diagonal])
-    return space.tree.unflatten(space.split(weights))
+        weights = jnp.zeros(space.entries, values.dtype).at[rows[diagonal]].set(values[diagonal])
+    return space.tree.unflatten(space.all_paired(False).split(weights))
 
 
 @record
@@ -60,14 +61,14 @@ class Metric:
 
     @classmethod
     def of(cls, given: Any, space: Space) -> "Metric":
-        if getattr(given, "shape", None) == (space.size, space.size) and space.size > 1:
-            return cls._of_matrix(space.cast(given))
+        if getattr(given, "shape", None) == (space.entries,) * 2 and space.entries > 1:
+            return cls._of_matrix(read_square(given, space))
         try:
-            weights = space.spread(given, "metric", broadcast=True)
+            weights = space.weights(given, "metric")
         except ValueError:
             raise ValueError(
                 f"metric has shape {Space.of(given)}; expected weights that broadcast to x0, "
-                f"{space}, or a matrix {(space.size, space.size)}. {BATCH_HINT}"
+                f"{space}, or a matrix {(space.entries,) * 2}. {BATCH_HINT}"
             ) from None
         invalid = ~jnp.all((weights > 0) & jnp.isfinite(weights))
         weights = jnp.where(invalid, 1, weights)

@@ -53,7 +53,7 @@ class ConvexSet(Described, abc.ABC):
 
     # Whether the user wrote out this set's rows, and so can read multipliers for them.
     _lists_rows: ClassVar[bool] = False
-    # Whether it may lie in the complex image of a `Preimage`.
+    # Whether its members may be complex.
     _takes_complex: ClassVar[bool] = False
 
     def project(self, x: Any) -> Any:
@@ -112,14 +112,14 @@ def require_axis(axis: Any, name: str) -> int:
         raise TypeError(f"{name}: axis must be an integer, not {axis!r}.") from None
 
 
-def bound_within(inner: ConvexSet, space: Space) -> ConvexSet:
-    """Binds the set inside another."""
+def bound_within(inner: ConvexSet, space: Space, traces: dict[Any, Any] | None = None) -> ConvexSet:
+    """Binds a set that suits the space. See `ConvexSet._bind_among` for `traces`."""
     if space.complex and not inner._takes_complex:
         raise TypeError(
-            f"{type(inner).__name__} holds no complex numbers. Use Ball, L1Ball or GroupL1Ball, or "
-            "return the real and imaginary parts."
+            f"{type(inner).__name__} holds no complex numbers. Put it At the real leaves, or in a "
+            "Preimage of a real function such as jnp.real."
         )
-    return inner._bind(space)
+    return inner._bind(space) if traces is None else inner._bind_among(traces, space)
 
 
 def project_directly(given: ConvexSet, point: Any) -> tuple[Any, Flaws] | None:
@@ -127,7 +127,7 @@ def project_directly(given: ConvexSet, point: Any) -> tuple[Any, Flaws] | None:
 
     def bind_and_project(given: ConvexSet, point: Any) -> Any:
         with exact_products():
-            return _project(given._bind(Space.of(point).widened()), point)
+            return _project(bound_within(given, Space.of(point).widened()), point)
 
     return without_explicit_axes(bind_and_project, given, point)
 

@@ -1,6 +1,5 @@
 """Sets made from other sets."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator
@@ -15,12 +14,13 @@ from jax.tree_util import Partial
 from jaxsip._linalg.sparse import Indices, has_sparse, times
 from jaxsip._sets import lifting
 from jaxsip._sets.base import ConvexSet, bound_within, require_axis, require_set
-from jaxsip._sets.linear import read_matrix
 from jaxsip._sets.parts import Flaws, Part, not_finite
+from jaxsip._sets.rows import read_matrix
 from jaxsip._sets.slices import Slices
-from jaxsip._sets.space import Space, as_matrix, as_tree
+from jaxsip._sets.space import Space, as_matrix, as_tree, is_complex
 from jaxsip._tracing.fusion import in_own_shapes
 from jaxsip._tracing.meshes import at_once
+from jaxsip._tracing.program import operations
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -28,7 +28,7 @@ class Preimage(ConvexSet):
     """linear(x) + offset lies in `set`.
 
     `linear` is a matrix of shape (*image, x.size), or a linear function from x to an array or
-    pytree, which may be complex. No matrix is formed for a function.
+    pytree. Either may be complex. No matrix is formed for a function.
 
     Examples:
         A bound on total variation:
@@ -40,10 +40,13 @@ class Preimage(ConvexSet):
 
     _dynamic = ("_matrix", "set", "offset", "_staged")
     _static = ("_function", "_image")
+    _takes_complex = True
 
     def __init__(self, linear: Any, set: ConvexSet, offset: Any = 0.0) -> None:
         self._function = linear if callable(linear) else None
-        self._matrix: Any = None if callable(linear) else as_matrix(linear, "Preimage: linear")
+        self._matrix: Any = (
+            None if callable(linear) else as_matrix(linear, "Preimage: linear", real=False)
+        )
         self.set = require_set(set, "Preimage: set")
         self.offset = as_tree(offset, "Preimage: offset", real=False)
         self._staged: Any = None
@@ -56,13 +59,18 @@ class Preimage(ConvexSet):
     def _bind(self, space: Space) -> ConvexSet:
         if self._function is None:
             image = space.with_shape(self._matrix.shape[:-1] or (1,))
+            image = image.all_paired(space.complex or is_complex(self._matrix))
             return self._replace(set=bound_within(self.set, image), _image=image)
         function = self._function
 
         def call(vector: Array) -> Any:
             image = jax.tree.map(jnp.asarray, function(space.unflatten(vector)))
-            dtype = jnp.result_type(space.dtype, 1j if Space.of(image).complex else 1.0)
-            return jax.tree.map(lambda leaf: leaf.astype(dtype), image)
+            return jax.tree.map(
+                lambda leaf: leaf.astype(
+                    jnp.result_type(space.dtype, 1j if is_complex(leaf) else 1.0)
+                ),
+                image,
+            )
 
         staged = stage(call, jax.ShapeDtypeStruct((space.size,), space.dtype))
         image = Space.of(staged.program.outputs)
@@ -76,7 +84,7 @@ class Preimage(ConvexSet):
         if self._staged is None:
             matrix = self._matrix
             matrix = matrix.reshape(-1, matrix.shape[-1]) if matrix.ndim > 2 else matrix
-            matrix = read_matrix(matrix, space, "Preimage: linear")
+            matrix = read_matrix(matrix, space, "Preimage: linear", self._image.complex)
             linear = Partial(times, matrix)
             invalid |= not_finite(matrix)
         else:
@@ -150,7 +158,7 @@ class At(ConvexSet):
             point = space.tree.unflatten(map(jnp.asarray, entries.split(labels)))
             return jax.tree.map(jnp.asarray, self.where(point))
 
-        entries = dataclasses.replace(space, complex=False)
+        entries = space.all_paired(False)
         labels = np.arange(entries.size, dtype=np.int32)
         with at_once():
             picked = pick(labels)
@@ -169,8 +177,7 @@ class At(ConvexSet):
             )
         image = Space.of(jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, space.dtype), picked))
         if space.complex:
-            image = dataclasses.replace(image, complex=True)
-            indices = (2 * indices[:, None] + np.arange(2, dtype=np.int32)[None]).ravel()
+            image, indices = _among_pairs(self.where, space, indices)
         patterned = has_sparse(self) or isinstance(self.set, Each)
         known = Indices(indices) if isinstance(indices, np.ndarray) and patterned else None
         bound = bound_within(self.set, image)
@@ -188,6 +195,23 @@ class At(ConvexSet):
         pairs = zip(lifting.constraints(self.set._parts(self._image)), duals, strict=True)
         own = [dual[self._indices] if lifting.in_place(part) else dual for part, dual in pairs]
         return self.set._multipliers(self._image, iter(own))
+
+
+def _among_pairs(where: Any, space: Space, entries: Any) -> tuple[Space, Any]:
+    """Returns the space of what is picked from a complex point, and its places in a flat one."""
+    traced, picked = jax.make_jaxpr(where, return_shape=True)(space.example())
+    image = Space.of(picked).widened()
+    library: Any = np if isinstance(entries, np.ndarray) else jnp
+    firsts = library.asarray(np.cumsum(space.widths) - space.widths, np.int32)[entries]
+    computes = any(eqn.primitive.name in ("conj", "imag") for eqn in operations(traced.jaxpr))
+    if computes or (library is np and np.any(space.widths[entries] < image.widths)):
+        raise ValueError(
+            "At: where must pick complex entries or real ones, without computing on them. For "
+            "other linear functions use Preimage."
+        )
+    own = np.repeat(np.arange(image.entries), image.widths)
+    second = np.arange(image.size) - (np.cumsum(image.widths) - image.widths)[own]
+    return image, firsts[own] + second.astype(np.int32)
 
 
 def _joined(tree: Any) -> Any:

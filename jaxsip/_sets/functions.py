@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Level, Part, Projected
-from jaxsip._sets.space import Space, check_dense, from_table, is_numbers
+from jaxsip._sets.space import Space, check_dense, from_table, is_complex, is_numbers
 from jaxsip._tracing.smoothness import is_smooth
 from jaxsip._tracing.staging import Staged, stage
 
@@ -43,7 +43,7 @@ class _FromFunction(ConvexSet):
             if found.complex and not (space.complex and isinstance(self, Projection)):
                 raise TypeError(f"{type(self).__name__}: fn returned complex numbers.")
             self._check(result, space)
-            return jax.tree.map(lambda leaf: leaf if found.complex else space.cast(leaf), result)
+            return jax.tree.map(lambda leaf: leaf if is_complex(leaf) else space.cast(leaf), result)
 
         vector = jax.ShapeDtypeStruct((space.size,), space.dtype)
         staged = stage(call, vector, self.params)

@@ -1,5 +1,6 @@
 """The ball of the group norm."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -43,5 +44,10 @@ class GroupL1Ball(ConvexSet):
 
 
 def _project(slices: Slices, radius: Array, x: Array) -> Array:
-    rows = slices.split(x).reshape(slices.count, -1, slices.space.width)
-    return slices.join(project_groups(radius, rows).reshape(slices.count, -1))
+    given = slices.space
+    slices = dataclasses.replace(slices, space=given.all_paired(given.complex))
+    rows = slices.split(given.converted(x, slices.space)).reshape(
+        slices.count, -1, 1 + given.complex
+    )
+    projected = slices.join(project_groups(radius, rows).reshape(slices.count, -1))
+    return slices.space.converted(projected, given)

@@ -1,18 +1,27 @@
 """Sets given by bounds and linear rows."""
 
-import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.sparse import Matrix, Sparse, has_sparse, mapped
+from jaxsip._linalg.sparse import Matrix, Sparse, has_sparse
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.formats import is_sparse
 from jaxsip._sets.parts import Flaws, Part, interval
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree, data_precision
+from jaxsip._sets.rows import per_row, read_matrix, read_system
+from jaxsip._sets.space import (
+    Space,
+    as_array,
+    as_matrix,
+    as_tree,
+    data_precision,
+    from_pairs,
+    is_complex,
+)
 
 # From this size, and up to this share of entries, a batch is faster by a matrix's list of entries:
 # by a third on `grid-300`.
@@ -53,7 +62,7 @@ class _Rows(ConvexSet):
     _given_sparse = False
 
     def _read(self, matrix: Any) -> None:
-        self.A = as_matrix(matrix, f"{type(self).__name__}: A")
+        self.A = as_matrix(matrix, f"{type(self).__name__}: A", real=not self._takes_complex)
         self._given_sparse = is_sparse(matrix)
 
     def _by_entries(self) -> ConvexSet:
@@ -91,16 +100,22 @@ class Affine(_Rows):
     """A x = b, where A is (rows, x.size) or a single row. Rows may be dependent."""
 
     _dynamic = ("A", "b")
+    _takes_complex = True
 
     def __init__(self, A: Any, b: Any) -> None:
         self._read(A)
-        self.b = as_array(b, "Affine: b")
+        self.b = as_array(b, "Affine: b", real=False)
 
     def _parts(self, space: Space) -> list[Part]:
-        matrix = read_matrix(self.A, space, "Affine: A")
-        target = per_row(self.b, matrix, "Affine: b")
+        matrix, target = read_system(self.A, self.b, space, "Affine")
         flaws = Flaws(jnp.any(jnp.isinf(target)), _has_flaw(matrix))
         return [Rows(matrix, target, target, equality=True), flaws]
+
+    def _is_complex(self, space: Space) -> bool:
+        return space.complex or is_complex(self.A, self.b)
+
+    def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
+        return from_pairs(next(duals).reshape(-1, 2)) if self._is_complex(space) else next(duals)
 
 
 class Polyhedron(_Rows):
@@ -127,29 +142,7 @@ def following_patterns(sets: list[ConvexSet]) -> list[ConvexSet]:
     return listed if all(isinstance(one, Box) or has_sparse(one) for one in listed) else sets
 
 
-def read_matrix(matrix: Any, space: Space, name: str) -> Matrix:
-    """Returns a (rows, x.size) matrix from one of that shape, or from a single row."""
-    if matrix.ndim == 2 and matrix.shape[1] == space.size:
-        return mapped(space.cast, matrix)
-    if math.prod(matrix.shape) == space.size and (matrix.ndim == 1 or space.size == 1):
-        return space.cast(matrix).reshape(1, space.size)
-    raise ValueError(
-        f"{name} has shape {matrix.shape}; expected (rows, {space.size}) or ({space.size},), "
-        f"since x has shape {space}. {BATCH_HINT}"
-    )
-
-
 def _has_flaw(matrix: Matrix) -> Array:
     """Says whether an entry is not finite. A product finds that far sooner than a test of each."""
     small = jnp.full(matrix.shape[1], jnp.finfo(matrix.dtype).max ** -0.5, matrix.dtype)
     return ~jnp.all(jnp.isfinite(lax.stop_gradient(matrix) @ small))
-
-
-def per_row(value: Any, matrix: Array, name: str) -> Array:
-    rows = len(matrix)
-    if value.shape not in ((), (1,), (rows,), (rows, 1)):
-        raise ValueError(
-            f"{name} has shape {value.shape}; expected a scalar or ({rows},), one number for each "
-            f"row of A. {BATCH_HINT}"
-        )
-    return jnp.broadcast_to(jnp.asarray(value).astype(matrix.dtype).ravel(), (rows,))

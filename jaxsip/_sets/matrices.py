@@ -19,12 +19,13 @@ from jaxsip._tracing.products import exact_products
 
 
 class PSDCone(ConvexSet):
-    """Symmetric matrices with no eigenvalue below `min_eigenvalue`.
+    """Symmetric or Hermitian matrices with no eigenvalue below `min_eigenvalue`.
 
     A matrix that is not symmetric lies outside; it projects as its symmetric part does.
     """
 
     _dynamic = ("min_eigenvalue",)
+    _takes_complex = True
 
     def __init__(self, min_eigenvalue: Any = 0.0) -> None:
         self.min_eigenvalue = as_array(min_eigenvalue, "PSDCone: min_eigenvalue")
@@ -34,14 +35,15 @@ class PSDCone(ConvexSet):
         if rows != columns:
             raise ValueError(f"PSDCone: x has shape {space}; expected a square matrix.")
         floor = space.scalar(self.min_eigenvalue, "PSDCone: min_eigenvalue")
-        project = Partial(functools.partial(_project_psd, rows), floor)
-        apex = floor * jnp.eye(rows, dtype=space.dtype).ravel()
+        project = Partial(functools.partial(_project_psd, space), floor)
+        apex = None if space.complex else floor * jnp.eye(rows, dtype=space.dtype).ravel()
         part = Projected(project, space.size, flat_sided=True, apex=apex)
         return [part, Flaws(invalid=not_finite(floor))]
 
 
 class _SingularValueBall(ConvexSet):
     _dynamic = ("radius",)
+    _takes_complex = True
     _summed: bool
 
     def __init__(self, radius: Any) -> None:
@@ -51,7 +53,7 @@ class _SingularValueBall(ConvexSet):
         name = type(self).__name__
         radius = space.scalar(self.radius, f"{name}: radius")
         shape = _matrix_shape(space, name)
-        project = Partial(functools.partial(_project_ball, shape, self._summed), radius)
+        project = Partial(functools.partial(_project_ball, space, self._summed), radius)
         extent = radius if self._summed else radius * min(shape) ** 0.5
         return [
             Projected(project, space.size, bounded=True, extent=extent),
@@ -80,11 +82,31 @@ def _matrix_shape(space: Space, name: str) -> tuple[int, ...]:
     return space.shape
 
 
-def _project_psd(rows: int, floor: Array, x: Array) -> Array:
-    matrix = x.reshape(rows, rows)
-    shift = floor * jnp.eye(rows, dtype=x.dtype)
-    matrix = (matrix + matrix.T) / 2 - shift
-    return (positive_part(matrix, spectrum(matrix)) + shift).ravel()
+def _real(matrix: Array) -> Array:
+    """Returns a complex matrix as a real one twice the size, which has each eigenvalue twice.
+
+    The factorisations are complex, and all that has a derivative is done in this form.
+    """
+    if not jnp.iscomplexobj(matrix):
+        return matrix
+    return jnp.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def _flat(space: Space, matrix: Array) -> Array:
+    """Undoes `_real`."""
+    if not space.complex:
+        return matrix.ravel()
+    rows, columns = space.shapes[0]
+    return jnp.stack([matrix[:rows, :columns], matrix[rows:, :columns]], axis=-1).ravel()
+
+
+def _project_psd(space: Space, floor: Array, x: Array) -> Array:
+    matrix = space.unflatten(x)
+    shift = (floor * jnp.eye(len(matrix), dtype=x.dtype)).astype(matrix.dtype)
+    matrix = (matrix + matrix.T.conj()) / 2 - shift
+    values, vectors = spectrum(matrix)
+    known = Spectrum(jnp.tile(values, 1 + space.complex), _real(vectors))
+    return _flat(space, positive_part(_real(matrix), known) + _real(shift))
 
 
 @one_at_a_time
@@ -92,14 +114,16 @@ def _svd(matrix: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
 
-def _project_ball(shape: tuple[int, ...], summed: bool, radius: Array, x: Array) -> Array:
-    wide = shape[0] < shape[1]
-    matrix = x.reshape(shape).T if wide else x.reshape(shape)
+def _project_ball(space: Space, summed: bool, radius: Array, x: Array) -> Array:
+    matrix, copies = space.unflatten(x), 1 + space.complex
+    wide = matrix.shape[0] < matrix.shape[1]
+    matrix = matrix.T.conj() if wide else matrix
     left, values, right = _svd(lax.stop_gradient(matrix))
     outside = (jnp.sum(values) if summed else values[0]) > radius
     radius = jnp.where(outside, radius, values[0] / 2)
-    projected = _shrink(summed, matrix, radius, (left, values, right))
-    return jnp.where(outside, (projected.T if wide else projected).ravel(), x)
+    factors = _real(left), jnp.tile(values, copies), _real(right)
+    projected = _shrink(summed, _real(matrix), copies * radius if summed else radius, factors)
+    return jnp.where(outside, _flat(space, projected.T if wide else projected), x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

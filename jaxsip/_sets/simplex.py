@@ -1,6 +1,7 @@
 """The simplex and the 1-norm ball, which share a threshold."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -69,7 +70,11 @@ class L1Ball(ConvexSet):
         center = space.spread(self.center, "L1Ball: center")
         radius = space.scalar(self.radius, "L1Ball: radius")
         if space.complex:
-            part = Projected(Partial(_project_moduli, center, radius), space.size)
+            part = Projected(
+                Partial(functools.partial(_project_moduli, space), center, radius),
+                space.size,
+                bounded=True,
+            )
         else:
             l1_bounds = L1Bounds(center[None], jnp.ones_like(center)[None], radius[None])
             part = Projected(
@@ -97,9 +102,10 @@ def _project_l1(center: Array, radius: Array, x: Array) -> Array:
     return jnp.where(outside, center + sign * shrunk, x)
 
 
-def _project_moduli(center: Array, radius: Array, x: Array) -> Array:
-    offset = x - center
-    return x + (project_groups(radius, offset.reshape(1, -1, 2)).ravel() - offset)
+def _project_moduli(space: Space, center: Array, radius: Array, x: Array) -> Array:
+    offset = space.converted(x - center, space.all_paired())
+    change = project_groups(radius, offset.reshape(1, -1, 2)).ravel() - offset
+    return x + space.all_paired().converted(change, space)
 
 
 def project_groups(radius: Array, groups: Array) -> Array:

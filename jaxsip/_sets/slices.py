@@ -51,7 +51,7 @@ class Slices:
         return self.split(np.arange(self.space.size))
 
     def join(self, rows: Array) -> Array:
-        shapes = [(*shape, self.space.width) for shape in self.inner.shapes]
+        shapes = self.inner.flat_shapes
         blocks = jnp.split(rows, np.cumsum([math.prod(s) for s in shapes], dtype=int)[:-1], axis=1)
         leaves = zip(blocks, shapes, self.axes, strict=True)
         return jnp.concatenate(

@@ -5,18 +5,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsip._linalg.sparse import as_places, places_of
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet, bound_within, require_set
 from jaxsip._sets.combinators import At, Preimage
+from jaxsip._sets.lifting import as_projected
+from jaxsip._sets.linear import Affine
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.space import BATCH_HINT, Space, as_tree
 
 
 class Soft(ConvexSet):
-    """Adds `penalty` times the amount by which `set` is missed to the objective of `nearest_point`.
+    """Adds `penalty` times the amount by which `set` is missed to the objective.
 
     That amount is summed over rows, bounds and `Sublevel` values, each in its own units, and
     `penalty` is a scalar or one number for each. For any other set it is the distance, and for a
@@ -54,7 +57,12 @@ class Soft(ConvexSet):
     def _softened(self, part: Any, space: Space) -> list[Part]:
         if part.caps is not None:
             raise TypeError("Soft: the set is soft already.")
-        if isinstance(part, Bounds):
+        if isinstance(self.set, Affine) and self.set._is_complex(space):
+            # A complex row is missed by the modulus of its misfit.
+            pairs = np.arange(len(part.upper)).reshape(-1, 2)
+            caps = self._for_each(len(pairs), space).repeat(2)
+            part = dataclasses.replace(as_projected(part), limits=None, blocks=as_places(pairs))
+        elif isinstance(part, Bounds):
             caps = space.spread(self.penalty, "Soft: penalty", broadcast=True)
         elif isinstance(part, Projected) and part.limits is None:
             caps = jnp.full(part.size, space.scalar(self.penalty, "Soft: penalty"))

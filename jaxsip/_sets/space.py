@@ -62,17 +62,17 @@ def as_array(value: Any, name: str, *, real: bool = True) -> Any:
 
 def _require_real(array: Any, name: str) -> None:
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Stack its real and imaginary parts in a real array.")
+        raise TypeError(f"{name} is complex where only real numbers have a meaning.")
 
 
-def as_matrix(value: Any, name: str) -> Any:
+def as_matrix(value: Any, name: str, *, real: bool = True) -> Any:
     """Reads rows. A large sparse matrix stays sparse, if its pattern is known."""
     if isinstance(value, Sparse):
         return value
     large = is_sparse(value) and len(value.shape) == 2 and not better_dense(*value.shape)
     if not large or (matrix := read_sparse(value)) is None:
-        return as_array(value, name)
-    return mapped(lambda values: as_array(values, name), matrix)
+        return as_array(value, name, real=real)
+    return mapped(lambda values: as_array(values, name, real=real), matrix)
 
 
 def better_dense(rows: int, columns: int) -> bool:
@@ -109,10 +109,10 @@ def as_tree(value: Any, name: str, *, real: bool = True) -> Any:
 
 
 def as_point(value: Any, name: str) -> Any:
-    """Reads a point: a pytree of float32 or float64 arrays."""
+    """Reads a point: a pytree of arrays in single or double precision."""
 
     def leaf(array: Any) -> Any:
-        if not jnp.issubdtype(array.dtype, jnp.floating):
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
             return array.astype(float)
         if array.dtype.itemsize < 4:
             raise TypeError(
@@ -121,7 +121,7 @@ def as_point(value: Any, name: str) -> Any:
             )
         return array
 
-    point = jax.tree.map(leaf, as_tree(value, name))
+    point = jax.tree.map(leaf, as_tree(value, name, real=False))
     if not sum(array.size for array in jax.tree.leaves(point)):
         raise ValueError(f"{name} has no entries. {BATCH_HINT}")
     return point
@@ -134,17 +134,30 @@ def is_numbers(value: Any) -> bool:
     return all(isinstance(item, Number) or is_numbers(item) for item in value)
 
 
+def as_pairs(array: Any) -> Array:
+    return jnp.stack([jnp.real(array), jnp.imag(array)], axis=-1)
+
+
+def from_pairs(pairs: Array) -> Array:
+    return lax.complex(pairs[..., 0], pairs[..., 1])
+
+
+def is_complex(*values: Any) -> bool:
+    return any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values))
+
+
 @dataclasses.dataclass(frozen=True)
 class Space:
     """The structure of a point. Solvers see it as one flat vector of its widest dtype.
 
-    The `dtypes` are real. In a `complex` space each entry is a pair of numbers in that vector.
+    The `dtypes` are real. Each entry of a leaf that is `paired` is a complex number, which takes
+    two places in that vector.
     """
 
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-    complex: bool = False
+    paired: tuple[bool, ...]
 
     @classmethod
     def of(cls, point: Any) -> "Space":
@@ -152,15 +165,29 @@ class Space:
         given = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
         dtypes = tuple(np.finfo(dtype).dtype if dtype.kind == "c" else dtype for dtype in given)
         shapes = tuple(leaf.shape for leaf in leaves)
-        return cls(tree, shapes, dtypes, any(dtype.kind == "c" for dtype in given))
+        return cls(tree, shapes, dtypes, tuple(dtype.kind == "c" for dtype in given))
 
     @property
-    def width(self) -> int:
-        return 2 if self.complex else 1
+    def complex(self) -> bool:
+        return any(self.paired)
+
+    @property
+    def flat_shapes(self) -> list[tuple[int, ...]]:
+        """The shapes of the leaves, with a last axis for pairs."""
+        return [shape + (2,) * flag for shape, flag in zip(self.shapes, self.paired, strict=True)]
 
     @property
     def size(self) -> int:
-        return self.width * sum(map(math.prod, self.shapes))
+        return sum(map(math.prod, self.flat_shapes))
+
+    @property
+    def entries(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The places that each entry takes."""
+        return np.repeat(1 + np.array(self.paired), [math.prod(shape) for shape in self.shapes])
 
     @property
     def dtype(self) -> np.dtype:
@@ -176,7 +203,12 @@ class Space:
 
     def example(self) -> Any:
         """Returns a point without values, for tracing."""
-        return self.tree.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+        pairs = zip(self.dtypes, self.paired, strict=True)
+        dtypes = (np.result_type(dtype, np.complex64) if flag else dtype for dtype, flag in pairs)
+        return self.tree.unflatten(map(jax.ShapeDtypeStruct, self.shapes, dtypes))
+
+    def all_paired(self, flag: bool = True) -> "Space":
+        return dataclasses.replace(self, paired=(flag,) * len(self.paired))
 
     def widened(self) -> "Space":
         return dataclasses.replace(self, dtypes=(self.dtype,) * len(self.dtypes))
@@ -190,18 +222,22 @@ class Space:
     def flatten(self, point: Any) -> Array:
         leaves = jax.tree.leaves(point)
         if self.complex:
-            leaves = [jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1) for leaf in leaves]
+            pairs = zip(leaves, self.paired, strict=True)
+            leaves = [as_pairs(leaf) if flag else jnp.real(leaf) for leaf, flag in pairs]
         return jnp.concatenate([self.cast(leaf).ravel() for leaf in leaves])
 
     def unflatten(self, vector: Any) -> Any:
         leaves = [a.astype(dtype) for a, dtype in zip(self.split(vector), self.dtypes, strict=True)]
-        if self.complex:
-            leaves = [lax.complex(leaf[..., 0], leaf[..., 1]) for leaf in leaves]
-        return self.tree.unflatten(leaves)
+        pairs = zip(leaves, self.paired, strict=True)
+        return self.tree.unflatten(from_pairs(leaf) if flag else leaf for leaf, flag in pairs)
+
+    def converted(self, vector: Array, other: "Space") -> Array:
+        """Returns a point of this space as one of another that differs only in what is paired."""
+        return vector if self == other else other.flatten(self.unflatten(vector))
 
     def split(self, vector: Any) -> list[Any]:
         """Cuts a flat vector into arrays shaped as the leaves, with a last axis for pairs."""
-        shapes = [(*shape, 2) if self.complex else shape for shape in self.shapes]
+        shapes = self.flat_shapes
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         return [
             vector[end - math.prod(shape) : end].reshape(shape)
@@ -222,9 +258,8 @@ class Space:
             value = jnp.asarray(value)
         for array in () if self.complex else jax.tree.leaves(value):
             _require_real(array, name)
-        flat = getattr(value, "shape", None) == (self.size // self.width,)
-        if flat and not (single and broadcast):
-            return self.flatten(value)
+        if getattr(value, "shape", None) == (self.entries,) and not (single and broadcast):
+            return self.flatten(self.all_paired(False).split(value) if self.complex else value)
 
         def leaf(part: Any, like: Any) -> Array:
             fits = hasattr(part, "shape") and part.ndim <= like.ndim
@@ -233,6 +268,8 @@ class Space:
                 fits = all(given in (1, wanted) for given, wanted in pairs)
             if not fits or not (broadcast or part.shape in ((), like.shape)):
                 raise ValueError
+            if like.dtype.kind != "c":
+                _require_real(part, name)
             return jnp.broadcast_to(part, like.shape)
 
         try:
@@ -248,6 +285,11 @@ class Space:
                 f"{name} has shape {Space.of(value)}; expected a scalar or the shape of x, "
                 f"{self}. {BATCH_HINT}"
             ) from None
+
+    def weights(self, value: Any, name: str) -> Array:
+        """Flattens real weights that broadcast to the point. Both parts of an entry share one."""
+        weights = self.all_paired(False).spread(value, name, broadcast=True)
+        return weights[np.repeat(np.arange(self.entries), self.widths)] if self.complex else weights
 
     def scalar(self, value: Any, name: str) -> Array:
         if value.size != 1:

@@ -21,7 +21,7 @@ from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp.linear import Clipped, Pooled
-from jaxsip._sets.space import Space, check_dense, data_precision
+from jaxsip._sets.space import Space, check_dense, data_precision, from_pairs
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import derivative, method
 from jaxsip._solvers.base import Solver
@@ -245,6 +245,15 @@ def wrapped(progress: Progress, space: Space, x: Array, memory: Array, prices: A
         history = History(jax.vmap(space.unflatten)(history.x), history.violation)
     progress, memory = lax.stop_gradient((progress, memory))
     certificate = progress.certificate
+    if space.complex:
+        normals = jax.vmap(lambda own: space.converted(own, space.all_paired()))(
+            certificate.normals
+        )
+        certificate = dataclasses.replace(
+            certificate,
+            normals=from_pairs(normals.reshape(len(normals), space.entries, 2)),
+            multipliers=from_pairs(certificate.multipliers.reshape(-1, 2)),
+        )
     return Solution(
         x=space.unflatten(x),
         status=progress.status,

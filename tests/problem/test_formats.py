@@ -145,8 +145,8 @@ def test_what_cannot_stay_sparse_is_written_out_or_refused_by_name():
         Halfspaces(Foreign(20_000, 20_000), 0.0)
     with pytest.raises(ValueError, match=r"Affine: A needs a dense .* known at trace time"):
         jax.jit(lambda matrix: Affine(matrix, 0.0))(sparse.eye(20_000))
-    with pytest.raises(TypeError, match="Affine: A is complex"):
-        Affine(1j * scipy.sparse.eye_array(500), 0.0)
+    with pytest.raises(TypeError, match="Halfspaces: A is complex"):
+        Halfspaces(1j * scipy.sparse.eye_array(500), 0.0)
 
 
 SIZE = 20_000

@@ -164,7 +164,7 @@ HUGE = jax.ShapeDtypeStruct((10**6,), np.float32)
             "Preimage.*not linear",
             lambda: find_point(X, jaxsip.Preimage(jnp.exp, Box(0, 1))),
         ),
-        (TypeError, "complex.*Stack", lambda: find_point(1j * X, [])),
+        (TypeError, "Box holds no complex", lambda: find_point(1j * X, Box(0, 1))),
         (TypeError, "Ball: center is complex", lambda: find_point(X, Ball(1j, 1))),
         (TypeError, "float16.*float32", lambda: find_point(X.astype("float16"), [])),
         (TypeError, "bfloat16.*float32", lambda: find_point(X.astype(jnp.bfloat16), [])),
