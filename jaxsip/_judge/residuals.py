@@ -13,7 +13,7 @@ from jax import Array
 from jaxsip._judge import chains, gap
 from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm, quick_norm
 from jaxsip._problem.kinds import Duals
-from jaxsip._problem.linear_terms import BoundTerm
+from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
@@ -193,7 +193,9 @@ def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) ->
     wide = (
         _TOUCHING_SHARE * precision.accuracy / precision.rtol * problem.tolerances.allowed(scales)
     )
-    gain = divide(tolerance, jnp.maximum(wide, problem.rounding(x)))
+    # A far x0 blurs where x meets a curved set, but cannot lift it off a row that pushes.
+    flat = isinstance(term, RowTerm | BoundTerm)
+    gain = divide(tolerance, wide if flat else jnp.maximum(wide, problem.rounding(x)))
     gain = jnp.where((forces > tolerance) & (scales > 0), jnp.maximum(gain, 1), 1)
     work, force = dots((forces, misfits), (forces, jnp.ones_like(forces)))
     return _Fit(

@@ -40,9 +40,16 @@ class Masks(NamedTuple):
         def check(_: Array) -> Array:
             implied = ImpliedBounds.of(terms)
             size = largest([jnp.where(moved, jnp.abs(start - x), 0)], x) / precision.pressure
+            # Other entries may be far larger, and must not make a gap look like rest.
+            own = precision.rtol * jnp.minimum(jnp.maximum(jnp.abs(self.resting), 1), size)
+            rests = ~moved | (jnp.abs(x - self.resting) <= own)
             if not implied.sets:
-                return jnp.all(~moved | (jnp.abs(x - self.resting) <= precision.rtol * size))
-            return _stays(implied, x + jnp.sign(self.given - start) * size, implied.held(x), size)
+                return jnp.all(rests)
+            stays = _stays(implied, x + jnp.sign(self.given - start) * size, implied.held(x), size)
+            if implied.bounds is None:
+                return stays
+            bound = jnp.where(self.given > start, implied.bounds.upper, implied.bounds.lower)
+            return stays & jnp.all(rests | (self.resting != bound))
 
         return only_if(jnp.any(moved), check, jnp.array(True))
 

@@ -20,6 +20,8 @@ from jaxsip._tracing.records import record, static
 _REMOTE = 1e3
 # Under a metric, the tolerances hold in the user's units to within this factor.
 LENIENCE = 10
+# And an x0 this many times larger than x, as that of a light entry is, loosens them no further.
+_FAR_START = 30
 
 
 @record
@@ -132,7 +134,8 @@ class Problem:
         """Returns the share of the usual tolerance that the user's units allow."""
         if self.units is None:
             return 1.0
-        own = LENIENCE * norm(self.units * self._moved(x))
+        most = _FAR_START * jnp.maximum(norm(self.units * x), 1)
+        own = LENIENCE * jnp.minimum(norm(self.units * self._moved(x)), most)
         return jnp.minimum(divide(own, self.moved_size(x), 1), 1)
 
     def tolerance(self, x: Array) -> Array:

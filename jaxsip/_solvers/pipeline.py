@@ -98,7 +98,7 @@ def _solve(
     solved = derivative.Solved(problem, progress, start, live, options.limits)
     if metric is not None:
         plain, _ = _problem(lower(groups, wide, in_order=False), given, arrays, options)
-        progress = in_users_units(lax.stop_gradient(metric), plain, problem.masks.given, progress)
+        progress = in_users_units(lax.stop_gradient(metric), plain, lax.stop_gradient(solved))
         solved = solved._replace(progress=solved.progress._replace(status=progress.status))
 
     x, prices = _differentiable(solved, lowered, wide, arrays, options, metric)

@@ -1,21 +1,28 @@
 """Brings the result of a solve under a metric back to the user's variables, and judges it there."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._judge.residuals import worst
-from jaxsip._linalg.arithmetic import divide, norm
+from jaxsip._linalg.arithmetic import divide, epsilon, norm, probe
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._solution import History, Status
+from jaxsip._solvers import derivative
 from jaxsip._stages.stage import Progress
+from jaxsip._tracing.rare import rarely
+
+# The effect of rounding a metric is measured on this many patterns of signs.
+_PROBES = 3
 
 
-def in_users_units(metric: Metric, plain: Problem, start: Array, progress: Progress) -> Progress:
-    """Converts all but the duals. `plain` is the problem without the metric, and `start` is z0."""
+def in_users_units(metric: Metric, plain: Problem, solved: derivative.Solved) -> Progress:
+    """Converts all but the duals. `plain` is the problem without the metric."""
+    progress, start = solved.progress, solved.problem.masks.given
 
     def converted(z: Array) -> Array:
         unmoved = z == start if metric.back.ndim == 1 else jnp.all(z == start)
@@ -25,9 +32,12 @@ def in_users_units(metric: Metric, plain: Problem, start: Array, progress: Progr
     violation, relative = worst(plain.coarsened(), plain.violations(x))
     violation = jnp.where(progress.violation == jnp.inf, jnp.inf, violation)
     size = jnp.maximum(jnp.maximum(norm(x), norm(plain.masks.given)), 1)
-    sure = metric.doubt * norm(x - plain.masks.given) <= plain.precision.accuracy * size
-    sure &= relative <= LENIENCE
-    unearned = (progress.status == Status.CONVERGED.value) & ~sure
+    way, most = x - plain.masks.given, plain.precision.accuracy * size
+    converged = progress.status == Status.CONVERGED.value
+    doubtful = converged & ~(metric.doubt * norm(way) <= most)
+    if metric.back.ndim == 2:
+        doubtful &= rarely(doubtful, lambda: ~(_blur(metric, solved, way) <= most), doubtful)
+    unearned = doubtful | converged & ~(relative <= LENIENCE)
 
     proof = progress.certificate
     normals, way = jax.vmap(metric.normal_to_user)(proof.normals), metric.to_user(proof.direction)
@@ -50,3 +60,19 @@ def in_users_units(metric: Metric, plain: Problem, start: Array, progress: Progr
         ),
         history=history,
     )
+
+
+def _blur(metric: Metric, solved: derivative.Solved, way: Array) -> Array:
+    """Returns how far rounding M moves the answer, within the constraints that bind."""
+    forces = epsilon(way) * (jnp.abs(metric.forth) @ jnp.abs(way)) @ jnp.abs(metric.forth)
+
+    def moved(variant: Array) -> Array:
+        push = (forces * jnp.sign(probe(way.size, way.dtype, variant))) @ metric.back
+        answer = functools.partial(_answer, solved)
+        return norm(metric.to_user(jax.jvp(answer, (solved.start,), (push,))[1]))
+
+    return jnp.sqrt(jnp.sum(lax.map(moved, jnp.arange(_PROBES, dtype=jnp.int32)) ** 2))
+
+
+def _answer(solved: derivative.Solved, start: Array) -> Array:
+    return derivative.exact_point(solved._replace(start=start))

@@ -133,3 +133,42 @@ def test_weighted_isotonic_regression_stays_sparse():
     falls = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(size - 1, size))
     found = nearest_point(jnp.asarray(data), Halfspaces(falls, 0), metric=weights)
     assert_solved(found, scipy.optimize.isotonic_regression(data, weights=weights).x)
+
+
+def _cash(volatility):
+    """A portfolio whose last asset is all but riskless, and rests on its cap of 0.6."""
+    risks, gains = np.array([0.1, 0.2, 0.3, volatility]), np.array([0.03, 0.06, 0.1, 0.02])
+    metric = 4 * (np.eye(4) + 0.3 * np.pad(1 - np.eye(3), (0, 1))) * np.outer(risks, risks)
+    pulled, spread = np.linalg.solve(metric[:3, :3], np.c_[gains[:3], np.ones(3)]).T
+    answer = np.append(pulled + (0.4 - pulled.sum()) * spread / spread.sum(), 0.6)
+    return np.linalg.solve(metric, gains), metric, answer
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", [[], [jaxsip.Ball(0.0, 5.0)]])
+def test_a_light_entry_does_not_loosen_the_others(others):
+    sets = [jaxsip.Affine(np.ones(4), 1.0), jaxsip.Box(0.0, 0.6), *others]
+    for x0, metric, answer in map(_cash, (1e-2, 1e-4, 1e-5, 1e-6)):
+        found = jaxsip.nearest_point(x0.astype("float32"), sets, metric=metric.astype("float32"))
+        right = found.converged and np.allclose(found.x, answer, atol=2e-3)
+        assert right or (others and found.status == Status.STALLED)
+
+
+@pytest.mark.slow
+def test_a_far_start_does_not_lift_x_off_its_vertex():
+    sets = [jaxsip.Halfspaces([[1.0, 2, 4], [3, 2, 3]], [5.0, 7]), jaxsip.Box(0.0, 1.0)]
+    for metric in None, 1e-6:
+        found = jaxsip.nearest_point(np.float32([9e6, 5e6, 5e6]), sets, metric=metric).check()
+        np.testing.assert_allclose(found.x, [1, 1, 0.5], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_conditioning_counts_only_where_the_answer_is_free_to_move():
+    # Rounding this metric changes its two soft eigenvalues by a tenth.
+    metric, x0 = np.float32(1 + 1e-6 * np.eye(3)), np.float32([50, -50, 0])
+
+    def solve(lower):
+        return nearest_point(x0, Box(lower, [0.0, np.inf, np.inf]), metric=metric)
+
+    assert_allclose(solve([-1.0, 0.0, -np.inf]).check().x, 0, atol=1e-3)
+    assert solve([-1.0, -np.inf, -np.inf]).status == Status.STALLED
