@@ -7,11 +7,12 @@ is never formed. A batch that shares H and its rows shares the factor.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon
-from jaxsip._tracing.instances import any_instance, one_at_a_time, select
+from jaxsip._linalg import hull
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.cholesky import factor_and_inverse
+from jaxsip._tracing.instances import any_instance, select
 
 # Without a ridge, the factor's condition number may be eps to minus this power. Normals that the
 # change of variables brings closer than that would pass for parallel.
@@ -93,13 +94,16 @@ def factorise(
     return found._replace(indefinite=found.indefinite | negative)
 
 
-@one_at_a_time
 def _inverse_root(matrix: Any, rows: Any, ridge: Array) -> Array:
+    """Returns B, with NaN where that does not exist."""
     if matrix is None or matrix.ndim == 1:
         lower = jnp.diag(jnp.sqrt(ridge if matrix is None else jnp.maximum(matrix, 0) + ridge))
     else:
-        lower = jnp.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
-    if rows is not None:
-        lower = jnp.linalg.qr(jnp.concatenate([rows, lower.T]), mode="r").T
-    identity = jnp.eye(len(ridge), dtype=ridge.dtype)
-    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+        lower, inverse = factor_and_inverse(matrix + jnp.diag(ridge))
+        if rows is None:
+            return inverse
+    # B is what makes the columns of A, each with its row of the other factor, orthonormal.
+    columns = jnp.concatenate([rows.T, lower], axis=1)
+    inverses = 1 / norm(columns)
+    basis = hull.factorise(inverses[:, None] * columns).transform * inverses[None]
+    return jnp.where(jnp.any(basis[-1] != 0), basis, jnp.nan)

@@ -80,11 +80,13 @@ def for_programs(problem: Problem) -> Contestant:
         upper = np.minimum(np.append(form["ub"][:bounded], form["u"]), -_UNBOUNDED)
         lower = np.maximum(np.append(form["lb"][:bounded], form["l"]), _UNBOUNDED)
         sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
-        return form["P"], form["q"], np.ascontiguousarray(form["A"]), upper, lower, sense
+        # A model that is kept takes an LP as a Hessian of zeros.
+        hessian = np.zeros((len(form["q"]),) * 2) if form["P"] is None else form["P"]
+        return hessian, form["q"], np.ascontiguousarray(form["A"]), upper, lower, sense
 
     instances = list(map(arguments, range(problem.batch)))
     varies = [not np.array_equal(*pair) for pair in zip(instances[0], instances[-1], strict=True)]
-    linear, x0 = instances[0][0] is None, problem.workload.x0
+    linear, x0 = not instances[0][0].any(), problem.workload.x0
     shared_lp = linear and not varies[2]
     elimination = Elimination(problem.constraints, None) if shared_lp else None
 
@@ -95,7 +97,7 @@ def for_programs(problem: Problem) -> Contestant:
         options["primal_tol"] = setting.effort
         model = daqp.Model()
         model.settings = options
-        model.setup(*(None if array is None else array.copy() for array in instances[0]))
+        model.setup(*(array.copy() for array in instances[0]))
         model.settings = options
         passed = [*varies[:5], varies[5] or not setting.options["warm"]]
         changes = [
@@ -137,7 +139,10 @@ def _eliminated(
     options = {"primal_tol": setting.effort, "eq_reduction": -1}
     cost: Any = np.eye(size), None
     if prices is not None:
-        cost, options["eps_prox"] = (None, elimination.slopes(prices)), setting.options["eps_prox"]
+        cost, options["eps_prox"] = (
+            (0 * cost[0], elimination.slopes(prices)),
+            setting.options["eps_prox"],
+        )
     model = daqp.Model()
     model.settings = options
     model.setup(*cost, rows, first.upper[0], first.lower[0], sense.copy())
