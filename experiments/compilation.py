@@ -26,11 +26,22 @@ SETS: dict[str, list[jaxsip.ConvexSet]] = {
     "kinked": [jaxsip.Sublevel(lambda x: jnp.linalg.norm(x) - 1), _BOX],
     "ball": [jaxsip.Ball(0.0, 1.0)],
 }
+# On the polyhedron, with x0 as the linear part of the cost.
+COSTS: dict[str, Any] = {
+    "lp": jaxsip.Linear,
+    "qp": lambda q: jaxsip.Quadratic(_ROWS @ _ROWS.T / 30, q),
+}
 
 
 def training_step(name: str) -> Any:
-    """Returns the compiled gradient of a loss on 64 nearest points."""
-    layer = jax.vmap(lambda x: jaxsip.nearest_point(x, SETS[name]).x)
+    """Returns the compiled gradient of a loss on 64 answers."""
+
+    @jax.vmap
+    def layer(x: Any) -> Any:
+        if name in COSTS:
+            return jaxsip.minimize(COSTS[name](x), jnp.zeros(30), SETS["polyhedron"]).x
+        return jaxsip.nearest_point(x, SETS[name]).x
+
     step = jax.jit(jax.grad(lambda starts: jnp.sum(layer(starts) ** 2)))
     with jax.enable_x64(False):
         return step.lower(np.ones((64, 30), "float32")).compile()
@@ -38,9 +49,11 @@ def training_step(name: str) -> Any:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(SETS)}; default: all")
-    names = parser.parse_args().names or list(SETS)
-    if unknown := set(names) - set(SETS):
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join([*SETS, *COSTS])}; default: all"
+    )
+    names = parser.parse_args().names or [*SETS, *COSTS]
+    if unknown := set(names) - {*SETS, *COSTS}:
         parser.error(f"unknown names: {', '.join(sorted(unknown))}")
     for name in names:
         jax.clear_caches()

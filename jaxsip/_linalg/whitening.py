@@ -22,6 +22,10 @@ _MOST_DOUBT = 0.05
 # The usual ridge is this share of the diagonal, or so many roundings for each root of n.
 _LEAST_RIDGE = 1e-10
 _RIDGE_ROUNDINGS = 4
+# Under this one the active-set method finds the constraints of `svm` in a fifth of the steps.
+_WIDE_RIDGE = 1e-3
+# It is for condition numbers from this on.
+_SINGULAR = 1e8
 # Q is indefinite if it is so by more than this many roundings of its norm, for each root of n.
 _INDEFINITE_ROUNDINGS = 64
 # An entry without curvature gets eps to this power of the most that any has.
@@ -36,11 +40,15 @@ class Factor(NamedTuple):
     Attributes:
         condition: Of H + ridge, once its diagonal is scaled to one.
         indefinite: Whether Q is.
+        singular: Whether H is so, or all but.
+        rough: If so, the basis for a wide ridge, and otherwise `basis` again.
     """
 
     basis: Array
     condition: Array
     indefinite: Array
+    singular: Array
+    rough: Array
 
 
 def leeway(size: int, rounding: float) -> float:
@@ -70,12 +78,14 @@ def factorise(
     slack = leeway(size, rounding) * jnp.max(jnp.abs(own))
     negative = jnp.min(own) < -slack
     if rows is None and matrix.ndim == 1:
-        return Factor(lax.rsqrt(diagonal + floors), jnp.ones_like(peak), negative)
+        basis = lax.rsqrt(diagonal + floors)
+        return Factor(basis, jnp.ones_like(peak), negative, jnp.array(False), basis)
     share = max(_LEAST_RIDGE, _RIDGE_ROUNDINGS * eps * size**0.5)
+    shares = jnp.array([0, _WIDE_RIDGE, share, share], diagonal.dtype)
 
     def attempt(state: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
         level, done, found = state
-        ridge = floors + jnp.where(level > 0, share, 0) * usual + jnp.where(level > 1, slack, 0)
+        ridge = floors + shares[level] * usual + jnp.where(level == len(shares) - 1, slack, 0)
         basis = _inverse_root(matrix, rows, ridge)
         squares = jnp.ones(size, basis.dtype) @ basis**2
         condition = dot(squares, usual)
@@ -83,13 +93,22 @@ def factorise(
         if matrix is not None and matrix.ndim == 2:
             sound &= eps * dot(squares, own) < jnp.where(level > 0, 1 / _MOST_DOUBT, _MOST_DOUBT)
         basis = jnp.where(jnp.isfinite(basis), basis, 0)
-        return level + 1, done | sound, select(done, found, Factor(basis, condition, ~sound))
+        singular = jnp.where(level == 0, ~(sound & (condition < _SINGULAR)), found.singular)
+        rough = jnp.where((level == 0) | (level == 1) & singular, basis, found.rough)
+        found = select(
+            done | (level == 1), found, Factor(basis, condition, ~sound, singular, rough)
+        )
+        return level + 1, done | sound & (level != 1), found._replace(rough=rough)
 
-    blank = Factor(jnp.zeros((size, size), diagonal.dtype), peak, jnp.array(False))
+    def unfinished(state: tuple[Array, Array, Factor]) -> Array:
+        level, done, found = state
+        return any_instance(~done | (level == 1) & found.singular) & (level < len(shares))
+
+    zeros, no = jnp.zeros((size, size), diagonal.dtype), jnp.array(False)
     found = lax.while_loop(
-        lambda state: any_instance(~state[1]) & (state[0] < 3),
+        unfinished,
         attempt,
-        (jnp.int32(0), jnp.array(False), blank),
+        (jnp.int32(0), no, Factor(zeros, peak, no, no, zeros)),
     )[2]
     return found._replace(indefinite=found.indefinite | negative)
 

@@ -40,13 +40,6 @@ class Whitened(NamedTuple):
             basis, tuple(map(rows_times, gains, matrices)), jnp.concatenate(gains + of_bounds)
         )
 
-    def plain(self, pool: Pool) -> tuple[Matrix, ...]:
-        """Returns the constraints on x, laid out as `matrices`."""
-        if self.basis is None or self.basis.ndim == 1:
-            return pool.matrices
-        identity = [jnp.eye(len(self.basis), dtype=self.basis.dtype)] * pool.has_bounds
-        return (jnp.concatenate([pool.normals(self.basis[0]).rows, *identity]),)
-
     def force(self, force: Array) -> Array:
         """Takes a force on x to that on z."""
         if self.basis is None:

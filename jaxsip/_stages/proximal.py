@@ -3,7 +3,8 @@
 With M the cost's Hessian plus a ridge, a round projects x - length inv(M) gradient in the metric M,
 from the last round's multipliers. Without a ridge the first round is the answer, and later ones
 refine it. Where the cost is flat, the length grows as the last step's curvature allows (Barzilai
-and Borwein), so a linear program ends after a few rounds too.
+and Borwein), so a linear program ends after a few rounds too. A singular Hessian's first round has
+a wide ridge, which keeps the way to its constraints tame.
 """
 
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._qp import active_set, whitened
 from jaxsip._qp.active_set import ROUNDINGS, Effort, Ending
 from jaxsip._qp.pool import Pool
+from jaxsip._qp.whitened import Whitened
 from jaxsip._solution import Status
 from jaxsip._stages.active_set import Round, either_way, on_bounds, proves_empty
 from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
@@ -34,7 +36,7 @@ _FIRST_POWER = 0.3
 # A round's length is at most this many times the last, and a conflict shortens it as much.
 _GROWTH = 100.0
 _SUBSPACE_ROUNDS = 8
-_CAREFUL_FROM = 2
+_CAREFUL_FROM = 3
 _MAX_ROUNDS = 300
 # It gives up after so many rounds that gain no more than rounding, or conflicts that prove nothing.
 _MAX_IDLE = 8
@@ -122,21 +124,20 @@ class Proximal(Stage):
         self, problem: Problem, work: _Work, plain: Array, steps_left: Array
     ) -> tuple[Round, Array]:
         """Returns the round in the problem's units, and its step's squared length under M."""
-        pool, frame, tolerances = (
-            pool_of(problem.terms),
-            problem.linear.whitened,
-            problem.tolerances,
-        )  # type: ignore[attr-defined]
+        pool, tolerances = pool_of(problem.terms), problem.tolerances
         force, scales = lax.cond(
             any_instance((work.rounds > 0) | self.warm),
             lambda: _measured(problem, pool, work),
             lambda: (problem.force(work.x), jnp.zeros_like(work.multipliers)),
         )
-        gains = jnp.where(plain, 1, frame.gains)
+        frame, usual = _frame(
+            problem, pool, plain, (work.rounds == 0) & (steps_left > 0) & (not self.warm)
+        )
+        gains = frame.gains
         forces = work.length / gains
         limits = whitened.scaled(pool.limits.minus(pool.values(work.x)), gains, forces)
-        own = Pool(select(plain, frame.plain(pool), frame.matrices), limits)
-        force = work.length * jnp.where(plain, force, frame.force(force))
+        own = Pool(frame.matrices, limits)
+        force = work.length * frame.force(force)
         multipliers, eps = forces * work.multipliers, epsilon(force)
         noise = active_set.noise_of(force, tolerances.data_precision)
         floor = divide(tolerances.atol, tolerances.rtol)
@@ -153,7 +154,7 @@ class Proximal(Stage):
             found = active_set.project(own.normals(force), limits, force, multipliers, effort)
             return Round(*found[:4], found.ray, jnp.inf + noise)
 
-        early = (work.rounds < _SUBSPACE_ROUNDS) & (work.conflicts + work.idle == 0) & ~plain
+        early = (work.rounds < _SUBSPACE_ROUNDS) & (work.conflicts + work.idle == 0) & usual
         given = own, jnp.zeros_like(force), force, multipliers
         found = either_way(problem.linear.subspace, early, given, effort, as_given)
         multipliers = found.multipliers / forces
@@ -162,9 +163,23 @@ class Proximal(Stage):
             multipliers = jnp.where(
                 saturated, jnp.copysign(pool.limits.caps, multipliers), multipliers
             )
-        step = jnp.where(plain, found.step, frame.step(found.step))
+        step = frame.step(found.step)
         converted = found._replace(step=step, multipliers=multipliers, ray=gains * found.ray)
         return converted, quick_dot(found.step, found.step)
+
+
+def _frame(problem: Problem, pool: Pool, plain: Array, first: Array) -> tuple[Whitened, Array]:
+    """Returns the variables of this round, and whether they are the usual ones."""
+    frame, factor = problem.linear.whitened, problem.cost.factor  # type: ignore[attr-defined]
+    if factor is None:
+        return frame, ~plain
+    usual = ~plain & ~any_instance(first & factor.singular)
+    identity = jnp.eye(len(factor.basis), dtype=factor.basis.dtype) if factor.basis.ndim == 2 else 1
+
+    def other() -> Whitened:
+        return Whitened.of(pool, jnp.where(plain, identity, factor.rough))
+
+    return lax.cond(usual, lambda: frame, other), usual
 
 
 def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
