@@ -28,12 +28,19 @@ plugins:
 nav:
   - index.md
   - Doing a job:
-      - recipes.md
+      - choosing.md
+      - Recipes:
+          - Overview: recipes.md
+          - Learning: recipes-learning.md
+          - Robots and control: recipes-control.md
+          - Portfolios and networks: recipes-markets.md
+          - Images, fits and matrices: recipes-signals.md
       - troubleshooting.md
       - moving-over.md
   - Manual:
       - interface.md
       - sets.md
+      - costs.md
       - custom-sets.md
       - Layers: layers.md
       - Training: training.md

@@ -24,7 +24,7 @@ from jaxsip._solvers.mass_projection import MassProjection
 from jaxsip._solvers.modified_alternating import ModifiedAlternating
 from jaxsip._solvers.outer_approximation import OuterApproximation
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Affine",

@@ -10,6 +10,11 @@ LAYER_OPTIONS = "metric=None, multipliers=False, smoothing=None"
 SIGNATURES = {
     "find_point": f"({OPTIONS}, unroll=False)",
     "nearest_point": f"({OPTIONS}, warm_start=None, {LAYER_OPTIONS})",
+    "minimize": "(cost, x0, sets, *, rtol=None, atol=None, max_steps=None, warm_start=None, "
+    "multipliers=False, smoothing=None)",
+    "Linear": "(q)",
+    "Quadratic": "(Q, q=0.0)",
+    "LeastSquares": "(A, b)",
     "batch": "(fn, in_axes=0, *, chunk_size=None, devices=None, progress=False)",
     "constrain": "(sets, **options)",
     "MassProjection": "(window=None, fallback=True)",
@@ -60,8 +65,9 @@ def test_signatures():
 
 def test_statuses_and_fields():
     names = ["CONVERGED", "INFEASIBLE", "DIVERGED", "STALLED", "MAX_STEPS", "INVALID_INPUT"]
+    names += ["UNBOUNDED"]
     assert [jaxsip.Status(number).name for number in range(len(jaxsip.Status))] == names
     fields = {field.name for field in dataclasses.fields(jaxsip.Solution)}
     assert fields >= {"x", "status", "steps", "violation", "residual", "certificate", "history"}
-    assert "multipliers" in fields
+    assert fields >= {"multipliers", "cost"}
     assert jaxsip.ConstrainState._fields == ("status", "solution")

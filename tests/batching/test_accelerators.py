@@ -17,6 +17,7 @@ from jaxsip._batching.chunks import Chunked
 from jaxsip._tracing import rare
 from jaxsip._tracing.program import operations
 from jaxsip._tracing.waits import in_pairs
+from tests import programs
 from tests.batching.waits import with_waits
 from tests.reference import assert_solved
 
@@ -78,6 +79,29 @@ def test_solvers_and_gradients_lower_without_callbacks_or_coarse_products(name):
 
     mapped = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)), (0, None)))
     assert_lowers(mapped.trace(np.ones((3, 2, 2), "float32"), sets))
+
+
+@pytest.mark.parametrize("route", ["polyhedral", "curved", "sparse"])
+def test_costs_and_their_gradients_lower(route):
+    rows = differences(500) if route == "sparse" else ROWS
+    sets = {"polyhedral": POLYHEDRAL, "curved": SMOOTH}.get(route, jaxsip.Box(0, 1))
+
+    def loss(x):
+        costs = [jaxsip.LeastSquares(rows, 1.0), jaxsip.Quadratic(rows.T @ rows, x)]
+        found = jaxsip.minimize(costs, x, sets)
+        return found.x.sum() + found.cost
+
+    points = np.ones((3, 2, rows.shape[1] // 2), "float32")
+    assert_lowers(jax.jit(jax.vmap(jax.value_and_grad(loss))).trace(points))
+
+
+def test_the_batched_form_solves_planted_programs():
+    cases = [programs.planted(seed, kind, False) for kind in programs.KINDS for seed in range(2)]
+    found = jax.vmap(programs.solve)(programs.stacked([own for own, _ in cases], float))
+    for index, case in enumerate(cases):
+        assert (
+            programs.verdict(*case, jax.tree.map(lambda v, i=index: v[i], found), False) == "right"
+        )
 
 
 def test_sparse_rows_lower_with_a_factorisation_for_the_whole_batch():

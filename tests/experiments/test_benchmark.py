@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import jaxsip
-from experiments import sweep, workloads
+from experiments import programs, sweep, workloads
 from experiments.benchmark import __main__ as command
 from experiments.benchmark import cases, library, mapping, reference, report, runner, tuning
 from experiments.benchmark.cases import FIND, GRADIENT, NEAREST, SCAN
@@ -287,3 +287,16 @@ def test_the_command_reports_a_missing_peer(monkeypatch, tmp_path, capsys):
 def test_bad_flags_are_refused(flags):
     with pytest.raises(SystemExit, match="2"):
         command.parse(flags)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["quadruped", "svm", "cvar"])
+def test_programs_reach_the_reference_and_a_wrong_point_does_not(name):
+    problem = Problem(Task("minimize", name, 3))
+    work = programs.PROGRAMS[name](batch=3)
+
+    def solve(x0, own):
+        return jaxsip.minimize(work.cost(work.shared, own), x0, work.sets(work.shared, own))
+
+    x = np.asarray(jaxsip.batch(solve)(work.x0, work.per_instance).check().x)
+    assert problem.error(Answer(x)) < 1e-7 < 1e-4 < problem.error(Answer(0.9 * x))

@@ -19,6 +19,8 @@ SAMPLE = {
     "mpc": "LIPMWALK10",
     "infeasible": "klein1",
     "correlation": "fing97",
+    "quadratic": "QSTAIR",
+    "kinematics": "mobile_stretch",
     "second_order": "sched_50_50_scaled",
 }
 

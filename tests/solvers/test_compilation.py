@@ -11,7 +11,7 @@ from jaxsip._stages.newton import Newton
 from jaxsip._stages.sweep.stage import Sweep
 
 # The most fusions that each training step may have.
-BUDGETS = {"polyhedron": 400, "curved": 1070, "smooth": 660, "ball": 70}
+BUDGETS = {"polyhedron": 400, "curved": 1070, "smooth": 660, "ball": 70, "qp": 600}
 
 
 @pytest.mark.slow

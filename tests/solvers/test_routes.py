@@ -1,6 +1,7 @@
 """Which stages each workload takes. A change here is a change of speed, to be timed."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jaxsip
-from experiments import workloads
+from experiments import programs, workloads
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._sets.linear import following_patterns
 from jaxsip._stages import loop
@@ -61,6 +62,13 @@ def route_of(monkeypatch):
 def test_the_workloads(route_of, name):
     work = workloads.WORKLOADS[name](batch=1)
     assert route_of(jaxsip.nearest_point, work, metric=work.metric) == ROUTES[name]
+
+
+@pytest.mark.parametrize("name", ["quadruped", "svm", "cvar"])
+def test_the_programs(route_of, name):
+    work = programs.PROGRAMS[name](batch=1)
+    solve = functools.partial(jaxsip.minimize, work.cost(work.shared, work.instance(0)))
+    assert route_of(solve, work) == "Proximal"
 
 
 def test_a_large_box_with_few_rows_stays_a_clip(route_of):
