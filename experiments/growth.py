@@ -64,8 +64,8 @@ def linear_program(size: int) -> Job:
     equal = np.arange(2 * size) < size // 4
     upper = rows @ vertex + np.abs(rows).sum(axis=1) * (~equal & (rng.random(2 * size) < 0.7))
     sets = [jaxsip.Polyhedron(rows, np.where(equal, upper, -np.inf), upper), jaxsip.Box(0, np.inf)]
-    x0 = 10 * rng.standard_normal(size)
-    return lambda: jaxsip.nearest_point(x0, sets)
+    prices = jaxsip.Linear(rng.uniform(0, 1, size))
+    return lambda: jaxsip.minimize(prices, np.zeros(size), sets)
 
 
 def long_horizon(steps: int) -> Job:

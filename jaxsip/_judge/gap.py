@@ -5,8 +5,10 @@ duality gap is small beside the cost itself: it is the work that the duals do on
 plus that of the unbalanced force over the length of x. Each error is first forgiven its rounding.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +16,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
-from jaxsip._problem.terms import Term
+from jaxsip._problem.terms import Cuts, Term
 
 _ROUNDINGS = 4
 # The gap may be this many times rtol of the cost, which is a fifth of the promise or less.
@@ -25,27 +27,30 @@ _MOST_CANCELLATION = 1e3
 _FAR = 100
 
 
-def relative_error(problem: Problem, x: Array, duals: Duals, *, scale: Array) -> Array:
+class _Share(NamedTuple):
+    """What one term adds to the forces, to their sizes and to the gap."""
+
+    pull: Array
+    sizes: Array
+    work: Array
+
+
+def relative_error(
+    problem: Problem, x: Array, duals: Duals, scale: Array, cuts: Sequence[Cuts] | None = None
+) -> Array:
     """Returns the error as a multiple of its tolerance. `scale` is the problem's, before x."""
     cost, (rtol, atol) = problem.cost, (problem.tolerances.rtol, problem.tolerances.atol)
     noise, own = _ROUNDINGS * epsilon(x), cost.force_sizes(x)
-    imbalance, value, pulls = cost.gradient(x), cost.value(x), jnp.zeros_like(x)
-    work, errors, strongest = jnp.zeros_like(scale), [], largest(map(jnp.abs, duals), x)
-    for given, term, dual in zip(problem.terms, problem.terms_at(x), duals, strict=True):
-        values = term.apply(x)
-        dual, support = with_support(problem, term, x, dual)
-        imbalance += term.pull(x, dual)
-        pulls += pull_sizes(term, x, dual)
-        value += term.penalty(values)
-        scales = _scales(problem, given, x, values)
-        misfits = jnp.maximum(term.block_lengths(values - support) - noise * scales - atol, 0)
-        forces = term.block_lengths(dual)
-        if term.caps is not None:
-            forces = jnp.where(jnp.isfinite(term.caps), term.caps, forces)
-        elif term.soft:
-            errors.append(misfits / problem.tolerances.allowed(scales))
-        shares = 1 if term.entrywise else divide(dual**2, term.block_lengths(dual) ** 2, 1)
-        work += dot(forces * shares, misfits)
+    shares = [
+        _of_dual(problem, term, x, dual)
+        if cut is None or isinstance(term, RowTerm)
+        else _of_cuts(problem, term, x, cut)
+        for term, dual, cut in zip(problem.terms, duals, cuts or [None] * len(duals), strict=True)
+    ]
+    pull, pulls, work = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
+    imbalance, strongest = cost.gradient(x) + pull, largest(map(jnp.abs, duals), x)
+    soft = (term for term in problem.terms_at(x) if term.soft)
+    value = cost.value(x) + sum(term.penalty(term.apply(x)) for term in soft)
 
     # An entry on which only noise acts has the rounding of the others, at its own stiffness.
     roots = jnp.sqrt(cost.diagonal)
@@ -53,7 +58,7 @@ def relative_error(problem: Problem, x: Array, duals: Duals, *, scale: Array) ->
     floors += jnp.where(pulls > 0, noise * strongest, 0)
     unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
     sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
-    errors.append(jnp.where(unbalanced == 0, 0, unbalanced / (rtol * sizes + floors)))
+    balance = jnp.where(unbalanced == 0, 0, unbalanced / (rtol * sizes + floors))
 
     gap = work + dot(unbalanced, jnp.maximum(jnp.abs(x) - atol, 0))
     if cost.rows is not None and cost.factor is not None:
@@ -61,10 +66,32 @@ def relative_error(problem: Problem, x: Array, duals: Duals, *, scale: Array) ->
         gap += dot(*[cost.factor.basis @ imbalance] * 2) / (2 * cost.weight)
     rounding = cost.rounding(x)
     allowed = _GAP_TOLERANCES * rtol * jnp.abs(value) + _ROUNDINGS * rounding
-    errors.append(jnp.where(gap == 0, 0, gap / (allowed + atol**2 * dot(roots, roots))))
+    gap = jnp.where(gap == 0, 0, gap / (allowed + atol**2 * dot(roots, roots)))
     fall = -cost.weight * dot(cost.linear, x)
     blurred = (norm(x) > _FAR * scale) & (fall > 0) & (rounding > fall / _FAR)
-    return jnp.where(blurred, jnp.inf, largest(errors, x))
+    return jnp.where(blurred, jnp.inf, largest([balance, gap], x))
+
+
+def _of_dual(problem: Problem, given: Term, x: Array, dual: Array) -> _Share:
+    term = given.at(x, problem.scale)
+    values, (dual, support) = term.apply(x), with_support(problem, term, x, dual)
+    noise = _ROUNDINGS * epsilon(x) * _scales(problem, given, x, values) + problem.tolerances.atol
+    misfits = jnp.maximum(term.block_lengths(values - support) - noise, 0)
+    forces = term.block_lengths(dual)
+    shares = 1 if term.entrywise else divide(dual**2, forces**2, 1)
+    if term.caps is not None:
+        forces = jnp.where(jnp.isfinite(term.caps), term.caps, forces)
+    return _Share(term.pull(x, dual), _pull_sizes(term, x, dual), dot(forces * shares, misfits))
+
+
+def _of_cuts(problem: Problem, term: Term, x: Array, cuts: Cuts) -> _Share:
+    """The cuts bound the least cost from below, and the way into the set from above."""
+    sizes = jnp.abs(cuts.normals)
+    work = jnp.abs(cuts.excess) + norm(cuts.normals) * largest([term.distances(x)], x)
+    noise = _ROUNDINGS * epsilon(x) * sizes @ jnp.abs(x) + problem.tolerances.atol * norm(sizes)
+    # Cuts that cancel on an entry leave the rounding of their whole length there.
+    lengths = jnp.full_like(x, jnp.sum(norm(sizes)))
+    return _Share(jnp.sum(cuts.normals, axis=0), lengths, jnp.sum(jnp.maximum(work - noise, 0)))
 
 
 def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
@@ -82,7 +109,7 @@ def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[A
     return jnp.where(lengths > 0, removed / step, 0), support
 
 
-def pull_sizes(term: Any, x: Array, dual: Array) -> Array:
+def _pull_sizes(term: Any, x: Array, dual: Array) -> Array:
     """Returns the size of what is summed for each entry of a term's pull."""
     if isinstance(term, RowTerm):
         return jnp.abs(dual) @ abs(term.matrix)

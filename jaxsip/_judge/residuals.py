@@ -16,7 +16,7 @@ from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import SetTerm
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, Violations
 
 # A dual vector is tested as a normal from at most this many times the problem's scale away.
 _FARTHEST = 10
@@ -42,6 +42,7 @@ class Candidate(NamedTuple):
         lenient: Whether to forgive the rounding of float32 data, as a stage does once it has tried.
         doubted: Whether the stage knows a reason to refuse this point.
         heading: Under a cost, a long step along which that may fall without end, or zero.
+        cuts: Under a cost, each term's weighted cuts, if these stand for its dual, as at a kink.
     """
 
     x: Array
@@ -52,6 +53,7 @@ class Candidate(NamedTuple):
     lenient: Any = True
     doubted: Any = False
     heading: Any = None
+    cuts: Sequence[Cuts] | None = None
 
 
 class Residuals(NamedTuple):
@@ -92,7 +94,7 @@ def measure(problem: Problem, candidate: Candidate) -> Residuals:
     finite = jnp.isfinite(problem.moved_size(x))
     residual, optimal = violation, finite & jnp.logical_not(candidate.doubted)
     if problem.cost is not None:
-        error = gap.relative_error(problem, x, candidate.duals, scale=scale)
+        error = gap.relative_error(problem, x, candidate.duals, scale, candidate.cuts)
         residual = jnp.where(problem.cost.dropped, violation, error * problem.tolerance(x))
         optimal &= problem.cost.dropped | (error <= 1)
     elif problem.nearest:

@@ -54,6 +54,12 @@ class Objective:
         return any(isinstance(part, Array) and part.ndim == 2 for part in parts)
 
     @property
+    def is_tall_and_dense(self) -> bool:
+        """Whether products with the Hessian cost about as much as those with a full matrix."""
+        wide = self.rows is not None and 2 * len(self.rows) < self.linear.size
+        return dataclasses.replace(self, rows=None if wide else self.rows).has_dense_matrix
+
+    @property
     def dropped(self) -> Array:
         return self.weight == 0
 

@@ -235,13 +235,16 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
         # `denoise`: 200.
         return [Momentum(), _sure_stage(sizes)]
     # `rebalance`: 8.
-    stages = [L1Sweep() if sizes.few_l1_balls_and_rows else Sweep(), _sure_stage(sizes)]
-    # Newton's method sees one gradient at a time, so only a bundle of cuts can settle on a kink.
+    first = L1Sweep() if sizes.few_l1_balls_and_rows else Sweep()
+    return [first, _sure_stage(sizes), *for_kinks(sizes)]
+
+
+def for_kinks(sizes: Sizes) -> list[Stage]:
+    """Newton's method sees one gradient at a time, so only a bundle of cuts settles on a kink."""
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
     cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
-    if sizes.kinks and not sizes.soft and cuts * sizes.variables <= _MAX_SLOT_ENTRIES:
-        stages.append(Outer(window, "all"))
-    return stages
+    fits = not sizes.sparse and cuts * sizes.variables <= _MAX_SLOT_ENTRIES
+    return [Outer(window, "all")] if sizes.kinks and fits and not sizes.soft else []
 
 
 def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:

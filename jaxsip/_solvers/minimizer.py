@@ -16,7 +16,7 @@ from jaxsip._problem.polyhedron import curvature_of, eliminated_form, pool_of
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Clipped, Linear, Pooled
-from jaxsip._qp.saddle import Saddle
+from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._qp.whitened import Whitened
 from jaxsip._sets.space import better_dense
 from jaxsip._solvers import method
@@ -55,7 +55,7 @@ class Route(enum.Enum):
             return cls.PROXIMAL
         return (
             cls.NEWTON_DENSE
-            if sizes.fits_hessian or cost.has_dense_matrix
+            if sizes.fits_hessian or cost.is_tall_and_dense
             else cls.NEWTON_ITERATIVE
         )
 
@@ -72,7 +72,7 @@ class Route(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Minimizer(Solver):
-    """One stage, by the route. Each of them also finds out whether the sets meet."""
+    """One stage, by the route, which also finds out whether the sets meet."""
 
     route: Route | None = None
 
@@ -89,7 +89,8 @@ class Minimizer(Solver):
                 return [Proximal(warm)]
             case Route.INTERIOR:
                 return [InteriorPoint(warm)]
-        return [Newton(self.route.directions)]  # type: ignore[union-attr]
+        sizes = method.Sizes.of(problem.terms, problem.start.size)
+        return [Newton(self.route.directions), *method.for_kinks(sizes)]  # type: ignore[union-attr]
 
     def _prepared(self, problem: Problem, default: bool) -> Linear:
         terms, size = problem.terms, problem.start.size
@@ -146,7 +147,13 @@ def _is_indefinite(matrix: Sparse, rounding: float) -> Array:
     ridge = whitening.leeway(size, rounding)
     cost = Objective(right, matrix, weight=1 / jnp.where(peak > 0, peak, 1))
     free = jnp.full(size + 1, jnp.inf, matrix.dtype)
-    system = Saddle.of(zero_row(size, matrix.dtype), free, curvature_of(cost, ridge + 0 * peak))
+    try:
+        system = Saddle.of(zero_row(size, matrix.dtype), free, curvature_of(cost, ridge + 0 * peak))
+    except FillError:
+        raise ValueError(
+            f"Quadratic: the sparse {size} x {size} Q is too large to factorise. If it is A' A, "
+            "give LeastSquares(A, b)."
+        ) from None
     step, _ = system.solve(right, jnp.zeros_like(free))
     misfit = norm(cost.times(step) + ridge * step - right)
     return (jnp.min(diagonal) < -ridge * peak) | ~(

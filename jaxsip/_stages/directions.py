@@ -44,7 +44,7 @@ Removal = Callable[[Array], Array]
 
 @dataclasses.dataclass(frozen=True)
 class Iterative:
-    """Conjugate gradients alone."""
+    """Conjugate gradients without a factorisation."""
 
     iterations: ClassVar[int] = 2000
     # A direction may leave this share of the gradient.
@@ -65,7 +65,15 @@ class Iterative:
         )
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
-        return hessian.along
+        """A cost may be all but flat on entries beside others that stiff bounds hold."""
+        function = hessian.function
+        if function.cost is None:
+            return hessian.along
+        diagonal = function.cost.diagonal + function.damping
+        for term, _, removal in hessian.parts:
+            if term.entrywise and term.size == len(diagonal) and term.matrix is None:
+                diagonal += removal(jnp.ones_like(diagonal))
+        return lambda force: hessian.along(hessian.along(force) / diagonal)
 
 
 class Dense(Iterative):

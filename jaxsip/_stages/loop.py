@@ -49,6 +49,12 @@ def fall_back(
     """Hands each stage the instances that the one before left stalled or diverging."""
     for stage in stages:
         needed = is_stuck(progress.status)
+        if progress.fall is not None:
+            # The next stage takes the cost up again, unless that was seen to fall.
+            needed &= progress.fall.status != Status.DIVERGED.value
+            progress = progress._replace(
+                fall=progress.fall._replace(status=jnp.where(needed, RUNNING, progress.fall.status))
+            )
         taken = functools.partial(_in_turn, stage, problem, progress, needed, limits)
         progress = rarely(needed, taken, progress)
     return progress

@@ -1,7 +1,12 @@
-"""Algorithm 3.1: keep the cuts, and project x0 onto them."""
+"""Algorithm 3.1: keep the cuts, and project x0 onto them.
 
-from typing import NamedTuple
+Under a cost, each step minimises that over the cuts, with a damping toward the last point.
+"""
 
+import functools
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,12 +15,15 @@ from jaxsip._judge import certificate
 from jaxsip._judge.certificate import Proof
 from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
+from jaxsip._linalg.cholesky import factor_and_inverse
 from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._qp import active_set
 from jaxsip._qp.active_set import Ending
 from jaxsip._qp.constraints import Rows, clip
+from jaxsip._qp.pool import Pool
+from jaxsip._qp.whitened import Whitened, scaled
 from jaxsip._solution import Status
 from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
 from jaxsip._tracing.instances import select
@@ -25,6 +33,7 @@ from jaxsip._tracing.records import record, static
 _QP_ITERATIONS_PER_ROW = 4
 # The share of the promised accuracy that the duality gap may leave unaccounted for.
 _GAP_ALLOWANCE = 0.6
+_DAMPING = 1e-2
 
 
 class _Store(NamedTuple):
@@ -46,6 +55,9 @@ class _Work(NamedTuple):
     solved: Array
     steps: Array
     still: Array
+    # Under a cost, the last step if that was long, and B with B (Hessian + damping) B' = I.
+    heading: Array | None = None
+    basis: Array | None = None
 
 
 @record
@@ -70,7 +82,13 @@ class Outer(Stage):
             jnp.zeros(term.size if store is None else store.offsets.shape, x.dtype)
             for term, store in zip(problem.terms, stores, strict=True)
         )
-        return _Work(x, stores, weights, jnp.array(False), jnp.int32(0), jnp.int32(0))
+        work = _Work(x, stores, weights, jnp.array(False), jnp.int32(0), jnp.int32(0))
+        if problem.cost is None:
+            return work
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        damping = jnp.where(problem.cost.dropped, 1, _DAMPING) * identity
+        basis = factor_and_inverse(jax.vmap(problem.cost.times)(identity) + damping)[1]
+        return work._replace(heading=0 * x, basis=basis)
 
     def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
         stores = self._cut(problem, work)
@@ -81,7 +99,14 @@ class Outer(Stage):
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * len(values) + 1
         noise = NOISE_ROUNDINGS * max(epsilon(scale), problem.tolerances.data_precision / 2) * scale
-        found = active_set.project_onto_rows(rows, problem.start, threshold, noise, limit)
+        project = functools.partial(
+            active_set.project_onto_rows, margin=threshold, tolerance=noise, steps=limit
+        )
+        found = (
+            project(rows, problem.start)
+            if work.basis is None
+            else _cheapest(problem, work, rows, project)
+        )
 
         solved = found.ending == Ending.SOLVED.value
         flat = jnp.where(solved, found.multipliers, found.ray)
@@ -89,9 +114,12 @@ class Outer(Stage):
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
         x = jnp.where(solved, found.point, work.x)
         still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
-        work = select(
-            steps_left > 0, _Work(x, stores, weights, solved, work.steps + 1, still), work
-        )
+        after = _Work(x, stores, weights, solved, work.steps + 1, still, None, work.basis)
+        if work.basis is not None:
+            after = after._replace(
+                heading=jnp.where(norm(x - work.x) > problem.scale, x - work.x, 0)
+            )
+        work = select(steps_left > 0, after, work)
         status = first_of(
             (
                 ~solved & certificate.proves_empty(problem, _weighted(problem, work)),
@@ -102,7 +130,9 @@ class Outer(Stage):
         return work, Report(x, status)
 
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        x, _, duals, weight = _weighted(problem, work)
+        x, cuts, duals, weight = _weighted(problem, work)
+        if problem.cost is not None:
+            return Candidate(x, duals, doubted=~work.solved, heading=work.heading, cuts=cuts)
         return Candidate(x, duals, error=_by_the_gap(problem, x, weight), doubted=~work.solved)
 
     def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
@@ -136,6 +166,16 @@ class Outer(Stage):
                 )
             stores.append(store)
         return tuple(stores)
+
+
+def _cheapest(problem: Problem, work: _Work, rows: Rows, project: Any) -> active_set.Result:
+    """Projects in the variables of the basis, and returns the result in the problem's."""
+    pool = Pool.of([rows], None)
+    frame = Whitened.of(pool, work.basis)
+    lower, upper, _ = scaled(pool.limits.minus(pool.values(work.x)), frame.gains, frame.gains)
+    found = project(Rows(frame.matrices[0], lower, upper), frame.force(problem.force(work.x)))
+    weights = {name: frame.gains * getattr(found, name) for name in ("multipliers", "ray")}
+    return found._replace(point=work.x + frame.step(found.point), **weights)
 
 
 def _accurate_cuts(problem: Problem, term: Term, x: Array) -> tuple[Cuts, Array]:

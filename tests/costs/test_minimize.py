@@ -206,3 +206,20 @@ def test_a_sparse_cost_and_its_derivative(form):
     slope = np.linalg.solve(hessian.toarray()[free][:, free], np.cos(np.arange(500))[free])
     np.testing.assert_allclose(gradient[free], slope, atol=1e-6)
     assert form == "fit" or smoothed(data, -0.01)[1].status == Status.INVALID_INPUT
+
+
+@pytest.mark.slow
+def test_a_function_with_kinks_and_its_derivative():
+    def outputs(weight, radius):
+        inside = jaxsip.Sublevel(lambda x: jnp.abs(x).sum() - radius)
+        found = minimize(Quadratic(weight, [3.0, -4.0, 1.0]), np.zeros(3), inside)
+        return jnp.append(found.x, found.cost), found
+
+    slopes = jax.jit(jax.jacrev(outputs, 1, has_aux=True))
+    for weight, x, slope in (
+        (0.0, [0, 2, 0], [0, 1, 0, -4]),
+        (1.0, [-0.5, 1.5, 0], [-0.5, 0.5, 0, -2.5]),
+    ):
+        found_slope, found = slopes(weight, 2.0)
+        np.testing.assert_allclose(found.check().x, x, atol=1e-6)
+        np.testing.assert_allclose(found_slope, slope, atol=1e-5)
