@@ -10,9 +10,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.program import of_some
+from jaxsip._tracing.rules import LastingJvp
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(LastingJvp, nondiff_argnums=(0,))
 def deferred(fn: Callable[..., Array], value: Array, *args: Any) -> Array:
     """Returns `value`, with the derivatives of fn(*args), which must be equal to it."""
     return value

@@ -22,6 +22,7 @@ from jax.extend.core import JaxprEqn
 from jaxsip._tracing.instances import on_cpu
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.program import operations
+from jaxsip._tracing.rules import SEALED
 
 T = TypeVar("T")
 
@@ -33,7 +34,7 @@ _PLAIN = frozenset([
     "integer_pow", "iota", "is_finite", "jit", "le", "lt", "max", "min", "mul", "ne", "neg", "not",
     "optimization_barrier", "or", "pad", "reduce", "reshape", "rev", "rsqrt", "scan", "select_n",
     "shift_right_arithmetic", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack",
-    "stop_gradient", "sub", "transpose", "unstack", "while", MARK,
+    "stop_gradient", "sub", "transpose", "unstack", "while", MARK, SEALED,
 ])  # fmt: skip
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 # From this many entries XLA hands a reduction to a library, which a marked call cannot reach.

@@ -1,8 +1,8 @@
-"""`lax.map`, with second derivatives that are right.
+"""`lax.map`, with the second derivatives that `jax.vmap` would give.
 
 When JAX prepares a loop for reverse mode, it drops the custom derivative rules in the loop's body.
-A second derivative through the loop then takes a solve's answer for a constant. So the body is
-linearised here, and the loop that computes what the backward pass needs is again one of ours.
+`rules.py` protects ours, but not the user's. So the body is linearised here, and the loop that
+computes what the backward pass needs is again one of ours.
 """
 
 import functools
