@@ -16,6 +16,7 @@ from jaxsip._sets.space import BATCH_HINT, Space, as_array
 from jaxsip._sets.spectral import Spectrum, positive_part, right_divide, spectrum, square_root
 from jaxsip._tracing.instances import one_at_a_time
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.rules import LastingJvp
 
 
 class PSDCone(ConvexSet):
@@ -102,7 +103,7 @@ def _project_ball(shape: tuple[int, ...], summed: bool, radius: Array, x: Array)
     return jnp.where(outside, (projected.T if wide else projected).ravel(), x)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(LastingJvp, nondiff_argnums=(0,))
 def _shrink(summed: bool, matrix: Array, radius: Array, factors: tuple[Array, ...]) -> Array:
     """Projects a tall matrix that lies outside the ball, from its singular value decomposition."""
     left, values, right = factors

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.graded import eigh
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.rules import LastingJvp
 
 
 class Spectrum(NamedTuple):
@@ -33,7 +34,7 @@ def spectrum(matrix: Array) -> Spectrum:
     return Spectrum(*eigh(lax.stop_gradient(matrix)))
 
 
-@jax.custom_jvp
+@LastingJvp
 def positive_part(matrix: Array, known: Spectrum) -> Array:
     """Sets the negative eigenvalues of a symmetric matrix, whose spectrum is `known`, to zero."""
     # A factor times its transpose is symmetric as it stands.
@@ -58,7 +59,7 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return positive_part(matrix, known), vectors @ change @ vectors.T
 
 
-@jax.custom_jvp
+@LastingJvp
 def square_root(matrix: Array, root: Spectrum) -> Array:
     """Returns the square root of a positive semidefinite matrix, given the root's spectrum."""
     return root.matrix(root.values)
