@@ -178,11 +178,11 @@ class Term:
         direction = jnp.sign(removed) if self.entrywise else divide(removed, lengths)
         return jnp.where(saturated, most * direction, removed)
 
-    def proximal(self, values: Array, saturated: Any) -> Array:
+    def proximal(self, values: Array, saturated: Any, step: Any = 1) -> Array:
         support = self.project(values)
-        return (
-            values - self.yielded(values, values - support, 1, saturated) if self.soft else support
-        )
+        if not self.soft:
+            return support
+        return values - self.yielded(values, values - support, step, saturated)
 
     def saturated(self, x: Array, dual: Array) -> Array:
         """Says, for each entry of a soft term at the answer, whether its block is missed."""
