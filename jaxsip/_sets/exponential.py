@@ -10,6 +10,9 @@ from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Part, Projected
 from jaxsip._sets.space import BATCH_HINT, Space
 
+# An entry hardly moves if it does by less than this share of itself.
+_SLIGHT = 1e-2
+
 
 class ExponentialCone(ConvexSet):
     """The closure of y exp(x / y) <= z with y > 0, for a point (x, y, z).
@@ -52,10 +55,19 @@ def _project(point: Array) -> Array:
     ratio = jnp.where(inside | polar | flat, 0, ratio)
     ratio = polished(lambda r: _height(unit, r), ratio)
 
-    shift = lax.stop_gradient(jnp.maximum(ratio, 0))
-    edge = jnp.stack([ratio * jnp.exp(-shift), jnp.exp(-shift), jnp.exp(ratio - shift)])
-    edge /= lax.stop_gradient(jnp.max(jnp.abs(edge)))
-    on_edge = jnp.maximum(dot(point, edge), 0) / dot(edge, edge) * edge
+    def part(first: Array, second: Array, exponent: Array, sign: int) -> Array:
+        """Projects the point onto the ray through (first, second, sign e^exponent)."""
+        shift = lax.stop_gradient(jnp.maximum(exponent, 0))
+        ray = jnp.append(
+            jnp.stack([first, second]) * jnp.exp(-shift), sign * jnp.exp(exponent - shift)
+        )
+        ray /= lax.stop_gradient(jnp.max(jnp.abs(ray)))
+        return jnp.maximum(dot(point, ray), 0) / dot(ray, ray) * ray
+
+    one = jnp.ones_like(ratio)
+    kept, removed = part(ratio, one, ratio, 1), part(one, 1 - ratio, -ratio, -1)
+    # An entry that hardly moves, such as a large constant, must not move by its rounding instead.
+    on_edge = jnp.where(jnp.abs(removed) < _SLIGHT * jnp.abs(kept), point - removed, kept)
     on_face = jnp.stack([point[0], jnp.zeros_like(x), jnp.maximum(point[2], 0)])
     return jnp.where(inside, point, jnp.where(polar, 0, jnp.where(flat, on_face, on_edge)))
 

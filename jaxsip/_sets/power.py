@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, epsilon
+from jaxsip._linalg.arithmetic import divide, epsilon, with_value
 from jaxsip._linalg.roots import bisected, polished
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.exponential import require_triple
@@ -34,7 +34,8 @@ class PowerCone(ConvexSet):
     def _parts(self, space: Space) -> list[Part]:
         require_triple(space, "PowerCone")
         alpha = space.scalar(self.alpha, "PowerCone: alpha")
-        within = jnp.clip(alpha, epsilon(alpha), 1 - epsilon(alpha))
+        # The ends are moved in by a rounding, and keep their one-sided derivative.
+        within = with_value(alpha, jnp.clip(alpha, epsilon(alpha), 1 - epsilon(alpha)))
         project = Partial(_project, jnp.stack([within, 1 - within]))
         return [Projected(project, 3), Flaws(invalid=~((alpha >= 0) & (alpha <= 1)))]
 
@@ -44,32 +45,41 @@ def _project(powers: Array, point: Array) -> Array:
 
     Each of x and y then rises to the root of p (p - x) = power r m, and r must be their weighted
     geometric mean. Either of r and m may be tiny, so the unknown is log(r / m).
-    """
-    size, eps = lax.stop_gradient(jnp.max(jnp.abs(point))), epsilon(point)
-    unit, signs = divide(point, size), jnp.where(point < 0, -1, 1).astype(point.dtype)
-    # Entries below rounding are raised to it, so that no derivative overflows.
-    nudged = unit + lax.stop_gradient(signs * jnp.maximum(eps - signs * unit, 0))
-    base, height, sign = nudged[:2], signs[2] * nudged[2], signs[2]
 
-    def larger(powers: Array, base: Array, height: Array, odds: Array) -> tuple[Array, Array]:
-        """Returns the size of each equation's larger root, and its right side."""
-        products = powers * height**2 * jax.nn.sigmoid(odds) * jax.nn.sigmoid(-odds)
-        return (signs[:2] * base + jnp.sqrt(base**2 + 4 * products)) / 2, products
+    One entry may be a constant that dwarfs the others, so each is found to its own precision.
+    """
+    sizes, eps = jnp.abs(lax.stop_gradient(point)), epsilon(point)
+    middle = jnp.max(jnp.minimum(sizes, jnp.roll(sizes, 1)))
+    size = jnp.maximum(middle, eps**2 * jnp.max(sizes))
+    unit, signs = divide(point, size), jnp.where(point < 0, -1, 1).astype(point.dtype)
+    # A height far below rounding is raised, so that no derivative overflows.
+    base, height = (
+        unit[:2],
+        with_value(signs[2] * unit[2], jnp.maximum(signs[2] * unit[2], eps**1.5)),
+    )
+
+    def roots(powers: Array, base: Array, height: Array, odds: Array) -> tuple[Array, Array]:
+        """Returns the logarithms of the sizes of each equation's larger and smaller root."""
+        shares = jax.nn.log_sigmoid(odds) + jax.nn.log_sigmoid(-odds)
+        products = jnp.log(powers) + 2 * jnp.log(height) + shares
+        scales = lax.stop_gradient(jnp.maximum(jnp.log(jnp.abs(base)), products / 2))
+        own, rest = signs[:2] * base * jnp.exp(-scales), jnp.exp(products - 2 * scales)
+        larger = scales + jnp.log((own + jnp.sqrt(own**2 + 4 * rest)) / 2)
+        return larger, products - larger
 
     def excess(data: tuple[Array, Array, Array], odds: Array) -> Array:
-        (powers, base, height), roots = data, jnp.log(larger(*data, odds)[0])
-        kept, removed = (jnp.log(height) + jax.nn.log_sigmoid(u) for u in (odds, -odds))
-        raised = jnp.where(base < 0, jnp.log(powers) + kept + removed - roots, roots)
-        return kept - jnp.sum(powers * raised)
+        (powers, base, height), (larger, smaller) = data, roots(*data, odds)
+        kept = jnp.log(height) + jax.nn.log_sigmoid(odds)
+        return kept - jnp.sum(powers * jnp.where(base < 0, smaller, larger))
 
-    data, far = (powers, base, height), jnp.full_like(size, -1.25 * math.log(eps))
+    data, far = (powers, base, height), jnp.full_like(size, -2 * math.log(eps))
     odds = bisected(lambda u: excess(lax.stop_gradient(data), u) > 0, -far, far)
     odds = polished(lambda u: excess(data, u), odds)
-    (roots, products), kept = larger(*data, odds), height * jax.nn.sigmoid(odds)
-    raised = jnp.where(base < 0, products / roots, roots)
+    raised = jnp.where(base < 0, 0, point[:2]) + size * jnp.exp(roots(*data, odds)[1])
+    on_edge = jnp.append(raised, size * signs[2] * height * jax.nn.sigmoid(odds))
 
     logarithms = jnp.log(jnp.abs(lax.stop_gradient(unit)))
     mean = jnp.sum(powers * logarithms[:2])
     inside = jnp.all(unit[:2] > 0) & (mean > logarithms[2])
     polar = jnp.all(unit[:2] <= 0) & (mean - jnp.sum(powers * jnp.log(powers)) >= logarithms[2])
-    return jnp.where(inside, point, jnp.where(polar, 0, size * jnp.append(raised, sign * kept)))
+    return jnp.where(inside, point, jnp.where(polar, 0, on_edge))

@@ -85,3 +85,28 @@ def test_a_power_outside_the_unit_interval_is_invalid():
     found = jaxsip.nearest_point([1.0, 1.0, 4.0], jaxsip.PowerCone(1.5))
     assert found.status == jaxsip.Status.INVALID_INPUT
     assert_allclose(jaxsip.PowerCone(1.0).project([1.0, -1.0, 3.0]), [2, 0, 2], atol=1e-6)
+
+
+def test_a_power_of_one_has_its_one_sided_derivative():
+    def project(alpha):
+        return jaxsip.PowerCone(alpha).project(np.array([1.0, 1.5, 3.0]))
+
+    both = jax.jit(lambda alpha: jax.jvp(project, (alpha,), (1.0,)))
+    (at_one, slope), (below, _) = both(1.0), both(1 - 1e-6)
+    assert_allclose(slope, (at_one - below) / 1e-6, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["power", "exponential"])
+def test_a_large_constant_neither_empties_a_cone_nor_moves_its_side(name):
+    # (x + y)^4, or exp(x + y), is at most the constant.
+    power = name == "power"
+    cone = jaxsip.PowerCone(0.25) if power else jaxsip.ExponentialCone()
+    order = slice(None, None, 1 if power else -1)
+    rows, solve = np.array([[0.0, 0], [0, 0], [1, 1]])[order], jax.jit(jaxsip.nearest_point)
+    for constant in 10.0 ** np.arange(2, 12):
+        half = constant**0.25 / 2 if power else np.log(constant) / 2
+        x0, offset = np.full(2, 1.5 * half, "float32"), np.array([constant, 1, 0])[order]
+        found = solve(x0, jaxsip.Preimage(rows, cone, offset))
+        assert found.status in (jaxsip.Status.CONVERGED, jaxsip.Status.STALLED), constant
+        assert_allclose(found.x, half, rtol=1e-3 if found.converged else 0.1, err_msg=str(constant))
