@@ -21,13 +21,14 @@ from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Pooled
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.rules import LastingJvp
 
 # Parameters up to this many times the size of x are masked instance by instance. Masking a
 # larger one would give every instance its own copy of a shared matrix.
 _MASKED_SIZE = 4
 
 
-@jax.custom_jvp
+@LastingJvp
 def attach(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
     """Returns `answer`, as a differentiable function of `start` and of `terms` scaled at it.
 
@@ -41,12 +42,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     answer = attach(*primals)
     with exact_products():
         frozen_answer, frozen_terms = lax.stop_gradient((answer, terms))
-        ignored = frozen_terms.map(
-            lambda term, dual: ~context.solved | _idle(term, frozen_answer.x, dual),
-            frozen_answer.duals,
-        )
-
-        fixed = {"ignored": ignored, "saturated": context.saturated}
+        ignored = _ignored(frozen_answer, frozen_terms, context)
+        frozen = lax.stop_gradient(context)
+        fixed: dict[str, Any] = {"ignored": ignored, "context": frozen}
         of_parameters = functools.partial(_conditions, answer, **fixed)
         _, right = jvp_of_moving(of_parameters, primals[1:3], tangents[1:3])
         # As one vector, because JAX transposes a solve only if all of its right side is a tangent.
@@ -56,12 +54,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             return ravel_pytree(fn(unravel(vector)))[0]
 
         conditions = functools.partial(_conditions, start=start, terms=terms, **fixed)
-        direct = isinstance(context.linear, Pooled) or (
-            has_sparse(terms.polyhedral) and not terms.curved
-        )
-        frozen = lax.stop_gradient(context)
-        kind = frozen.system or (PolyhedralSystem if direct else System)
-        system = kind(frozen_answer, frozen_terms, ignored, frozen)
+        system = _system(frozen_answer, frozen_terms, ignored, frozen)
         change = lax.custom_linear_solve(
             jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
             ravel_pytree(right)[0],
@@ -72,6 +65,25 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def newton_step(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
+    """Returns what Newton's method on the optimality conditions would subtract from `answer`."""
+    ignored = _ignored(answer, terms, context)
+    misfits = _conditions(answer, start, terms, ignored, context)
+    return _system(answer, terms, ignored, context).solve(misfits)
+
+
+def _system(answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context) -> Any:
+    direct = isinstance(context.linear, Pooled) or (
+        has_sparse(terms.polyhedral) and not terms.curved
+    )
+    kind = context.system or (PolyhedralSystem if direct else System)
+    return kind(answer, terms, ignored, context)
+
+
+def _ignored(answer: Answer, terms: ByKind[Term], context: Context) -> ByKind[Array]:
+    return terms.map(lambda term, y: ~context.solved | _idle(term, answer.x, y), answer.duals)
 
 
 def _at_unit_size(solve: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
@@ -102,12 +114,13 @@ def _conditions(
     start: Any,
     terms: ByKind[Term],
     ignored: ByKind[Array],
-    saturated: ByKind[Array],
+    context: Context,
 ) -> Answer:
     """Returns the optimality conditions. An ignored term contributes y = 0 and no derivative."""
     imbalance = answer.x - start if isinstance(start, Array) else start.gradient(answer.x)
     misfits = []
-    for term, dual, ignore, flags in zip(terms, answer.duals, ignored, saturated, strict=True):
+    each = terms, answer.duals, ignored, context.saturated, context.steps_of(terms)
+    for term, dual, ignore, flags, step in zip(*each, strict=True):
 
         def mask(leaf: Any, ignore: Array = ignore) -> Any:
             small = np.size(leaf) <= _MASKED_SIZE * answer.x.size
@@ -117,6 +130,6 @@ def _conditions(
         masked, x = jax.tree.map(mask, (term, answer.x))
         values = masked.apply(x)
         imbalance += jnp.where(ignore, 0, Term.pull(masked, x, dual))
-        misfit = values - masked.proximal(values + jnp.where(ignore, 0, dual), flags)
-        misfits.append(jnp.where(ignore, -dual, misfit))
+        misfit = values - masked.proximal(values + jnp.where(ignore, 0, step * dual), flags, step)
+        misfits.append(jnp.where(ignore, -step * dual, misfit))
     return Answer(imbalance, terms.like(misfits))

@@ -2,17 +2,22 @@
 
 With L the derivative of the terms' `apply` and P their projection, the answer and its duals solve
 
-    x - x0 + L' y = 0,    apply(x) - P(apply(x) + y) = 0.
+    x - x0 + L' y = 0,    apply(x) - P(apply(x) + h y) = 0,
 
-Let N = I - DP, which is symmetric with eigenvalues in [0, 1], and let H be the identity plus the
-curvature of any `Sublevel` functions. The transposed linearisation of the two equations is
+for any step h > 0. Let D be the derivative of P and N = I - D, both symmetric with eigenvalues in
+[0, 1], and let H be the identity plus the curvature of any `Sublevel` functions. The transposed
+linearisation of the two equations is
 
-    H a + L' N c = s,    L a - (I - N) c = t.
+    H a + L' N c = s,    L a - h D c = t.
 
-Eliminating a leaves T c = L inv(H) s - t, with T = I - N + L inv(H) L' N. Multiplied by N this
-is symmetric positive semidefinite. It is singular under redundant constraints, where a
-least-squares solution still gives the one derivative with respect to x0. The untransposed system
-reduces to the same one. Eliminated equalities restrict inv(H) to their null space.
+Eliminating a and multiplying by N leaves a system for c with the matrix h N D + N L inv(H) L' N,
+which is positive semidefinite. It is singular under redundant constraints, where a least-squares
+solution still gives the one derivative with respect to x0. The untransposed system reduces to the
+same one. Eliminated equalities restrict inv(H) to their null space.
+
+Weights make normals nearly parallel, and that matrix squares their angle. So it is never applied as
+a whole: the iterations update a and the force N c side by side, and are then repeated on what these
+leave of both equations. The size of that correction tells whether the result can be trusted.
 """
 
 import dataclasses
@@ -22,32 +27,36 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import dot, epsilon, norm
-from jaxsip._linalg.krylov import least_squares
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm
+from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows, pool_of
-from jaxsip._problem.set_term import is_lone
+from jaxsip._problem.set_term import SetTerm, is_lone
 from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import Precision
 from jaxsip._qp import held, saddle
+from jaxsip._qp.active_set import noise_of
 from jaxsip._qp.linear import Linear, Pooled
 from jaxsip._qp.pool import Limits
 from jaxsip._tracing.instances import any_instance, only_if, select
 from jaxsip._tracing.records import record, static
 from jaxsip._tracing.waits import either
 
-# The linear solve aims at eps to this power: 1e-11 in float64 and 1e-5 in float32.
-_TOLERANCE_POWER = 0.7
-
-
-# In exact arithmetic it needs as many iterations as unknowns; rounding can delay it this much.
+# In exact arithmetic a solve needs as many iterations as unknowns; rounding can delay it this much.
 _ITERATIONS_PER_UNKNOWN = 20
-
-
 _MAX_ITERATIONS = 50_000
-# A change in x of no more than this many times that tolerance is none.
-_IMMOBILE = 10
+# The solve with H aims at eps to this power. Refinement makes up for the rest.
+_HESSIAN_POWER = 0.85
+# The derivative of a projection is off by up to this many roundings.
+_SLOPE_ROUNDINGS = 16
+# Refinement ends with a correction within the promised accuracy. If it has not after so many
+# rounds, the last may be this many times larger.
+_MAX_ROUNDS = 4
+_LENIENCE = 20
+# For that, a result counts as at least this share of the right side.
+_LEAST_SHARE = 0.01
 
 
 class Answer(NamedTuple):
@@ -66,6 +75,8 @@ class Context:
         saturated: See `Term.saturated`.
         data_precision: See `Tolerances`.
         system: Under a cost, what takes the place of `System`.
+        steps: For each term, h as a scalar or for each entry. None stands for one.
+        units: See `Problem`.
     """
 
     linear: Linear
@@ -74,28 +85,64 @@ class Context:
     saturated: ByKind[Array]
     data_precision: float = static(0.0)
     system: Any = None
+    steps: ByKind[Any] | None = None
+    units: Array | None = None
+
+    def steps_of(self, terms: ByKind[Term]) -> ByKind[Any]:
+        return terms.map(lambda _: 1) if self.steps is None else self.steps
 
 
 class _Slopes(NamedTuple):
-    """The derivatives of one term: of its projection, L, L' and its share of H."""
+    """The derivatives of one term.
 
-    project: Callable[[Array], Array]
+    Attributes:
+        parts: Multiplies by N and by D.
+        scales: Precondition its equations: one over the root of N, where that is diagonal.
+        blur: The error in h N D.
+        push: Multiplies by L.
+        pull: Multiplies by L'.
+        bend: Multiplies by its share of H.
+    """
+
+    parts: Callable[[Array], tuple[Array, Array]]
+    scales: Array
+    blur: Array
     push: Callable[[Array], Array]
     pull: Callable[[Array], Array]
     bend: Callable[[Array], Array]
 
     @classmethod
-    def of(cls, x: Array, term: Term, dual: Array, saturated: Array, ignored: Array) -> "_Slopes":
+    def of(
+        cls, x: Array, term: Term, dual: Array, step: Any, saturated: Array, ignored: Array
+    ) -> "_Slopes":
         values, push = jax.linearize(term.apply, x)
         _, project = jax.linearize(
-            functools.partial(term.proximal, saturated=saturated), values + dual
+            functools.partial(term.proximal, saturated=saturated, step=step), values + step * dual
         )
+
+        def slope(vector: Array) -> Array:
+            """The library's own terms are ignored only on failure."""
+            return project(vector) if term.trusted else jnp.where(ignored, vector, project(vector))
+
+        scales = jnp.ones_like(dual)
+        blur, diagonal = _SLOPE_ROUNDINGS * epsilon(x) * step * scales, None
+        if term.entrywise:
+            # Behind a scaled map, the slope of a clip has been rounded.
+            diagonal = jnp.clip(slope(scales), 0, 1)
+            diagonal = jnp.round(diagonal) if isinstance(term, SetTerm) else diagonal
+            scales, blur = divide(1, jnp.sqrt(1 - diagonal)), jnp.zeros_like(blur)
+
+        def parts(vector: Array) -> tuple[Array, Array]:
+            if diagonal is not None:
+                return (1 - diagonal) * vector, diagonal * vector
+            kept = slope(vector)
+            return vector - kept, kept
 
         def pull(weights: Array) -> Array:
             return jax.linear_transpose(push, x)(weights)[0]
 
         if term.linear:
-            return cls(project, push, pull, jnp.zeros_like)
+            return cls(parts, scales, blur, push, pull, jnp.zeros_like)
         _, bend = jax.linearize(lambda z: Term.pull(term, z, dual), x)
 
         def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
@@ -104,7 +151,26 @@ class _Slopes(NamedTuple):
                 lambda v: either(needed, lambda: product(v), lambda: jnp.zeros_like(like))
             )
 
-        return cls(project, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
+        return cls(parts, scales, blur, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
+
+
+class _Estimate(NamedTuple):
+    """a, N c and the multipliers of the eliminated equalities, or a direction in which to go.
+
+    A direction has h D c in the last place.
+    """
+
+    x: Array
+    forces: Array
+    rest: Array
+
+
+class _Refinement(NamedTuple):
+    """`doubt` is the last correction over the accuracy, and NaN if the iterations failed."""
+
+    estimate: _Estimate
+    doubt: Array
+    rounds: Array
 
 
 class System:
@@ -115,67 +181,140 @@ class System:
     ) -> None:
         self.x, self.context, self.hull = answer.x, context, context.linear.hull
         self.terms, self.duals = self._kept(terms), self._kept(answer.duals)
-        self.ignored = self._kept(ignored)
-        flags = self._kept(context.saturated)
-        self.slopes = list(
-            map(functools.partial(_Slopes.of, self.x), self.terms, self.duals, flags, self.ignored)
-        )
+        self.ignored, self.equalities = self._kept(ignored), terms.equalities
+        flags, steps = self._kept(context.saturated), self._kept(context.steps_of(terms))
+        slopes = functools.partial(_Slopes.of, self.x)
+        self.slopes = list(map(slopes, self.terms, self.duals, steps, flags, self.ignored))
+        self.units: Any = 1.0 if context.units is None else context.units
+        self.steps = self._join(self.duals.map(lambda y, step: step * jnp.ones_like(y), steps))
 
     def solve(self, right: Answer) -> Answer:
-        misfit = self._join(self._kept(right.duals))
-        found = self.solve_transposed(right._replace(x=right.x + self._pull(misfit)))
-        change = self._normal(self._join(self._kept(found.duals))) - misfit
-        duals = self._split(jnp.where(self.context.solved, change, 0))
-        if self.hull is not None:
-            duals = dataclasses.replace(duals, equalities=found.duals.equalities)
-        return Answer(found.x, duals)
+        """With q the second right side, dy = N c - D q / h turns the system into its transpose."""
+        right = self._if_solved(right)
+        misfit, fixed = self._join(self._kept(right.duals)), self._eliminated(right)
+        kept = self._parts(misfit)[1]
+        force = right.x + self._pull(kept / self.steps)
+        found, sound = self._beside_bounds(force, misfit + kept, fixed, self.units)
+        return self._answer(found._replace(forces=found.forces - kept / self.steps), sound)
 
     def solve_transposed(self, right: Answer) -> Answer:
-        solved = self.context.solved
-        right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
-        if self.hull is None or right.duals.equalities is None:
-            free = self._inverse_hessian(right.x)
-        else:
-            onto = self.hull.solve(right.duals.equalities)
-            free = onto + self._inverse_hessian(right.x - self._hessian(onto))
-        target = self._push(free) - self._join(self._kept(right.duals))
+        right = self._if_solved(right)
+        gap = self._join(self._kept(right.duals))
+        found, sound = self._beside_bounds(right.x, gap, self._eliminated(right), 1 / self.units)
+        # c is N c + D c, and the second equation gives h D c.
+        kept = self._parts(found.forces + (self._push(found.x) - gap) / self.steps)[1]
+        return self._answer(found._replace(forces=found.forces + kept), sound)
 
-        def reduced(weights: Array) -> Array:
-            normal = self._normal(weights)
-            return weights - normal + self._coupling(normal)
+    def _beside_bounds(
+        self, force: Array, gap: Array, fixed: Array, units: Any
+    ) -> tuple[_Estimate, Array]:
+        """A bound that binds takes up all force on its entry, which a mask can make enormous."""
+        if self.terms.box is None:
+            return self._solved(force, gap, fixed, units)
+        binding: Any = self._split(self._parts(jnp.ones_like(gap))[0] > 0).box
+        right = jnp.where(binding, 0, force), gap, fixed
+        peak = jnp.maximum(largest(map(jnp.abs, right), force), jnp.finfo(force.dtype).max ** -0.9)
+        found, sound = self._solved(*(side / peak for side in right), units)  # type: ignore[call-arg]
+        x, forces, rest = (peak * part for part in found)
+        duals: Any = self._split(forces)
+        duals = dataclasses.replace(duals, box=duals.box + jnp.where(binding, force, 0))
+        x = jnp.where(binding, self._split(gap).box, x)  # type: ignore[arg-type]
+        return _Estimate(x, self._join(duals), rest), sound
 
+    def _solved(
+        self, force: Array, gap: Array, fixed: Array, units: Any
+    ) -> tuple[_Estimate, Array]:
+        """Solves for s, t and the t of the eliminated equalities, and says if that succeeded.
+
+        It judges a times `units`, which is what the user gets.
+        """
         if self.hull is None and is_lone(self.terms):
-            # L and H are the identity, and so T is.
-            weights, done = target, jnp.array(True)
-        else:
-            weights, done = self._least_squares(
-                lambda weights: self._normal(reduced(weights)), self._normal(target), norm(target)
-            )
-        pulled = self._pull(self._normal(weights))
-        x = free - self._inverse_hessian(pulled)
-        if any(term.caps is not None for term in self.terms):
-            # Where x cannot move, large penalties would magnify what the iterations leave of zero.
-            x = jnp.where(norm(x) <= _IMMOBILE * epsilon(x) ** _TOLERANCE_POWER * norm(free), 0, x)
-        # What N maps to zero was left undetermined, and there T is the identity.
-        duals = self._split(weights + target - reduced(weights))
-        if self.hull is not None:
-            rest = right.x - self._hessian(x) - pulled
-            duals = dataclasses.replace(duals, equalities=self.hull.multipliers(rest))
-        sound = (done & self.context.reliable) | (dot(right.x, right.x) + dot(target, target) == 0)
-        return jax.tree.map(
-            lambda leaf: jnp.where(solved, jnp.where(sound, leaf, jnp.nan), 0),
-            Answer(x, duals),
+            # L, H and h are the identity.
+            normal, kept = self._parts(force - gap)
+            return _Estimate(kept + gap, normal, fixed), jnp.array(True)
+        accuracy, size = (
+            Precision.of(force.dtype).accuracy,
+            norm(self._join([units * force, gap, fixed])),
         )
 
-    def _least_squares(
-        self, apply: Callable[[Array], Array], right: Array, size: Array
-    ) -> tuple[Array, Array]:
-        limit = min(_ITERATIONS_PER_UNKNOWN * (len(right) + 5), _MAX_ITERATIONS)
-        return least_squares(apply, right, epsilon(right) ** _TOLERANCE_POWER * size, limit)
+        def unfinished(state: _Refinement) -> Array:
+            return (state.doubt > 1) & (state.rounds < _MAX_ROUNDS)
+
+        def refine(state: _Refinement) -> _Refinement:
+            first = state.rounds == 0
+            after, done = self._improved(state.estimate, force, gap, fixed, first)
+            allowed = accuracy * (norm(units * after.x) + _LEAST_SHARE * size)
+            doubt = jnp.where(first, jnp.inf, norm(units * (after.x - state.estimate.x)) / allowed)
+            new = after, jnp.where(done, doubt, jnp.nan)
+            return _Refinement(*select(state.doubt > 1, new, state[:2]), state.rounds + 1)
+
+        blank = _Estimate(*map(jnp.zeros_like, (force, gap, fixed)))
+        state = _Refinement(blank, jnp.where(size == 0, size, jnp.inf), jnp.int32(0))
+        state = lax.while_loop(lambda state: any_instance(unfinished(state)), refine, state)
+        return state.estimate, (state.doubt <= _LENIENCE) & (self.context.reliable | (size == 0))
+
+    def _improved(
+        self, estimate: _Estimate, force: Array, gap: Array, fixed: Array, first: Array
+    ) -> tuple[_Estimate, Array]:
+        """Meets the first equation, and then the second without giving that up."""
+        (x, forces, held), given = estimate, norm(force)
+        if self.hull is not None and self.equalities is not None:
+            x += self.hull.solve(fixed - self.equalities.apply(x))
+            force -= self.equalities.pull(self.x, held)
+        force -= self._hessian(x) + self._pull(forces)
+        step = self._inverse_hessian(self._along(force))
+        x += step
+        scales = self._join(own.scales for own in self.slopes)
+        noise = noise_of(x, self.context.data_precision)
+        # Without a gap there is an exact solution, and no call to take a small angle for none.
+        # Weights shrink every angle.
+        exact = jnp.all(self._join([gap, fixed]) == 0)
+        finest = jnp.min(jnp.asarray(self.units, x.dtype))
+        blur = noise**2 + jnp.where(exact, 0, finest**2 * self._join(s.blur for s in self.slopes))
+
+        def descent(residual: Array) -> Descent:
+            normal, kept = self._parts(scales * residual)
+            pulled = self._along(self._pull(normal))
+            moved, yielding = self._inverse_hessian(pulled), self.steps * kept
+            energy, least = dots((normal, yielding), (blur * residual, residual))
+            return Descent(_Estimate(moved, normal, yielding), energy + dot(pulled, moved), least)
+
+        def image(direction: _Estimate) -> Array:
+            return scales * self._parts(self._push(direction.x) + direction.rest)[0]
+
+        misfit = self._parts(self._push(x) - gap)[0] - self.steps * self._parts(forces)[1]
+        misfit, size = scales * misfit, norm(x) + norm(gap)
+        enough = jnp.where(first, 0, epsilon(x) ** 0.5 * norm(misfit))
+        tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
+        blank = _Estimate(*map(jnp.zeros_like, (x, gap, gap)))
+        change, left, done = least_squares(descent, image, misfit, blank, tolerance, _limit(gap))
+        small = jnp.maximum(_SLOPE_ROUNDINGS * noise * (size + given), enough)
+        done = (done & ~exact) | (norm(left) <= small)
+        if self.hull is not None and self.equalities is not None:
+            force -= self._hessian(step - change.x) + self._pull(change.forces)
+            held += self.hull.multipliers(force)
+        return _Estimate(x - change.x, forces + change.forces, held), done
+
+    def _if_solved(self, right: Answer) -> Answer:
+        return select(self.context.solved, right, jax.tree.map(jnp.zeros_like, right))
+
+    def _answer(self, found: _Estimate, sound: Any) -> Answer:
+        duals = self._split(found.forces)
+        if self.hull is not None and self.equalities is not None:
+            duals = dataclasses.replace(duals, equalities=found.rest)
+        answer = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), Answer(found.x, duals))
+        return self._if_solved(answer)
 
     def _kept(self, values: ByKind[Any]) -> ByKind[Any]:
         """Leaves out the equalities if they are eliminated."""
         return values if self.hull is None else dataclasses.replace(values, equalities=None)
+
+    def _eliminated(self, right: Answer) -> Array:
+        own = right.duals.equalities
+        return self.x[:0] if self.hull is None or own is None else own
+
+    def _along(self, vector: Array) -> Array:
+        return vector if self.hull is None else self.hull.along(vector)
 
     def _join(self, vectors: Iterable[Array]) -> Array:
         return joined(vectors, self.x)
@@ -190,10 +329,10 @@ class System:
             for term, vector, ignore in zip(self.terms, vectors, self.ignored, strict=True)
         ]
 
-    def _normal(self, weights: Array) -> Array:
-        """Multiplies by N."""
-        pairs = zip(self.slopes, self._split(weights), strict=True)
-        return self._join(self._masked(part - own.project(part) for own, part in pairs))
+    def _parts(self, weights: Array) -> tuple[Array, Array]:
+        """Multiplies by N and by D."""
+        both = [own.parts(w) for own, w in zip(self.slopes, self._split(weights), strict=True)]
+        return self._join(normal for normal, _ in both), self._join(kept for _, kept in both)
 
     def _push(self, vector: Array) -> Array:
         """Multiplies by L."""
@@ -204,41 +343,41 @@ class System:
         pairs = zip(self.slopes, self._split(weights), strict=True)
         return sum(self._masked(own.pull(part) for own, part in pairs), jnp.zeros_like(self.x))
 
-    def _coupling(self, weights: Array) -> Array:
-        """Multiplies by L inv(H) L'."""
-        if stored := self.context.linear.stored_coupling(len(weights)):
-            return stored(weights)
-        return self._push(self._inverse_hessian(self._pull(weights)))
-
     def _hessian(self, vector: Array) -> Array:
         return sum(self._masked(own.bend(vector) for own in self.slopes), vector)
 
     def _inverse_hessian(self, vector: Array) -> Array:
-        along = (lambda v: v) if self.hull is None else self.hull.along
+        """Takes a vector that lies along the eliminated equalities."""
         if all(term.linear for term in self.terms):
-            return along(vector)
-        # Ten times tighter than the solve around it, which takes this one to be exact.
-        found, done = self._least_squares(
-            lambda v: along(self._hessian(along(v))), along(vector), norm(vector) / 10
+            return vector
+
+        def descent(residual: Array) -> Descent:
+            inside = self._along(residual)
+            bent = self._along(self._hessian(inside))
+            energy, square = dots((inside, bent), (residual, residual))
+            return Descent((inside, bent), energy, _SLOPE_ROUNDINGS * epsilon(vector) * square)
+
+        blank, tolerance = jnp.zeros_like(vector), epsilon(vector) ** _HESSIAN_POWER * norm(vector)
+        (found, _), _, done = least_squares(
+            descent, lambda pair: pair[1], vector, (blank, blank), tolerance, _limit(vector)
         )
-        return jnp.where(done, along(found), jnp.nan)
+        return jnp.where(done, found, jnp.nan)
+
+
+def _limit(unknowns: Array) -> int:
+    return min(_ITERATIONS_PER_UNKNOWN * (len(unknowns) + 5), _MAX_ITERATIONS)
 
 
 class PolyhedralSystem(System):
     """For rows and bounds alone, N is zero or one, and the system can be factorised."""
 
-    def solve_transposed(self, right: Answer) -> Answer:
-        solved = self.context.solved
-        right = select(solved, right, jax.tree.map(jnp.zeros_like, right))
-        gap = self._join(right.duals)
-        binding = (self._normal(jnp.ones_like(gap)) > 0) & solved
+    def _solved(
+        self, force: Array, gap: Array, fixed: Array, units: Any
+    ) -> tuple[_Estimate, Array]:
+        binding = (self._parts(jnp.ones_like(gap))[0] > 0) & self.context.solved
         solve = self._densely if isinstance(self.context.linear, Pooled) else self._sparsely
-        x, duals, done = solve(binding, right.x, gap)
-        duals = jnp.where(binding, duals, self._push(x) - gap)
-        return jax.tree.map(
-            lambda leaf: jnp.where(solved, jnp.where(done, leaf, jnp.nan), 0),
-            Answer(x, self._split(duals)),
-        )
+        x, forces, done = solve(binding, force, gap)
+        return _Estimate(x, jnp.where(binding, forces, 0), fixed), done
 
     def _sparsely(self, binding: Array, force: Array, gap: Array) -> tuple[Array, Array, Any]:
         matrix = all_rows(self.terms).matrix  # type: ignore[union-attr]

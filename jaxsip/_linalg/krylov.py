@@ -1,53 +1,79 @@
 """Iterative solvers for symmetric systems given as functions."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, quick_dot
+from jaxsip._linalg.arithmetic import divide, dot, dots, quick_dot
 from jaxsip._tracing.loops import in_blocks
 
-# A residual whose Rayleigh quotient is within this many roundings of zero is in the null space.
-_NULL_ROUNDINGS = 16
+
+class Descent(NamedTuple):
+    """What a positive semidefinite A makes of a residual r.
+
+    Attributes:
+        direction: Any pytree of vectors that are linear in r.
+        energy: r' A r. As a sum of squares it keeps the digits that A, as a product, has lost.
+        noise: The energy that rounding alone would give to an r in the null space.
+    """
+
+    direction: Any
+    energy: Array
+    noise: Array
+
+
+class Fit(NamedTuple):
+    """A sum of directions, what it leaves of the right side, and whether no more can be done."""
+
+    solution: Any
+    residual: Array
+    done: Array
 
 
 class _State(NamedTuple):
-    solution: Array
+    solution: Any
     residual: Array
-    direction: Array
-    image: Array
+    direction: Any
     energy: Array
     done: Array
     iterations: Array
 
 
 def least_squares(
-    apply: Callable[[Array], Array], right: Array, tolerance: Array, limit: int
-) -> tuple[Array, Array]:
-    """Solves a positive semidefinite system of norm about one, by conjugate residuals.
+    descent: Callable[[Array], Descent],
+    image: Callable[[Any], Array],
+    right: Array,
+    blank: Any,
+    tolerance: Array,
+    limit: int,
+) -> Fit:
+    """Solves A z = right by conjugate residuals, where A r = image(descent(r).direction).
 
     Unlike conjugate gradients, the method finds a least-squares solution of a singular system
-    with no exact one, which is what redundant constraints give.
+    with no exact one, which is what redundant constraints give. For A = B B' and the direction
+    B' r it is CGLS, whose error follows the condition of B and not its square.
 
-    Returns:
-        The solution, and whether the residual came within `tolerance` or into the null space.
+    It ends once the residual is within `tolerance` or in the null space. `blank` is a zero
+    direction.
     """
 
     def iterate(state: _State) -> _State:
-        applied = apply(state.residual)
-        energy, square = dots((state.residual, applied), (state.residual,) * 2)
-        null = jnp.abs(energy) <= _NULL_ROUNDINGS * epsilon(right) * square
-        done = state.done | (square <= tolerance**2) | null
-        keep = divide(energy, state.energy)
-        direction, image = state.residual + keep * state.direction, applied + keep * state.image
-        length = jnp.where(done, 0, divide(energy, quick_dot(image, image)))
+        steepest, energy, noise = descent(state.residual)
+        direction = _plus(steepest, divide(energy, state.energy), state.direction)
+        change = image(direction)
+        gain, square = dots((state.residual, change), (change, change))
+        # The gain equals the energy until only rounding is left, and going on would then diverge.
+        done = state.done | (jnp.abs(energy) <= noise) | (jnp.abs(gain) < jnp.abs(energy) / 2)
+        length = jnp.where(done, 0, divide(gain, square))
+        residual = state.residual - length * change
+        done |= quick_dot(residual, residual) <= tolerance**2
         return _State(
-            state.solution + length * direction,
-            state.residual - length * image,
+            _plus(state.solution, length, direction),
+            residual,
             direction,
-            image,
             jnp.where(done, 0, energy),
             done,
             state.iterations + 1,
@@ -56,11 +82,14 @@ def least_squares(
     def unfinished(state: _State) -> Array:
         return ~state.done & ~jnp.isnan(state.energy) & (state.iterations < limit)
 
-    zero = jnp.zeros_like(right)
     done = dot(right, right) <= tolerance**2
-    state = _State(zero, right, zero, zero, jnp.zeros((), right.dtype), done, jnp.int32(0))
+    state = _State(blank, right, blank, jnp.zeros((), right.dtype), done, jnp.int32(0))
     state = in_blocks(unfinished, iterate, state)
-    return state.solution, state.done
+    return Fit(state.solution, state.residual, state.done)
+
+
+def _plus(vectors: Any, factor: Array, others: Any) -> Any:
+    return jax.tree.map(lambda vector, other: vector + factor * other, vectors, others)
 
 
 def conjugate_gradients(
@@ -83,12 +112,11 @@ def conjugate_gradients(
             state.solution + length * direction,
             residual,
             direction,
-            state.image,
             energy,
             ~(dot(residual, residual) > tolerance**2) | (length == 0),
             state.iterations + 1,
         )
 
     zero, done = jnp.zeros_like(right), ~(dot(right, right) > tolerance**2)
-    state = _State(zero, right, zero, zero[:0], jnp.zeros_like(tolerance), done, jnp.int32(0))
+    state = _State(zero, right, zero, jnp.zeros_like(tolerance), done, jnp.int32(0))
     return in_blocks(lambda s: ~s.done & (s.iterations < limit), iterate, state).solution

@@ -11,7 +11,13 @@ from jaxsip._linalg.sparse import Sparse, identity, mapped, sparse, stacked
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.terms import Term, Violations
+from jaxsip._problem.tolerances import Precision
 from jaxsip._tracing.records import record, static
+
+# A limit may be held as an equality once its barrier asks for less than this share of its scale.
+_NARROW = 0.03
+# A slack may be off by this share of itself.
+_MISFIT = 0.05
 
 
 @record
@@ -20,7 +26,7 @@ class BarrierTerm(Term):
 
     Attributes:
         ends: The limits, one side after another.
-        equal: Where the two sides meet. The upper is then an equality, and the lower absent.
+        equal: The limits that are held as equalities. Where two sides meet, the lower is absent.
         relief: The penalty of a soft limit, which gets no barrier, or infinity.
         signs: 1 for each upper side and -1 for each lower.
     """
@@ -79,7 +85,7 @@ class BarrierTerm(Term):
         return dataclasses.replace(self, inner=self.inner.at(x, scale))
 
     def scaled_as(self, other: Self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.scaled_as(other.inner))
+        return dataclasses.replace(self, inner=self.inner.scaled_as(other.inner), equal=other.equal)
 
     def dual_from(self, other: Self, dual: Array) -> Array:
         return self.inner.dual_from(other.inner, dual)
@@ -103,14 +109,60 @@ class BarrierTerm(Term):
         return Violations(jnp.sqrt(self.weight)[None], jnp.zeros(1, x.dtype))
 
     def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
-        # A limit whose square overflows is out of any solve's reach, and its barrier has no force.
-        present, pressure = jnp.isfinite(self.ends**2), self.weight * step
-        excess = values - jnp.where(present, self.ends, 0)
-        # The roots of r (r - excess) = pressure, the smaller without cancellation.
-        larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * pressure)) / 2
-        removed = jnp.where(excess < 0, divide(pressure, larger), larger)
+        excess, removed, _ = self._roots(values, step)
         soft = jnp.isfinite(self.relief)
         penalised = jnp.clip(excess, 0, jnp.where(soft, self.relief, 0) * step)
-        return jnp.where(
-            present, jnp.where(soft, penalised, jnp.where(self.equal, excess, removed)), 0
+        removed = jnp.where(soft, penalised, jnp.where(self.equal, excess, removed))
+        return jnp.where(self._present, removed, 0)
+
+    def proximal(self, values: Array, saturated: Any, step: Any = 1) -> Array:
+        """Close to a limit, the slope is too small to be found as a difference from one."""
+        inside = self.ends - self._roots(values, step)[2]
+        return jnp.where(self._barred, inside, values - self.yielded(values, values, step))
+
+    def without_room(self, dual: Array, least: Array, size: Array, points: Any) -> Array:
+        """Says which limits seem to be met by every point, given where a failed solve ended.
+
+        Their duals grow without bound. The slack weight / dual that these stand for is then a small
+        share of the `size` of x, though above `least`, and yet none of the `points` has it.
+        """
+        wanted = divide(self.weight, dual, jnp.inf)
+        slack = self.ends - jnp.min(jnp.stack([self.apply(x) for x in points]), axis=0)
+        narrow = (wanted > least) & (wanted < _NARROW * jnp.minimum(size, self._scales))
+        return self._barred & narrow & (slack < wanted / 2)
+
+    def is_off(self, x: Array, dual: Array) -> Array:
+        """Says whether a slack is not the one that its dual stands for, at its own scale."""
+        wanted = divide(self.weight, dual, jnp.inf)
+        allowed = _MISFIT * wanted + Precision.of(x.dtype).accuracy * self._scales
+        off = jnp.abs(self.ends - self.apply(x) - wanted) > allowed
+        return jnp.any(self._barred & (wanted < dual) & off)
+
+    def shares(self, dual: Array, change: Array) -> Array:
+        """Returns a change in the barriers' duals, over those. A weak one counts as larger."""
+        return jnp.where(self._barred, change / (jnp.abs(dual) + jnp.sqrt(self.weight)), 0)
+
+    @property
+    def _scales(self) -> Array:
+        """A limit of zero says nothing of its scale."""
+        return jnp.where(self.ends == 0, jnp.inf, jnp.abs(self.ends))
+
+    @property
+    def _present(self) -> Array:
+        """A limit whose square overflows is out of any solve's reach, and has no force."""
+        return jnp.isfinite(self.ends**2)
+
+    @property
+    def _barred(self) -> Array:
+        return self._present & jnp.isinf(self.relief) & ~self.equal
+
+    def _roots(self, values: Array, step: Any) -> tuple[Array, Array, Array]:
+        """Returns the excess, and the r and s with r - s = excess and r s = weight step."""
+        excess, pressure = values - jnp.where(self._present, self.ends, 0), self.weight * step
+        larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * pressure)) / 2
+        smaller = divide(pressure, larger)
+        return (
+            excess,
+            jnp.where(excess < 0, smaller, larger),
+            jnp.where(excess < 0, larger, smaller),
         )

@@ -57,18 +57,18 @@ def unit_rows(rows: Rows, rounding: float) -> list[Any]:
     lengths, limit = row_norms(frozen), jnp.finfo(matrix.dtype).max ** 0.25
     extreme = ~jnp.all((lengths < limit) & (lengths > 1 / limit))
     factors = only_if(extreme, safely, divide(1, lengths))
-    # A zero row is either no constraint or an empty set, and rounding in its bound is forgiven.
     zero = factors == 0
     factors = jnp.where(zero, 1, factors)
-    slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
-    empty = (
-        rows.upper < -slack if rows.lower is None else (rows.upper < -slack) | (rows.lower > slack)
-    )
-    lower = None if rows.lower is None else jnp.where(zero, 0, rows.lower * factors)
-    upper = jnp.where(zero, 0, rows.upper * factors)
-    unit = Rows(rows_times(factors, matrix), lower, upper, rows.equality)
+    lower = None if rows.lower is None else rows.lower * factors
+    unit = Rows(rows_times(factors, matrix), lower, rows.upper * factors, rows.equality)
     if rows.caps is not None:
         return [Scaled(dataclasses.replace(unit, caps=rows.caps / factors), factors)]
+    # A hard zero row is either no constraint or an empty set. Rounding in its limits is forgiven.
+    slack = Precision.of(matrix.dtype if rounding <= epsilon(factors) else np.float32).atol
+    empty = unit.upper < -slack if lower is None else (unit.upper < -slack) | (lower > slack)
+    upper = jnp.where(zero & (rows.equality | (unit.upper < 0)), 0, unit.upper)
+    lower = None if lower is None else jnp.where(zero & (rows.equality | (lower > 0)), 0, lower)
+    unit = dataclasses.replace(unit, lower=lower, upper=upper)
     return [Scaled(unit, factors), Flaws(empty=jnp.any(zero & empty))]
 
 

@@ -1,28 +1,40 @@
 """Chooses how a nearest point is differentiated: exactly, at a kink, or smoothed."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives import kinks
 from jaxsip._derivatives.deferred import deferred
-from jaxsip._derivatives.implicit import attach
+from jaxsip._derivatives.implicit import attach, newton_step
 from jaxsip._derivatives.systems import Answer, Context
-from jaxsip._linalg.arithmetic import with_value
+from jaxsip._linalg.arithmetic import divide, largest, norm, with_value
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.polyhedron import clipped_form, eliminated_form
-from jaxsip._problem.problem import Problem
+from jaxsip._problem.problem import LENIENCE, Problem
+from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._solvers import method
 from jaxsip._stages import loop, outset
-from jaxsip._stages.stage import RUNNING, Progress
-from jaxsip._tracing.instances import select
-from jaxsip._tracing.rare import rarely
+from jaxsip._stages.stage import RUNNING, Progress, Stage
+from jaxsip._tracing.instances import any_instance, select
+
+# The barrier problem is solved at most this often, each time with more limits held as equalities.
+_MAX_ATTEMPTS = 6
+# A missing slack counts from this many tolerances. Less may be too small for the solver to see.
+_VISIBLE = 3
+# Polishing ends once no dual changes by this share, or is given up after so many steps.
+_SETTLED = 0.02
+_MAX_POLISHING_STEPS = 12
+# One of its steps takes at most this share off a dual.
+_DEEPEST = 0.9
 
 
 class Solved(NamedTuple):
@@ -59,8 +71,9 @@ def _point(solved: Solved) -> Array:
     return _attached(solved, with_duals=False).x
 
 
-def _attached(solved: Solved, with_duals: bool) -> Answer:
-    problem, progress, start, terms, _, system = solved
+def _linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
+    """Returns what `attach` takes, besides the start."""
+    problem, progress, _, terms, _, system = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
     duals, frozen = select(converged, progress.duals, problem.zero_duals()), problem.terms_at(x)
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
@@ -68,6 +81,16 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
 
     data_precision = problem.tolerances.data_precision
     context = Context(problem.linear, converged, jnp.array(True), saturated, data_precision, system)
+    if system is None and not is_lone(terms):
+        steps = frozen.map(functools.partial(_step, problem, x), duals)
+        context = dataclasses.replace(context, steps=steps, units=problem.units)
+    return Answer(x, duals), scaled, context
+
+
+def _attached(solved: Solved, with_duals: bool) -> Answer:
+    problem, _, start, terms, *_ = solved
+    (x, duals), scaled, context = _linearised(solved)
+    converged, saturated = context.solved, context.saturated
     if problem.soft or not any(term.has_kinks for term in terms):
         answer = attach(Answer(x, duals), start, scaled, context)
         return answer if with_duals else answer._replace(duals=ByKind())
@@ -77,30 +100,137 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
     others = terms.map(lambda term, y: y if term.linear else jnp.where(kinked, 0, y), duals)
     extra = kinks.as_term(sides, scaled, x, problem.scale)
     flags = saturated.plus(extra.saturated(x, sides.multipliers))
-    context = dataclasses.replace(context, reliable=complete, saturated=flags)
+    more = context.steps and context.steps.plus(1)
+    context = dataclasses.replace(context, reliable=complete, saturated=flags, steps=more)
     answer = attach(Answer(x, others.plus(sides.multipliers)), start, scaled.plus(extra), context)
     return answer._replace(
         duals=kinks.by_output(sides, terms, answer.duals) if with_duals else ByKind()
     )
 
 
+def _step(problem: Problem, x: Array, term: Term, dual: Array) -> Any:
+    """Shortens a dual that would round away the values it is added to, as under heavy weights."""
+    if term.entrywise:
+        return 1
+    size = problem.strictness(x) * problem.moved_size(x) / LENIENCE
+    size = jnp.maximum(term.block_lengths(term.apply(x)), size)
+    return jnp.where(size > 0, jnp.minimum(divide(size, term.block_lengths(dual), 1), 1), 1)
+
+
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
-    """Where the barrier problem has no answer, as without an interior, the exact rule stands."""
     exact_problem, ended = solved.problem, solved.progress
     others = dataclasses.replace(whole, equalities=None)
     terms = ByKind(whole.equalities, curved=tuple(BarrierTerm.on(t, weight) for t in others))
     frozen, sparse = lax.stop_gradient(terms), has_sparse(whole.polyhedral)
-    data_precision = exact_problem.tolerances.data_precision
+    tolerances = exact_problem.tolerances
+    data_precision = tolerances.data_precision
     linear = clipped_form(frozen) if sparse else eliminated_form(frozen, data_precision)
     scale = jnp.maximum(exact_problem.scale, jnp.sqrt(weight))
+    # The slacks decide the derivative. They are of the size of x, however far off x0 is.
+    size = norm(ended.x) + weight / (norm(ended.x - exact_problem.start) + jnp.sqrt(weight))
+    rtol = tolerances.rtol * jnp.minimum(divide(size, exact_problem.moved_size(ended.x), 1), 1)
+    tolerances = dataclasses.replace(tolerances, rtol=rtol, scale=scale)
     problem = dataclasses.replace(
-        exact_problem.with_scale(scale), terms=frozen, restated=(), linear=linear
+        exact_problem, terms=frozen, restated=(), linear=linear, tolerances=tolerances
+    )
+    stage = method.newton(method.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
+    frozen, progress, pending, _ = _attempted(stage, problem, ended, solved.limits, size)
+    close = progress.residual <= problem.precision.accuracy * size
+    reached = ~pending & ((progress.status == Status.CONVERGED.value) | close)
+
+    barrier = solved._replace(
+        problem=dataclasses.replace(problem, terms=frozen),
+        progress=progress._replace(status=ended.status),
+        terms=terms,
+    )
+    answer, scaled, context = _linearised(barrier)
+    answer, sound = _polished(*lax.stop_gradient((answer, solved.start, scaled, context)))
+    context = dataclasses.replace(context, reliable=reached & sound)
+    x = attach(answer, solved.start, scaled, context).x
+    # The derivative of the way back from a metric's variables must be taken at the barrier's point.
+    # The caller puts in the answer after that.
+    return with_value(x, ended.x) if problem.units is None else x
+
+
+class _Attempt(NamedTuple):
+    """`terms` are those that gave `progress`, unless the instance is `pending`."""
+
+    terms: ByKind[Term]
+    progress: Progress
+    pending: Array
+    turns: Array
+
+
+def _attempted(
+    stage: Stage, problem: Problem, ended: Progress, limits: loop.Limits, size: Array
+) -> _Attempt:
+    """Solves a barrier problem. Limits that turn out to leave no room become equalities."""
+    status = jnp.where(ended.status == Status.CONVERGED.value, RUNNING, ended.status)
+    fresh = outset.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * size)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        own = dataclasses.replace(problem, terms=last.terms)
+        start = fresh._replace(status=jnp.where(last.pending, status, Status.STALLED.value))
+        progress = select(last.pending, loop.run(stage, own, start, limits), last.progress)
+        failed = last.pending & (progress.status != Status.CONVERGED.value)
+        least = jnp.where(failed, _VISIBLE * problem.tolerance(progress.x), jnp.inf)
+        pending, closed = jnp.array(False), []
+        each = last.terms, own.terms_at(progress.x), progress.duals
+        for term, scaled, dual in zip(*each, strict=True):
+            if isinstance(term, BarrierTerm) and isinstance(scaled, BarrierTerm):
+                shut = scaled.without_room(dual, least, size, (progress.x, ended.x))
+                term = dataclasses.replace(term, equal=term.equal | shut)
+                pending |= jnp.any(shut)
+            closed.append(term)
+        return _Attempt(last.terms.like(closed), progress, pending, last.turns + 1)
+
+    return lax.while_loop(
+        lambda last: any_instance(last.pending) & (last.turns < _MAX_ATTEMPTS),
+        attempt,
+        _Attempt(problem.terms, fresh, status == RUNNING, jnp.int32(0)),
     )
 
-    status = jnp.where(ended.status == Status.CONVERGED.value, RUNNING, ended.status)
-    fresh = outset.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * scale)
-    stage = method.newton(method.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
-    progress = loop.run(stage, problem, fresh, solved.limits)
-    x = _point(solved._replace(problem=problem, progress=progress, terms=terms))
-    failed = (progress.status != Status.CONVERGED.value) & (status == RUNNING)
-    return with_value(rarely(failed, lambda: jnp.where(failed, _point(solved), x), x), ended.x)
+
+class _Polishing(NamedTuple):
+    """`change` is the largest share by which the last step changed a barrier's dual."""
+
+    answer: Answer
+    change: Array
+    turns: Array
+
+
+def _polished(
+    answer: Answer, start: Any, terms: ByKind[Term], context: Context
+) -> tuple[Answer, Array]:
+    """Gets each slack right at its own scale, which a tolerance for all of x does not ask.
+
+    Slacks that are lost in rounding never settle, and `answer` stands if the others are right.
+    The flag says whether those of the result are.
+    """
+
+    def improve(last: _Polishing) -> _Polishing:
+        step = newton_step(last.answer, start, terms, context)
+        each = zip(terms, last.answer.duals, step.duals, strict=True)
+        shares = [t.shares(y, less) for t, y, less in each if isinstance(t, BarrierTerm)]
+        length = _DEEPEST / jnp.maximum(largest(shares, answer.x), _DEEPEST)
+        after = jax.tree.map(lambda own, less: own - length * less, last.answer, step)
+        change = jnp.where(unsettled(last), largest(map(jnp.abs, shares), answer.x), last.change)
+        after = select(unsettled(last) & jnp.isfinite(norm(step.x)), after, last.answer)
+        return _Polishing(after, change, last.turns + 1)
+
+    def unsettled(last: _Polishing) -> Array:
+        return (last.change > _SETTLED) & (last.change < jnp.inf)
+
+    def is_off(point: Answer) -> Array:
+        each = zip(terms, point.duals, strict=True)
+        flags = [t.is_off(point.x, y) for t, y in each if isinstance(t, BarrierTerm)]
+        return jnp.any(jnp.array(flags, bool))
+
+    polished, change, _ = lax.while_loop(
+        lambda last: any_instance(unsettled(last)) & (last.turns < _MAX_POLISHING_STEPS),
+        improve,
+        _Polishing(answer, context.solved.astype(answer.x.dtype), jnp.int32(0)),
+    )
+    settled = change <= _SETTLED
+    answer = select(settled | is_off(answer), polished, answer)
+    return answer, settled | ~is_off(answer)

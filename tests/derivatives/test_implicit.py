@@ -220,6 +220,35 @@ def test_transformations_compose():
     assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(jnp.array([0.5, 1.0])), expected)
 
 
+@pytest.mark.parametrize("name", ["disc", "matrices", "multipliers"])
+def test_second_derivatives_inside_the_users_scan(name):
+    def step(x, _):
+        if name == "matrices":
+            sets = jaxsip.PSDCone(), jaxsip.SpectralBall(1.5)
+            return sum(one.project(x) for one in sets), None
+        found = nearest_point(2 * x, Ball(0.0, 1.0), multipliers=name == "multipliers")
+        return found.x + sum(found.multipliers or ()) / 4, None
+
+    gradient = jax.grad(lambda x: jnp.sum(WEIGHTS * jax.lax.scan(step, x, length=2)[0]))
+    both = jax.jit(lambda x: jax.jvp(gradient, (x,), (CENTER,)))
+    expected = central(lambda x: both(x)[0], X0, CENTER)
+    assert np.linalg.norm(expected) > 1e-4
+    assert_allclose(both(X0)[1], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("slack", [[], [Ball(0.0, 100.0)]], ids=["direct", "iterative"])
+@pytest.mark.parametrize(("dtype", "span"), [("float32", 1e6), ("float64", 1e12)])
+def test_a_pooled_fit_has_the_gradient_of_the_weighted_mean(slack, dtype, span):
+    data, weights = np.array([[3, 2, 1], [span, 1, span / 2]], dtype)
+    rising = Halfspaces([[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]], 0.0)
+
+    def fit(y):
+        return nearest_point(y, [rising, *slack], metric=weights).x
+
+    for found in jax.jit(lambda y: (jax.jacfwd(fit)(y), jax.jacrev(fit)(y)))(data):
+        assert_allclose(found, np.tile(weights / weights.sum(), (3, 1)), atol=1e-3)
+
+
 def test_memory_does_not_depend_on_the_step_limit():
     def residuals(limit):
         def pullback(x):

@@ -70,11 +70,40 @@ def test_both_modes_with_an_equality_a_metric_and_exact_sets():
 
 
 @pytest.mark.slow
-def test_without_an_interior_the_derivative_is_the_exact_one():
-    def solve(x0):
-        return nearest_point(x0, Halfspaces([[1.0, 0], [-1, 0]], 0), smoothing=0.1).x
+@both_precisions
+def test_limits_without_an_interior_are_equalities_and_the_rest_stay_smoothed(dtype):
+    def solve(x0, rows):
+        return nearest_point(x0, Halfspaces(rows, [1, 1, 0, 0]), smoothing=0.5).x
 
-    assert_allclose(jax.jacobian(solve)(np.ones(2)), [[0, 0], [0, 1]], atol=1e-6)
+    # The second entry solves x - 3 + 0.5 / (1 - x) = 0.
+    slope, jacobian = (1 - 2 / np.sqrt(6)) / 2, jax.jit(jax.jacobian(solve))
+    for last, first_slope in ([[1, 0], [-3, 0]], 0), ([[0, 0], [0, 0]], 1):
+        rows = np.array([[0, 1], [0, 0], *last], dtype)
+        found = jacobian(np.array([2, 3], dtype), rows)
+        assert_allclose(found, np.diag([first_slope, slope]), atol=1e-4)
+
+
+@pytest.mark.slow
+@both_precisions
+def test_a_transport_plan_with_a_light_ridge_and_a_zero_marginal(dtype):
+    # The last row of the plan is zero, and the others are base + t way.
+    cost, weight = np.array([0.2, 0.7, 0.9, 0.3, 0.5, 0.1]), 1e-2
+    sums = np.vstack([np.kron(np.eye(3), np.ones(2)), np.kron(np.ones(3), np.eye(2))])
+    sets = [jaxsip.Affine(sums, [0.6, 0.4, 0, 0.5, 0.5]), Box(0.0, np.inf)]
+    base, way = np.array([0, 0.6, 0.5, -0.1]), np.array([1.0, -1, -1, 1])
+
+    @jax.jit
+    @jax.grad
+    def slope(cost, ridge):
+        return nearest_point(-cost / ridge, sets, metric=ridge, smoothing=weight).x[0]
+
+    def derivative(t, ridge):
+        return way @ (cost[:4] + ridge * (base + t * way) - weight / (base + t * way))
+
+    for ridge in np.array([1, 1e-2, 1e-4], dtype):
+        t = scipy.optimize.brentq(derivative, 0.1001, 0.4999, args=(ridge,))
+        expected = -way / np.sum(ridge + weight / (base + t * way) ** 2)
+        assert_allclose(slope(cost.astype(dtype), ridge), [*expected, 0, 0], rtol=1e-2, atol=1e-5)
 
 
 def test_a_weight_must_be_positive():

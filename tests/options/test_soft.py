@@ -148,3 +148,33 @@ def test_other_solvers_refuse():
             nearest_point([2.0], soft, solver)
     with pytest.raises(ValueError, match=r"penalty has shape \(2,\)"):
         nearest_point([2.0], Soft(Halfspaces(np.ones((4, 1)), 1), [1, 2]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slack", [[], [Ball(0.0, 100.0)]], ids=["direct", "iterative"])
+def test_a_large_cotangent_on_a_clipped_entry_leaves_the_others_theirs(slack):
+    sets = [Box(-1.0, 1.0), Soft(Halfspaces([1.0, 1.0, 0.0], 5.0), 100.0), *slack]
+
+    def loss(x0):
+        x = nearest_point(x0, sets, metric=np.array([1.0, 400.0, 1.0])).x
+        return 1000 * x[0] + x[1]
+
+    assert_allclose(jax.grad(loss)(np.array([3, 0.2, -4], "float32")), [0, 1, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "others",
+    [[], [jaxsip.Affine([0.0, 0.0, 1.0], 0.0)], [Ball(0.0, 9.0)], [Soft(Ball(0.0, 9.0), 1.0)]],
+    ids=["alone", "equality", "ball", "soft ball"],
+)
+def test_a_missed_row_of_zeros_has_its_penalty_and_learns(others):
+    # The answer is x0 - penalty * row.
+    def total(row):
+        sets = [Soft(Halfspaces(row, -0.5), 10.0), *others]
+        solution = nearest_point(np.array([0.3, 0.2, 0], "float32"), sets, multipliers=True)
+        return solution.x[:2].sum(), solution.multipliers[0]
+
+    slope, multiplier = jax.jit(jax.grad(total, has_aux=True))(np.zeros(3, "float32"))
+    assert_allclose(slope, [-10, -10, 0], atol=1e-4)
+    assert_allclose(multiplier, 10, rtol=1e-5)
