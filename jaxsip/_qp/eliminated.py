@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import added, divide, take
+from jaxsip._linalg.arithmetic import added, take
 from jaxsip._linalg.hull import Hull, factorise, unit_gains
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.gradient import Excess
@@ -154,12 +154,6 @@ class Eliminated(Linear):
 
     def coupled(self, weights: Array) -> Array:
         return super().coupled(weights) if self.gram is None else weights @ self.gram
-
-    def stored_coupling(self, count: int) -> Callable[[Array], Array] | None:
-        if self.gram is None or self.equal_limits is not None or self.row_count != count:
-            return None
-        lengths = 1 if self.gains is None else divide(1, self.gains)
-        return lambda weights: lengths * self.coupled(lengths * weights)
 
     def excess(self, x: Array) -> Excess:
         parts = [] if self.rows is None else [Excess.of(self.rows.matrix @ x, self.rows)]

@@ -1,7 +1,6 @@
 """The rows and bounds of a problem, in the forms that the QP methods work in."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -83,10 +82,6 @@ class Linear:
     def coupled(self, weights: Array) -> Array:
         """Multiplies by C C'."""
         return self.values(self.combined(weights))
-
-    def stored_coupling(self, count: int) -> Callable[[Array], Array] | None:
-        """Returns that product for rows without their gains, if all `count` of them are at hand."""
-        return None
 
     def excess(self, x: Array) -> Excess:
         """Returns by how much x passes the limits of C, without the gains."""
