@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import collections
 import gc
 import os
 from importlib.metadata import version
@@ -44,7 +45,7 @@ def _room_for_kernels():
 
 
 def pytest_terminal_summary(terminalreporter):
-    """Shows how the random problems of `tests/test_statuses.py` ended."""
+    """Shows how the random problems of the statuses and of the derivatives ended."""
     reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
     found = [value for r in reports for name, value in r.user_properties if name == "endings"]
     for dtype in sorted({dtype for dtype, _, _ in found}):
@@ -55,3 +56,8 @@ def pytest_terminal_summary(terminalreporter):
         for family, endings in rows:
             if set(endings) != {"CONVERGED"}:
                 terminalreporter.line(f"{family}: {endings}")
+    totals = collections.defaultdict(collections.Counter)
+    for dtype, endings in (v for r in reports for k, v in r.user_properties if k == "derivatives"):
+        totals[dtype].update(endings)
+    for dtype, endings in sorted(totals.items()):
+        terminalreporter.line(f"derivatives in {dtype}: {dict(endings)}")

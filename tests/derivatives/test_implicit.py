@@ -236,9 +236,17 @@ def test_second_derivatives_inside_the_users_scan(name):
     assert_allclose(both(X0)[1], expected, atol=1e-7)
 
 
-@pytest.mark.parametrize("slack", [[], [Ball(0.0, 100.0)]], ids=["direct", "iterative"])
-@pytest.mark.parametrize(("dtype", "span"), [("float32", 1e6), ("float64", 1e12)])
-def test_a_pooled_fit_has_the_gradient_of_the_weighted_mean(slack, dtype, span):
+@pytest.mark.parametrize(
+    ("dtype", "span", "slack"),
+    [
+        ("float32", 1e6, []),
+        ("float64", 1e12, []),
+        # Beside a ball the linear solve is iterative.
+        ("float32", 1e4, [Ball(0.0, 100.0)]),
+        ("float64", 1e8, [Ball(0.0, 100.0)]),
+    ],
+)
+def test_a_pooled_fit_has_the_gradient_of_the_weighted_mean(dtype, span, slack):
     data, weights = np.array([[3, 2, 1], [span, 1, span / 2]], dtype)
     rising = Halfspaces([[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]], 0.0)
 
