@@ -188,9 +188,12 @@ class Term:
         """Says, for each entry of a soft term at the answer, whether its block is missed."""
         if self.caps is None:
             return jnp.zeros(0, bool)
-        values, share = self.apply(x), Precision.of(x.dtype).rtol
-        missed = self.block_lengths(values - self.project(values)) > 0
-        return missed & (self.block_lengths(dual) >= (1 - share) * self.caps)
+        values, precision = self.apply(x), Precision.of(x.dtype)
+        miss, force = self.block_lengths(values - self.project(values)), self.block_lengths(dual)
+        # A penalty below the tolerance for all of x may have been left out of the duals.
+        unseen = (force == 0) & (miss > precision.accuracy * self.block_lengths(values))
+        capped = (miss > 0) & (force >= (1 - precision.rtol) * self.caps)
+        return capped | unseen & jnp.isfinite(self.caps) & (miss > precision.atol)
 
     def normals(self, x: Array, dual: Array) -> Array:
         """Returns each piece's share of `pull`, one a row."""
