@@ -197,19 +197,22 @@ class Term:
         direction = jnp.sign(removed) if self.entrywise else divide(removed, lengths)
         return jnp.where(saturated, most * direction, removed)
 
-    def proximal(self, values: Array, saturated: Any) -> Array:
+    def proximal(self, values: Array, saturated: Any, step: Any = 1) -> Array:
         support = self.project(values)
-        return (
-            values - self.yielded(values, values - support, 1, saturated) if self.soft else support
-        )
+        if not self.soft:
+            return support
+        return values - self.yielded(values, values - support, step, saturated)
 
     def saturated(self, x: Array, dual: Array) -> Array:
         """Says, for each entry of a soft term at the answer, whether its block is missed."""
         if self.caps is None:
             return jnp.zeros(0, bool)
-        values, share = self.apply(x), Precision.of(x.dtype).rtol
-        missed = self.block_lengths(values - self.project(values)) > 0
-        return missed & (self.block_lengths(dual) >= (1 - share) * self.caps)
+        values, precision = self.apply(x), Precision.of(x.dtype)
+        miss, force = self.block_lengths(values - self.project(values)), self.block_lengths(dual)
+        # A penalty below the tolerance for all of x may have been left out of the duals.
+        unseen = (force == 0) & (miss > precision.accuracy * self.block_lengths(values))
+        capped = (miss > 0) & (force >= (1 - precision.rtol) * self.caps)
+        return capped | unseen & jnp.isfinite(self.caps) & (miss > precision.atol)
 
     def normals(self, x: Array, dual: Array) -> Array:
         """Returns each piece's share of `pull`, one a row."""
