@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives.systems import Answer, Context, System
+from jaxsip._derivatives.systems import Answer, Context, Estimate, System
 from jaxsip._judge import recession
 from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
@@ -35,7 +35,7 @@ from jaxsip._tracing.records import record, static
 _TOLERANCE_POWER = 0.7
 _PATIENCE = 15
 # Newton's Hessian stands in with penalties of eps to minus this power, while a dual over its
-# penalty stays above so many roundings. The damping is so many roundings of such a penalty.
+# penalty stays above so many roundings. The damping is so many roundings of the Hessian.
 _PENALTY_POWER = 0.4
 _LEAST_ROUNDINGS = 100
 _DAMPING_ROUNDINGS = 4
@@ -78,9 +78,9 @@ class CostSystem(System):
         self.cost, self.method, self.linear = cost, method, context.linear
         self.stiffness = jnp.maximum(jnp.mean(cost.diagonal), 1)
 
-    def solve_transposed(self, right: Answer) -> Answer:
+    def _solved(self, force: Array, gap: Array, fixed: Array, _: Any) -> tuple[Estimate, Array]:
         solved, size = self.context.solved, self.x.size
-        force, gap = (jnp.where(solved, own, 0) for own in (right.x, self._join(right.duals)))
+        gap = jnp.where(self._join(own.scales for own in self.slopes) > 0, gap, 0)
         nearby = self._by_active_set() if isinstance(self.linear, Pooled) else self._by_newton()
         # In these units both parts of the solution count alike.
         units = jnp.append(jnp.full_like(force, self.stiffness), jnp.ones_like(gap))
@@ -96,14 +96,14 @@ class CostSystem(System):
             along = divide(dot(change, step + change), dot(change, change)) * change
             correction = units * jnp.append(jnp.where(flat, 0, change), others)
             found = state.given + units * jnp.append(change - jnp.where(flat, along, 0), others)
-            error = divide(norm(correction), norm(state.given + correction))
             anderson, given = state.anderson.extrapolate(state.given, found)
+            given = jnp.where(flat, found, given)
+            # Where the nearby system is much stiffer, only the extrapolation shows what is left.
+            error = divide(norm(correction) + norm(given - found), norm(state.given + correction))
             best, error = select(~(error >= state.error), (found, error), (state.best, state.error))
             patience = state.patience.after(error)
             done = ~(error > epsilon(step) ** _TOLERANCE_POWER) | (patience.waited >= _PATIENCE)
-            after = _Refinement(
-                jnp.where(flat, found, given), best, error, anderson, patience, done
-            )
+            after = _Refinement(given, best, error, anderson, patience, done)
             return select(state.done, state, after)
 
         zero, unknown = jnp.zeros_like(units), jnp.full_like(self.stiffness, jnp.inf)
@@ -112,9 +112,11 @@ class CostSystem(System):
         )
         state = lax.while_loop(lambda state: any_instance(~state.done), refine, state)
         sound = (state.error <= Precision.of(zero.dtype).accuracy) & self.context.reliable
-        found = jnp.where(sound | jnp.all(state.best == 0), state.best / units, jnp.nan)
-        found = jnp.where(solved, found, 0)
-        return Answer(found[:size], self._split(found[size:]))
+        step, weights = jnp.split(state.best / units, [size])
+        return Estimate(step, self._normal(weights), fixed), sound | (state.error == 0)
+
+    def _normal(self, weights: Array) -> Array:
+        return self._parts(weights)[0]
 
     def _bends(self, vector: Array) -> Array:
         return sum(self._masked(own.bend(vector) for own in self.slopes), jnp.zeros_like(vector))
@@ -169,7 +171,9 @@ class CostSystem(System):
             lambda term, y, own, s, flags: y + s * (term.proximal(own + y, flags) - own),
             self.duals, values, penalties, self.context.saturated,
         )  # fmt: skip
-        one, damping = jnp.ones_like(most), _DAMPING_ROUNDINGS * eps * most
+        exact = all(term.entrywise for term in self.terms)
+        one = jnp.ones_like(most)
+        damping = _DAMPING_ROUNDINGS * eps * (self.stiffness if exact else most)
         function = Lagrangian(
             self.terms, x, shifts, penalties, hull, one > 0, one, self.cost, damping
         )

@@ -154,7 +154,7 @@ class _Slopes(NamedTuple):
         return cls(parts, scales, blur, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     """a, N c and the multipliers of the eliminated equalities, or a direction in which to go.
 
     A direction has h D c in the last place.
@@ -168,7 +168,7 @@ class _Estimate(NamedTuple):
 class _Refinement(NamedTuple):
     """`doubt` is the last correction over the accuracy, and NaN if the iterations failed."""
 
-    estimate: _Estimate
+    estimate: Estimate
     doubt: Array
     rounds: Array
 
@@ -207,7 +207,7 @@ class System:
 
     def _beside_bounds(
         self, force: Array, gap: Array, fixed: Array, units: Any
-    ) -> tuple[_Estimate, Array]:
+    ) -> tuple[Estimate, Array]:
         """A bound that binds takes up all force on its entry, which a mask can make enormous."""
         if self.terms.box is None:
             return self._solved(force, gap, fixed, units)
@@ -219,11 +219,9 @@ class System:
         duals: Any = self._split(forces)
         duals = dataclasses.replace(duals, box=duals.box + jnp.where(binding, force, 0))
         x = jnp.where(binding, self._split(gap).box, x)  # type: ignore[arg-type]
-        return _Estimate(x, self._join(duals), rest), sound
+        return Estimate(x, self._join(duals), rest), sound
 
-    def _solved(
-        self, force: Array, gap: Array, fixed: Array, units: Any
-    ) -> tuple[_Estimate, Array]:
+    def _solved(self, force: Array, gap: Array, fixed: Array, units: Any) -> tuple[Estimate, Array]:
         """Solves for s, t and the t of the eliminated equalities, and says if that succeeded.
 
         It judges a times `units`, which is what the user gets.
@@ -231,7 +229,7 @@ class System:
         if self.hull is None and is_lone(self.terms):
             # L, H and h are the identity.
             normal, kept = self._parts(force - gap)
-            return _Estimate(kept + gap, normal, fixed), jnp.array(True)
+            return Estimate(kept + gap, normal, fixed), jnp.array(True)
         accuracy, size = (
             Precision.of(force.dtype).accuracy,
             norm(self._join([units * force, gap, fixed])),
@@ -248,14 +246,14 @@ class System:
             new = after, jnp.where(done, doubt, jnp.nan)
             return _Refinement(*select(state.doubt > 1, new, state[:2]), state.rounds + 1)
 
-        blank = _Estimate(*map(jnp.zeros_like, (force, gap, fixed)))
+        blank = Estimate(*map(jnp.zeros_like, (force, gap, fixed)))
         state = _Refinement(blank, jnp.where(size == 0, size, jnp.inf), jnp.int32(0))
         state = lax.while_loop(lambda state: any_instance(unfinished(state)), refine, state)
         return state.estimate, (state.doubt <= _LENIENCE) & (self.context.reliable | (size == 0))
 
     def _improved(
-        self, estimate: _Estimate, force: Array, gap: Array, fixed: Array, first: Array
-    ) -> tuple[_Estimate, Array]:
+        self, estimate: Estimate, force: Array, gap: Array, fixed: Array, first: Array
+    ) -> tuple[Estimate, Array]:
         """Meets the first equation, and then the second without giving that up."""
         (x, forces, held), given = estimate, norm(force)
         if self.hull is not None and self.equalities is not None:
@@ -277,28 +275,28 @@ class System:
             pulled = self._along(self._pull(normal))
             moved, yielding = self._inverse_hessian(pulled), self.steps * kept
             energy, least = dots((normal, yielding), (blur * residual, residual))
-            return Descent(_Estimate(moved, normal, yielding), energy + dot(pulled, moved), least)
+            return Descent(Estimate(moved, normal, yielding), energy + dot(pulled, moved), least)
 
-        def image(direction: _Estimate) -> Array:
+        def image(direction: Estimate) -> Array:
             return scales * self._parts(self._push(direction.x) + direction.rest)[0]
 
         misfit = self._parts(self._push(x) - gap)[0] - self.steps * self._parts(forces)[1]
         misfit, size = scales * misfit, norm(x) + norm(gap)
         enough = jnp.where(first, 0, epsilon(x) ** 0.5 * norm(misfit))
         tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
-        blank = _Estimate(*map(jnp.zeros_like, (x, gap, gap)))
+        blank = Estimate(*map(jnp.zeros_like, (x, gap, gap)))
         change, left, done = least_squares(descent, image, misfit, blank, tolerance, _limit(gap))
         small = jnp.maximum(_SLOPE_ROUNDINGS * noise * (size + given), enough)
         done = (done & ~exact) | (norm(left) <= small)
         if self.hull is not None and self.equalities is not None:
             force -= self._hessian(step - change.x) + self._pull(change.forces)
             held += self.hull.multipliers(force)
-        return _Estimate(x - change.x, forces + change.forces, held), done
+        return Estimate(x - change.x, forces + change.forces, held), done
 
     def _if_solved(self, right: Answer) -> Answer:
         return select(self.context.solved, right, jax.tree.map(jnp.zeros_like, right))
 
-    def _answer(self, found: _Estimate, sound: Any) -> Answer:
+    def _answer(self, found: Estimate, sound: Any) -> Answer:
         duals = self._split(found.forces)
         if self.hull is not None and self.equalities is not None:
             duals = dataclasses.replace(duals, equalities=found.rest)
@@ -371,13 +369,11 @@ def _limit(unknowns: Array) -> int:
 class PolyhedralSystem(System):
     """For rows and bounds alone, N is zero or one, and the system can be factorised."""
 
-    def _solved(
-        self, force: Array, gap: Array, fixed: Array, units: Any
-    ) -> tuple[_Estimate, Array]:
+    def _solved(self, force: Array, gap: Array, fixed: Array, units: Any) -> tuple[Estimate, Array]:
         binding = (self._parts(jnp.ones_like(gap))[0] > 0) & self.context.solved
         solve = self._densely if isinstance(self.context.linear, Pooled) else self._sparsely
         x, forces, done = solve(binding, force, gap)
-        return _Estimate(x, jnp.where(binding, forces, 0), fixed), done
+        return Estimate(x, jnp.where(binding, forces, 0), fixed), done
 
     def _sparsely(self, binding: Array, force: Array, gap: Array) -> tuple[Array, Array, Any]:
         matrix = all_rows(self.terms).matrix  # type: ignore[union-attr]

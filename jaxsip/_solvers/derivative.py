@@ -1,4 +1,4 @@
-"""Chooses how a nearest point is differentiated: exactly, at a kink, or smoothed."""
+"""Chooses how an answer is differentiated: exactly, at a kink, or smoothed."""
 
 import dataclasses
 import functools
@@ -127,7 +127,7 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     linear = clipped_form(frozen) if sparse else eliminated_form(frozen, data_precision)
     scale = jnp.maximum(exact_problem.scale, jnp.sqrt(weight))
     # The slacks decide the derivative. They are of the size of x, however far off x0 is.
-    size = norm(ended.x) + weight / (norm(ended.x - exact_problem.start) + jnp.sqrt(weight))
+    size = norm(ended.x) + weight / (norm(exact_problem.force(ended.x)) + jnp.sqrt(weight))
     rtol = tolerances.rtol * jnp.minimum(divide(size, exact_problem.moved_size(ended.x), 1), 1)
     tolerances = dataclasses.replace(tolerances, rtol=rtol, scale=scale)
     problem = dataclasses.replace(

@@ -40,6 +40,7 @@ SAMPLE = [
     ("units: polyhedron", "soft", "multipliers"),
     ("tidy: small polyhedron", "smoothing", "padding"),
     ("noisy trend", "metric", "sparse"),
+    ("units: polyhedron", "cost", "soft"),
 ]
 OTHERS = [
     ("tidy: small polyhedron", "metric", "soft"),
@@ -60,6 +61,11 @@ OTHERS = [
     ("plant: box", "warm", "sparse"),
     ("far start: small polyhedron", "padding", "sparse"),
     ("tidy: small polyhedron", "metric", "soft ball"),
+    ("tidy: small polyhedron", "cost", "smoothing"),
+    ("tidy: smooth", "cost", "multipliers"),
+    ("tidy: rough", "cost", "warm"),
+    ("far start: wide polyhedron", "cost", "padding"),
+    ("noisy trend", "cost", "sparse"),
 ]
 
 
@@ -108,7 +114,10 @@ class Combination:
             found = [np.where(solved, one, np.nan) for one in found]
         if "smoothing" in self.options:
             call = posed(self.family, data)
-            weights = call.options["smoothing"], call.options.get("metric", 1.0)
+            weights = (
+                call.options["smoothing"],
+                data.drawn.get("metric", data.drawn.get("cost", 1.0)),
+            )
             found[0] = barrier_point(call.x0, call.sets, *weights)
         return found
 
@@ -171,6 +180,7 @@ class Combination:
 
 def test_every_pair_of_options_has_a_family():
     covered = {frozenset(options) for _, *options in SAMPLE + OTHERS}
+    covered.add(frozenset(["cost", "metric"]))  # These exclude each other.
     assert covered >= set(map(frozenset, itertools.combinations(OPTIONS.keys() - {"soft ball"}, 2)))
 
 

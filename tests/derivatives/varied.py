@@ -5,6 +5,7 @@ family, so one compilation serves every seed. It comes after the data have moved
 it repeats stay duplicates.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -101,7 +102,14 @@ def _sparse(call, drawn, first):
     return call._replace(sets=sets)
 
 
+def _costed(call, weights, first):
+    """States the distance under some weights as a cost, which knows nothing of x0."""
+    solve = functools.partial(jaxsip.minimize, jaxsip.Quadratic(weights, -weights * call.x0))
+    return call._replace(solve=lambda x0, *rest, **options: solve(0 * x0, *rest, **options))
+
+
 OPTIONS = {
+    "cost": Option(_weights, _costed),
     "metric": Option(_weights, lambda call, drawn, _: call.with_options(metric=drawn)),
     "soft": Option(
         _soft_rows, lambda call, drawn, _: call.with_set(Soft(Halfspaces(*drawn[:2]), drawn[2]))
