@@ -12,6 +12,8 @@ from jaxsip._problem.terms import ENDLESS, Term
 
 # A direction may lead out of a set by eps to this power, and its entries below that are noise.
 _SLOPE_POWER = 0.7
+# For a row that share is at most this, lest a long thin wedge pass for endless in float32.
+_MOST_ROW_SLOPE = 2e-6
 # The cost must fall this many times more steeply.
 _MARGIN = 30
 
@@ -30,7 +32,8 @@ def falls(problem: Problem, direction: Array) -> Array:
     recedes = cost.is_flat(direction)
     for term in problem.terms:
         rates, sizes = _rates(problem, term, direction)
-        rates = jnp.where(rates <= tolerance * sizes, 0, rates)
+        share = min(tolerance, _MOST_ROW_SLOPE) if isinstance(term, RowTerm) else tolerance
+        rates = jnp.where(rates <= share * sizes, 0, rates)
         caps = jnp.inf if term.caps is None else term.caps
         slope += jnp.sum(jnp.where(rates == 0, 0, caps * rates))
     # Along a flat direction the curved part may still add a slope, which rounding leaves unknown.

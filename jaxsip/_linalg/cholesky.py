@@ -12,6 +12,7 @@ from jaxsip._linalg.basis import in_whole_blocks, weighted_sum
 from jaxsip._tracing.instances import on_cpu, one_at_a_time
 from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated
 from jaxsip._tracing.products import exact_products
+from jaxsip._tracing.rules import LastingJvp
 
 # Rounding may leave a Hessian barely definite, so its diagonal grows by this many roundings.
 _SHIFT_ROUNDINGS = 10
@@ -32,7 +33,7 @@ def solve_factorised(factor: Array, right: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), right)
 
 
-@jax.custom_jvp
+@LastingJvp
 def factor_and_inverse(matrix: Array) -> tuple[Array, Array]:
     """Returns L and its inverse, for a symmetric matrix L L', or NaN if that is not definite."""
     if not on_cpu() or len(matrix) > _LOOPED_SIZE:

@@ -29,6 +29,7 @@ class BarrierTerm(Term):
         equal: The limits that are held as equalities. Where two sides meet, the lower is absent.
         relief: The penalty of a soft limit, which gets no barrier, or infinity.
         signs: 1 for each upper side and -1 for each lower.
+        curvature: The least of the objective. A barrier with much less than that is weak.
     """
 
     inner: Term
@@ -37,12 +38,13 @@ class BarrierTerm(Term):
     relief: Array
     weight: Array
     signs: tuple[int, ...] = static()
+    curvature: Any = 1.0
 
     owners = (0,)
     soft = True
 
     @classmethod
-    def on(cls, term: Any, weight: Array) -> Term:
+    def on(cls, term: Any, weight: Array, curvature: Any = 1.0) -> Term:
         """Returns any other kind of term as it is."""
         lowers: Array | None
         if isinstance(term, BoundTerm):
@@ -63,7 +65,15 @@ class BarrierTerm(Term):
             equal = (lowers == uppers) & jnp.isinf(relief)[None]
             limits = jnp.concatenate([uppers, jnp.where(equal, jnp.inf, -lowers)])
             equal, signs = jnp.concatenate([equal, equal & False]), signs + (-1,) * len(lowers)
-        return cls(term, limits.ravel(), equal.ravel(), jnp.tile(relief, len(signs)), weight, signs)
+        return cls(
+            term,
+            limits.ravel(),
+            equal.ravel(),
+            jnp.tile(relief, len(signs)),
+            weight,
+            signs,
+            curvature,
+        )
 
     @property
     def size(self) -> int:
@@ -136,11 +146,12 @@ class BarrierTerm(Term):
         wanted = divide(self.weight, dual, jnp.inf)
         allowed = _MISFIT * wanted + Precision.of(x.dtype).accuracy * self._scales
         off = jnp.abs(self.ends - self.apply(x) - wanted) > allowed
-        return jnp.any(self._barred & (wanted < dual) & off)
+        return jnp.any(self._barred & (self.curvature * wanted < dual) & off)
 
     def shares(self, dual: Array, change: Array) -> Array:
         """Returns a change in the barriers' duals, over those. A weak one counts as larger."""
-        return jnp.where(self._barred, change / (jnp.abs(dual) + jnp.sqrt(self.weight)), 0)
+        weak = jnp.sqrt(self.weight * self.curvature)
+        return jnp.where(self._barred, divide(change, jnp.abs(dual) + weak), 0)
 
     @property
     def _scales(self) -> Array:

@@ -120,7 +120,10 @@ def _step(problem: Problem, x: Array, term: Term, dual: Array) -> Any:
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     exact_problem, ended = solved.problem, solved.progress
     others = dataclasses.replace(whole, equalities=None)
-    terms = ByKind(whole.equalities, curved=tuple(BarrierTerm.on(t, weight) for t in others))
+    cost = exact_problem.cost
+    curvature = 1.0 if cost is None else jnp.minimum(jnp.min(cost.diagonal), 1)
+    barriers = tuple(BarrierTerm.on(term, weight, curvature) for term in others)
+    terms = ByKind(whole.equalities, curved=barriers)
     frozen, sparse = lax.stop_gradient(terms), has_sparse(whole.polyhedral)
     tolerances = exact_problem.tolerances
     data_precision = tolerances.data_precision

@@ -1,12 +1,13 @@
 """The jobs that people bring in float32, against float64 answers by other solvers."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 
 import jaxsip
-from jaxsip import Box, LeastSquares, Quadratic, minimize
+from jaxsip import Box, LeastSquares, Quadratic, Status, minimize
 
 pytestmark = pytest.mark.slow
 
@@ -97,3 +98,14 @@ def test_a_wide_lasso_has_exact_zeros(form):
     found = in_float32(lasso, A, b, np.abs(x).sum(1)).check()
     assert np.all(found.x[:, 5:] == 0)
     np.testing.assert_allclose(found.x, x, atol=1e-3)
+
+
+def test_a_long_thin_wedge_is_not_unbounded():
+    def farthest(angle):
+        rows = jnp.array([[1.0, -1.0], [-1.0, 1.0]]).at[1, 1].add(angle)
+        return minimize(jaxsip.Linear(-1.0), jnp.zeros(2), jaxsip.Halfspaces(rows, [0.0, 1.0]))
+
+    found = in_float32(farthest, np.array([2.0**-10, 2.0**-16, 0]))
+    assert found.status[0] == Status.CONVERGED and found.status[2] == Status.UNBOUNDED
+    assert found.status[1] in (Status.CONVERGED, Status.STALLED)
+    assert abs(found.cost[0] / 2**11 + 1) < 1e-3
