@@ -36,7 +36,7 @@ class _Share(NamedTuple):
 
 
 def relative_error(
-    problem: Problem, x: Array, duals: Duals, scale: Array, cuts: Sequence[Cuts] | None = None
+    problem: Problem, x: Array, duals: Duals, scale: Array, cuts: Sequence[Any] | None = None
 ) -> Array:
     """Returns the error as a multiple of its tolerance. `scale` is the problem's, before x."""
     cost, (rtol, atol) = problem.cost, (problem.tolerances.rtol, problem.tolerances.atol)

@@ -44,7 +44,7 @@ class RowTerm(Term):
     chained = True
 
     @classmethod
-    def of_halfspaces(cls, normals: Array, offsets: Array) -> "RowTerm":
+    def of_halfspaces(cls, normals: Matrix, offsets: Array) -> "RowTerm":
         """Returns rows that belong to none of the user's sets."""
         nobody = (-1,) * len(offsets)
         return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, nobody, False)

@@ -38,8 +38,8 @@ class Objective:
     """
 
     linear: Array
-    matrix: Matrix | None = None
-    rows: Matrix | None = None
+    matrix: Matrix = None
+    rows: Matrix = None
     targets: Any = None
     weight: Any = 1.0
     factor: Any = None
@@ -77,12 +77,8 @@ class Objective:
 
     def cleaned(self) -> tuple["Objective", Array]:
         """Replaces what is not finite, which would reach shared gradients, and says if any was."""
-        parts = self.linear, self.matrix, self.rows, self.targets
+        parts: Any = self.linear, self.matrix, self.rows, self.targets
         return Objective(*finite_entries(parts)), not_finite(*parts)
-
-    def written_out(self) -> "Objective":
-        matrix, rows = (None if own is None else dense(own) for own in (self.matrix, self.rows))
-        return dataclasses.replace(self, matrix=matrix, rows=rows)
 
     def value(self, x: Array) -> Array:
         total = dot(self.linear + self._product(x) / 2, x)

@@ -58,9 +58,12 @@ def real_form(matrix: Matrix, space: Space) -> Matrix:
         (values[own], 2 * rows[own] + down, firsts[columns[own]] + across)
         for (down, across, values), own in zip(blocks, kept, strict=True)
     ]
-    values, *places = zip(*listed, strict=True)
+    values, rows, columns = zip(*listed, strict=True)  # type: ignore[assignment]
     return Sparse.of(
-        jnp.concatenate(values), *map(np.concatenate, places), (2 * len(matrix), space.size)
+        jnp.concatenate(values),
+        np.concatenate(rows),
+        np.concatenate(columns),
+        (2 * len(matrix), space.size),
     )
 
 

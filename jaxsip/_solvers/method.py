@@ -193,7 +193,9 @@ def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKi
 def written_out(term: Term) -> Term:
     if not (isinstance(term, RowTerm) and has_sparse(term)):
         return term
-    check_dense(*term.matrix.shape, "This solver", "The default solvers keep rows sparse.")
+    check_dense(
+        term.size, term.matrix.shape[1], "This solver", "The default solvers keep rows sparse."
+    )
     return dataclasses.replace(term, matrix=dense(term.matrix))
 
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsip._linalg import whitening
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
-from jaxsip._linalg.sparse import Sparse, column_sums, has_sparse, mapped, sparse, zero_row
+from jaxsip._linalg.sparse import Sparse, column_sums, dense, has_sparse, mapped, sparse, zero_row
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.objective import Objective, diagonal_of
@@ -34,6 +34,8 @@ _FEW_ROWS = 50
 
 
 class Route(enum.Enum):
+    """The stage for a cost, and for Newton's method how it finds its directions."""
+
     PROXIMAL = enum.auto()
     INTERIOR = enum.auto()
     NEWTON_DENSE = enum.auto()
@@ -53,11 +55,8 @@ class Route(enum.Enum):
             return cls.NEWTON_ITERATIVE
         if not sizes.curved:
             return cls.PROXIMAL
-        return (
-            cls.NEWTON_DENSE
-            if sizes.fits_hessian or cost.is_tall_and_dense
-            else cls.NEWTON_ITERATIVE
-        )
+        factorises = sizes.fits_hessian or cost.is_tall_and_dense
+        return cls.NEWTON_DENSE if factorises else cls.NEWTON_ITERATIVE
 
     @property
     def is_sparse(self) -> bool:
@@ -74,7 +73,8 @@ class Route(enum.Enum):
 class Minimizer(Solver):
     """One stage, by the route, which also finds out whether the sets meet."""
 
-    route: Route | None = None
+    # The solve sets this once it has seen the problem.
+    route: Route = Route.PROXIMAL
 
     _nearest = True
     _in_order = False
@@ -90,7 +90,7 @@ class Minimizer(Solver):
             case Route.INTERIOR:
                 return [InteriorPoint(warm)]
         sizes = method.Sizes.of(problem.terms, problem.start.size)
-        return [Newton(self.route.directions), *method.for_kinks(sizes)]  # type: ignore[union-attr]
+        return [Newton(self.route.directions), *method.for_kinks(sizes)]
 
     def _prepared(self, problem: Problem, default: bool) -> Linear:
         terms, size = problem.terms, problem.start.size
@@ -124,7 +124,7 @@ def factorised(
     if not cost.curved:
         return cost, jnp.array(False)
     if route in (Route.PROXIMAL, Route.NEWTON_DENSE):
-        matrix, rows = (own := cost.written_out()).matrix, own.rows
+        matrix, rows = (None if own is None else dense(own) for own in (cost.matrix, cost.rows))
     else:
         matrix, rows = cost.matrix, None
     if matrix is None and rows is None:
@@ -156,6 +156,5 @@ def _is_indefinite(matrix: Sparse, rounding: float) -> Array:
         ) from None
     step, _ = system.solve(right, jnp.zeros_like(free))
     misfit = norm(cost.times(step) + ridge * step - right)
-    return (jnp.min(diagonal) < -ridge * peak) | ~(
-        misfit <= ridge * norm(step) + epsilon(step) ** 0.5 * norm(right)
-    )
+    allowed = ridge * norm(step) + epsilon(step) ** 0.5 * norm(right)
+    return (jnp.min(diagonal) < -ridge * peak) | ~(misfit <= allowed)

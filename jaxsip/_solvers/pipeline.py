@@ -137,7 +137,8 @@ def _problem(
         start, masks = brought_in(terms if known else ByKind(box=terms.box), given)
     live = with_domains(live, start)
     problem = posed(lowered, live, start, masks, arrays, nearest=solver._nearest)
-    return dataclasses.replace(problem, units=metric and lax.stop_gradient(metric.units)), live
+    units = None if metric is None else lax.stop_gradient(metric.units)
+    return dataclasses.replace(problem, units=units), live
 
 
 def posed(

@@ -22,11 +22,12 @@ from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.masks import Masks
 from jaxsip._problem.terms import Term
 from jaxsip._sets.space import Space, data_precision
-from jaxsip._solution import Solution, Status
+from jaxsip._solution import Certificate, Solution, Status
 from jaxsip._solvers import derivative, minimizer, pipeline
 from jaxsip._solvers.minimizer import Minimizer, Route
 from jaxsip._solvers.pipeline import Arrays, Options
 from jaxsip._stages import warm_start
+from jaxsip._stages.stage import Progress
 from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.whole import as_a_whole
@@ -55,34 +56,30 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
     warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
     earlier = warm and warm_start.read(problem, lowered.spare, *warm)
     empty = jnp.pad(lowered.empty, (0, problem.set_count - len(lowered.empty)))
-    flaws, options = (
-        (empty, invalid | flawed | indefinite),
-        options._replace(solver=Minimizer(route)),
-    )
-    problem, progress, _ = pipeline.run(options, problem, flaws, earlier, None, None)
-    in_users_units = progress.duals.map(lambda dual: dual / problem.cost.weight)
-    memory = warm_start.memory(
-        problem, lowered.spare, progress._replace(duals=in_users_units), None
-    )
+    flaws, own = (empty, invalid | flawed | indefinite), options._replace(solver=Minimizer(route))
+    problem, progress, _ = pipeline.run(own, problem, flaws, earlier, None, None)
+    unweighted = _duals_times(progress, 1 / problem.cost.weight)
+    memory = warm_start.memory(problem, lowered.spare, unweighted, None)
 
     factor = weighting.at_answer(problem, progress.x, progress.duals)
-    problem = problem.weighted(factor)
-    progress = progress._replace(duals=progress.duals.map(lambda dual: factor * dual))
+    problem, progress = problem.weighted(factor), _duals_times(progress, factor)
     weight, system = problem.cost.weight, WithCost(problem.cost, route.directions)
-    terms = terms.map(lambda term: term.weighted(weight))
-    solved = derivative.Solved(
-        problem, progress, cost.weighted(weight), terms, options.limits, system
-    )
+    cost, terms = cost.weighted(weight), terms.map(lambda term: term.weighted(weight))
+    solved = derivative.Solved(problem, progress, cost, terms, options.limits, system)
     x, prices, value = _differentiable(solved, lowered, wide, route, arrays, options)
     solution = pipeline.wrapped(progress, space, x, memory, prices)
-    count, proof = len(lowered.empty), solution.certificate
-    proof = dataclasses.replace(
-        proof,
-        conflict=proof.conflict[:count],
-        normals=proof.normals[:count],
-        offsets=proof.offsets[:count],
-    )
+    proof = _of_first(solution.certificate, len(lowered.empty))
     return dataclasses.replace(solution, certificate=proof, cost=value)
+
+
+def _duals_times(progress: Progress, factor: Array) -> Progress:
+    return progress._replace(duals=progress.duals.map(lambda dual: factor * dual))
+
+
+def _of_first(proof: Certificate, count: int) -> Certificate:
+    """Leaves out the set that stands in where the user gave none."""
+    by_set = {name: getattr(proof, name)[:count] for name in ("conflict", "normals", "offsets")}
+    return dataclasses.replace(proof, **by_set)
 
 
 def _for_route(terms: ByKind[Term], route: Route, like: Array) -> ByKind[Term]:
@@ -105,14 +102,11 @@ def _differentiable(
     """Returns x, the multipliers and the cost, with their derivatives."""
     problem, at, weight = solved.problem, solved.progress.x, solved.problem.cost.weight
     value = lax.stop_gradient(_value(solved, at))
-    prices = None
-    if options.multipliers or not any(term.has_kinks for term in solved.terms):
-        answer = derivative.exact(solved)
-        x, value = answer.x, deferred(_least, value, solved, answer, value)
-    else:
-        x = derivative.exact_point(solved)
-    if any(term.has_kinks for term in solved.terms):
-        value = _value(solved, x)
+    prices, kinks = None, any(term.has_kinks for term in solved.terms)
+    answer: Any = derivative.exact(solved) if options.multipliers or not kinks else None
+    x = derivative.exact_point(solved) if answer is None else answer.x
+    # On a kink, one gradient does not make the Lagrangian stationary.
+    value = _value(solved, x) if kinks else deferred(_least, value, solved, answer, value)
     if options.multipliers:
         prices = multipliers.of_sets(problem, lowered, space, at, answer.duals)
         prices = jax.tree.map(lambda price: price / weight, prices)

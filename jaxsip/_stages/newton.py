@@ -95,7 +95,7 @@ class _Work(NamedTuple):
     misfit: Array
     found: Residuals
     # Under a cost, the way between the last two updates if that was long.
-    heading: Array | None = None
+    heading: Any = None
 
 
 @record
@@ -211,6 +211,9 @@ class Newton(Stage):
         # Rounding can drive the iterates away from a point that was all but the answer.
         close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
         back = (progress.status == Status.STALLED.value) & close & problem.nearest
+        heading, escaped = work.heading, progress.status == Status.DIVERGED.value
+        if heading is not None:
+            heading = jnp.where(escaped, x - work.function.target, heading)
         return Candidate(
             jnp.where(back, best.x, x),
             select(back | best.found & offered, best.duals, duals),
@@ -218,11 +221,7 @@ class Newton(Stage):
             error=jnp.where(best.found & offered, best.residual, jnp.inf),
             lenient=work.patience.waited > _EXACT_PATIENCE,
             doubted=strayed | ~offered,
-            heading=None
-            if problem.cost is None
-            else jnp.where(
-                progress.status == Status.DIVERGED.value, x - work.function.target, work.heading
-            ),
+            heading=heading,
         )
 
     def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:

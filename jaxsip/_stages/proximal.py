@@ -158,10 +158,10 @@ class Proximal(Stage):
         given = own, jnp.zeros_like(force), force, multipliers
         found = either_way(problem.linear.subspace, early, given, effort, as_given)
         multipliers = found.multipliers / forces
-        if limits.caps is not None:
-            saturated = jnp.abs(found.multipliers) >= limits.caps
+        if pool.limits.caps is not None:
+            saturated = jnp.abs(found.multipliers) >= forces * pool.limits.caps
             multipliers = jnp.where(
-                saturated, jnp.copysign(pool.limits.caps, multipliers), multipliers
+                saturated, jnp.sign(multipliers) * pool.limits.caps, multipliers
             )
         step = frame.step(found.step)
         converted = found._replace(step=step, multipliers=multipliers, ray=gains * found.ray)
