@@ -87,6 +87,7 @@ AROUND = {
     count=strategies.sampled_from([1, 5, 6]),
     chunk_size=strategies.sampled_from([None, 1, 4]),
 )
+@pytest.mark.slow
 def test_generated_functions(steps, ending, around, shared, count, chunk_size):
     def fn(x, k):
         for step in steps:

@@ -272,6 +272,7 @@ def test_a_linear_method_fails_the_row(monkeypatch, module, name, check):
     assert not check().holds
 
 
+@pytest.mark.slow
 def test_command_prints_the_table_and_draws(tmp_path, capsys):
     pytest.importorskip("matplotlib")
     output = tmp_path / "new" / "folder"

@@ -37,6 +37,7 @@ def test_balls_apart_touching_and_overlapping(kind, solve, dtype):
 
 
 @both_functions
+@pytest.mark.slow
 def test_the_certificate_names_the_sets_in_conflict(solve):
     rows, limits = np.array([[0.0, 0.0, 5.0], [-2.0, -2.0, 0.0]]), np.array([5.0, -6.0])
     sets = [Ball(0, 9), Halfspaces(rows, limits), Box(-8, 8), Box(-5, [1, 1, 5])]
@@ -83,6 +84,7 @@ def test_a_far_wedge_is_never_called_empty(solve, kind, dtype, thinnest, solved)
     assert solve(np.zeros(2, dtype), parallel).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_escaping_iterates_give_the_direction():
     sets = Sublevel(lambda x: jnp.exp(-x[0]) + jnp.array([-1, 1]) * x[1])
     for x0 in ([0, 0], [0, 2], [0, 5]):
@@ -95,6 +97,7 @@ def test_a_function_that_is_never_negative():
     assert find_point([1, 2], Sublevel(lambda x: x @ x + 1)).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_a_cone_of_matrices_that_misses_a_box():
     fixed = np.array([[1.0, 1.1], [1.1, 1.0]])
     solution = nearest_point(np.eye(2), [jaxsip.PSDCone(), Box(fixed, fixed)])

@@ -43,6 +43,7 @@ def as_matrix(metric):
         ("matrix", 30),
     ],
 )
+@pytest.mark.slow
 def test_a_quadratic_program(kind, size, dtype):
     solve = jax.jit(lambda x0, sets, metric: nearest_point(x0, sets, metric=metric))
     for seed in range(20):
@@ -110,6 +111,7 @@ def test_a_bad_metric_spoils_only_its_own_instance():
         solve(metric=np.ones(3))
 
 
+@pytest.mark.slow
 def test_results_are_in_the_users_units():
     weights, sets = np.array([1e4, 1.0]), [Ball(0, 1), Halfspaces([-1.0, -1.0], -2.0)]
     found = nearest_point([3.0, -4.0], sets, metric=weights, history=True)
@@ -127,6 +129,7 @@ def test_a_warm_start_saves_steps():
     assert warm.converged and warm.steps < cold.steps / 2
 
 
+@pytest.mark.slow
 def test_weighted_isotonic_regression_stays_sparse():
     rng, size = np.random.default_rng(0), 20_000
     data, weights = np.linspace(0, 9, size) + rng.standard_normal(size), rng.uniform(0.1, 10, size)

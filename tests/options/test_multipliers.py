@@ -15,6 +15,7 @@ FAST = jaxsip.Hybrid(fallback=False)
 
 @both_precisions
 @pytest.mark.parametrize("metric", [None, np.linspace(0.1, 30, 12), np.eye(12) + 0.2], ids=np.ndim)
+@pytest.mark.slow
 def test_rows_in_their_own_units(metric, dtype):
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((9, 12)) * 10 ** rng.uniform(-2, 2, (9, 1))

@@ -34,6 +34,7 @@ def solve(x0, rows, of_rows, of_box):
 
 @both_precisions
 @pytest.mark.parametrize("kind", ROWS)
+@pytest.mark.slow
 def test_a_huge_limit_that_does_not_bind_acts_as_an_infinite_one(kind, dtype):
     rows = ROWS[kind]
     count, size = rows.shape

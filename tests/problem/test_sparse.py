@@ -95,6 +95,7 @@ def test_a_batch_with_an_empty_and_an_invalid_instance_and_a_warm_start():
     assert warm.steps <= 2 < found.steps[0]
 
 
+@pytest.mark.slow
 def test_float32_and_find_point():
     assert_solved(
         nearest_point(X0.astype("float32"), sets_of(STEPS, 0.02, 3.0)), reference(0.02, 3.0)

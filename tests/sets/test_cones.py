@@ -49,6 +49,7 @@ def test_an_edge_plus_its_normal_projects_to_the_edge(name, dtype):
     assert np.abs(slopes).max() < 1.01
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def slopes(x, alpha):
         return [

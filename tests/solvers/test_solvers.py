@@ -78,6 +78,7 @@ def test_mass_projection_ends_finitely_on_cones():
 
 
 @pytest.mark.parametrize("solver", [jaxsip.Dykstra(), jaxsip.OuterApproximation(3)], ids=str)
+@pytest.mark.slow
 def test_a_slow_solver_is_honest_about_its_error(solver):
     work = workloads.lens(1)
     x0, sets = work.x0[0], work.sets(work.shared, {})
@@ -115,6 +116,7 @@ def test_float32_keeps_its_promise_on_the_workloads(name):
     assert np.all(single.converged & accurate | admitted)
 
 
+@pytest.mark.slow
 def test_constraint_set_of_a_degenerate_linear_program():
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((240, 120)) * (rng.random((240, 120)) < 0.05)

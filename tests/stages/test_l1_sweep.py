@@ -54,6 +54,7 @@ def test_turnover_on_a_simplex_moves_weight_from_the_worst_to_the_best(distance)
     assert np.abs(found.multipliers[0]).max() == pytest.approx(2 * distance - 0.05)
 
 
+@pytest.mark.slow
 def test_a_ball_without_a_limit_costs_no_steps():
     sets, starts, answer = planted(16)
     found, without = (
