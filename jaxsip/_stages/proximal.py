@@ -219,7 +219,9 @@ def _advanced(
     moved, refining = quick_norm(step), work.refining
     if cost.rows is not None:
         enough = _FIT_SHARE * problem.precision.accuracy
-        refining = (moved > enough * quick_norm(x)) & (moved < work.moved / 2) & ~cost.dropped
+        # A round under the wide ridge leaves most of the way to the next.
+        shrinking = (moved < work.moved / 2) | (work.rounds == 1)
+        refining = (moved > enough * quick_norm(x)) & shrinking & ~cost.dropped
         refining &= epsilon(x) * cost.factor.condition > enough
     after = _Work(
         x=jnp.where(failed, work.x, x),
