@@ -86,17 +86,20 @@ def balanced(problem: Problem, proof: Proof) -> Proof:
 
 def proves_empty(problem: Problem, proof: Proof, distance: Array | float = 0.0) -> Array:
     """Judges cuts that were made by projecting from up to `distance` away."""
-    x, cuts, _, weight = proof
+    x, cuts, duals, weight = proof
     total, excess = summed(cuts)
     problem = problem.coarsened()
     most = problem.precision.cancellation * weight
     # Entries that the cuts do not touch matter only as far as the normals fail to cancel.
     whole = problem.moved_size(x)
     scale = whole * jnp.maximum(divide(norm(total), most), _LEAST_SHARE)
-    for term, cut in zip(problem.terms, cuts, strict=True):
+    for term, cut, dual in zip(problem.terms, cuts, duals, strict=True):
         scale = jnp.maximum(
             scale, divide(jnp.sum(abs(cut.normals) @ problem.sizes(term, x)), weight)
         )
+        if term.offset is not None:
+            # What rounding does to a constant entry has no normal, and would pass for a proof.
+            distance += divide(dot(jnp.abs(dual), term.block_lengths(term.offset)), weight)
     rounding = NOISE_ROUNDINGS * epsilon(x) * (jnp.maximum(scale, whole) + distance)
     return (norm(total) <= most) & (
         excess > weight * jnp.maximum(problem.tolerances.allowed(scale), rounding)

@@ -157,13 +157,15 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
     distance. It is raised where the multipliers show that such moves matter more.
     """
     x, duals, supports = candidate[:3]
-    imbalance, fits = x - problem.start, []
+    imbalance, fits, blurs = x - problem.start, [], []
     for given, term, dual, support in zip(
         problem.terms, problem.terms_at(x), duals, supports or [None] * len(duals), strict=True
     ):
         if support is None:
             dual, support = with_support(problem, term, x, dual)
-        imbalance += term.pull(x, dual)
+        pull = term.pull(x, dual)
+        imbalance += pull
+        blurs += [] if term.offset is None else [_blur(problem, x, term.offset, dual, pull)]
         fits.append(_fit(problem, given, x, jnp.abs(term.apply(x) - support), dual))
     misfits, works, forces, strongest = zip(*fits, strict=True)
     force = sum(forces)
@@ -171,7 +173,7 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
     if candidate.force_error is not None:
         unbalanced = jnp.minimum(unbalanced, candidate.force_error)
     work: Any = sum(works) * share_of_start(problem, x, duals)
-    residual = combined(problem, x, [unbalanced, *misfits], work)
+    residual = combined(problem, x, [unbalanced, *misfits, *blurs], work)
     if candidate.error is None:
         return residual
     return jnp.where(jnp.isfinite(force), jnp.fmin(residual, candidate.error), jnp.inf)
@@ -203,6 +205,13 @@ def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) ->
     return _Fit(
         largest([gain * (misfits - rounding * scales)], x), work, force, largest([forces], x)
     )
+
+
+def _blur(problem: Problem, x: Array, offset: Array, dual: Array, pull: Array) -> Array:
+    """Returns the residual that stands for an offset's rounding, which a weak pull magnifies."""
+    gain, precision = divide(quick_norm(dual), quick_norm(pull)), problem.precision
+    size = jnp.minimum(quick_norm(jnp.where(dual == 0, 0, offset)), gain * problem.moved_size(x))
+    return precision.rtol / precision.accuracy * epsilon(x) * gain * size
 
 
 def _unbalanced(problem: Problem, x: Array, imbalance: Array, force: Any, strongest: Any) -> Array:

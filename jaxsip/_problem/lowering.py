@@ -207,6 +207,7 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
         blocks=part.blocks if single else None,
         limits=jax.tree.map(jnp.ravel, part.limits),
         caps=caps,
+        offset=None if part.offset is None else part.offset.ravel(),
         width=part.size,
         owners=owners,
         spherical=part.spherical,

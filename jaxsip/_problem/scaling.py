@@ -102,25 +102,55 @@ def _times(part: Projected, factors: Array) -> Scaled:
 
 
 def _balanced(part: Any, space: Space) -> Scaled:
-    """Equilibrates each matrix F as D F D, which is semidefinite exactly when F is."""
+    """Scales the entries of cones in a way that leaves these as they are.
+
+    A cone's constant entries are made alike. Otherwise the least of them takes nearly all of a
+    projection's move, and what is left for x drowns in rounding.
+    """
     blocks = np.arange(part.size)[None] if part.blocks is None else places_of(part.blocks)
-    order = math.isqrt(blocks.shape[1])
-    lengths, constants = _row_lengths(part, space), jnp.abs(lax.stop_gradient(part.apex))
+    sizes = _row_lengths(part, space)[blocks], jnp.abs(lax.stop_gradient(part.apex))[blocks]
+    own = _for_matrices(*sizes) if part.powers is None else _for_powers(*sizes, part.powers[blocks])
+    factors = _spread(own, blocks, part.size)
+    # The cone keeps its shape, and only its apex moves.
+    project = Partial(project_shifted, part.project, (1 - factors) * part.apex)
+    return _with_map(dataclasses.replace(part, project=project), factors)
+
+
+def _for_matrices(lengths: Array, constants: Array) -> Array:
+    """Equilibrates each matrix F as D F D, which is semidefinite exactly when F is."""
+    order = math.isqrt(lengths.shape[1])
+    diagonal = np.s_[:, :: order + 1]
+    first = jnp.sqrt(_alike(lengths[diagonal], constants[diagonal]))
+    lengths, constants = (_outer(first) * own for own in (lengths, constants))
     # An entry that hardly depends on x must not blow up its constant term.
     constants *= jnp.minimum(divide(jnp.max(lengths), jnp.max(constants)), 1)
-    lengths = jnp.maximum(lengths, constants)[blocks].reshape(-1, order, order)
+    lengths = jnp.maximum(lengths, constants).reshape(-1, order, order)
 
     def improve(_: Array, diagonals: Array) -> Array:
         peaks = diagonals * jnp.max(lengths * diagonals[:, None], axis=2)
         return diagonals * jnp.sqrt(divide(1, peaks, 1))
 
     lengths = divide(jnp.maximum(lengths, lengths.mT), jnp.max(lengths))
-    diagonals = lax.fori_loop(0, _RUIZ_PASSES, improve, jnp.ones_like(lengths[:, 0]))
-    products = (diagonals[:, :, None] * diagonals[:, None]).reshape(blocks.shape)
-    factors = _spread(products, blocks, part.size)
-    # The cone keeps its shape, and only its apex moves.
-    project = Partial(project_shifted, part.project, (1 - factors) * part.apex)
-    return _with_map(dataclasses.replace(part, project=project), factors)
+    return _outer(first * lax.fori_loop(0, _RUIZ_PASSES, improve, jnp.ones_like(first)))
+
+
+def _for_powers(lengths: Array, constants: Array, powers: Array) -> Array:
+    """The third factor is the weighted geometric mean of the others, also as the powers change."""
+    sides = _alike(lengths[:, :2], constants[:, :2])
+    mean = jnp.exp(jnp.sum(powers[:, :2] * jnp.log(sides), axis=1, keepdims=True))
+    factors = jnp.append(sides, mean, axis=1)
+    sizes = jnp.max(lax.stop_gradient(factors) * lengths, axis=1, keepdims=True)
+    return factors * _inverse(sizes)
+
+
+def _alike(lengths: Array, constants: Array) -> Array:
+    """Returns factors that raise constant entries to a row's largest constant, losing no digits."""
+    factors = divide(jnp.max(constants, axis=1, keepdims=True), constants, 1)
+    return jnp.where(lengths == 0, jnp.minimum(factors, jnp.finfo(factors.dtype).max ** 0.5), 1)
+
+
+def _outer(diagonals: Array) -> Array:
+    return (diagonals[:, :, None] * diagonals[:, None]).reshape(len(diagonals), -1)
 
 
 def _with_map(part: Projected, factors: Array) -> Scaled:
@@ -128,7 +158,8 @@ def _with_map(part: Projected, factors: Array) -> Scaled:
     if isinstance(part.matrix, Sparse):
         matrix = rows_times(jnp.broadcast_to(factors, (part.size,)), part.matrix)
     linear = Partial(_apply_scaled, factors, part.linear)
-    return Scaled(dataclasses.replace(part, linear=linear, matrix=matrix), factors)
+    offset = None if part.offset is None else factors * part.offset
+    return Scaled(dataclasses.replace(part, linear=linear, matrix=matrix, offset=offset), factors)
 
 
 def _row_lengths(part: Any, space: Space) -> Array:

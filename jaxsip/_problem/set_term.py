@@ -51,6 +51,7 @@ class SetTerm(Term):
     blocks: Any = dataclasses.field()
     limits: Bounds | None = dataclasses.field()
     caps: Array | None = dataclasses.field()
+    offset: Array | None = dataclasses.field()
     width: int = static()
     owners: tuple[int, ...] = static()
     spherical: bool = static()

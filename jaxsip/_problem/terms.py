@@ -107,6 +107,7 @@ class Term:
     blocks: Any = None
     limits: Any = None
     cones: Any = None
+    offset: Array | None = None
     l1_bounds: Any = None
     trusted = True
     bounded = False

@@ -51,6 +51,7 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
                     l1_bounds=part.l1_bounds and part.l1_bounds.relative_to(shift),
                     cones=part.cones and _after(part.cones, Partial(jnp.add, shift)),
                     apex=moved[1],
+                    offset=shift if part.offset is None else part.offset + shift,
                 )
             ]
         case Level(function):
@@ -100,6 +101,7 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 cones=part.cones and _after(part.cones, take),
                 l1_bounds=l1_bounds,
                 apex=widened(part.apex),
+                powers=widened(part.powers),
                 caps=widened(part.caps),
             )
         case Projected():
@@ -160,6 +162,8 @@ def on_slices(part: Part, slices: Slices) -> Part:
                 blocks=_blocks_among(places, part),
                 cones=cones and _after(Partial(_one_stack), cones),
                 apex=arranged(part.apex),
+                powers=arranged(part.powers),
+                offset=arranged(part.offset),
                 caps=arranged(part.caps),
             )
         case Level(function, outputs, differentiable, caps):

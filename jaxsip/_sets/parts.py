@@ -45,7 +45,9 @@ class Projected:
         cones: An affine function of linear(x), whose rows lie in second-order cones exactly when
             that lies in the set.
         l1_bounds: The set as a bound on a 1-norm of linear(x), if it is one.
-        apex: For blocks that are semidefinite cones, where those have their tips.
+        apex: For blocks that are semidefinite or power cones, where those have their tips.
+        powers: For power cones, the exponent of each entry. That of the third is minus one.
+        offset: What `project` adds to linear(x), and whose rounding it therefore has.
         caps: For a soft set, the penalty on the distance to each entry's block.
     """
 
@@ -65,6 +67,8 @@ class Projected:
     cones: Partial | None = None
     l1_bounds: L1Bounds | None = None
     apex: Array | None = None
+    powers: Array | None = None
+    offset: Array | None = None
     caps: Array | None = None
 
 

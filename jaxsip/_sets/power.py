@@ -36,8 +36,11 @@ class PowerCone(ConvexSet):
         alpha = space.scalar(self.alpha, "PowerCone: alpha")
         # The ends are moved in by a rounding, and keep their one-sided derivative.
         within = with_value(alpha, jnp.clip(alpha, epsilon(alpha), 1 - epsilon(alpha)))
-        project = Partial(_project, jnp.stack([within, 1 - within]))
-        return [Projected(project, 3), Flaws(invalid=~((alpha >= 0) & (alpha <= 1)))]
+        powers = jnp.stack([within, 1 - within, -jnp.ones_like(within)])
+        cone = Projected(
+            Partial(_project, powers[:2]), 3, apex=jnp.zeros_like(powers), powers=powers
+        )
+        return [cone, Flaws(invalid=~((alpha >= 0) & (alpha <= 1)))]
 
 
 def _project(powers: Array, point: Array) -> Array:

@@ -79,6 +79,13 @@ def hard_cuts(function: Lagrangian, point: Point) -> Proof:
 def proves_empty(problem: Problem, function: Lagrangian, point: Point) -> Array:
     proof = certificate.balanced(problem, hard_cuts(function, point))
     far = jnp.max(_forces(function, point) / joined(function.penalties, point.x))
+    each = function.terms, proof.duals, function.penalties, point.supports
+    for term, dual, penalties, support in zip(*each, strict=True):
+        if not term.entrywise:
+            # A dual is a penalty times a difference, whose rounding turns it.
+            sizes = term.block_lengths(support if term.offset is None else support + term.offset)
+            misfits = jnp.where(dual == 0, 0, jnp.abs(term.apply(point.x) - support))
+            far += divide(dot(penalties * sizes, misfits), proof.weight)
     return certificate.proves_empty(problem, proof, far)
 
 

@@ -1,6 +1,7 @@
 """The exponential and power cones, on points planted in every regime."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -109,5 +110,51 @@ def test_a_large_constant_neither_empties_a_cone_nor_moves_its_side(name):
         half = constant**0.25 / 2 if power else np.log(constant) / 2
         x0, offset = np.full(2, 1.5 * half, "float32"), np.array([constant, 1, 0])[order]
         found = solve(x0, jaxsip.Preimage(rows, cone, offset))
-        assert found.status in (jaxsip.Status.CONVERGED, jaxsip.Status.STALLED), constant
-        assert_allclose(found.x, half, rtol=1e-3 if found.converged else 0.1, err_msg=str(constant))
+        assert found.converged or (not power and found.status == jaxsip.Status.STALLED), constant
+        assert_allclose(found.x, half, rtol=1e-3, err_msg=str(constant))
+
+
+@pytest.mark.slow
+def test_power_cones_with_constants_have_derivatives_by_their_powers_and_constants():
+    def answer(powers, constants):
+        offsets = jnp.stack([constants, jnp.full(2, 2.0), jnp.zeros(2)], axis=1)
+        cones = jaxsip.Each(jaxsip.PowerCone(powers), stacked=True)
+        within = jaxsip.Preimage(lambda x: jnp.outer(x, np.array([0, 0, 1.0])), cones, offsets)
+        return jaxsip.nearest_point(np.array([900.0, 70.0]), within).x
+
+    def expected(powers, constants):
+        return constants**powers * 2 ** (1 - powers)
+
+    data = np.array([0.3, 0.6]), np.array([1e7, 1e-3])
+    found, wanted = (jax.jacrev(fn, (0, 1))(*data) for fn in (answer, expected))
+    assert_allclose(found, wanted, rtol=1e-6, atol=1e-9)
+
+
+SUM = np.array([[0.0, 0], [0, 0], [1, 1]])
+# Each says that (x + y)^2 is at most c, within rounding.
+SQUARES = {
+    "power": lambda c: jaxsip.Preimage(SUM, jaxsip.PowerCone(0.5), jnp.array([1, c, 0])),
+    "matrix": lambda c: jaxsip.Preimage(
+        lambda x: jnp.array([[c + 1e-9 * x[0], x.sum()], [x.sum(), 1]]), jaxsip.PSDCone()
+    ),
+    "rotated": lambda c: jaxsip.Preimage(
+        2 * SUM, jaxsip.SecondOrderCone(), jnp.array([c + 1, c - 1, 0])
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SQUARES)
+def test_a_bound_on_a_square_gets_no_false_status_at_any_size(name):
+    # Beyond 1e5, rounding c + 1 and c - 1 moves the rotated cone's side by more than is allowed.
+    rng, rotated = np.random.default_rng(0), name == "rotated"
+    constants = np.round(10 ** rng.uniform(1, 5 if rotated else 12, 200)).astype("float32")
+    starts = np.sqrt(constants) / 2 * (1 + 10 ** rng.uniform(-2.5, 1, 200)).astype("float32")
+    found = jax.lax.map(
+        lambda both: jaxsip.nearest_point(jnp.full(2, both[0]), SQUARES[name](both[1])),
+        (starts, constants),
+    )
+    assert not np.any(found.status == jaxsip.Status.INFEASIBLE)
+    assert np.mean(found.converged) > (0.5 if rotated else 0.98)
+    errors = np.abs(found.x - np.sqrt(constants)[:, None] / 2).max(axis=1) / starts
+    assert errors[found.converged].max() < 1e-3
