@@ -87,10 +87,9 @@ class CostSystem(System):
 
         def refine(state: _Refinement) -> _Refinement:
             step, weights = jnp.split(state.given / units, [size])
-            normal = self._normal(weights)
+            normal, kept = self._parts(weights)
             change, others = nearby(
-                force - self._curved(step) - self._pull(normal),
-                gap - self._push(step) + weights - normal,
+                force - self._curved(step) - self._pull(normal), gap - self._push(step) + kept
             )
             flat = (state.anderson.calls > 0) & self._is_free(change)
             along = divide(dot(change, step + change), dot(change, change)) * change

@@ -32,7 +32,7 @@ _MAX_ATTEMPTS = 6
 _VISIBLE = 3
 # Polishing ends once no dual changes by this share, or is given up after so many steps.
 _SETTLED = 0.02
-_MAX_POLISHING_STEPS = 12
+_MAX_POLISHING_STEPS = 30
 # One of its steps takes at most this share off a dual.
 _DEEPEST = 0.9
 
