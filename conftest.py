@@ -20,6 +20,7 @@ gc.set_threshold(100_000, 50, 100)
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxsip
@@ -33,6 +34,13 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
     doctest_namespace.update(jaxsip=jaxsip, jnp=jnp)
+
+
+@pytest.fixture(autouse=True)
+def _same_draws(request):
+    """What a test draws from its file's generator must not depend on the tests before it."""
+    if rng := getattr(getattr(request, "module", None), "RNG", None):
+        rng.bit_generator.state = np.random.default_rng(1000).bit_generator.state
 
 
 @pytest.fixture(autouse=True)

@@ -71,9 +71,11 @@ def _project(powers: Array, point: Array) -> Array:
         return larger, products - larger
 
     def excess(data: tuple[Array, Array, Array], odds: Array) -> Array:
-        (powers, base, height), (larger, smaller) = data, roots(*data, odds)
-        kept = jnp.log(height) + jax.nn.log_sigmoid(odds)
-        return kept - jnp.sum(powers * jnp.where(base < 0, smaller, larger))
+        """Returns log(r) less the mean's logarithm, in terms whose slopes do not cancel."""
+        (powers, base, height), larger = data, roots(*data, odds)[0]
+        kept, removed = (jnp.log(height) + jax.nn.log_sigmoid(own) for own in (odds, -odds))
+        excesses = jnp.where(base < 0, larger - jnp.log(powers) - removed, kept - larger)
+        return jnp.sum(powers * excesses)
 
     data, far = (powers, base, height), jnp.full_like(size, -2 * math.log(eps))
     odds = bisected(lambda u: excess(lax.stop_gradient(data), u) > 0, -far, far)

@@ -11,7 +11,7 @@ import jaxsip
 from tests.reference import assert_differentiable, assert_solved, both_precisions
 
 RNG = np.random.default_rng(0)
-COUNT = 2000
+COUNT = 50_000
 
 
 def exponential_edges():
