@@ -81,7 +81,8 @@ def _project(powers: Array, point: Array) -> Array:
     odds = bisected(lambda u: excess(lax.stop_gradient(data), u) > 0, -far, far)
     odds = polished(lambda u: excess(data, u), odds)
     raised = jnp.where(base < 0, 0, point[:2]) + size * jnp.exp(roots(*data, odds)[1])
-    on_edge = jnp.append(raised, size * signs[2] * height * jax.nn.sigmoid(odds))
+    # The slope of `sigmoid` itself has no digits left where it is near one.
+    on_edge = jnp.append(raised, size * signs[2] * height * jnp.exp(jax.nn.log_sigmoid(odds)))
 
     logarithms = jnp.log(jnp.abs(lax.stop_gradient(unit)))
     mean = jnp.sum(powers * logarithms[:2])

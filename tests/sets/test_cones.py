@@ -48,6 +48,7 @@ def test_an_edge_plus_its_normal_projects_to_the_edge(name, dtype):
     errors = np.linalg.norm(found - edges, axis=1) / np.linalg.norm(points, axis=1)
     assert errors.max() < (1e-10 if dtype == "float64" else 1e-5)
     assert np.abs(slopes).max() < 1.01
+    assert_allclose(slopes, slopes.mT, atol=1e-3)
 
 
 @pytest.mark.slow
