@@ -18,8 +18,13 @@ RNG = np.random.default_rng(0)
 
 def test_cone_constraint():
     rows, shift, slope = RNG.standard_normal((3, 5)), 0.1 * RNG.standard_normal(3), RNG.random(5)
-    cone = Preimage(np.vstack([slope, rows]), jaxsip.SecondOrderCone(), np.append(1.0, shift))
-    x0 = -4 * slope
+    matrix, offset = np.vstack([slope, rows]), np.append(1.0, shift)
+    cone, x0 = Preimage(matrix, jaxsip.SecondOrderCone(), offset), -4 * slope
+    # The answer is at the apex, where a solver for smooth constraints is no reference.
+    duals = np.linalg.solve(matrix @ matrix.T, -matrix @ x0 - offset)
+    assert duals[0] > norm(duals[1:])
+    assert_solved(nearest_point(x0, cone), x0 + duals @ matrix, x0)
+    x0 = np.linalg.lstsq(matrix, [1.0, 3, 0, 0] - offset)[0]
 
     def inside(x):
         return slope @ x + 1 - norm(rows @ x + shift)
