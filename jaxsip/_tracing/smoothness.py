@@ -41,7 +41,7 @@ def _results(jaxpr: Jaxpr, inputs: Sequence[_Kind]) -> list[_Kind]:
         ]
 
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "jit":
+        if eqn.primitive.name in ("jit", "custom_jvp_call"):
             results = _results(next(jaxprs_in_params(eqn.params)), read(eqn.invars))
         else:
             results = [_result(eqn, set(read(eqn.invars)))] * len(eqn.outvars)
