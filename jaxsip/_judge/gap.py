@@ -39,12 +39,12 @@ def relative_error(
     problem: Problem, x: Array, duals: Duals, scale: Array, cuts: Sequence[Any] | None = None
 ) -> Array:
     """Returns the error as a multiple of its tolerance. `scale` is the problem's, before x."""
-    cost, (rtol, atol) = problem.cost, (problem.tolerances.rtol, problem.tolerances.atol)
+    cost, rtol, (atol, slack) = problem.cost, problem.tolerances.rtol, _absolute(problem, x)
     noise, own = _ROUNDINGS * epsilon(x), cost.force_sizes(x)
     shares = [
-        _of_dual(problem, term, x, dual)
+        _of_dual(problem, term, x, dual, atol)
         if cut is None or isinstance(term, RowTerm)
-        else _of_cuts(problem, term, x, cut)
+        else _of_cuts(term, x, cut, atol)
         for term, dual, cut in zip(problem.terms, duals, cuts or [None] * len(duals), strict=True)
     ]
     pull, pulls, work = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
@@ -54,7 +54,7 @@ def relative_error(
 
     # An entry on which only noise acts has the rounding of the others, at its own stiffness.
     roots = jnp.sqrt(cost.diagonal)
-    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + atol * norm(roots))
+    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * norm(roots))
     floors += jnp.where(pulls > 0, noise * strongest, 0)
     unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
     sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
@@ -72,10 +72,21 @@ def relative_error(
     return jnp.where(blurred, jnp.inf, largest([balance, gap], x))
 
 
-def _of_dual(problem: Problem, given: Term, x: Array, dual: Array) -> _Share:
+def _absolute(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Returns how far x may be off for the gap, and for the forces.
+
+    Where a cost is stiff, the force of a move by atol could hide all that pulls on a small x. So
+    both shrink with x. Only at zero, which has no scale, is the gap forgiven all of atol.
+    """
+    size, atol = largest([jnp.abs(x)], x), problem.tolerances.atol
+    slack = atol * jnp.minimum(jnp.maximum(size, atol), 1)
+    return jnp.where(size <= atol, atol, slack), slack
+
+
+def _of_dual(problem: Problem, given: Term, x: Array, dual: Array, atol: Array) -> _Share:
     term = given.at(x, problem.scale)
     values, (dual, support) = term.apply(x), with_support(problem, term, x, dual)
-    noise = _ROUNDINGS * epsilon(x) * _scales(problem, given, x, values) + problem.tolerances.atol
+    noise = _ROUNDINGS * epsilon(x) * _scales(problem, given, x, values) + atol
     misfits = jnp.maximum(term.block_lengths(values - support) - noise, 0)
     forces = term.block_lengths(dual)
     shares = 1 if term.entrywise else divide(dual**2, forces**2, 1)
@@ -84,11 +95,11 @@ def _of_dual(problem: Problem, given: Term, x: Array, dual: Array) -> _Share:
     return _Share(term.pull(x, dual), _pull_sizes(term, x, dual), dot(forces * shares, misfits))
 
 
-def _of_cuts(problem: Problem, term: Term, x: Array, cuts: Cuts) -> _Share:
+def _of_cuts(term: Term, x: Array, cuts: Cuts, atol: Array) -> _Share:
     """The cuts bound the least cost from below, and the way into the set from above."""
     sizes = jnp.abs(cuts.normals)
     work = jnp.abs(cuts.excess) + norm(cuts.normals) * largest([term.distances(x)], x)
-    noise = _ROUNDINGS * epsilon(x) * sizes @ jnp.abs(x) + problem.tolerances.atol * norm(sizes)
+    noise = _ROUNDINGS * epsilon(x) * sizes @ jnp.abs(x) + atol * norm(sizes)
     # Cuts that cancel on an entry leave the rounding of their whole length there.
     lengths = jnp.full_like(x, jnp.sum(norm(sizes)))
     return _Share(jnp.sum(cuts.normals, axis=0), lengths, jnp.sum(jnp.maximum(work - noise, 0)))

@@ -109,3 +109,20 @@ def test_a_long_thin_wedge_is_not_unbounded():
     assert found.status[0] == Status.CONVERGED and found.status[2] == Status.UNBOUNDED
     assert found.status[1] in (Status.CONVERGED, Status.STALLED)
     assert abs(found.cost[0] / 2**11 + 1) < 1e-3
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_small_answer_in_the_soft_directions_of_a_stiff_cost(curved):
+    rng, count, size = np.random.default_rng(0), 200, 12
+    axes = np.linalg.qr(rng.standard_normal((count, size, size)))[0]
+    stiffness = np.where(np.arange(size) < 6, 1e-2, 2e3)
+    Q = (axes * stiffness) @ axes.mT
+    shares = 10 ** rng.uniform(-3, -2, (count, 1)) * rng.standard_normal((count, size))
+    answers = np.einsum("bij,bj->bi", axes, shares * 1e-3 / np.sqrt(stiffness))
+    q = -np.einsum("bij,bj->bi", Q, answers)
+    slack = jaxsip.Ball(0.0, 1.0) if curved else Box(-1.0, 1.0)
+    found = in_float32(lambda Q, q: minimize(Quadratic(Q, q), 0 * q, slack), Q, q)
+    errors = np.asarray(found.check().x, float) - answers
+    excess = np.einsum("bi,bij,bj->b", errors, Q, errors)
+    rounding = np.finfo("float32").eps * np.einsum("bi,bij,bj->b", *map(abs, (answers, Q, answers)))
+    assert np.max(excess / (rounding - 1e-3 * np.sum(q * answers, axis=1))) <= 1

@@ -42,8 +42,12 @@ if directory := os.environ.get("JAXSIP_PROBLEMS"):
             results = list(run(Path(directory), collection, "float64", name))
             assert results and all(result.outcome == Outcome.RIGHT for result in results), results
 
-    def test_a_grid_that_is_barely_empty_in_float32():
-        results = list(run(Path(directory), "grid", "float32", "case118*"))
+    # One of the grids is barely empty, and some of the humanoid's steps are tiny.
+    @pytest.mark.parametrize(
+        ("collection", "pattern"), [("grid", "case118*"), ("kinematics", "humanoid*")]
+    )
+    def test_a_sample_in_float32(collection, pattern):
+        results = list(run(Path(directory), collection, "float32", pattern))
         assert results and all(result.outcome == Outcome.RIGHT for result in results), results
 
 
