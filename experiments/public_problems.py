@@ -8,6 +8,7 @@ docs/reliability.md describes the files that DIR must hold.
 import argparse
 import collections
 import enum
+import gc
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -266,6 +267,9 @@ def run(directory: Path, collection: str, dtype: str, pattern: str = "*") -> Ite
     folder, solve = COLLECTIONS[collection]
     for path in sorted((directory / folder).glob(f"{pattern}.npz")):
         yield from solve(path, dtype)
+        # The kernels of some sixty programs would use up the process's memory maps.
+        jax.clear_caches()
+        gc.collect()
 
 
 def main() -> int:
