@@ -28,7 +28,10 @@ def at_answer(problem: Problem, x: Array, duals: Duals) -> Array:
     size = largest([jnp.abs(x)], x)
     size = jnp.where(size > problem.tolerances.atol, size, problem.scale)
     strongest = largest(map(jnp.abs, duals), x)
-    usable = (strongest > problem.rounding(x)) & (strongest < jnp.inf) & (size < jnp.inf)
+    # Duals that hold only the lightest entries are as light, and no mere rounding.
+    diagonal = problem.cost.diagonal
+    lightest = jnp.min(jnp.where(diagonal > 0, jnp.minimum(diagonal, 1), 1))
+    usable = (strongest > lightest * problem.rounding(x)) & (strongest < jnp.inf) & (size < jnp.inf)
     return jnp.where(usable, divide(size, strongest, 1), 1)
 
 

@@ -12,7 +12,7 @@ from jaxsip._derivatives import kinks
 from jaxsip._derivatives.deferred import deferred
 from jaxsip._derivatives.implicit import attach, newton_step
 from jaxsip._derivatives.systems import Answer, Context
-from jaxsip._linalg.arithmetic import divide, largest, norm, with_value
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, with_value
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
 from jaxsip._problem.kinds import ByKind
@@ -20,6 +20,7 @@ from jaxsip._problem.polyhedron import clipped_form, eliminated_form
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
+from jaxsip._qp.linear import Pooled
 from jaxsip._solution import Status
 from jaxsip._solvers import method
 from jaxsip._stages import loop, outset
@@ -84,6 +85,9 @@ def _linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
     if system is None and not is_lone(terms):
         steps = frozen.map(functools.partial(_step, problem, x), duals)
         context = dataclasses.replace(context, steps=steps, units=problem.units)
+    elif system is not None and isinstance(problem.linear, Pooled):
+        steps = frozen.map(functools.partial(_lengthening, x), duals)
+        context = dataclasses.replace(context, steps=steps)
     return Answer(x, duals), scaled, context
 
 
@@ -115,6 +119,14 @@ def _step(problem: Problem, x: Array, term: Term, dual: Array) -> Any:
     size = problem.strictness(x) * problem.moved_size(x) / LENIENCE
     size = jnp.maximum(term.block_lengths(term.apply(x)), size)
     return jnp.where(size > 0, jnp.minimum(divide(size, term.block_lengths(dual), 1), 1), 1)
+
+
+def _lengthening(x: Array, term: Term, dual: Array) -> Any:
+    """Lengthens a dual that the values would round away, as where it holds only light entries.
+
+    The active-set method's duals are zero unless they bind, and there the step changes no equation.
+    """
+    return 1 if term.soft else jnp.clip(divide(norm(x), jnp.abs(dual), 1), 1, epsilon(x) ** -2)
 
 
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:

@@ -119,3 +119,23 @@ def test_a_failed_instance_adds_nothing_to_a_shared_gradient_in_a_scan():
 
     gradient = jax.grad(total)(np.eye(2), np.array([[-1.0, 0.0], [np.nan, 0.0]]))
     np.testing.assert_allclose(gradient, [[-0.5, -0.5], [-0.5, 0]], atol=1e-9)
+
+
+@pytest.mark.parametrize("heavy_start", [0.5, 3.0])
+def test_rows_that_hold_only_light_entries_bind_in_float32(heavy_start):
+    # The heavy entry rests inside its bound, or presses on it with the largest multiplier.
+    rng, count, weights = np.random.default_rng(0), 200, np.r_[1e6, np.ones(8)]
+    rows = np.pad(rng.standard_normal((count, 3, 8)), [(0, 0), (0, 0), (1, 0)])
+    answers = rng.standard_normal((count, 9))
+    starts = answers + np.einsum("bi,bij->bj", rng.uniform(0.02, 0.2, (count, 3)), rows)
+    starts[:, 0] = heavy_start
+
+    def light_entries(start, A, b):
+        sets = [jaxsip.Halfspaces(A, b), Box(-np.inf, np.r_[1, np.full(8, np.inf)])]
+        return minimize(Quadratic(weights, -weights * start), 0 * start, sets).x[1:]
+
+    data = starts, rows, np.einsum("bij,bj->bi", rows, answers)
+    with jax.enable_x64(False):
+        found = jaxsip.batch(jax.jacrev(light_entries))(*(own.astype("float32") for own in data))
+    expected = np.eye(9) - np.linalg.pinv(rows) @ rows
+    assert np.abs(np.asarray(found) - expected[:, 1:]).max() < 1e-3
