@@ -86,7 +86,7 @@ def _linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
         steps = frozen.map(functools.partial(_step, problem, x), duals)
         context = dataclasses.replace(context, steps=steps, units=problem.units)
     elif system is not None and isinstance(problem.linear, Pooled):
-        steps = frozen.map(functools.partial(_lengthening, x), duals)
+        steps = frozen.map(functools.partial(_lengthening, x), duals, saturated)
         context = dataclasses.replace(context, steps=steps)
     return Answer(x, duals), scaled, context
 
@@ -121,12 +121,13 @@ def _step(problem: Problem, x: Array, term: Term, dual: Array) -> Any:
     return jnp.where(size > 0, jnp.minimum(divide(size, term.block_lengths(dual), 1), 1), 1)
 
 
-def _lengthening(x: Array, term: Term, dual: Array) -> Any:
+def _lengthening(x: Array, term: Term, dual: Array, saturated: Array) -> Any:
     """Lengthens a dual that the values would round away, as where it holds only light entries.
 
     The active-set method's duals are zero unless they bind, and there the step changes no equation.
     """
-    return 1 if term.soft else jnp.clip(divide(norm(x), jnp.abs(dual), 1), 1, epsilon(x) ** -2)
+    step = jnp.clip(divide(norm(x), jnp.abs(dual), 1), 1, epsilon(x) ** -2)
+    return jnp.where(saturated, 1, step) if term.soft else step
 
 
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:

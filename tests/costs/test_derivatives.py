@@ -121,8 +121,8 @@ def test_a_failed_instance_adds_nothing_to_a_shared_gradient_in_a_scan():
     np.testing.assert_allclose(gradient, [[-0.5, -0.5], [-0.5, 0]], atol=1e-9)
 
 
-@pytest.mark.parametrize("heavy_start", [0.5, 3.0])
-def test_rows_that_hold_only_light_entries_bind_in_float32(heavy_start):
+@pytest.mark.parametrize(("heavy_start", "soft"), [(0.5, False), (3.0, False), (3.0, True)])
+def test_rows_that_hold_only_light_entries_bind_in_float32(heavy_start, soft):
     # The heavy entry rests inside its bound, or presses on it with the largest multiplier.
     rng, count, weights = np.random.default_rng(0), 200, np.r_[1e6, np.ones(8)]
     rows = np.pad(rng.standard_normal((count, 3, 8)), [(0, 0), (0, 0), (1, 0)])
@@ -131,7 +131,8 @@ def test_rows_that_hold_only_light_entries_bind_in_float32(heavy_start):
     starts[:, 0] = heavy_start
 
     def light_entries(start, A, b):
-        sets = [jaxsip.Halfspaces(A, b), Box(-np.inf, np.r_[1, np.full(8, np.inf)])]
+        held = jaxsip.Soft(jaxsip.Halfspaces(A, b), 10.0) if soft else jaxsip.Halfspaces(A, b)
+        sets = [held, Box(-np.inf, np.r_[1, np.full(8, np.inf)])]
         return minimize(Quadratic(weights, -weights * start), 0 * start, sets).x[1:]
 
     data = starts, rows, np.einsum("bij,bj->bi", rows, answers)
