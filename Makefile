@@ -30,13 +30,13 @@ test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
 	XLA_FLAGS= $(PYTEST) tests/options/test_metric.py tests/stages/test_curved.py -k "weights-40 or users_balls"
 
-# 38 families at 264 cases each: over 10,000 cases in each precision. Then the derivatives of 28
-# combinations at 300 cases each, of which over 5,000 are off a kink, and the other properties.
+# 38 families at 264 cases each: over 10,000 cases in each precision. Then the programs, the
+# other properties, and the derivatives of 28 combinations at 300 cases each.
 test-long: $(VENV)/.has-test
 	JAXSIP_EXAMPLES=264 $(PYTEST) tests/test_statuses.py
-	JAXSIP_EXAMPLES=300 $(PYTEST) tests/derivatives/test_untidy.py
 	JAXSIP_EXAMPLES=400 $(PYTEST) tests/costs/test_planted.py
 	JAXSIP_EXAMPLES=400 $(PYTEST) tests/test_properties.py
+	JAXSIP_EXAMPLES=300 $(PYTEST) tests/derivatives/test_untidy.py
 
 # The newest JAX needs Python 3.12. A name on PATH may be a shim that does not run, so each is tried.
 NEW_PYTHON ?= $(shell for python in python3 $$(seq -f python3.%g 20 -1 12) \
