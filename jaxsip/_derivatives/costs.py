@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsip._derivatives.systems import Answer, Context, Estimate, System
 from jaxsip._judge import recession
 from jaxsip._linalg.anderson import Anderson
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.objective import Objective
@@ -88,9 +88,8 @@ class CostSystem(System):
         def refine(state: _Refinement) -> _Refinement:
             step, weights = jnp.split(state.given / units, [size])
             normal, kept = self._parts(weights)
-            change, others = nearby(
-                force - self._curved(step) - self._pull(normal), gap - self._push(step) + kept
-            )
+            misfit = gap - self._push(step) + self.steps * kept
+            change, others = nearby(force - self._curved(step) - self._pull(normal), misfit)
             flat = (state.anderson.calls > 0) & self._is_free(change)
             along = divide(dot(change, step + change), dot(change, change)) * change
             correction = units * jnp.append(jnp.where(flat, 0, change), others)
@@ -152,27 +151,28 @@ class CostSystem(System):
         return nearby
 
     def _by_newton(self) -> Nearby:
-        """With W the Hessian's N, the duals are (I + W - W / penalty) (L step - gap)."""
+        """With W the Hessian's N, the duals are (W + (I - W / penalty) / h) (L step - gap)."""
         x, eps, hull = self.x, epsilon(self.x), self.linear.hull
         most = self.stiffness * eps**-_PENALTY_POWER
         values = self.terms.map(lambda term: term.apply(x))
 
-        def penalty(term: Term, dual: Array, own: Array) -> Array:
+        def penalty(term: Term, dual: Array, own: Array, step: Array) -> Array:
             noise = _LEAST_ROUNDINGS * eps * term.block_lengths(own)
-            resolved = jnp.clip(divide(term.block_lengths(dual), noise, most), 1, most)
+            resolved = jnp.clip(divide(term.block_lengths(dual), noise, most), 1 / step, most)
             limits: Any = term if isinstance(term, RowTerm | BoundTerm) else term.limits
             fixed = limits is not None and limits.lower is not None and not term.soft
             return jnp.where(fixed and limits.lower == limits.upper, most, resolved)
 
-        penalties = self.terms.map(penalty, self.duals, values)
+        steps = self._split(self.steps)
+        penalties = self.terms.map(penalty, self.duals, values, steps)
         # The Hessian is taken at the support points, which a high penalty would miss otherwise.
         shifts = self.terms.map(
-            lambda term, y, own, s, flags: y + s * (term.proximal(own + y, flags) - own),
-            self.duals, values, penalties, self.context.saturated,
+            lambda term, y, own, s, flags, h: y + s * (term.proximal(own + h * y, flags, h) - own),
+            self.duals, values, penalties, self.context.saturated, steps,
         )  # fmt: skip
-        exact = all(term.entrywise for term in self.terms)
+        blurred = (s for term, s in zip(self.terms, penalties, strict=True) if not term.entrywise)
         one = jnp.ones_like(most)
-        damping = _DAMPING_ROUNDINGS * eps * (self.stiffness if exact else most)
+        damping = _DAMPING_ROUNDINGS * eps * largest([self.stiffness, *blurred], x)
         function = Lagrangian(
             self.terms, x, shifts, penalties, hull, one > 0, one, self.cost, damping
         )
@@ -190,7 +190,7 @@ class CostSystem(System):
             step = onto + solve(hessian.along(right))
             misfit = self._push(step) - gap
             forces = removed(misfit)
-            weights = misfit + forces - forces / self._join(penalties)
+            weights = forces + (misfit - forces / self._join(penalties)) / self.steps
             if hull is None:
                 return step, weights
             rest = force - function.own_hessian(step) - self._bends(step)
@@ -200,17 +200,18 @@ class CostSystem(System):
         return nearby
 
 
-def least_value(answer: Answer, cost: Objective, terms: ByKind[Term], saturated: Any) -> Array:
+def least_value(answer: Answer, cost: Objective, terms: ByKind[Term], context: Context) -> Array:
     """Returns the augmented Lagrangian, in the user's units.
 
     It equals the least cost and is stationary in x and the duals, so that neither a kink of a
     penalty nor a choice among answers reaches its derivative.
     """
     total = cost.value(answer.x)
-    for term, dual, flags in zip(terms, answer.duals, saturated, strict=True):
+    each = terms, answer.duals, context.saturated, context.steps_of(terms)
+    for term, dual, flags, step in zip(*each, strict=True):
         values = term.apply(answer.x)
-        support = term.proximal(values + dual, flags)
-        total += dot(dual + (values - support) / 2, values - support)
+        support = term.proximal(values + step * dual, flags, step)
+        total += dot(dual + (values - support) / (2 * step), values - support)
         if term.soft:
             total += term.penalty(support, flags)
     return total / cost.weight

@@ -55,7 +55,7 @@ def relative_error(
     # An entry on which only noise acts has the rounding of the others, at its own stiffness.
     roots = jnp.sqrt(cost.diagonal)
     floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * norm(roots))
-    floors += jnp.where(pulls > 0, noise * strongest, 0)
+    floors += jnp.where(pulls > 0, noise * strongest * jnp.sqrt(cost.shares(x)), 0)
     unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
     sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
     balance = jnp.where(unbalanced == 0, 0, unbalanced / (rtol * sizes + floors))

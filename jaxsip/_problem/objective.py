@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import dot, epsilon
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest
 from jaxsip._linalg.sparse import (
     Matrix,
     Sparse,
@@ -116,6 +116,11 @@ class Objective:
     def force_sizes(self, x: Array) -> Array:
         """Returns the size of what is summed for each entry of the gradient."""
         return self._absolute().gradient(jnp.abs(x))
+
+    def shares(self, x: Array) -> Array:
+        """Returns the force that each entry can exert, over the most, or one if it has none."""
+        forces = self.force_sizes(x) + self.diagonal * largest([jnp.abs(x)], x)
+        return jnp.where(forces > 0, divide(forces, largest([forces], x)), 1)
 
     def rounding(self, x: Array) -> Array:
         """Returns how much rounding the data would change the value."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives import kinks
+from jaxsip._derivatives.costs import least_value
 from jaxsip._derivatives.deferred import deferred
 from jaxsip._derivatives.implicit import attach, newton_step
 from jaxsip._derivatives.systems import Answer, Context
@@ -68,6 +69,16 @@ def smoothed_point(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     return deferred(_smoothed, solved.progress.x, solved, whole, weight)
 
 
+def least(solved: Solved, answer: Answer, value: Array) -> Array:
+    """Returns the `value` of a cost at the answer, with the derivative of the least cost."""
+    return deferred(_least, value, solved, answer, value)
+
+
+def _least(solved: Solved, answer: Answer, value: Array) -> Array:
+    _, scaled, context = _linearised(solved)
+    return with_value(least_value(answer, solved.start, scaled, context), value)
+
+
 def _point(solved: Solved) -> Array:
     return _attached(solved, with_duals=False).x
 
@@ -82,12 +93,9 @@ def _linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
 
     data_precision = problem.tolerances.data_precision
     context = Context(problem.linear, converged, jnp.array(True), saturated, data_precision, system)
-    if system is None and not is_lone(terms):
-        steps = frozen.map(functools.partial(_step, problem, x), duals)
+    if system is not None or not is_lone(terms):
+        steps = frozen.map(functools.partial(_step, problem, x), duals, saturated)
         context = dataclasses.replace(context, steps=steps, units=problem.units)
-    elif system is not None and isinstance(problem.linear, Pooled):
-        steps = frozen.map(functools.partial(_lengthening, x), duals, saturated)
-        context = dataclasses.replace(context, steps=steps)
     return Answer(x, duals), scaled, context
 
 
@@ -112,22 +120,20 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
     )
 
 
-def _step(problem: Problem, x: Array, term: Term, dual: Array) -> Any:
-    """Shortens a dual that would round away the values it is added to, as under heavy weights."""
-    if term.entrywise:
+def _step(problem: Problem, x: Array, term: Term, dual: Array, saturated: Array) -> Any:
+    """Scales a dual so that neither it nor the values to which it is added are rounded away.
+
+    Under heavy weights it is too long. Under a cost it is too short if it holds only light entries.
+    """
+    if problem.cost is None and term.entrywise:
         return 1
     size = problem.strictness(x) * problem.moved_size(x) / LENIENCE
     size = jnp.maximum(term.block_lengths(term.apply(x)), size)
-    return jnp.where(size > 0, jnp.minimum(divide(size, term.block_lengths(dual), 1), 1), 1)
-
-
-def _lengthening(x: Array, term: Term, dual: Array, saturated: Array) -> Any:
-    """Lengthens a dual that the values would round away, as where it holds only light entries.
-
-    The active-set method's duals are zero unless they bind, and there the step changes no equation.
-    """
-    step = jnp.clip(divide(norm(x), jnp.abs(dual), 1), 1, epsilon(x) ** -2)
-    return jnp.where(saturated, 1, step) if term.soft else step
+    whole = jnp.where(size > 0, divide(size, term.block_lengths(dual), 1), 1)
+    if problem.cost is None:
+        return jnp.minimum(whole, 1)
+    step = jnp.clip(problem.precision.accuracy * whole, 1, epsilon(x) ** -2)
+    return step if term.caps is None else jnp.where(saturated, 1, step)
 
 
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip import _costs
-from jaxsip._derivatives.costs import WithCost, least_value
-from jaxsip._derivatives.deferred import deferred
-from jaxsip._linalg.arithmetic import epsilon, with_value
+from jaxsip._derivatives.costs import WithCost
+from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.sparse import zero_row
 from jaxsip._problem import multipliers, weighting
 from jaxsip._problem.domain import with_domains
@@ -106,7 +105,7 @@ def _differentiable(
     answer: Any = derivative.exact(solved) if options.multipliers or not kinks else None
     x = derivative.exact_point(solved) if answer is None else answer.x
     # On a kink, one gradient does not make the Lagrangian stationary.
-    value = _value(solved, x) if kinks else deferred(_least, value, solved, answer, value)
+    value = _value(solved, x) if kinks else derivative.least(solved, answer, value)
     if options.multipliers:
         prices = multipliers.of_sets(problem, lowered, space, at, answer.duals)
         prices = jax.tree.map(lambda price: price / weight, prices)
@@ -123,10 +122,3 @@ def _differentiable(
 def _value(solved: derivative.Solved, x: Array) -> Array:
     penalties = sum(term.penalty(term.apply(x)) for term in solved.terms if term.soft)
     return (solved.start.value(x) + penalties) / solved.start.weight
-
-
-def _least(solved: derivative.Solved, answer: Any, value: Array) -> Array:
-    at, frozen = solved.progress.x, solved.problem.terms_at(solved.progress.x)
-    terms = solved.terms.map(lambda term, like: term.scaled_as(like), frozen)
-    saturated = frozen.map(lambda term, dual: term.saturated(at, dual), solved.progress.duals)
-    return with_value(least_value(answer, solved.start, terms, saturated), value)

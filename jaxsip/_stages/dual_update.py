@@ -126,7 +126,8 @@ def with_penalties(
     settled |= misfit <= problem.rounding(x) / 4
     least = jnp.minimum(divide(forces, _MOST_SHIFT * sizes, forces / eps**2), penalties)
     wanted = jnp.where(settled & may_settle, jnp.maximum(penalties / _PENALTY_GROWTH, least), grown)
-    adjusted = split(function.terms, jnp.clip(wanted, 1, most))
+    lightest = 1 if problem.cost is None else jnp.sqrt(jnp.min(problem.cost.shares(x)) + eps)
+    adjusted = split(function.terms, jnp.clip(wanted, lightest, most))
     return function._replace(penalties=adjusted), misfits
 
 
@@ -165,7 +166,7 @@ def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Arra
 
 def recentred(problem: Problem, function: Lagrangian, x: Array) -> Lagrangian:
     """Moves a cost's target to x, and lowers the damping if its force was not negligible."""
-    force = function.damping * norm(x - function.target)
+    force = function.damping * norm((x - function.target) / problem.cost.shares(x))
     negligible = _NEGLIGIBLE_SHARE * problem.tolerances.rtol * norm(problem.cost.force_sizes(x))
     damping = function.damping / jnp.where(force > negligible, _PENALTY_GROWTH, 1)
     after = x, jnp.maximum(damping, epsilon(x) ** _LEAST_DAMPING_POWER)

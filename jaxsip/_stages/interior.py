@@ -153,6 +153,7 @@ def _curvature(problem: Problem, polyhedron: Polyhedron, work: _Work) -> Curvatu
     plain = problem.cost.dropped | trying & work.trial.ray
     drift = work.point.gap(polyhedron.sides) / (_LONG_STEP * work.size) ** 2
     damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, jnp.clip(drift, eps**_DAMPING_POWER, 1))
+    damping *= jnp.sqrt(problem.cost.shares(work.point.x) + eps)
     curvature = curvature_of(problem.cost.weighted(~plain), jnp.where(plain, 0, damping))
     return curvature._replace(diagonal=curvature.diagonal + plain)
 
