@@ -19,6 +19,7 @@ from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.terms import Term
+from jaxsip._problem.tolerances import Precision
 from jaxsip._qp.linear import Pooled
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.rules import LastingJvp
@@ -39,8 +40,9 @@ def attach(answer: Answer, start: Any, terms: ByKind[Term], context: Context) ->
 
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     _, start, terms, context = primals
-    answer = attach(*primals)
+    given = attach(*primals)
     with exact_products():
+        answer = _refined(given, *primals[1:])
         frozen_answer, frozen_terms = lax.stop_gradient((answer, terms))
         ignored = _ignored(frozen_answer, frozen_terms, context)
         frozen = lax.stop_gradient(context)
@@ -61,10 +63,23 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
             _at_unit_size(functools.partial(on_vectors, system.solve)),
             _at_unit_size(functools.partial(on_vectors, system.solve_transposed)),
         )
-    return answer, unravel(-change)
+    return given, unravel(-change)
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _refined(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
+    """Mends the multipliers of curved sets, which set their curvature, by a step of Newton's.
+
+    Under a stiff cost, a violation within the tolerance of float32 can change them by a tenth.
+    """
+    curved = not all(term.linear and term.entrywise for term in terms)
+    if context.system is None or not curved or answer.x.dtype != jnp.float32:
+        return answer
+    step = newton_step(*lax.stop_gradient((answer, start, terms, context)))
+    short = norm(step.x) <= Precision.of(answer.x.dtype).accuracy * norm(answer.x)
+    return jax.tree.map(lambda own, less: own - jnp.where(short, less, 0), answer, step)
 
 
 def newton_step(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:

@@ -166,11 +166,16 @@ class Estimate(NamedTuple):
 
 
 class _Refinement(NamedTuple):
-    """`doubt` is the last correction over the accuracy, and NaN if the iterations failed."""
+    """`doubt` is the last correction over the accuracy, and NaN if the iterations failed.
+
+    It seeks an `exact` solution first. Redundant constraints that move apart leave none, and only
+    then are small angles taken for none.
+    """
 
     estimate: Estimate
     doubt: Array
     rounds: Array
+    exact: Array
 
 
 class System:
@@ -239,23 +244,26 @@ class System:
             return (state.doubt > 1) & (state.rounds < _MAX_ROUNDS)
 
         def refine(state: _Refinement) -> _Refinement:
-            first = state.rounds == 0
-            after, done = self._improved(state.estimate, force, gap, fixed, first)
+            after, done = self._improved(state, force, gap, fixed)
             allowed = accuracy * (norm(units * after.x) + _LEAST_SHARE * size)
-            doubt = jnp.where(first, jnp.inf, norm(units * (after.x - state.estimate.x)) / allowed)
-            new = after, jnp.where(done, doubt, jnp.nan)
-            return _Refinement(*select(state.doubt > 1, new, state[:2]), state.rounds + 1)
+            doubt = norm(units * (after.x - state.estimate.x)) / allowed
+            doubt = jnp.where(done, jnp.where(state.rounds == 0, jnp.inf, doubt), jnp.nan)
+            new = _Refinement(after, doubt, state.rounds + 1, state.exact)
+            again = state.exact & moving & ~unfinished(new) & ~(doubt <= _LENIENCE)
+            new = select(again, fresh._replace(exact=~again), new)
+            return select(unfinished(state), new, state)
 
         blank = Estimate(*map(jnp.zeros_like, (force, gap, fixed)))
-        state = _Refinement(blank, jnp.where(size == 0, size, jnp.inf), jnp.int32(0))
-        state = lax.while_loop(lambda state: any_instance(unfinished(state)), refine, state)
+        moving, doubt = jnp.any(self._join([gap, fixed]) != 0), jnp.where(size == 0, size, jnp.inf)
+        fresh = _Refinement(blank, doubt, jnp.int32(0), jnp.array(True))
+        state = lax.while_loop(lambda state: any_instance(unfinished(state)), refine, fresh)
         return state.estimate, (state.doubt <= _LENIENCE) & (self.context.reliable | (size == 0))
 
     def _improved(
-        self, estimate: Estimate, force: Array, gap: Array, fixed: Array, first: Array
+        self, state: _Refinement, force: Array, gap: Array, fixed: Array
     ) -> tuple[Estimate, Array]:
         """Meets the first equation, and then the second without giving that up."""
-        (x, forces, held), given = estimate, norm(force)
+        (x, forces, held), given, exact = state.estimate, norm(force), state.exact
         if self.hull is not None and self.equalities is not None:
             x += self.hull.solve(fixed - self.equalities.apply(x))
             force -= self.equalities.pull(self.x, held)
@@ -264,9 +272,7 @@ class System:
         x += step
         scales = self._join(own.scales for own in self.slopes)
         noise = noise_of(x, self.context.data_precision)
-        # Without a gap there is an exact solution, and no call to take a small angle for none.
         # Weights shrink every angle.
-        exact = jnp.all(self._join([gap, fixed]) == 0)
         finest = jnp.min(jnp.asarray(self.units, x.dtype))
         blur = noise**2 + jnp.where(exact, 0, finest**2 * self._join(s.blur for s in self.slopes))
 
@@ -282,7 +288,7 @@ class System:
 
         misfit = self._parts(self._push(x) - gap)[0] - self.steps * self._parts(forces)[1]
         misfit, size = scales * misfit, norm(x) + norm(gap)
-        enough = jnp.where(first, 0, epsilon(x) ** 0.5 * norm(misfit))
+        enough = jnp.where(state.rounds == 0, 0, epsilon(x) ** 0.5 * norm(misfit))
         tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
         blank = Estimate(*map(jnp.zeros_like, (x, gap, gap)))
         change, left, done = least_squares(descent, image, misfit, blank, tolerance, _limit(gap))

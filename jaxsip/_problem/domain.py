@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import epsilon, norm, probe
+from jaxsip._linalg.arithmetic import epsilon, norm, probe, with_value
 from jaxsip._problem.implied_bounds import ImpliedBounds, implies_bounds
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
@@ -20,7 +20,7 @@ from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Precision
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._tracing.instances import any_instance
-from jaxsip._tracing.records import record
+from jaxsip._tracing.records import record, static
 
 # A function is evaluated no nearer to a bound at zero than this share of the default `atol`.
 _MARGIN = 0.01
@@ -35,12 +35,15 @@ class Domain:
         center: A point well inside them.
         slopes: How fast each value of the function changes there.
         needed: Whether the function fails to be finite somewhere. Otherwise it is left alone.
+        rigid: Whether z follows every change in x, as it must for the derivative of an answer,
+            where the bounds may move too.
     """
 
     implied: ImpliedBounds
     center: Array
     slopes: Array
     needed: Array
+    rigid: bool = static(False)
 
     def inside(self, x: Array) -> Array:
         z = x
@@ -52,7 +55,7 @@ class Domain:
 
     def extended(self, function: Callable[[Array], Array], x: Array) -> Array:
         """Returns the tangent's value. Its gradient is that at z, and only z has curvature."""
-        z = self.inside(x)
+        z = with_value(x, self.inside(lax.stop_gradient(x))) if self.rigid else self.inside(x)
         _, rise = jax.jvp(function, (lax.stop_gradient(z),), (x - z,))
         return function(z) + jnp.where(self.needed, rise, 0)
 

@@ -67,7 +67,8 @@ class LevelTerm(Term):
         return dataclasses.replace(self, factors=divide(1, slope, 1))
 
     def scaled_as(self, other: Self) -> Self:
-        return dataclasses.replace(self, factors=other.factors)
+        domain = self.domain and dataclasses.replace(self.domain, rigid=True)
+        return dataclasses.replace(self, factors=other.factors, domain=domain)
 
     def dual_from(self, other: Self, dual: Array) -> Array:
         return dual * other.factors / self.factors

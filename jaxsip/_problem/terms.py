@@ -168,7 +168,7 @@ class Term:
         return self
 
     def scaled_as(self, other: Self) -> Self:
-        """Returns this term with the scale that `at` chose for another copy of it."""
+        """Returns this term to be differentiated, with the scale that `at` chose for a copy."""
         return self
 
     def dual_from(self, other: Self, dual: Array) -> Array:
