@@ -48,7 +48,8 @@ def relative_error(
         for term, dual, cut in zip(problem.terms, duals, cuts or [None] * len(duals), strict=True)
     ]
     pull, pulls, work = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
-    imbalance, strongest = cost.gradient(x) + pull, largest(map(jnp.abs, duals), x)
+    imbalance = cost.gradient(x) + pull
+    strongest = jnp.minimum(largest(map(jnp.abs, duals), x), largest([pulls], x))
     soft = (term for term in problem.terms_at(x) if term.soft)
     value = cost.value(x) + sum(term.penalty(term.apply(x)) for term in soft)
 

@@ -125,6 +125,9 @@ class BarrierTerm(Term):
         removed = jnp.where(soft, penalised, jnp.where(self.equal, excess, removed))
         return jnp.where(self._present, removed, 0)
 
+    def whole_penalties(self, values: Array) -> Array:
+        return jnp.where(jnp.isfinite(self.relief) & (values > self.ends), self.relief, 0)
+
     def proximal(self, values: Array, saturated: Any, step: Any = 1) -> Array:
         """Close to a limit, the slope is too small to be found as a difference from one."""
         inside = self.ends - self._roots(values, step)[2]

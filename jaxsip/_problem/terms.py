@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._linalg.sparse import places_of
 from jaxsip._problem.tolerances import Precision
 from jaxsip._sets.parts import Tangents
@@ -214,6 +214,19 @@ class Term:
         unseen = (force == 0) & (miss > precision.accuracy * self.block_lengths(values))
         capped = (miss > 0) & (force >= (1 - precision.rtol) * self.caps)
         return capped | unseen & jnp.isfinite(self.caps) & (miss > precision.atol)
+
+    def completed(self, x: Array, dual: Array) -> Array:
+        """Gives its penalty to a missed block that x cannot move, as a solver need not have."""
+        if not self.soft:
+            return dual
+        values, slopes = jax.jvp(self.apply, (x,), (probe(x.size, x.dtype),))
+        whole = self.whole_penalties(values)
+        return jnp.where((self.block_lengths(slopes) == 0) & (whole != 0), whole, dual)
+
+    def whole_penalties(self, values: Array) -> Array:
+        """Returns the dual vector if all that is soft and missed is saturated."""
+        removed, caps = values - self.project(values), jnp.asarray(self.caps)
+        return self.yielded(values, jnp.where(caps < jnp.inf, removed, 0), 1, caps < jnp.inf)
 
     def normals(self, x: Array, dual: Array) -> Array:
         """Returns each piece's share of `pull`, one a row."""

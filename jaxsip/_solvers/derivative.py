@@ -87,7 +87,9 @@ def _linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
     """Returns what `attach` takes, besides the start."""
     problem, progress, _, terms, _, system = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
-    duals, frozen = select(converged, progress.duals, problem.zero_duals()), problem.terms_at(x)
+    frozen = problem.terms_at(x)
+    duals = frozen.map(lambda term, dual: term.completed(x, dual), progress.duals)
+    duals = select(converged, duals, problem.zero_duals())
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
     saturated = frozen.map(lambda term, dual: term.saturated(x, dual), duals)
 
@@ -151,7 +153,8 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     # The slacks decide the derivative. They are of the size of x, however far off x0 is.
     size = norm(ended.x) + weight / (norm(exact_problem.force(ended.x)) + jnp.sqrt(weight))
     rtol = tolerances.rtol * jnp.minimum(divide(size, exact_problem.moved_size(ended.x), 1), 1)
-    tolerances = dataclasses.replace(tolerances, rtol=rtol, scale=scale)
+    atol = tolerances.atol * jnp.minimum(scale, 1)
+    tolerances = dataclasses.replace(tolerances, rtol=rtol, atol=atol, scale=scale)
     problem = dataclasses.replace(
         exact_problem, terms=frozen, restated=(), linear=linear, tolerances=tolerances
     )
