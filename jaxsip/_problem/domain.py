@@ -55,9 +55,26 @@ class Domain:
 
     def extended(self, function: Callable[[Array], Array], x: Array) -> Array:
         """Returns the tangent's value. Its gradient is that at z, and only z has curvature."""
-        z = with_value(x, self.inside(lax.stop_gradient(x))) if self.rigid else self.inside(x)
+        z = self._following(x) if self.rigid else self.inside(x)
         _, rise = jax.jvp(function, (lax.stop_gradient(z),), (x - z,))
         return function(z) + jnp.where(self.needed, rise, 0)
+
+    def _following(self, x: Array) -> Array:
+        """z keeps to the span of a cone: a log-determinant is convex only on symmetric matrices."""
+        fixed = self.inside(lax.stop_gradient(x))
+
+        def within_spans(z: Array) -> Array:
+            for term in self.implied.sets:
+                if _has_derivatives(term, z):
+                    beyond = norm(term.project(2 * fixed) - 2 * fixed)
+                    cone = self.needed & (beyond <= epsilon(z) ** 0.5 * norm(fixed))
+                    z = jnp.where(cone, with_value(term.project(z), fixed), z)
+            return z
+
+        z = with_value(x, fixed)
+        if not self.implied.sets:
+            return z
+        return lax.cond(any_instance(self.needed), within_spans, lambda z: z, z)
 
     def _within_sets(self, x: Array) -> Array:
         for term in self.implied.sets:

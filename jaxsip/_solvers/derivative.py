@@ -123,19 +123,23 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
 
 
 def _step(problem: Problem, x: Array, term: Term, dual: Array, saturated: Array) -> Any:
-    """Scales a dual so that neither it nor the values to which it is added are rounded away.
+    """Scales a dual so that neither it nor the values to which it is added hide the other.
 
-    Under heavy weights it is too long. Under a cost it is too short if it holds only light entries.
+    It is too long under heavy weights, or if it is only the noise of a far x0 beside a slack set.
+    Under a cost it is too short if it holds only light entries.
     """
-    if problem.cost is None and term.entrywise:
+    if problem.cost is None and not problem.terms.curved:
         return 1
+    lengths, eps = term.block_lengths(dual), epsilon(x)
     size = problem.strictness(x) * problem.moved_size(x) / LENIENCE
     size = jnp.maximum(term.block_lengths(term.apply(x)), size)
-    whole = jnp.where(size > 0, divide(size, term.block_lengths(dual), 1), 1)
-    if problem.cost is None:
-        return jnp.minimum(whole, 1)
-    step = jnp.clip(problem.precision.accuracy * whole, 1, epsilon(x) ** -2)
-    return step if term.caps is None else jnp.where(saturated, 1, step)
+    whole = jnp.where(size > 0, divide(size, lengths, 1), 1)
+    if problem.cost is not None:
+        step = jnp.clip(problem.precision.accuracy * whole, 1, eps**-2)
+        return step if term.caps is None else jnp.where(saturated, 1, step)
+    faint = (lengths > 0) & (lengths < problem.tolerance(x))
+    nearness = jnp.clip(divide(norm(x), problem.moved_size(x), 1), eps**0.5, 1)
+    return jnp.where(faint, nearness, 1 if term.entrywise else jnp.minimum(whole, 1))
 
 
 def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
