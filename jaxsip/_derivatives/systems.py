@@ -29,7 +29,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm, probe
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows, pool_of
@@ -199,32 +199,52 @@ class System:
         misfit, fixed = self._join(self._kept(right.duals)), self._eliminated(right)
         kept = self._parts(misfit)[1]
         force = right.x + self._pull(kept / self.steps)
-        found, sound = self._beside_bounds(force, misfit + kept, fixed, self.units)
+        found, sound = self._on_the_rest(force, misfit + kept, fixed, self.units)
         return self._answer(found._replace(forces=found.forces - kept / self.steps), sound)
 
     def solve_transposed(self, right: Answer) -> Answer:
         right = self._if_solved(right)
         gap = self._join(self._kept(right.duals))
-        found, sound = self._beside_bounds(right.x, gap, self._eliminated(right), 1 / self.units)
+        found, sound = self._on_the_rest(right.x, gap, self._eliminated(right), 1 / self.units)
         # c is N c + D c, and the second equation gives h D c.
         kept = self._parts(found.forces + (self._push(found.x) - gap) / self.steps)[1]
         return self._answer(found._replace(forces=found.forces + kept), sound)
 
-    def _beside_bounds(
+    def _on_the_rest(
         self, force: Array, gap: Array, fixed: Array, units: Any
     ) -> tuple[Estimate, Array]:
-        """A bound that binds takes up all force on its entry, which a mask can make enormous."""
-        if self.terms.box is None:
+        """Sets aside the entries that are free or on a bound, whose force may dwarf all others."""
+        free, binding = self._free(), jnp.array(False)
+        if self.terms.box is not None:
+            binding = self._split(self._parts(jnp.ones_like(gap))[0] > 0).box  # type: ignore[assignment]
+        elif free is None:
             return self._solved(force, gap, fixed, units)
-        binding: Any = self._split(self._parts(jnp.ones_like(gap))[0] > 0).box
-        right = jnp.where(binding, 0, force), gap, fixed
+        right = jnp.where(binding if free is None else binding | free, 0, force), gap, fixed
         peak = jnp.maximum(largest(map(jnp.abs, right), force), jnp.finfo(force.dtype).max ** -0.9)
         found, sound = self._solved(*(side / peak for side in right), units)  # type: ignore[call-arg]
         x, forces, rest = (peak * part for part in found)
-        duals: Any = self._split(forces)
-        duals = dataclasses.replace(duals, box=duals.box + jnp.where(binding, force, 0))
-        x = jnp.where(binding, self._split(gap).box, x)  # type: ignore[arg-type]
-        return Estimate(x, self._join(duals), rest), sound
+        x = x if free is None else x + jnp.where(free, force, 0)
+        if self.terms.box is not None:
+            duals: Any = self._split(forces)
+            duals = dataclasses.replace(duals, box=duals.box + jnp.where(binding, force, 0))
+            x, forces = jnp.where(binding, self._split(gap).box, x), self._join(duals)  # type: ignore[arg-type]
+        return Estimate(x, forces, rest), sound
+
+    def _free(self) -> Array | None:
+        """Returns the entries on which nothing acts, unless the solve has no need to know."""
+        if self.context.system is not None or not self.terms.curved or is_lone(self.terms):
+            return None
+
+        def untouched(variant: Array) -> Array:
+            pattern = functools.partial(probe, dtype=self.x.dtype, variant=variant)
+            normal, step = self._parts(pattern(self.steps.size))[0], pattern(self.x.size)
+            free = (self._pull(normal) == 0) & (self._hessian(step) == step)
+            if self.equalities is None:
+                return free
+            return free & (self.equalities.pull(self.x, pattern(self.equalities.size)) == 0)
+
+        # Among millions of entries, one pattern would cancel somewhere by chance.
+        return jnp.all(lax.map(untouched, jnp.arange(2)), axis=0)
 
     def _solved(self, force: Array, gap: Array, fixed: Array, units: Any) -> tuple[Estimate, Array]:
         """Solves for s, t and the t of the eliminated equalities, and says if that succeeded.

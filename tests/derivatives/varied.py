@@ -170,6 +170,8 @@ def varied(family, options, seed):
                 return Box(-widened(-one.lower), widened(one.upper))
             case Ball():
                 return Ball(one.center, widened(one.radius))
+            case jaxsip.At():
+                return jaxsip.At(one.where, loosened(one.set))
         return one
 
     def change(path, leaf):
