@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from scipy.optimize import brentq
 
 import jaxsip
@@ -121,22 +122,30 @@ def test_a_failed_instance_adds_nothing_to_a_shared_gradient_in_a_scan():
     np.testing.assert_allclose(gradient, [[-0.5, -0.5], [-0.5, 0]], atol=1e-9)
 
 
-@pytest.mark.parametrize(("heavy_start", "soft"), [(0.5, False), (3.0, False), (3.0, True)])
-def test_rows_that_hold_only_light_entries_bind_in_float32(heavy_start, soft):
+@pytest.mark.parametrize("form", ["dense", "soft", "curved", "sparse"])
+def test_rows_that_hold_only_light_entries_bind_in_float32(form):
     # The heavy entry rests inside its bound, or presses on it with the largest multiplier.
-    rng, count, weights = np.random.default_rng(0), 200, np.r_[1e6, np.ones(8)]
+    rng, count, size = np.random.default_rng(0), 200, 500 if form == "sparse" else 9
+    weights, places = np.r_[1e6, np.ones(size - 1)], np.argwhere(np.ones((3, 9)))
     rows = np.pad(rng.standard_normal((count, 3, 8)), [(0, 0), (0, 0), (1, 0)])
-    answers = rng.standard_normal((count, 9))
-    starts = answers + np.einsum("bi,bij->bj", rng.uniform(0.02, 0.2, (count, 3)), rows)
-    starts[:, 0] = heavy_start
+    answers, pulls = rng.standard_normal((count, 9)), rng.uniform(0.02, 0.2, (count, 3))
+    starts = answers + np.einsum("bi,bij->bj", pulls, rows)
+    starts[:, 0] = rng.choice([0.5, 3.0], count)
 
     def light_entries(start, A, b):
-        held = jaxsip.Soft(jaxsip.Halfspaces(A, b), 10.0) if soft else jaxsip.Halfspaces(A, b)
-        sets = [held, Box(-np.inf, np.r_[1, np.full(8, np.inf)])]
-        return minimize(Quadratic(weights, -weights * start), 0 * start, sets).x[1:]
+        held = jaxsip.Halfspaces(BCOO((A.ravel(), places), shape=(3, size)), b)
+        sets = [jaxsip.Soft(held, 10.0) if form == "soft" else held]
+        sets += [Box(-np.inf, np.r_[1, np.full(size - 1, np.inf)])]
+        sets += [jaxsip.Ball(0.0, 50.0)] * (form == "curved")
+        cost = Quadratic(weights, -weights * jnp.pad(start, (0, size - 9)))
+        found = minimize(cost, jnp.zeros(size), sets)
+        return found.x[1:9], found
 
     data = starts, rows, np.einsum("bij,bj->bi", rows, answers)
     with jax.enable_x64(False):
-        found = jaxsip.batch(jax.jacrev(light_entries))(*(own.astype("float32") for own in data))
+        differentiated = jaxsip.batch(jax.jacrev(light_entries, has_aux=True))
+        slopes, found = differentiated(*(own.astype("float32") for own in data))
+    assert np.all(found.converged)
+    assert np.linalg.norm(found.x[:, 1:9] - answers[:, 1:], axis=1).max() < 3e-3
     expected = np.eye(9) - np.linalg.pinv(rows) @ rows
-    assert np.abs(np.asarray(found) - expected[:, 1:]).max() < 1e-3
+    assert np.abs(np.asarray(slopes) - expected[:, 1:]).max() < 1e-3
