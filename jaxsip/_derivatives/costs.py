@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives.systems import Answer, Context, Estimate, System
+from jaxsip._derivatives.context import Answer, Context
+from jaxsip._derivatives.systems import Estimate, System
 from jaxsip._judge import recession
 from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm

@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.deferred import jvp_of_moving
-from jaxsip._derivatives.systems import Answer, Context, PolyhedralSystem, System
+from jaxsip._derivatives.polyhedral import PolyhedralSystem
+from jaxsip._derivatives.systems import System
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.kinds import ByKind

@@ -22,136 +22,35 @@ leave of both equations. The size of that correction tells whether the result ca
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm, probe
+from jaxsip._derivatives.context import Answer, Context
+from jaxsip._derivatives.slopes import SLOPE_ROUNDINGS, Slopes
+from jaxsip._linalg.arithmetic import dot, dots, epsilon, largest, norm, probe
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
-from jaxsip._problem.polyhedron import all_rows, pool_of
-from jaxsip._problem.set_term import SetTerm, is_lone
+from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Precision
-from jaxsip._qp import held, saddle
 from jaxsip._qp.active_set import noise_of
-from jaxsip._qp.linear import Linear, Pooled
-from jaxsip._qp.pool import Limits
-from jaxsip._tracing.instances import any_instance, only_if, select
-from jaxsip._tracing.records import record, static
-from jaxsip._tracing.waits import either
+from jaxsip._tracing.instances import any_instance, select
 
 # In exact arithmetic a solve needs as many iterations as unknowns; rounding can delay it this much.
 _ITERATIONS_PER_UNKNOWN = 20
 _MAX_ITERATIONS = 50_000
 # The solve with H aims at eps to this power. Refinement makes up for the rest.
 _HESSIAN_POWER = 0.85
-# The derivative of a projection is off by up to this many roundings.
-_SLOPE_ROUNDINGS = 16
 # Refinement ends with a correction within the promised accuracy. If it has not after so many
 # rounds, the last may be this many times larger.
 _MAX_ROUNDS = 4
 _LENIENCE = 20
 # For that, a result counts as at least this share of the right side.
 _LEAST_SHARE = 0.01
-
-
-class Answer(NamedTuple):
-    x: Array
-    duals: Duals
-
-
-@record
-class Context:
-    """What the rule needs and does not differentiate.
-
-    Attributes:
-        linear: The solver's factorisations.
-        solved: Where False, the derivative is zero.
-        reliable: Where False, the derivative of a solved instance is NaN.
-        saturated: See `Term.saturated`.
-        data_precision: See `Tolerances`.
-        system: Under a cost, what takes the place of `System`.
-        steps: For each term, h as a scalar or for each entry. None stands for one.
-        units: See `Problem`.
-    """
-
-    linear: Linear
-    solved: Array
-    reliable: Array
-    saturated: ByKind[Array]
-    data_precision: float = static(0.0)
-    system: Any = None
-    steps: ByKind[Any] | None = None
-    units: Array | None = None
-
-    def steps_of(self, terms: ByKind[Term]) -> ByKind[Any]:
-        return terms.map(lambda _: 1) if self.steps is None else self.steps
-
-
-class _Slopes(NamedTuple):
-    """The derivatives of one term.
-
-    Attributes:
-        parts: Multiplies by N and by D.
-        scales: Precondition its equations: one over the root of N, where that is diagonal.
-        blur: The error in h N D.
-        push: Multiplies by L.
-        pull: Multiplies by L'.
-        bend: Multiplies by its share of H.
-    """
-
-    parts: Callable[[Array], tuple[Array, Array]]
-    scales: Array
-    blur: Array
-    push: Callable[[Array], Array]
-    pull: Callable[[Array], Array]
-    bend: Callable[[Array], Array]
-
-    @classmethod
-    def of(
-        cls, x: Array, term: Term, dual: Array, step: Any, saturated: Array, ignored: Array
-    ) -> "_Slopes":
-        values, push = jax.linearize(term.apply, x)
-        _, project = jax.linearize(
-            functools.partial(term.proximal, saturated=saturated, step=step), values + step * dual
-        )
-
-        def slope(vector: Array) -> Array:
-            """The library's own terms are ignored only on failure."""
-            return project(vector) if term.trusted else jnp.where(ignored, vector, project(vector))
-
-        scales = jnp.ones_like(dual)
-        blur, diagonal = _SLOPE_ROUNDINGS * epsilon(x) * step * scales, None
-        if term.entrywise:
-            # Behind a scaled map, the slope of a clip has been rounded.
-            diagonal = jnp.clip(slope(scales), 0, 1)
-            diagonal = jnp.round(diagonal) if isinstance(term, SetTerm) else diagonal
-            scales, blur = divide(1, jnp.sqrt(1 - diagonal)), jnp.zeros_like(blur)
-
-        def parts(vector: Array) -> tuple[Array, Array]:
-            if diagonal is not None:
-                return (1 - diagonal) * vector, diagonal * vector
-            kept = slope(vector)
-            return vector - kept, kept
-
-        def pull(weights: Array) -> Array:
-            return jax.linear_transpose(push, x)(weights)[0]
-
-        if term.linear:
-            return cls(parts, scales, blur, push, pull, jnp.zeros_like)
-        _, bend = jax.linearize(lambda z: Term.pull(term, z, dual), x)
-
-        def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
-            needed = any_instance(~ignored)
-            return jax.jit(
-                lambda v: either(needed, lambda: product(v), lambda: jnp.zeros_like(like))
-            )
-
-        return cls(parts, scales, blur, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
 
 
 class Estimate(NamedTuple):
@@ -188,7 +87,7 @@ class System:
         self.terms, self.duals = self._kept(terms), self._kept(answer.duals)
         self.ignored, self.equalities = self._kept(ignored), terms.equalities
         flags, steps = self._kept(context.saturated), self._kept(context.steps_of(terms))
-        slopes = functools.partial(_Slopes.of, self.x)
+        slopes = functools.partial(Slopes.of, self.x)
         self.slopes = list(map(slopes, self.terms, self.duals, steps, flags, self.ignored))
         self.units: Any = 1.0 if context.units is None else context.units
         self.steps = self._join(self.duals.map(lambda y, step: step * jnp.ones_like(y), steps))
@@ -312,7 +211,7 @@ class System:
         tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
         blank = Estimate(*map(jnp.zeros_like, (x, gap, gap)))
         change, left, done = least_squares(descent, image, misfit, blank, tolerance, _limit(gap))
-        small = jnp.maximum(_SLOPE_ROUNDINGS * noise * (size + given), enough)
+        small = jnp.maximum(SLOPE_ROUNDINGS * noise * (size + given), enough)
         done = (done & ~exact) | (norm(left) <= small)
         if self.hull is not None and self.equalities is not None:
             force -= self._hessian(step - change.x) + self._pull(change.forces)
@@ -379,7 +278,7 @@ class System:
             inside = self._along(residual)
             bent = self._along(self._hessian(inside))
             energy, square = dots((inside, bent), (residual, residual))
-            return Descent((inside, bent), energy, _SLOPE_ROUNDINGS * epsilon(vector) * square)
+            return Descent((inside, bent), energy, SLOPE_ROUNDINGS * epsilon(vector) * square)
 
         blank, tolerance = jnp.zeros_like(vector), epsilon(vector) ** _HESSIAN_POWER * norm(vector)
         (found, _), _, done = least_squares(
@@ -390,53 +289,3 @@ class System:
 
 def _limit(unknowns: Array) -> int:
     return min(_ITERATIONS_PER_UNKNOWN * (len(unknowns) + 5), _MAX_ITERATIONS)
-
-
-class PolyhedralSystem(System):
-    """For rows and bounds alone, N is zero or one, and the system can be factorised."""
-
-    def _solved(self, force: Array, gap: Array, fixed: Array, units: Any) -> tuple[Estimate, Array]:
-        binding = (self._parts(jnp.ones_like(gap))[0] > 0) & self.context.solved
-        solve = self._densely if isinstance(self.context.linear, Pooled) else self._sparsely
-        x, forces, done = solve(binding, force, gap)
-        return Estimate(x, jnp.where(binding, forces, 0), fixed), done
-
-    def _sparsely(self, binding: Array, force: Array, gap: Array) -> tuple[Array, Array, Any]:
-        matrix = all_rows(self.terms).matrix  # type: ignore[union-attr]
-        absent = (0, sum(matrix.shape) - len(gap))
-        x, duals, done = saddle.solve_exactly(
-            matrix, jnp.pad(binding, absent), force, jnp.pad(gap, absent)
-        )
-        return x, duals[: len(gap)], done
-
-    def _densely(self, binding: Array, force: Array, gap: Array) -> tuple[Array, Array, Any]:
-        pool, subspace, zeros = pool_of(self.terms), self.context.linear.subspace, 0 * gap
-        # Where more constraints bind than are needed, those that push the hardest are kept.
-        ranks = jnp.where(pool.limits.equal, jnp.inf, jnp.abs(self._join(self.duals)))
-
-        def holding(needed: Array) -> Limits:
-            return Limits(*(jnp.where(binding & needed, gap, end) for end in (-jnp.inf, jnp.inf)))
-
-        def as_given(needed: Array) -> tuple[Array, Array]:
-            normals = pool.normals(force)
-            return held.project(
-                normals, holding(needed), force, zeros, ranks, self.context.data_precision
-            )[:2]
-
-        if subspace is None:
-            return *as_given(jnp.array(True)), True
-        method = functools.partial(
-            held.project,
-            ranks=ranks[subspace.leading :],
-            data_precision=self.context.data_precision,
-        )
-        # A constraint that pushes is not fixed by the equalities, however nearly it seems so.
-        pushes = ((ranks > 0) & (ranks < jnp.inf))[subspace.leading :]
-        inside = subspace.suits(pool.limits) & ~jnp.any(pushes & (subspace.gains == 0))
-        within = pool._replace(limits=holding(inside))
-        found = only_if(
-            inside,
-            lambda _: subspace.project(method, within, 0 * force, force, zeros)[:2],
-            (force, zeros),
-        )
-        return *only_if(~inside & self.context.solved, lambda _: as_given(~inside), found), True

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives import kinks
+from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.costs import least_value
 from jaxsip._derivatives.deferred import deferred
 from jaxsip._derivatives.implicit import attach, newton_step
-from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, with_value
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
@@ -21,7 +21,6 @@ from jaxsip._problem.polyhedron import clipped_form, eliminated_form
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
-from jaxsip._qp.linear import Pooled
 from jaxsip._solution import Status
 from jaxsip._solvers import method
 from jaxsip._stages import loop, outset

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.implicit import attach
-from jaxsip._derivatives.systems import Answer, Context
 from jaxsip._linalg.arithmetic import epsilon, norm, quick_norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm

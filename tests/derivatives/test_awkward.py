@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import fsolve
 
-from jaxsip import At, Ball, Box, Halfspaces, Preimage, Simplex, Soft, Sublevel, nearest_point
+from jaxsip import At, Ball, Box, Halfspaces, Preimage, Soft, Sublevel, nearest_point
 
 pytestmark = pytest.mark.slow
 
@@ -34,28 +34,12 @@ def test_a_function_keeps_its_curvature_across_a_bound_of_its_domain():
     assert_allclose(jax.jit(jax.jacfwd(solved))(0.6), _slope(expected, 0.6), atol=1e-6)
 
 
-def test_an_entropy_follows_the_total_of_its_simplex():
-    x0 = np.array([2, 0.3, -0.5, 0.1])
-
-    def solved(total):
-        entropy = Sublevel(lambda x: jnp.sum(jax.scipy.special.xlogy(x, x)) + 1)
-        return nearest_point(x0, [Simplex(total), entropy]).x
-
-    def expected(total):
-        def conditions(unknowns):
-            x, (price, shift) = unknowns[:4], unknowns[4:]
-            return [*(x - x0 + price * np.log(x) + shift), x.sum() - total, x @ np.log(x) + 1]
-
-        return fsolve(conditions, [0.66, 0.15, 0.06, 0.12, 0.8, 1.6], xtol=1e-12)[:4]
-
-    assert_allclose(jax.jit(jax.jacrev(solved))(1.0), _slope(expected, 1.0), atol=1e-6)
-
-
 def test_forward_mode_tells_a_small_angle_from_none_in_float32():
     # The ellipse meets the bound at an angle of 1e-3, where x[1] = 30 sqrt(radius^2 - 0.36).
     def solved(radius):
         ellipse = Preimage(jnp.diag(jnp.array([1 / 0.03, 1 / 30])), Ball(0.0, radius))
-        return nearest_point(jnp.array([0.0, 40.0]), [Box(jnp.array([0.018, -99]), 99), ellipse]).x
+        bound = Box(jnp.array([0.018, -99]), 99)
+        return nearest_point(jnp.array([-5000, 24.2]), [bound, ellipse]).x
 
     with jax.enable_x64(False):
         assert_allclose(jax.jit(jax.jacfwd(solved))(1.0), [0, 30 / 0.8], rtol=5e-3)

@@ -66,6 +66,10 @@ OTHERS = [
     ("tidy: rough", "cost", "warm"),
     ("far start: wide polyhedron", "cost", "padding"),
     ("noisy trend", "cost", "sparse"),
+    ("entropy: simplex", "soft"),
+    ("geometric mean: simplex", "cost"),
+    ("log determinant",),
+    ("small part: rough",),
 ]
 
 

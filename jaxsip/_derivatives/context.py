@@ -1,0 +1,43 @@
+"""What the derivative rule is given."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.terms import Term
+from jaxsip._qp.linear import Linear
+from jaxsip._tracing.records import record, static
+
+
+class Answer(NamedTuple):
+    x: Array
+    duals: Duals
+
+
+@record
+class Context:
+    """What the rule needs and does not differentiate.
+
+    Attributes:
+        linear: The solver's factorisations.
+        solved: Where False, the derivative is zero.
+        reliable: Where False, the derivative of a solved instance is NaN.
+        saturated: See `Term.saturated`.
+        data_precision: See `Tolerances`.
+        system: Under a cost, what takes the place of `System`.
+        steps: For each term, h as a scalar or for each entry. None stands for one.
+        units: See `Problem`.
+    """
+
+    linear: Linear
+    solved: Array
+    reliable: Array
+    saturated: ByKind[Array]
+    data_precision: float = static(0.0)
+    system: Any = None
+    steps: ByKind[Any] | None = None
+    units: Array | None = None
+
+    def steps_of(self, terms: ByKind[Term]) -> ByKind[Any]:
+        return terms.map(lambda _: 1) if self.steps is None else self.steps

@@ -1,0 +1,80 @@
+"""The derivatives of one term, as products. `systems.py` explains the letters."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsip._linalg.arithmetic import divide, epsilon
+from jaxsip._problem.set_term import SetTerm
+from jaxsip._problem.terms import Term
+from jaxsip._tracing.instances import any_instance
+from jaxsip._tracing.waits import either
+
+# The derivative of a projection is off by up to this many roundings.
+SLOPE_ROUNDINGS = 16
+
+
+class Slopes(NamedTuple):
+    """The derivatives of one term.
+
+    Attributes:
+        parts: Multiplies by N and by D.
+        scales: Precondition its equations: one over the root of N, where that is diagonal.
+        blur: The error in h N D.
+        push: Multiplies by L.
+        pull: Multiplies by L'.
+        bend: Multiplies by its share of H.
+    """
+
+    parts: Callable[[Array], tuple[Array, Array]]
+    scales: Array
+    blur: Array
+    push: Callable[[Array], Array]
+    pull: Callable[[Array], Array]
+    bend: Callable[[Array], Array]
+
+    @classmethod
+    def of(
+        cls, x: Array, term: Term, dual: Array, step: Any, saturated: Array, ignored: Array
+    ) -> "Slopes":
+        values, push = jax.linearize(term.apply, x)
+        _, project = jax.linearize(
+            functools.partial(term.proximal, saturated=saturated, step=step), values + step * dual
+        )
+
+        def slope(vector: Array) -> Array:
+            """The library's own terms are ignored only on failure."""
+            return project(vector) if term.trusted else jnp.where(ignored, vector, project(vector))
+
+        scales = jnp.ones_like(dual)
+        blur, diagonal = SLOPE_ROUNDINGS * epsilon(x) * step * scales, None
+        if term.entrywise:
+            # Behind a scaled map, the slope of a clip has been rounded.
+            diagonal = jnp.clip(slope(scales), 0, 1)
+            diagonal = jnp.round(diagonal) if isinstance(term, SetTerm) else diagonal
+            scales, blur = divide(1, jnp.sqrt(1 - diagonal)), jnp.zeros_like(blur)
+
+        def parts(vector: Array) -> tuple[Array, Array]:
+            if diagonal is not None:
+                return (1 - diagonal) * vector, diagonal * vector
+            kept = slope(vector)
+            return vector - kept, kept
+
+        def pull(weights: Array) -> Array:
+            return jax.linear_transpose(push, x)(weights)[0]
+
+        if term.linear:
+            return cls(parts, scales, blur, push, pull, jnp.zeros_like)
+        _, bend = jax.linearize(lambda z: Term.pull(term, z, dual), x)
+
+        def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
+            needed = any_instance(~ignored)
+            return jax.jit(
+                lambda v: either(needed, lambda: product(v), lambda: jnp.zeros_like(like))
+            )
+
+        return cls(parts, scales, blur, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
