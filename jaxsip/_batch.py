@@ -17,7 +17,7 @@ from jaxsip._batching import plain
 from jaxsip._batching.chunks import Chunked, evenly, in_one_loop
 from jaxsip._batching.devices import as_one_device, device_for, mesh_of, on_devices
 from jaxsip._batching.threads import in_threads
-from jaxsip._sets.space import from_table, is_numbers
+from jaxsip._sets.reading import from_table, is_numbers
 from jaxsip._solvers.base import require_count
 from jaxsip._tracing.instances import has_tracer, transformed
 from jaxsip._tracing.staging import Staged, stage

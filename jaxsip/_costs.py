@@ -11,8 +11,9 @@ from jaxsip._problem.gathering import named
 from jaxsip._problem.objective import Objective
 from jaxsip._sets.base import Described
 from jaxsip._sets.formats import is_sparse
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_matrix, as_tree
 from jaxsip._sets.rows import read_square, read_system
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_matrix, as_tree
+from jaxsip._sets.space import Space
 
 
 class Cost(Described):

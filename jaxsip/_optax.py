@@ -14,7 +14,8 @@ from jaxsip._problem.leaves import Subproblem, separate
 from jaxsip._problem.lowering import lower
 from jaxsip._sets.base import project_directly
 from jaxsip._sets.parts import not_finite
-from jaxsip._sets.space import Space, as_point
+from jaxsip._sets.reading import as_point
+from jaxsip._sets.space import Space
 from jaxsip._solution import Solution, Status, require_converged
 from jaxsip._solve import Sets, nearest_point
 from jaxsip._stages.stage import first_of

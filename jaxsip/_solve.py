@@ -12,7 +12,8 @@ from jaxsip._problem.gathering import gather
 from jaxsip._problem.metric import as_metric
 from jaxsip._problem.tolerances import Precision
 from jaxsip._sets.base import ConvexSet
-from jaxsip._sets.space import Space, as_point, check_dense
+from jaxsip._sets.reading import as_point, check_dense
+from jaxsip._sets.space import Space
 from jaxsip._solution import Solution
 from jaxsip._solvers import program
 from jaxsip._solvers.base import Solver, require_count

@@ -54,6 +54,12 @@ class Sides(NamedTuple):
     rest: Array
 
 
+class _Search(NamedTuple):
+    sides: Sides
+    running: Array
+    rounds: Array
+
+
 def _allowance(problem: Problem, x: Array) -> Array:
     """Returns how much of the pull on x may stay unexplained."""
     return 10 * jnp.maximum(
@@ -95,7 +101,7 @@ def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple
     touching = _values(levels, x) >= -shift
     count = min(x.size + 1, max(_MAX_ENTRIES // x.size, 3))
 
-    def add(carry: tuple[Sides, Array, Array]) -> tuple[Sides, Array, Array]:
+    def add(carry: _Search) -> _Search:
         sides, running, rounds = carry
         direction = _unit(sides.rest)
         step = shift * (direction + _SLANT * jnp.roll(generic, rounds))
@@ -111,14 +117,14 @@ def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple
             rows,
             *_share(rows, pull),
         )
-        return select(running, grown, sides), running, rounds + 1
+        return _Search(select(running, grown, sides), running, rounds + 1)
 
-    def unfinished(carry: tuple[Sides, Array, Array]) -> Array:
-        return any_instance(carry[1]) & (carry[2] < _ROUNDS_PER_SIDE * count)
+    def unfinished(carry: _Search) -> Array:
+        return any_instance(carry.running) & (carry.rounds < _ROUNDS_PER_SIDE * count)
 
     blank = jnp.zeros((count, x.size), x.dtype)
     sides = Sides(blank, jnp.zeros(count, jnp.int32), blank, blank[:, 0], pull)
-    first = sides, needed, jnp.int32(0)
+    first = _Search(sides, needed, jnp.int32(0))
     sides, running, _ = rarely(needed, lambda: lax.while_loop(unfinished, add, first), first)
     return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(problem, x))
 

@@ -13,6 +13,8 @@ _MEMORY = 5
 _RESTART_GROWTH = 4.0
 # In multiples of the latest change; this suffices for a linear rate of 0.99.
 _LONGEST_JUMP = 100.0
+# The differences become dependent near the end, so their Gram matrix gets a ridge of this power.
+_RIDGE_POWER = 0.6
 
 
 class Anderson(NamedTuple):
@@ -66,7 +68,7 @@ def _solve(gram: Array, right: Array) -> Array:
     """Gauss-Jordan elimination: a LAPACK call for each instance would cost more."""
     identity = jnp.eye(len(right), dtype=right.dtype)
     system = jnp.concatenate(
-        [gram * (1 + epsilon(right) ** 0.6 * identity), right[:, None]], axis=1
+        [gram * (1 + epsilon(right) ** _RIDGE_POWER * identity), right[:, None]], axis=1
     )
 
     def eliminate(index: Array, system: Array) -> Array:

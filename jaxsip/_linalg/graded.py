@@ -5,6 +5,8 @@ rotations get each to a share of its own size (Demmel and Veselić), but are far
 only where LAPACK's result fails to give back the matrix, entry by entry.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +20,13 @@ _ERROR_POWER = 0.73
 _ROUNDINGS_PER_ROW = 4
 # Convergence is quadratic, and takes under ten sweeps.
 _MAX_SWEEPS = 30
+
+
+class _Sweep(NamedTuple):
+    form: Array
+    rows: Array
+    moved: Array
+    sweeps: Array
 
 
 def units(matrix: Array) -> Array:
@@ -58,9 +67,8 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
         form, rows, moved = carry
         first, second = jnp.split(jnp.diagonal(form), 2)
         coupling = jnp.diagonal(form, half)
-        needed = jnp.abs(coupling) > epsilon(form) * jnp.sqrt(jnp.abs(first)) * jnp.sqrt(
-            jnp.abs(second)
-        )
+        noise = epsilon(form) * jnp.sqrt(jnp.abs(first)) * jnp.sqrt(jnp.abs(second))
+        needed = jnp.abs(coupling) > noise
         gap = (second - first) / 2
         tangent = coupling / (gap + jnp.copysign(jnp.hypot(gap, coupling), gap))
         tangent = jnp.where(needed, tangent, 0)[:, None]
@@ -74,14 +82,14 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
 
         return rotated(rotated(form).T), rotated(rows), moved | jnp.any(needed)
 
-    def sweep(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def sweep(state: _Sweep) -> _Sweep:
         form, rows, _, count = state
         form, rows, moved = lax.fori_loop(0, 2 * half - 1, turn, (form, rows, jnp.array(False)))
-        return form, rows, moved, count + 1
+        return _Sweep(form, rows, moved, count + 1)
 
     form, rows, _, _ = lax.while_loop(
-        lambda state: any_instance(state[2]) & (state[3] < _MAX_SWEEPS),
+        lambda state: any_instance(state.moved) & (state.sweeps < _MAX_SWEEPS),
         sweep,
-        (padded, jnp.eye(2 * half, dtype=matrix.dtype), jnp.array(True), jnp.int32(0)),
+        _Sweep(padded, jnp.eye(2 * half, dtype=matrix.dtype), jnp.array(True), jnp.int32(0)),
     )
     return jnp.diagonal(form)[:size], rows[:size, :size].T

@@ -59,6 +59,13 @@ class Hull(NamedTuple):
         return (self.basis @ vector) @ self.transform
 
 
+class _Growing(NamedTuple):
+    """A basis, and what is left of each row outside it."""
+
+    basis: Basis
+    left: Array
+
+
 def unit_gains(reduced: Array, data_precision: float) -> Array:
     """Returns what makes unit rows of those left within equalities, or zero if they fix a row."""
     lengths = norm(reduced)
@@ -77,10 +84,8 @@ def by_gram_schmidt(matrix: Array, data_precision: float = 0.0) -> Hull:
     """Takes next a row of which nearly the most is left, and orthogonalises it twice if need be."""
     (count, size), slots = matrix.shape, min(matrix.shape)
     room = jnp.zeros((in_whole_blocks(slots + 1), size + count), matrix.dtype)
-    rows = _orthogonalised(room, matrix, dot(matrix, matrix), _smallest(matrix, data_precision))[
-        :slots
-    ]
-    return Hull(rows[:, :size], rows[:, size:])
+    rows = _orthogonalised(room, matrix, dot(matrix, matrix), _smallest(matrix, data_precision))
+    return Hull(rows[:slots, :size], rows[:slots, size:])
 
 
 @in_one_kernel
@@ -93,7 +98,7 @@ def _orthogonalised(
     def with_square(parts: Array) -> tuple[Array, Array]:
         return parts, total(lax.add, parts[:size] ** 2)
 
-    def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+    def take(state: _Growing) -> _Growing:
         basis, waiting = state
         number, before = queue.first(waiting)
         parts, square = with_square(basis.split(get(matrix, number)))
@@ -105,12 +110,13 @@ def _orthogonalised(
         independent = unfinished(state) & (square > smallest**2)
         adds = independent & (square >= _PIVOT_SHARE * before.astype(square.dtype))
         waiting = queue.with_priority(waiting, number, jnp.where(independent & ~adds, square, 0))
-        return basis.with_normal(parts, square, size + number, adds), waiting
+        return _Growing(basis.with_normal(parts, square, size + number, adds), waiting)
 
-    def unfinished(state: tuple[Basis, Array]) -> Array:
-        return (queue.first(state[1])[1] > 0) & (state[0].rank < size)
+    def unfinished(state: _Growing) -> Array:
+        return (queue.first(state.left)[1] > 0) & (state.basis.rank < size)
 
-    return room, in_blocks(unfinished, take, (Basis.empty(room), queue.of(squares)))[0].rows
+    first = _Growing(Basis.empty(room), queue.of(squares))
+    return room, in_blocks(unfinished, take, first).basis.rows
 
 
 def basis_of_projector(projector: Array, most: int) -> Array:
@@ -125,19 +131,18 @@ def basis_of_projector(projector: Array, most: int) -> Array:
 
 @in_one_kernel
 def _spanning(room: Array, projector: Array, squares: Array, most: Array) -> tuple[Array, Array]:
-    def unfinished(state: tuple[Basis, Array]) -> Array:
-        return (total(lax.add, state[1]) > 0.5) & (state[0].rank < most)
+    def unfinished(state: _Growing) -> Array:
+        return (total(lax.add, state.left) > 0.5) & (state.basis.rank < most)
 
-    def take(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+    def take(state: _Growing) -> _Growing:
         basis, left = state
         rest = basis.split(basis.split(get(projector, queue.first(queue.of(left))[0])))
         square = total(lax.add, rest**2)
         adds = unfinished(state)
-        return basis.with_normal(rest, square, -1, adds), left - jnp.where(
-            adds, rest**2 / square, 0
-        )
+        left -= jnp.where(adds, rest**2 / square, 0)
+        return _Growing(basis.with_normal(rest, square, -1, adds), left)
 
-    return room, in_blocks(unfinished, take, (Basis.empty(room), squares))[0].rows
+    return room, in_blocks(unfinished, take, _Growing(Basis.empty(room), squares)).basis.rows
 
 
 @one_at_a_time

@@ -1,11 +1,19 @@
 """The level above which some values sum to a total, as projections onto a simplex need."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.waits import head_start
+
+
+class _Pass(NamedTuple):
+    level: Array
+    least: Array
+    running: Array
 
 
 def level(
@@ -17,16 +25,15 @@ def level(
     method). A few cost less than one sort, and from a good guess one will do.
     """
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(state: _Pass) -> _Pass:
         last, least, running = state
         kept = values >= last
         surplus = jnp.sum(jnp.where(kept, values, 0)) - total
         found = jnp.minimum(divide(surplus, jnp.sum(kept, dtype=values.dtype), least), ends[1])
         # Only the guess can be too high. From then on the levels rise, so the loop ends.
         found = jnp.where(running, jnp.fmax(found, least), last)
-        return found, found, jnp.abs(found - last) > share * jnp.abs(found)
+        return _Pass(found, found, jnp.abs(found - last) > share * jnp.abs(found))
 
-    first = guess, ends[0], jnp.array(True)
-    return in_blocks(
-        lambda state: state[2], improve, head_start(2, improve, first) if share else first
-    )[0]
+    first = _Pass(guess, ends[0], jnp.array(True))
+    first = head_start(2, improve, first) if share else first
+    return in_blocks(lambda state: state.running, improve, first).level

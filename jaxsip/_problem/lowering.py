@@ -24,7 +24,8 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.lifting import as_projected, is_void
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
-from jaxsip._sets.space import Space, data_precision
+from jaxsip._sets.reading import data_precision
+from jaxsip._sets.space import Space
 from jaxsip._tracing.constants import unfolded
 
 # Soft bounds become dense rows, up to this many.

@@ -18,8 +18,9 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets import lifting
 from jaxsip._sets.formats import read_sparse
 from jaxsip._sets.parts import Flaws, Part, Projected
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree
 from jaxsip._sets.rows import read_square
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, is_complex
+from jaxsip._sets.space import Space, is_complex
 from jaxsip._tracing.known import known
 from jaxsip._tracing.records import record
 

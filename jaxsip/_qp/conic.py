@@ -92,6 +92,13 @@ class _Scaling(NamedTuple):
         return _rotated(_mirrored(point), vectors) / size
 
 
+class _Path(NamedTuple):
+    point: Iterate
+    error: Array
+    running: Array
+    steps: Array
+
+
 def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
     """Follows the central path for a problem of this size. Returns its end, and the error there."""
     slacks, multipliers = [], []
@@ -104,7 +111,7 @@ def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
         )
     share = epsilon(size) ** _ERROR_POWER
 
-    def step(carry: tuple[Iterate, Array, Array, Array]) -> tuple[Iterate, Array, Array, Array]:
+    def step(carry: _Path) -> _Path:
         point, error, running, count = carry
         following = _advance(groups, point)
         force = jnp.maximum(largest(following.multipliers, size), size)
@@ -115,11 +122,12 @@ def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
         # Where the cones barely meet, even a small slack beside a large force moves z far.
         rough = (error > share * size) | (_gap(point) > share**1.5 * size**2)
         running &= rough & (force < size / share**2) & (count < _MAX_STEPS)
-        return point, error, running, count + 1
+        return _Path(point, error, running, count + 1)
 
     start = Iterate(jnp.zeros(len(groups[0].slopes), size.dtype), slacks, multipliers)
-    carry = start, size, jnp.array(True), jnp.int32(1)
-    return lax.while_loop(lambda carry: any_instance(carry[2]), step, carry)[:2]
+    first = _Path(start, size, jnp.array(True), jnp.int32(1))
+    last = lax.while_loop(lambda path: any_instance(path.running), step, first)
+    return last.point, last.error
 
 
 def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:

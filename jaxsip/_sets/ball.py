@@ -9,7 +9,8 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import divide, dot, norm, root
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
-from jaxsip._sets.space import Space, as_array, as_tree
+from jaxsip._sets.reading import as_array, as_tree
+from jaxsip._sets.space import Space
 
 # The share of the radius within which distances from the center are not resolved.
 _CORE = 0.1

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxsip._qp.constraints import Bounds, clip
 from jaxsip._sets.parts import Flaws, Part, Projected
-from jaxsip._sets.space import Space, as_point
+from jaxsip._sets.reading import as_point
+from jaxsip._sets.space import Space
 from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
 

@@ -15,9 +15,10 @@ from jaxsip._linalg.sparse import Indices, has_sparse, times
 from jaxsip._sets import lifting
 from jaxsip._sets.base import ConvexSet, bound_within, require_axis, require_set
 from jaxsip._sets.parts import Flaws, Part, not_finite
+from jaxsip._sets.reading import as_matrix, as_tree
 from jaxsip._sets.rows import read_matrix
 from jaxsip._sets.slices import Slices
-from jaxsip._sets.space import Space, as_matrix, as_tree, is_complex
+from jaxsip._sets.space import Space, is_complex
 from jaxsip._tracing.fusion import in_own_shapes
 from jaxsip._tracing.meshes import at_once
 from jaxsip._tracing.program import operations

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, data_precision
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree, data_precision
+from jaxsip._sets.space import Space
 
 
 class SecondOrderCone(ConvexSet):

@@ -10,13 +10,16 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._linalg.graded import graded_spectrum, units
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_array, as_tree, data_precision
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree, data_precision
+from jaxsip._sets.space import Space
 from jaxsip._sets.spectral import Spectrum
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.products import exact_products
 
 # Newton's method on the secular equation rises monotonically and needs about six steps.
 _MAX_SECULAR_STEPS = 100
+# It converges quadratically, so after a step of eps to this power only rounding is left.
+_LAST_STEP_POWER = 0.6
 # An eigenvalue this many roundings below zero, at its own scale, makes Q indefinite.
 _INDEFINITE_ROUNDINGS = 1000
 
@@ -102,6 +105,12 @@ def _solve_scalar(linear: Any, right: Array) -> Array:
     return right / linear(jnp.ones_like(right))
 
 
+class _Search(NamedTuple):
+    multiplier: Array
+    moving: Array
+    steps: Array
+
+
 def _secular_root(values: Array, coordinates: Array) -> Array:
     """Solves 1 / gauge(t) = 1, a concave and nearly linear equation, by Newton's method."""
     scaled = jnp.sqrt(values) * coordinates
@@ -112,15 +121,14 @@ def _secular_root(values: Array, coordinates: Array) -> Array:
         squares = divide(vector, peak) ** 2
         return peak * root(jnp.sum(squares)), divide(squares, jnp.sum(squares))
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def advance(state: _Search) -> _Search:
         multiplier, moving, count = state
         factor = 1 / (1 + multiplier * values)
         gauge, shares = length_and_shares(scaled * factor)
         step = jnp.where(moving, jnp.maximum(divide(gauge - 1, dot(shares, values * factor)), 0), 0)
-        # Convergence is quadratic, so after a step this small only rounding is left.
-        moving = step > epsilon(values) ** 0.6 * (multiplier + step)
-        return multiplier + step, moving & (count < _MAX_SECULAR_STEPS), count + 1
+        moving = step > epsilon(values) ** _LAST_STEP_POWER * (multiplier + step)
+        return _Search(multiplier + step, moving & (count < _MAX_SECULAR_STEPS), count + 1)
 
     total, _ = length_and_shares(scaled)
-    start = (jnp.zeros_like(total), total > 1, jnp.zeros_like(total, jnp.int32))
-    return in_blocks(lambda state: state[1], advance, start)[0]
+    start = _Search(jnp.zeros_like(total), total > 1, jnp.zeros_like(total, jnp.int32))
+    return in_blocks(lambda state: state.moving, advance, start).multiplier

@@ -8,7 +8,8 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._linalg.roots import bisected, polished
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Part, Projected
-from jaxsip._sets.space import BATCH_HINT, Space
+from jaxsip._sets.reading import BATCH_HINT
+from jaxsip._sets.space import Space
 
 # An entry hardly moves if it does by less than this share of itself.
 _SLIGHT = 1e-2

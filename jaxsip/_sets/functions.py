@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Level, Part, Projected
-from jaxsip._sets.space import Space, check_dense, from_table, is_complex, is_numbers
+from jaxsip._sets.reading import check_dense, from_table, is_numbers
+from jaxsip._sets.space import Space, is_complex
 from jaxsip._tracing.smoothness import is_smooth
 from jaxsip._tracing.staging import Staged, stage
 

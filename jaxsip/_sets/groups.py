@@ -9,9 +9,10 @@ from jax.tree_util import Partial
 
 from jaxsip._sets.base import ConvexSet, require_axis
 from jaxsip._sets.parts import Flaws, Part, Projected
+from jaxsip._sets.reading import as_array
 from jaxsip._sets.simplex import project_groups
 from jaxsip._sets.slices import Slices
-from jaxsip._sets.space import Space, as_array
+from jaxsip._sets.space import Space
 
 
 class GroupL1Ball(ConvexSet):

@@ -12,16 +12,9 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.formats import is_sparse
 from jaxsip._sets.parts import Flaws, Part, interval
+from jaxsip._sets.reading import as_array, as_matrix, as_tree, data_precision
 from jaxsip._sets.rows import per_row, read_matrix, read_system
-from jaxsip._sets.space import (
-    Space,
-    as_array,
-    as_matrix,
-    as_tree,
-    data_precision,
-    from_pairs,
-    is_complex,
-)
+from jaxsip._sets.space import Space, from_pairs, is_complex
 
 # From this size, and up to this share of entries, a batch is faster by a matrix's list of entries:
 # by a third on `grid-300`.

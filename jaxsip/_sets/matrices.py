@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
+from jaxsip._sets.reading import BATCH_HINT, as_array
 from jaxsip._sets.simplex import project_simplex
-from jaxsip._sets.space import BATCH_HINT, Space, as_array
+from jaxsip._sets.space import Space
 from jaxsip._sets.spectral import Spectrum, positive_part, right_divide, spectrum, square_root
 from jaxsip._tracing.instances import one_at_a_time
 from jaxsip._tracing.products import exact_products

@@ -13,7 +13,8 @@ from jaxsip._linalg.roots import bisected, polished
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.exponential import require_triple
 from jaxsip._sets.parts import Flaws, Part, Projected
-from jaxsip._sets.space import Space, as_array
+from jaxsip._sets.reading import as_array
+from jaxsip._sets.space import Space
 
 
 class PowerCone(ConvexSet):

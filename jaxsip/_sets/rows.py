@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsip._linalg.sparse import Matrix, Sparse, mapped
-from jaxsip._sets.space import BATCH_HINT, Space, as_pairs, is_complex
+from jaxsip._sets.reading import BATCH_HINT
+from jaxsip._sets.space import Space, as_pairs, is_complex
 
 
 def read_matrix(matrix: Any, space: Space, name: str, paired: bool = False) -> Matrix:
@@ -50,9 +51,9 @@ def real_form(matrix: Matrix, space: Space) -> Matrix:
         return pairs.mT.reshape(-1, space.size)
     rows, columns = matrix.rows.array, matrix.columns.array
     real, imaginary = space.cast(jnp.real(matrix.values)), space.cast(jnp.imag(matrix.values))
-    blocks = [(0, 0, real), (1, 1, real)] + [(1, 0, imaginary), (0, 1, -imaginary)] * is_complex(
-        matrix
-    )
+    blocks = [(0, 0, real), (1, 1, real)]
+    if is_complex(matrix):
+        blocks += [(1, 0, imaginary), (0, 1, -imaginary)]
     kept = [np.flatnonzero(widths[columns] > across) for _, across, _ in blocks]
     listed = [
         (values[own], 2 * rows[own] + down, firsts[columns[own]] + across)

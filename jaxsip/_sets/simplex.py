@@ -14,7 +14,8 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
-from jaxsip._sets.space import Space, as_array, as_tree
+from jaxsip._sets.reading import as_array, as_tree
+from jaxsip._sets.space import Space
 
 
 class Simplex(ConvexSet):

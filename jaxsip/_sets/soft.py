@@ -15,7 +15,8 @@ from jaxsip._sets.combinators import At, Preimage
 from jaxsip._sets.lifting import as_projected
 from jaxsip._sets.linear import Affine
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
-from jaxsip._sets.space import BATCH_HINT, Space, as_tree
+from jaxsip._sets.reading import BATCH_HINT, as_tree
+from jaxsip._sets.space import Space
 
 
 class Soft(ConvexSet):

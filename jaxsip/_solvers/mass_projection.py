@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxsip._problem.problem import Problem
-from jaxsip._sets.space import check_dense
+from jaxsip._sets.reading import check_dense
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._stages.stage import Stage

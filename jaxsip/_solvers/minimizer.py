@@ -18,7 +18,7 @@ from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Clipped, Linear, Pooled
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._qp.whitened import Whitened
-from jaxsip._sets.space import better_dense
+from jaxsip._sets.reading import better_dense
 from jaxsip._solvers import method
 from jaxsip._solvers.base import Solver
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned

@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
-from jaxsip._sets.space import check_dense
+from jaxsip._sets.reading import check_dense
 from jaxsip._solvers.base import Solver, require_choice, require_count
 from jaxsip._stages.outer import (
     Outer,

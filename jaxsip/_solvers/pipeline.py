@@ -21,7 +21,8 @@ from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp.linear import Clipped, Pooled
-from jaxsip._sets.space import Space, check_dense, data_precision, from_pairs
+from jaxsip._sets.reading import check_dense, data_precision
+from jaxsip._sets.space import Space, from_pairs
 from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import derivative, method
 from jaxsip._solvers.base import Solver

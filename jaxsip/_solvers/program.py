@@ -20,7 +20,8 @@ from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.masks import Masks
 from jaxsip._problem.terms import Term
-from jaxsip._sets.space import Space, data_precision
+from jaxsip._sets.reading import data_precision
+from jaxsip._sets.space import Space
 from jaxsip._solution import Certificate, Solution, Status
 from jaxsip._solvers import derivative, minimizer, pipeline
 from jaxsip._solvers.minimizer import Minimizer, Route

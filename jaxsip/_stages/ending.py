@@ -134,9 +134,10 @@ def _farther_on(problem: Problem, x: Array) -> tuple[Array, Array]:
     """
 
     def toward_the_sets(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        cuts = join([term.cuts(state[0]) for term in problem.terms], x)
+        point, _ = state
+        cuts = join([term.cuts(point) for term in problem.terms], x)
         normals, excess = cuts.deepest()
-        return state[0] - jnp.maximum(excess, 0) @ normals, largest([cuts.excess], x)
+        return point - jnp.maximum(excess, 0) @ normals, largest([cuts.excess], x)
 
     # The way from x0 has a part that is only the approach to the sets; this removes it.
     far = x + (x - problem.start) / _RECESSION_SLOPE
