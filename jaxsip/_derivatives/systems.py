@@ -22,7 +22,7 @@ leave of both equations. The size of that correction tells whether the result ca
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,8 @@ _ITERATIONS_PER_UNKNOWN = 20
 _MAX_ITERATIONS = 50_000
 # The solve with H aims at eps to this power. Refinement makes up for the rest.
 _HESSIAN_POWER = 0.85
+# That solve scales an entry by its diagonal, if the rest of its row adds less than this share.
+_COUPLING = 0.01
 # Refinement ends with a correction within the promised accuracy. If it has not after so many
 # rounds, the last may be this many times larger.
 _MAX_ROUNDS = 4
@@ -187,7 +189,8 @@ class System:
             x += self.hull.solve(fixed - self.equalities.apply(x))
             force -= self.equalities.pull(self.x, held)
         force -= self._hessian(x) + self._pull(forces)
-        step = self._inverse_hessian(self._along(force))
+        inverse_hessian = self._hessian_solver()
+        step = inverse_hessian(self._along(force))
         x += step
         scales = self._join(own.scales for own in self.slopes)
         noise = noise_of(x, self.context.data_precision)
@@ -198,7 +201,7 @@ class System:
         def descent(residual: Array) -> Descent:
             normal, kept = self._parts(scales * residual)
             pulled = self._along(self._pull(normal))
-            moved, yielding = self._inverse_hessian(pulled), self.steps * kept
+            moved, yielding = inverse_hessian(pulled), self.steps * kept
             energy, least = dots((normal, yielding), (blur * residual, residual))
             return Descent(Estimate(moved, normal, yielding), energy + dot(pulled, moved), least)
 
@@ -269,22 +272,31 @@ class System:
     def _hessian(self, vector: Array) -> Array:
         return sum(self._masked(own.bend(vector) for own in self.slopes), vector)
 
-    def _inverse_hessian(self, vector: Array) -> Array:
-        """Takes a vector that lies along the eliminated equalities."""
+    def _hessian_solver(self) -> Callable[[Array], Array]:
+        """Its vectors must lie along the eliminated equalities."""
         if all(term.linear for term in self.terms):
-            return vector
+            return lambda vector: vector
+        # Near the edge of a domain, an entry's own curvature can dwarf all the rest.
+        eps, pattern = epsilon(self.x), probe(self.x.size, self.x.dtype)
+        sums, mixed = lax.map(self._hessian, jnp.stack([jnp.ones_like(pattern), pattern]))
+        alone = jnp.abs(mixed - sums * pattern) < _COUPLING * sums * jnp.abs(pattern)
+        scales = lax.rsqrt(jnp.where(alone, sums, 1))
 
         def descent(residual: Array) -> Descent:
-            inside = self._along(residual)
-            bent = self._along(self._hessian(inside))
-            energy, square = dots((inside, bent), (residual, residual))
-            return Descent((inside, bent), energy, SLOPE_ROUNDINGS * epsilon(vector) * square)
+            inside = self._along(scales * residual)
+            bent = scales * self._along(self._hessian(inside))
+            energy, square = dots((residual, bent), (residual, residual))
+            return Descent((inside, bent), energy, SLOPE_ROUNDINGS * eps * square)
 
-        blank, tolerance = jnp.zeros_like(vector), epsilon(vector) ** _HESSIAN_POWER * norm(vector)
-        (found, _), _, done = least_squares(
-            descent, lambda pair: pair[1], vector, (blank, blank), tolerance, _limit(vector)
-        )
-        return jnp.where(done, found, jnp.nan)
+        def solve(vector: Array) -> Array:
+            blank, right = jnp.zeros_like(vector), scales * vector
+            tolerance = eps**_HESSIAN_POWER * norm(right)
+            (found, _), _, done = least_squares(
+                descent, lambda pair: pair[1], right, (blank, blank), tolerance, _limit(vector)
+            )
+            return jnp.where(done, found, jnp.nan)
+
+        return solve
 
 
 def _limit(unknowns: Array) -> int:
