@@ -31,7 +31,7 @@ from jax import Array, lax
 
 from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.slopes import SLOPE_ROUNDINGS, Slopes
-from jaxsip._linalg.arithmetic import dot, dots, epsilon, largest, norm, probe
+from jaxsip._linalg.arithmetic import dot, dots, epsilon, largest, norm, probe, quick_norm
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.set_term import is_lone
@@ -156,18 +156,17 @@ class System:
             # L, H and h are the identity.
             normal, kept = self._parts(force - gap)
             return Estimate(kept + gap, normal, fixed), jnp.array(True)
-        accuracy, size = (
-            Precision.of(force.dtype).accuracy,
-            norm(self._join([units * force, gap, fixed])),
-        )
+        accuracy = Precision.of(force.dtype).accuracy
+        size = quick_norm(self._join([units * force, gap, fixed]))
 
         def unfinished(state: _Refinement) -> Array:
             return (state.doubt > 1) & (state.rounds < _MAX_ROUNDS)
 
         def refine(state: _Refinement) -> _Refinement:
             after, done = self._improved(state, force, gap, fixed)
-            allowed = accuracy * (norm(units * after.x) + _LEAST_SHARE * size)
-            doubt = norm(units * (after.x - state.estimate.x)) / allowed
+            whole, change = units * after.x, units * (after.x - state.estimate.x)
+            length, moved = map(jnp.sqrt, dots((whole, whole), (change, change)))
+            doubt = moved / (accuracy * (length + _LEAST_SHARE * size))
             doubt = jnp.where(done, jnp.where(state.rounds == 0, jnp.inf, doubt), jnp.nan)
             new = _Refinement(after, doubt, state.rounds + 1, state.exact)
             again = state.exact & moving & ~unfinished(new) & ~(doubt <= _LENIENCE)
@@ -184,7 +183,7 @@ class System:
         self, state: _Refinement, force: Array, gap: Array, fixed: Array
     ) -> tuple[Estimate, Array]:
         """Meets the first equation, and then the second without giving that up."""
-        (x, forces, held), given, exact = state.estimate, norm(force), state.exact
+        (x, forces, held), given, exact = state.estimate, quick_norm(force), state.exact
         if self.hull is not None and self.equalities is not None:
             x += self.hull.solve(fixed - self.equalities.apply(x))
             force -= self.equalities.pull(self.x, held)
@@ -208,14 +207,14 @@ class System:
         def image(direction: Estimate) -> Array:
             return scales * self._parts(self._push(direction.x) + direction.rest)[0]
 
-        misfit = self._parts(self._push(x) - gap)[0] - self.steps * self._parts(forces)[1]
-        misfit, size = scales * misfit, norm(x) + norm(gap)
-        enough = jnp.where(state.rounds == 0, 0, epsilon(x) ** 0.5 * norm(misfit))
+        beyond, size = self._push(x) - gap, quick_norm(x) + quick_norm(gap)
+        misfit = scales * (beyond - self._parts(beyond + self.steps * forces)[1])
+        enough = jnp.where(state.rounds == 0, 0, epsilon(x) ** 0.5 * quick_norm(misfit))
         tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
         blank = Estimate(*map(jnp.zeros_like, (x, gap, gap)))
         change, left, done = least_squares(descent, image, misfit, blank, tolerance, _limit(gap))
         small = jnp.maximum(SLOPE_ROUNDINGS * noise * (size + given), enough)
-        done = (done & ~exact) | (norm(left) <= small)
+        done = (done & ~exact) | (quick_norm(left) <= small)
         if self.hull is not None and self.equalities is not None:
             force -= self._hessian(step - change.x) + self._pull(change.forces)
             held += self.hull.multipliers(force)

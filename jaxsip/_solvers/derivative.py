@@ -13,7 +13,7 @@ from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.costs import least_value
 from jaxsip._derivatives.deferred import deferred
 from jaxsip._derivatives.implicit import attach, newton_step
-from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, with_value
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, quick_norm, with_value
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.barrier_term import BarrierTerm
 from jaxsip._problem.kinds import ByKind
@@ -127,7 +127,7 @@ def _step(problem: Problem, x: Array, term: Term, dual: Array, saturated: Array)
     It is too long under heavy weights, or if it is only the noise of a far x0 beside a slack set.
     Under a cost it is too short if it holds only light entries.
     """
-    if problem.cost is None and not problem.terms.curved:
+    if term is problem.terms.equalities or (problem.cost is None and not problem.terms.curved):
         return 1
     lengths, eps = term.block_lengths(dual), epsilon(x)
     size = problem.strictness(x) * problem.moved_size(x) / LENIENCE
@@ -137,7 +137,7 @@ def _step(problem: Problem, x: Array, term: Term, dual: Array, saturated: Array)
         step = jnp.clip(problem.precision.accuracy * whole, 1, eps**-2)
         return step if term.caps is None else jnp.where(saturated, 1, step)
     faint = (lengths > 0) & (lengths < problem.tolerance(x))
-    nearness = jnp.clip(divide(norm(x), problem.moved_size(x), 1), eps**0.5, 1)
+    nearness = jnp.clip(divide(quick_norm(x), problem.moved_size(x), 1), eps**0.5, 1)
     return jnp.where(faint, nearness, 1 if term.entrywise else jnp.minimum(whole, 1))
 
 
