@@ -31,7 +31,16 @@ from jax import Array, lax
 
 from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.slopes import SLOPE_ROUNDINGS, Slopes
-from jaxsip._linalg.arithmetic import dot, dots, epsilon, largest, norm, probe, quick_norm
+from jaxsip._linalg.arithmetic import (
+    dot,
+    dots,
+    epsilon,
+    for_all_probes,
+    largest,
+    norm,
+    probe,
+    quick_norm,
+)
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._problem.kinds import ByKind, Duals, joined, split
 from jaxsip._problem.set_term import is_lone
@@ -136,16 +145,14 @@ class System:
         if self.context.system is not None or not self.terms.curved or is_lone(self.terms):
             return None
 
-        def untouched(variant: Array) -> Array:
-            pattern = functools.partial(probe, dtype=self.x.dtype, variant=variant)
+        def untouched(pattern: Callable[[int], Array]) -> Array:
             normal, step = self._parts(pattern(self.steps.size))[0], pattern(self.x.size)
             free = (self._pull(normal) == 0) & (self._hessian(step) == step)
             if self.equalities is None:
                 return free
             return free & (self.equalities.pull(self.x, pattern(self.equalities.size)) == 0)
 
-        # Among millions of entries, one pattern would cancel somewhere by chance.
-        return jnp.all(lax.map(untouched, jnp.arange(2)), axis=0)
+        return for_all_probes(untouched, self.x.dtype)
 
     def _solved(self, force: Array, gap: Array, fixed: Array, units: Any) -> tuple[Estimate, Array]:
         """Solves for s, t and the t of the eliminated equalities, and says if that succeeded.

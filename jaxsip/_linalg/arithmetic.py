@@ -95,6 +95,16 @@ def probe(size: int, dtype: Any, variant: Any = 0) -> Array:
     return jnp.sin(places**1.5 * 12.9898)
 
 
+def for_all_probes(holds: Callable[[Callable[[int], Array]], Array], dtype: Any) -> Array:
+    """Says where something `holds` of any vector. It is given a maker of probes, by their size."""
+
+    def tried(variant: Array) -> Array:
+        return holds(lambda size: probe(size, dtype, variant))
+
+    # Among millions of entries, one probe would cancel somewhere by chance.
+    return jnp.all(lax.map(tried, jnp.arange(2)), axis=0)
+
+
 def operator_norm(linear: Callable[[Array], Array], start: Array) -> Array:
     """Estimates the norm of a linear function from below, by power iterations from `start`."""
 

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, for_all_probes, norm
 from jaxsip._linalg.sparse import places_of
 from jaxsip._problem.tolerances import Precision
 from jaxsip._sets.parts import Tangents
@@ -219,9 +219,12 @@ class Term:
         """Gives its penalty to a missed block that x cannot move, as a solver need not have."""
         if not self.soft:
             return dual
-        values, slopes = jax.jvp(self.apply, (x,), (probe(x.size, x.dtype),))
-        whole = self.whole_penalties(values)
-        return jnp.where((self.block_lengths(slopes) == 0) & (whole != 0), whole, dual)
+
+        def unmoved(pattern: Callable[[int], Array]) -> Array:
+            return self.block_lengths(jax.jvp(self.apply, (x,), (pattern(x.size),))[1]) == 0
+
+        whole = self.whole_penalties(self.apply(x))
+        return jnp.where(for_all_probes(unmoved, x.dtype) & (whole != 0), whole, dual)
 
     def whole_penalties(self, values: Array) -> Array:
         """Returns the dual vector if all that is soft and missed is saturated."""

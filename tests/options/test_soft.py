@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxsip
 from jaxsip import At, Ball, Box, Each, Halfspaces, Polyhedron, Soft, Status, nearest_point
+from jaxsip._linalg.arithmetic import probe
 from tests import planted
 from tests.reference import (
     assert_differentiable,
@@ -178,3 +179,17 @@ def test_a_missed_row_of_zeros_has_its_penalty_and_learns(others):
     slope, multiplier = jax.jit(jax.grad(total, has_aux=True))(np.zeros(3, "float32"))
     assert_allclose(slope, [-10, -10, 0], atol=1e-4)
     assert_allclose(multiplier, 10, rtol=1e-5)
+
+
+def test_a_soft_row_that_binds_is_not_taken_for_a_row_of_zeros():
+    # A product with one fixed vector would make this row seem to be zero.
+    first, second, _ = np.asarray(probe(3, "float32"))
+    row = np.array([second, -first, 0], "float32")
+
+    def answer(start):
+        return nearest_point(start, [Soft(Halfspaces(row, 0.1), 100.0), Box(-9.0, 9.0)]).x
+
+    starts = 3 * row + np.random.default_rng(0).normal(0, 0.3, (64, 3)).astype("float32")
+    jacobians = jax.jit(jax.vmap(jax.jacobian(answer)))(starts)
+    along_row = np.eye(3) - np.outer(row, row) / (row @ row)
+    assert_allclose(jacobians, np.broadcast_to(along_row, jacobians.shape), atol=1e-4)
