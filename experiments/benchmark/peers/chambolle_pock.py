@@ -1,7 +1,7 @@
 """Chambolle and Pock's primal-dual method, as a jitted loop of a fixed length."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,11 @@ from experiments.benchmark.tuning import Contestant, Run, Setting
 _ITERATIONS = [round(20 * 1.15**step) for step in range(50)]
 # The product of the two step sizes, for maps of joint norm one.
 _STEP_PRODUCT = 0.95
+
+
+class _Levels(NamedTuple):
+    last: Array
+    next: Array
 
 
 def contestant(problem: Problem) -> Contestant:
@@ -55,5 +60,7 @@ def _threshold(sizes: Array, total: Array) -> Array:
     def level(kept: Array) -> Array:
         return (jnp.sum(sizes, where=kept) - total) / jnp.sum(kept, dtype=sizes.dtype)
 
-    start = jnp.array(-jnp.inf, sizes.dtype), level(sizes >= 0)
-    return lax.while_loop(lambda s: s[1] > s[0], lambda s: (s[1], level(sizes > s[1])), start)[0]
+    start = _Levels(jnp.array(-jnp.inf, sizes.dtype), level(sizes >= 0))
+    return lax.while_loop(
+        lambda s: s.next > s.last, lambda s: _Levels(s.next, level(sizes > s.next)), start
+    ).last

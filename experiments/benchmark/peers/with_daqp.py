@@ -1,6 +1,6 @@
 """DAQP, a dual active-set solver in C, called on one instance after another."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -14,6 +14,17 @@ _EQUALITY = 5
 _UNBOUNDED = -1e30
 # NumPy prepares this many instances at once, so that they are still in the cache for DAQP.
 _BLOCK = 128
+
+
+class _Program(NamedTuple):
+    """The arguments of a DAQP model's `setup` and `update`, in their order."""
+
+    hessian: np.ndarray
+    cost: np.ndarray
+    rows: np.ndarray
+    upper: np.ndarray
+    lower: np.ndarray
+    sense: np.ndarray
 
 
 def contestant(problem: Problem) -> Contestant:
@@ -74,7 +85,7 @@ def contestant(problem: Problem) -> Contestant:
 
 
 def for_programs(problem: Problem) -> Contestant:
-    def arguments(index: int) -> tuple[Any, ...]:
+    def arguments(index: int) -> _Program:
         form = standard_form(problem.workload, index)
         bounded = len(form["q"]) * np.isfinite([form["lb"], form["ub"]]).any()
         upper = np.minimum(np.append(form["ub"][:bounded], form["u"]), -_UNBOUNDED)
@@ -82,30 +93,33 @@ def for_programs(problem: Problem) -> Contestant:
         sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
         # A model that is kept takes an LP as a Hessian of zeros.
         hessian = np.zeros((len(form["q"]),) * 2) if form["P"] is None else form["P"]
-        return hessian, form["q"], np.ascontiguousarray(form["A"]), upper, lower, sense
+        return _Program(hessian, form["q"], np.ascontiguousarray(form["A"]), upper, lower, sense)
 
     instances = list(map(arguments, range(problem.batch)))
-    varies = [not np.array_equal(*pair) for pair in zip(instances[0], instances[-1], strict=True)]
-    linear, x0 = not instances[0][0].any(), problem.workload.x0
-    shared_lp = linear and not varies[2]
+    first, x0 = instances[0], problem.workload.x0
+    fields = zip(_Program._fields, first, instances[-1], strict=True)
+    varying = {name for name, one, other in fields if not np.array_equal(one, other)}
+    linear = not first.hessian.any()
+    shared_lp = linear and "rows" not in varying
     elimination = Elimination(problem.constraints, None) if shared_lp else None
 
     def build(setting: Setting, count: int) -> Run:
         if elimination and setting.options["eliminated"]:
-            return _eliminated(elimination, x0, setting, count, instances[0][1])
+            return _eliminated(elimination, x0, setting, count, first.cost)
         options = {name: setting.options[name] for name in ("eq_reduction", "eps_prox")}
         options["primal_tol"] = setting.effort
         model = daqp.Model()
         model.settings = options
-        model.setup(*(array.copy() for array in instances[0]))
+        model.setup(*(array.copy() for array in first))
         model.settings = options
-        passed = [*varies[:5], varies[5] or not setting.options["warm"]]
+        passed = varying if setting.options["warm"] else varying | {"sense"}
         changes = [
-            [a if p else None for a, p in zip(own, passed, strict=True)] for own in instances
+            [array if name in passed else None for name, array in own._asdict().items()]
+            for own in instances
         ]
 
         def run() -> Answer:
-            x, flags = np.empty((count, len(instances[0][1]))), np.empty(count, int)
+            x, flags = np.empty((count, len(first.cost))), np.empty(count, int)
             for index, change in enumerate(changes[:count]):
                 model.update(*change)
                 x[index], _, flags[index], _ = model.solve()
@@ -124,7 +138,7 @@ def for_programs(problem: Problem) -> Contestant:
         {"eliminated": False, "warm": warm, "eq_reduction": reduction, "eps_prox": weight}
         for weight in weights
         for warm in (False, True)
-        for reduction in ((-1, 1) if instances[0][5].any() else (-1,))
+        for reduction in ((-1, 1) if first.sense.any() else (-1,))
     ]
     efforts = [tolerance for tolerance in tolerances(1, 10) if tolerance <= problem.accuracy]
     return Contestant(build, "tolerance", efforts, problem.accuracy, variants, on_device=False)
