@@ -81,6 +81,12 @@ def test_a_chain_of_differences_behind_a_function_stiffens_as_one():
     )
 
 
+def test_a_penalty_from_the_edge_of_a_domain_does_not_stall_the_steps_inside():
+    solve = jax.jit(jaxsip.nearest_point)
+    for seed in (3, 5, 26, 81):
+        assert judged(solve, "geometric mean: simplex", seed, "float64") == Status.CONVERGED
+
+
 def scheduled(family):
     """Families with the same sets go to one worker, which compiles them once."""
     kind, _, sets = family.partition(": ")

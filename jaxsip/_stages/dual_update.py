@@ -160,8 +160,22 @@ def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Arra
     terms = problem.terms_at(x)
     duals = rescaled(function.terms, terms, hard.map(lambda y, rest: boost * y + rest, soft))
     return function._replace(
-        terms=terms, target=jnp.where(hopeless, x, function.target), duals=duals
+        terms=terms,
+        target=jnp.where(hopeless, x, function.target),
+        duals=duals,
+        penalties=terms.map(_carried_over, function.terms, function.penalties),
     )
+
+
+def _carried_over(new: Term, old: Term, penalties: Array) -> Array:
+    """Keeps a new scale from stiffening a function much more than an update could.
+
+    At the edge of its domain a function is so steep that it takes a huge penalty. Farther in, that
+    would leave only tiny steps along its level surface.
+    """
+    if new.linear:
+        return penalties
+    return jnp.minimum(_PENALTY_GROWTH * jnp.maximum(new.dual_from(old, penalties), 1), penalties)
 
 
 def recentred(problem: Problem, function: Lagrangian, x: Array) -> Lagrangian:
