@@ -50,5 +50,5 @@ def _project(slices: Slices, radius: Array, x: Array) -> Array:
     rows = slices.split(given.converted(x, slices.space)).reshape(
         slices.count, -1, 1 + given.complex
     )
-    projected = slices.join(project_groups(radius, rows).reshape(slices.count, -1))
-    return slices.space.converted(projected, given)
+    projected, _ = project_groups(radius, rows)
+    return slices.space.converted(slices.join(projected.reshape(slices.count, -1)), given)

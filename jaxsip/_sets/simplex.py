@@ -105,13 +105,16 @@ def _project_l1(center: Array, radius: Array, x: Array) -> Array:
 
 def _project_moduli(space: Space, center: Array, radius: Array, x: Array) -> Array:
     offset = space.converted(x - center, space.all_paired())
-    change = project_groups(radius, offset.reshape(1, -1, 2)).ravel() - offset
-    return x + space.all_paired().converted(change, space)
+    shrunk, outside = project_groups(radius, offset.reshape(1, -1, 2))
+    return jnp.where(outside, center + space.all_paired().converted(shrunk.ravel(), space), x)
 
 
-def project_groups(radius: Array, groups: Array) -> Array:
-    """Projects so that the norms of each groups[:, k, :] sum to at most `radius`."""
+def project_groups(radius: Array, groups: Array) -> tuple[Array, Array]:
+    """Projects so that the norms of each groups[:, k, :] sum to at most `radius`.
+
+    It also says whether they reached that before.
+    """
     norms = root(jnp.sum(groups**2, axis=(0, 2)))
     outside = jnp.sum(norms) >= radius
     shares = divide(project_simplex(jnp.where(outside, radius, 0), norms), norms)
-    return jnp.where(outside, shares[None, :, None] * groups, groups)
+    return jnp.where(outside, shares[None, :, None] * groups, groups), outside

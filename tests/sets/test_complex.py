@@ -62,6 +62,15 @@ def test_a_direct_projection_and_its_derivative(name):
     assert_allclose(change, (exact(z + 1e-5 * way) - exact(z - 1e-5 * way)) / 2e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("far", [1e4, 1e9])
+def test_a_far_start_keeps_the_digits_of_the_1_norm_ball(far):
+    center = np.array([0.1j, 0.3, -0.2])
+    x0 = (far * np.array([3 + 4j, 1j, -2])).astype("complex64")
+    found = nearest_point(x0, jaxsip.L1Ball(center, 1.0)).check().x
+    assert_allclose(found[0], center[0] + 0.6 + 0.8j, atol=1e-5)
+    assert (found[1:] == center[1:].astype("complex64")).all()
+
+
 @pytest.mark.parametrize(
     "given",
     [Box(0, 1), jaxsip.Simplex(), jaxsip.Halfspaces(A.real, 0), At(lambda z: z[:2], Box(0, 1))],
