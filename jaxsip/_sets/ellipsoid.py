@@ -46,14 +46,25 @@ class Ellipsoid(ConvexSet):
         center = space.spread(self.center, "Ellipsoid: center")
         form = space.cast(self.Q)
         form = (form + form.T) / 2
-        values, vectors = graded_spectrum(lax.stop_gradient(form))
+        known = lax.stop_gradient(form)
+        values, vectors = graded_spectrum(known)
         # Rounding each entry of Q moves an eigenvalue by a share of the entries that it rests on.
-        support = (units(lax.stop_gradient(form)) @ jnp.abs(vectors)) ** 2
+        support = (units(known) @ jnp.abs(vectors)) ** 2
         rounding = max(_INDEFINITE_ROUNDINGS * epsilon(form), 2 * data_precision(self.Q))
         indefinite = jnp.any(values < -rounding * support)
-        shape = _Shape(center, form, Spectrum(jnp.maximum(values, 0), vectors))
+        values = jnp.where(_are_null(known, vectors), 0, jnp.maximum(values, 0))
+        shape = _Shape(center, form, Spectrum(values, vectors))
         part = Projected(Partial(_project, shape), space.size, tangents=Partial(_tangents, shape))
         return [part, Flaws(invalid=indefinite | not_finite(center, form))]
+
+
+def _are_null(form: Array, vectors: Array) -> Array:
+    """Says along which eigenvectors Q is only rounding, which would close a cylinder far out.
+
+    Rayleigh quotients tell, since their error is far smaller than that of the eigenvalues.
+    """
+    quotients = jnp.sum(vectors * (form @ vectors), axis=0)
+    return quotients <= len(form) ** 0.5 * epsilon(form) * (jnp.diagonal(form) @ vectors**2)
 
 
 class _Shape(NamedTuple):

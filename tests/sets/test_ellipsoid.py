@@ -30,3 +30,19 @@ def test_a_singular_float32_form_is_valid_and_a_graded_indefinite_one_is_not():
     assert_solved(nearest_point(x0, slab), x0 - along * (along @ x0 - 1) / (along @ along))
     saddle = np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1e20]], "float32")
     assert nearest_point(x0, Ellipsoid(0.0, saddle)).status == Status.INVALID_INPUT
+
+
+@pytest.mark.parametrize(("dtype", "far"), [("float32", 1e4), ("float64", 1e9)])
+def test_rounding_does_not_close_a_cylinder_far_along_its_axis(dtype, far):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        across = np.linalg.qr(rng.standard_normal((5, 2)))[0]
+        x0 = far * rng.standard_normal(5)
+        radial = across @ (x0 @ across)
+        answer = x0 - radial + radial / np.linalg.norm(radial)
+        cylinder, x0 = Ellipsoid(0.0, across @ across.T), x0.astype(dtype)
+        assert_allclose(cylinder.project(x0), answer, atol=ACCURACY[dtype] * far)
+        found = nearest_point(x0, cylinder)
+        assert found.status in (Status.CONVERGED, Status.STALLED)
+        if found.converged:
+            assert_allclose(found.x, answer, atol=ACCURACY[dtype] * far)
