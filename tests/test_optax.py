@@ -75,6 +75,12 @@ def test_free_leaves_pass_through_and_separate_leaves_are_separate_problems():
     assert sum(leaf.size for leaf in jax.tree.leaves(state.solution.check().memory)) < 20
 
 
+def test_an_update_whose_norm_overflows_does_not_send_the_parameters_to_the_center():
+    params = jnp.float32([0.5, 0.25])
+    reached, state = stepped(jaxsip.constrain(Ball(0, 1)), params, 1e21 * params)
+    assert (reached.tolist(), state.status) == ([0.5, 0.25], Status.INVALID_INPUT)
+
+
 def test_an_empty_set_is_reported():
     reached, state = stepped(jaxsip.constrain(Ball(0, -1)), jnp.ones(2), jnp.ones(2))
     assert (reached.tolist(), state.status) == ([1, 1], Status.INFEASIBLE)

@@ -51,6 +51,8 @@ def _project(center: Array, radius: Array, x: Array) -> Array:
     distance = norm(offset)
     outside = distance >= radius
     shrink = divide(jnp.where(outside, radius, 0), distance)
+    # A distance that overflows would otherwise pass the center off as the answer.
+    shrink = jnp.where(jnp.isinf(distance), jnp.nan, shrink)
     return jnp.where(outside, center + shrink * offset, x)
 
 

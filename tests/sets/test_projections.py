@@ -173,6 +173,16 @@ def test_projection(name, dtype):
 
 
 @pytest.mark.parametrize("name", TABLE)
+def test_a_far_point_projects_as_in_float64_unless_its_squares_overflow(name):
+    convex_set, shape, _, _ = TABLE[name]
+    for scale in (1e6, 1e15, 1e21, 1e30):
+        x = (scale * np.random.default_rng(3).standard_normal(shape)).astype("float32")
+        found, exact = convex_set.project(x), convex_set.project(x.astype(float))
+        if scale**2 < float(np.finfo("float32").max) or np.isfinite(found).all():
+            assert_allclose(found, exact, atol=1e-4 * max(1, np.abs(exact).max()))
+
+
+@pytest.mark.parametrize("name", TABLE)
 def test_derivative_is_finite_at_the_origin_and_on_the_boundary(name):
     convex_set, shape, _, _ = TABLE[name]
     gradient = jax.jit(jax.grad(lambda x, s: jnp.sum(jnp.sin(s.project(x))), (0, 1)))
