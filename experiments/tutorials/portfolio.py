@@ -1,6 +1,6 @@
 """Finds the portfolio of highest mean return under limits on risk and on each holding.
 
-Optax climbs the mean return, and `jaxsip.constrain` keeps every update within the limits.
+The return is a linear cost and the limit on risk an ellipsoid, so each portfolio is one solve.
 """
 
 import argparse
@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 import jaxsip
@@ -40,22 +39,14 @@ def read_returns(path: Path) -> np.ndarray:
 
 @jax.jit
 def best_weights(mean: Array, covariance: Array, volatility: Array) -> tuple[Array, Array]:
-    """Returns the weights, and the status of the last projection."""
+    """Returns the weights, and the status of their solve."""
     sets = [
         jaxsip.Simplex(),
         jaxsip.Box(0.0, CONCENTRATION / len(mean)),
         jaxsip.Ellipsoid(0.0, covariance / volatility**2),
     ]
-    optimizer = optax.chain(optax.sgd(0.1 / jnp.linalg.norm(mean)), jaxsip.constrain(sets))
-
-    def step(_: int, carry: Any) -> Any:
-        weights, state = carry
-        updates, state = optimizer.update(-mean, state, weights)
-        return optax.apply_updates(weights, updates), state
-
-    weights = jnp.full_like(mean, 1 / len(mean))
-    weights, state = jax.lax.fori_loop(0, 300, step, (weights, optimizer.init(weights)))
-    return weights, state[-1].status
+    best = jaxsip.minimize(jaxsip.Linear(-mean), jnp.full_like(mean, 1 / len(mean)), sets)
+    return best.x, best.status
 
 
 def main() -> None:
