@@ -36,6 +36,13 @@ class Corrected(NamedTuple):
     corrections: list[Array]
 
 
+class _Chunk(NamedTuple):
+    state: Any
+    x: Array
+    gap: Array
+    steps: Array
+
+
 def alternating_method(sets: list[Projection], x0: Array) -> Method:
     return Method(x0, functools.partial(sweep, sets), lambda _, x: (x, _violation(sets, x)))
 
@@ -87,19 +94,17 @@ def iterate(method: Callable[[Array], Method], x0: Array, tolerance: Any, period
         following = step(state)
         return following, *check(state, following)
 
-    def body(carry: tuple[Any, Array, Array, Array]) -> tuple[Any, Array, Array, Array]:
-        state, _, _, steps = carry
-        state, x, gap = mapping.each(advance, (x0, state))
-        return state, x, gap, steps + period
+    def body(chunk: _Chunk) -> _Chunk:
+        state, x, gap = mapping.each(advance, (x0, chunk.state))
+        return _Chunk(state, x, gap, chunk.steps + period)
 
-    def unfinished(carry: tuple[Any, Array, Array, Array]) -> Array:
-        _, _, gap, steps = carry
-        return jnp.any(gap > tolerance) & (steps < _MAX_STEPS)
+    def unfinished(chunk: _Chunk) -> Array:
+        return jnp.any(chunk.gap > tolerance) & (chunk.steps < _MAX_STEPS)
 
     state = jax.vmap(lambda start: method(start).start)(x0)
-    carry = state, x0, jnp.full(len(x0), jnp.inf, x0.dtype), jnp.array(0)
-    _, x, gap, _ = lax.while_loop(unfinished, body, carry)
-    return Answer(x, gap <= tolerance)
+    first = _Chunk(state, x0, jnp.full(len(x0), jnp.inf, x0.dtype), jnp.array(0))
+    last = lax.while_loop(unfinished, body, first)
+    return Answer(last.x, last.gap <= tolerance)
 
 
 def alternating(problem: Problem) -> Contestant:
