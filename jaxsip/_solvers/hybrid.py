@@ -10,15 +10,15 @@ from jaxsip._stages.stage import Stage
 
 @dataclasses.dataclass(frozen=True)
 class Hybrid(Solver):
-    """The default of `nearest_point`: a fast stage, then a sure one for what that leaves.
+    """The default of `nearest_point`, which picks a method by the kinds and sizes of sets.
 
-    The fast stage alternates a Dykstra sweep with the QP on its cuts. The sure stage is an
-    active-set method for polyhedra and a Newton method otherwise; it also proves emptiness. Most
-    polyhedra go straight to it.
+    Most polyhedra go straight to an active-set method. Other sets alternate a Dykstra sweep with
+    the QP on its cuts. Where that stops making progress, a fallback finishes the solve or proves
+    emptiness: the active-set method for polyhedra, and Newton's method otherwise.
 
     Attributes:
-        fallback: Whether the sure stage is there. Without it a solve compiles sooner, and ends as
-            `STALLED` where the sets do not meet or the fast stage is too slow.
+        fallback: Whether to have one. Without it a solve compiles sooner, and ends as `STALLED`
+            where it would have been needed.
     """
 
     fallback: bool = True

@@ -4,7 +4,7 @@ With M the cost's Hessian plus a ridge, a round projects x - length inv(M) gradi
 from the last round's multipliers. Without a ridge the first round is the answer, and later ones
 refine it. Where the cost is flat, the length grows as the last step's curvature allows (Barzilai
 and Borwein), so a linear program ends after a few rounds too. A singular Hessian's first round has
-a wide ridge, which keeps the way to its constraints tame.
+a wide ridge, which keeps its start near the constraints.
 """
 
 from typing import NamedTuple
