@@ -126,20 +126,17 @@ def _secular_root(values: Array, coordinates: Array) -> Array:
     """Solves 1 / gauge(t) = 1, a concave and nearly linear equation, by Newton's method."""
     scaled = jnp.sqrt(values) * coordinates
 
-    def length_and_shares(vector: Array) -> tuple[Array, Array]:
-        # Squares of mixed units would overflow.
-        peak = jnp.max(jnp.abs(vector))
-        squares = divide(vector, peak) ** 2
-        return peak * root(jnp.sum(squares)), divide(squares, jnp.sum(squares))
-
     def advance(state: _Search) -> _Search:
         multiplier, moving, count = state
         factor = 1 / (1 + multiplier * values)
-        gauge, shares = length_and_shares(scaled * factor)
+        # Squares of mixed units would overflow.
+        peak = jnp.max(jnp.abs(scaled * factor))
+        squares = divide(scaled * factor, peak) ** 2
+        gauge, shares = peak * root(jnp.sum(squares)), divide(squares, jnp.sum(squares))
         step = jnp.where(moving, jnp.maximum(divide(gauge - 1, dot(shares, values * factor)), 0), 0)
         moving = step > epsilon(values) ** _LAST_STEP_POWER * (multiplier + step)
         return _Search(multiplier + step, moving & (count < _MAX_SECULAR_STEPS), count + 1)
 
-    total, _ = length_and_shares(scaled)
-    start = _Search(jnp.zeros_like(total), total > 1, jnp.zeros_like(total, jnp.int32))
+    # From inside, the first step is zero and ends the search.
+    start = _Search(jnp.zeros((), values.dtype), jnp.array(True), jnp.int32(0))
     return in_blocks(lambda state: state.moving, advance, start).multiplier
