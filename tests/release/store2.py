@@ -15,8 +15,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import equinox
-import flax.serialization
 import jax
 import numpy as np
 import optax
@@ -91,6 +89,17 @@ def solution_with_a_trend(x0, sets, options):
     return jaxsip.nearest_point(x0, sets, warm_start=nearby, **options).check()
 
 
+def store_state(directory, state):
+    """Saves a checkpoint in each of four formats."""
+    import equinox
+    import flax.serialization
+
+    (directory / "state.pickle").write_bytes(pickle.dumps(state))
+    np.savez(directory / "state_leaves.npz", *jax.tree.leaves(state))
+    (directory / "state.msgpack").write_bytes(flax.serialization.to_bytes(state))
+    equinox.tree_serialise_leaves(directory / "state.eqx", state)
+
+
 def main(directory):
     jax.config.update("jax_enable_x64", True)
     apart = [jaxsip.Ball(0.0, 1.0), jaxsip.Halfspaces(-np.eye(2), -1.0)]
@@ -101,13 +110,10 @@ def main(directory):
         "solvers": solvers(),
         "solutions": {name: solution_with_a_trend(*parts) for name, parts in problems().items()},
         "empty": jaxsip.find_point([3.0, 1.0], apart, history=True, max_steps=40),
-        "state": state,
     }
     for name, value in stored.items():
         (directory / f"{name}.pickle").write_bytes(pickle.dumps(value))
-    np.savez(directory / "state_leaves.npz", *jax.tree.leaves(state))
-    (directory / "state.msgpack").write_bytes(flax.serialization.to_bytes(state))
-    equinox.tree_serialise_leaves(directory / "state.eqx", state)
+    store_state(directory, state)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsip
+from experiments import compilation, growth, layer, sweep
 from experiments.benchmark import __main__ as benchmark
 
 OPTIONS = "x0, sets, solver=None, *, rtol=None, atol=None, max_steps=None, history=False"
@@ -53,9 +54,16 @@ SECOND = FIRST | {
     "PowerCone": "alpha",
     "GroupL1Ball": "radius, axis=-1",
 }
+THIRD = SECOND | {
+    "minimize": "cost, x0, sets, *, rtol=None, atol=None, max_steps=None, warm_start=None, "
+    "multipliers=False, smoothing=None",
+    "Linear": "q",
+    "Quadratic": "Q, q=0.0",
+    "LeastSquares": "A, b",
+}
 
 
-@pytest.mark.parametrize(("name", "arguments"), sorted(FIRST.items() | SECOND.items()))
+@pytest.mark.parametrize(("name", "arguments"), sorted(FIRST.items() | THIRD.items()))
 def test_a_signature_only_gains_optional_arguments_at_its_end(name, arguments):
     released = list(inspect.signature(eval(f"lambda {arguments}: 0")).parameters.values())
     now = list(inspect.signature(getattr(jaxsip, name)).parameters.values())
@@ -71,11 +79,13 @@ def test_a_solution_can_be_built_and_edited_by_its_released_fields():
     assert jaxsip.ConstrainState(found.status, found)._fields == ("status", "solution")
     priced = jaxsip.Solution(*(getattr(found, name) for name in names), (np.ones(2),))
     assert priced.multipliers[0].tolist() == [1, 1]
+    assert jaxsip.Solution(*(getattr(found, name) for name in names), None, 2.5).cost == 2.5
 
 
 def test_statuses_keep_their_numbers_and_records_their_fields():
     names = ["CONVERGED", "INFEASIBLE", "DIVERGED", "STALLED", "MAX_STEPS", "INVALID_INPUT"]
-    assert [jaxsip.Status[name] for name in names] == list(range(6))
+    names += ["UNBOUNDED"]
+    assert [jaxsip.Status[name] for name in names] == list(range(7))
     assert issubclass(jaxsip.SolveError, RuntimeError)
     certificate = jaxsip.nearest_point([3.0, 4.0], jaxsip.Box(0.0, 1.0)).certificate
     fields = [field.name for field in dataclasses.fields(certificate)]
@@ -98,11 +108,11 @@ def test_sets_show_their_arguments_as_attributes():
     assert_allclose(doubled.project([6.0, 8.0]), [3, 4])
 
 
-@pytest.mark.parametrize("name", [name for name in SECOND if name[0].isupper()])
+@pytest.mark.parametrize("name", [name for name in THIRD if name[0].isupper()])
 def test_each_argument_of_a_class_is_an_attribute(name):
     special = {"set": jaxsip.Simplex(), "fn": jnp.minimum, "where": jnp.ravel, "axis": 1}
     special |= {"stacked": True, "fallback": False, "window": 3, "selection": "cyclic"}
-    names = inspect.signature(eval(f"lambda {SECOND[name]}: 0")).parameters.keys() - {"params"}
+    names = inspect.signature(eval(f"lambda {THIRD[name]}: 0")).parameters.keys() - {"params"}
     given = {key: special.get(key, 0.125 * (1 + place)) for place, key in enumerate(sorted(names))}
     built = getattr(jaxsip, name)(**given)
     assert {key: getattr(built, key) for key in given} == given
@@ -139,3 +149,35 @@ def test_the_benchmark_takes_the_flags_and_names_of_version_2():
     without_a_row = {"lens-thin", "polyhedron"}
     assert {case.workload for case in cases} >= set(workloads.split()) - without_a_row
     assert len(benchmark.parse(["--quick"])[1]) == 1
+
+
+def test_the_benchmark_takes_the_names_of_version_3():
+    flags = "--job minimize scan --workload quadruped svm cvar safety"
+    _, cases = benchmark.parse(flags.split())
+    rows = {("minimize", name) for name in ("quadruped", "svm", "cvar")} | {("scan", "safety")}
+    assert {(case.job, case.workload) for case in cases} == rows
+
+
+def test_the_other_commands_take_the_names_of_version_3():
+    steps = "polyhedron curved smooth kinked ball lp qp"
+    assert {*compilation.SETS, *compilation.COSTS} >= set(steps.split())
+    assert set(layer.CONTESTANTS) >= {"jaxsip", "qpax", "moreau"}
+    assert set(growth.CASES) >= {
+        "balls, find_point",
+        "safety instances",
+        "halfspaces",
+        "control steps",
+        "balls, nearest_point",
+        "pixels, in float32",
+        "dimensions",
+        "LP variables",
+    }
+    points = {str(point) for axis in sweep.AXES.values() for point in axis.values()}
+    assert points >= {"8x16x0", "120x240x0", "40x10x0", "40x600x0", "80x4x2", "80x4x60"}
+
+
+def test_costs_are_pytrees_and_add_in_a_list():
+    costs = [jaxsip.Quadratic([1.0, 0.5], -1.0), jaxsip.Linear([0.5, 0.0])]
+    doubled = jax.tree.map(lambda leaf: 2 * leaf, costs)
+    found = jaxsip.minimize(doubled, [0.0, 0.0], jaxsip.Box(0.0, 1.0), multipliers=True).check()
+    assert_allclose([*found.x, found.cost, *found.multipliers[0]], [0.5, 1, -1.75, 0, 1], atol=1e-9)
