@@ -21,15 +21,29 @@ def epsilon(like: Any) -> float:
     return float(jnp.finfo(jnp.result_type(like)).eps)
 
 
+def vanishes(values: Any) -> Array:
+    """Says where values are negative, zero or subnormal, so that they have no finite inverse.
+
+    A CPU flushes subnormal numbers to zero, but a GPU keeps them. A test for zero is therefore no
+    guard for a division, or for the derivative of a root.
+    """
+    return values < jnp.finfo(jnp.result_type(values, float)).tiny
+
+
+def flushed(values: Array) -> Array:
+    """Replaces subnormal numbers by zero on every device."""
+    return jnp.where(vanishes(jnp.abs(values)), 0, values)
+
+
 def divide(top: Any, bottom: Array, otherwise: Any = 0.0) -> Array:
-    """Returns top / bottom where bottom is positive or NaN, else `otherwise`."""
-    absent = bottom <= 0
+    """Returns top / bottom, or `otherwise` where the bottom `vanishes`."""
+    absent = vanishes(bottom)
     return jnp.where(absent, otherwise, top / jnp.where(absent, 1, bottom))
 
 
 def root(square: Array) -> Array:
-    """Returns the square root, with value and derivative zero at and below zero."""
-    zero = square <= 0
+    """Returns the square root, with value and derivative zero where the square `vanishes`."""
+    zero = vanishes(square)
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
 

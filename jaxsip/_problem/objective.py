@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, flushed, largest
 from jaxsip._linalg.sparse import (
     Matrix,
     Sparse,
@@ -80,6 +80,11 @@ class Objective:
         parts: Any = self.linear, self.matrix, self.rows, self.targets
         return Objective(*finite_entries(parts)), not_finite(*parts)
 
+    def frozen(self) -> "Objective":
+        """Returns the cost without derivatives or subnormal entries, which no weight can lift."""
+        parts = lax.stop_gradient((self.linear, self.matrix, self.rows, self.targets))
+        return Objective(*jax.tree.map(flushed, parts))
+
     def value(self, x: Array) -> Array:
         total = dot(self.linear + self._product(x) / 2, x)
         if self.rows is not None:
@@ -111,7 +116,7 @@ class Objective:
         total = jnp.zeros_like(self.linear) if self.matrix is None else diagonal_of(self.matrix)
         if self.rows is not None:
             total += column_sums(mapped(jnp.square, self.rows))
-        return self.weight * jnp.maximum(total, 0)
+        return self.weight * flushed(jnp.maximum(total, 0))
 
     def force_sizes(self, x: Array) -> Array:
         """Returns the size of what is summed for each entry of the gradient."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.arithmetic import epsilon, vanishes
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, not_finite
 from jaxsip._sets.reading import BATCH_HINT, as_array
@@ -150,7 +150,8 @@ def _shrink_jvp(summed: bool, primals: Any, tangents: Any) -> tuple[Array, Array
         if summed:
             kept = project_simplex(known_cap, values)
             known_cap = values[0] - kept[0]
-        known_cap = jnp.where(values[0] > 0, jnp.maximum(known_cap, epsilon(values) * values[0]), 1)
+        known_cap = jnp.maximum(known_cap, epsilon(values) * values[0])
+        known_cap = jnp.where(vanishes(known_cap), 1, known_cap)
 
         def above(cap: Array) -> Array:
             return positive_part(root - cap * identity, Spectrum(values - known_cap, right.T))

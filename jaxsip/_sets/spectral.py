@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.arithmetic import epsilon, vanishes
 from jaxsip._linalg.graded import eigh
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.rules import LastingJvp
@@ -88,7 +88,7 @@ def _sylvester(matrix: Array, known: Spectrum, right: Array) -> Array:
     values, vectors = lax.stop_gradient(known)
     sums = values[:, None] + values[None]
     # Below this size a sum is a kink: dividing by it would only magnify rounding.
-    resolved = sums > 4 * epsilon(matrix) * jnp.max(values)
+    resolved = ~vanishes(sums - 4 * epsilon(matrix) * jnp.max(values))
     weights = jnp.where(resolved, 1 / jnp.where(resolved, sums, 1), 0)
 
     def solve(_: Any, right: Array) -> Array:

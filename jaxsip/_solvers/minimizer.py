@@ -120,7 +120,7 @@ def factorised(
     cost: Objective, terms: ByKind[Term], route: Route, rounding: float
 ) -> tuple[Objective, Array]:
     """Returns the cost ready for the route, without derivatives, and whether it is indefinite."""
-    cost = lax.stop_gradient(cost)
+    cost = cost.frozen()
     if not cost.curved:
         return cost, jnp.array(False)
     if route in (Route.PROXIMAL, Route.NEWTON_DENSE):
