@@ -279,10 +279,15 @@ def _step_within(before: Array, change: Array, after: Array, *bounds: Array) -> 
     least, most = bounds
     if stored != after.dtype:
         # The sum will be rounded to a half, so aim for one that lies within the bounds.
-        near = after.astype(stored)
-        after = _nudged(near, near, least, most).astype(after.dtype)
-    step = (after - before.astype(after.dtype)).astype(kind)
-    return _nudged(step, (before + step).astype(stored), least, most)
+        near = _rounded(after, stored)
+        after = _rounded(_nudged(near, near, least, most), stored).astype(after.dtype)
+    step = _rounded(after - before.astype(after.dtype), kind)
+    return _rounded(_nudged(step, _rounded(before + step, stored), least, most), kind)
+
+
+def _rounded(value: Array, dtype: Any) -> Array:
+    """Rounds to a dtype. Without the barrier a GPU would skip a cast that a later one undoes."""
+    return lax.optimization_barrier(value.astype(dtype))
 
 
 def _nudged(value: Array, outcome: Array, least: Array, most: Array) -> Array:
