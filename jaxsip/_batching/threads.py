@@ -1,6 +1,7 @@
 """Feeds a batch to one device from host threads, for calls outside any transformation."""
 
 import dataclasses
+import functools
 import sys
 import threading
 from collections import deque
@@ -59,7 +60,11 @@ def in_threads(
         """Runs groups of instances, each a slice or an array of indices."""
 
         def inputs(group: Any) -> list[Any]:
-            return padded([array[group] for array in sources], length)
+            if isinstance(group, slice):
+                return padded([array[group] for array in sources], length)
+            # Padded first, so that a device compiles one gather for groups of every size.
+            (places,) = padded([group], length)
+            return [array[places] for array in sources]
 
         # Compiled here, under the caller's settings, which other threads would not see.
         with jax.default_device(device):
@@ -85,7 +90,8 @@ def in_threads(
         length = min(size, _RARE_GROUP) if on_cpu else size
         again = dataclasses.replace(chunked, size=length)
         attempt(again, _groups(unfinished, length, threads), length)
-    return store.arrays(holder_of(own + shared))
+    with jax.default_device(device):
+        return store.arrays(holder_of(own + shared))
 
 
 def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarray]:
@@ -145,19 +151,37 @@ class _HostStore:
 
 
 class _DeviceStore:
+    """Collects results on their device, with programs that do not depend on which ran twice."""
+
     def __init__(self, count: int) -> None:
-        self.places = np.arange(count)
-        self.filled = 0
-        self.blocks: list[list[Array]] = []
+        self.count = count
+        self.blocks: dict[int, list[Array]] = {}
+        self.repeated: list[tuple[np.ndarray, list[Array]]] = []
 
     def put(self, group: Any, count: int, results: list[Array]) -> None:
-        self.blocks.append(results)
-        self.places[group] = self.filled + np.arange(count)
-        self.filled += len(results[0])
+        if isinstance(group, slice):
+            self.blocks[group.start] = results
+        else:
+            # The padding gets a place past the end, which drops it.
+            places = np.pad(group, (0, len(results[0]) - count), constant_values=self.count)
+            self.repeated.append((places, results))
 
     def arrays(self, device: Any) -> list[Array]:
-        joined = [jnp.concatenate(parts)[self.places] for parts in zip(*self.blocks, strict=True)]
-        return jax.device_put(joined, device)
+        outputs = _joined([self.blocks[start] for start in sorted(self.blocks)], self.count)
+        for places, results in self.repeated:
+            outputs = _replaced(outputs, places, results)
+        return jax.device_put(outputs, device)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(blocks: list[list[Array]], count: int) -> list[Array]:
+    return [jnp.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
+
+
+@jax.jit
+def _replaced(outputs: list[Array], places: Any, results: list[Array]) -> list[Array]:
+    pairs = zip(outputs, results, strict=True)
+    return [output.at[places].set(result, mode="drop") for output, result in pairs]
 
 
 def _show(done: int, count: int) -> None:
