@@ -20,6 +20,7 @@ from jaxsip._batching.threads import in_threads
 from jaxsip._sets.reading import from_table, is_numbers
 from jaxsip._solvers.base import require_count
 from jaxsip._tracing.instances import has_tracer, transformed
+from jaxsip._tracing.platforms import tracing_for
 from jaxsip._tracing.staging import Staged, stage
 
 
@@ -80,7 +81,8 @@ def batch(
         # These transfers are ours, and are meant.
         with jax.transfer_guard("allow"):
             traced = transformed(own)
-            staged = _traced(instance, own, traced)
+            cpu = _platform(mesh_of(devices, own), own) == "cpu"
+            staged = _traced(instance, own, traced, cpu)
             if staged is not None:
                 outputs = jax.tree.leaves(staged.program.outputs)
                 results = map(_typed_as, in_chunks(staged, own, traced), outputs)
@@ -106,13 +108,13 @@ def _of_one_instance(
     return instance, own
 
 
-def _traced(instance: Callable[..., Any], own: list[Any], traced: bool) -> Staged | None:
+def _traced(instance: Callable[..., Any], own: list[Any], traced: bool, cpu: bool) -> Staged | None:
     """Traces one instance, or returns None for a call that only `jax.vmap` gets right."""
     if plain.for_inputs(own):
         return None
     try:
         examples = [_example(array) for array in own]
-        with as_one_device():
+        with as_one_device(), tracing_for(cpu):
             staged = stage(instance, *examples, compiled_at_once=not traced)
     except Exception:
         # Under `jax.vmap` what is computed from shared values stays concrete, and a function may

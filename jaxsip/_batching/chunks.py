@@ -14,7 +14,7 @@ from jaxsip._tracing.caches import cached
 from jaxsip._tracing.hoist import Hoisted
 from jaxsip._tracing.lapack import with_guards
 from jaxsip._tracing.mapping import map_rows
-from jaxsip._tracing.memory import bytes_of, largest_state
+from jaxsip._tracing.memory import bytes_of, largest_state, workspace
 from jaxsip._tracing.program import Program
 
 # On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
@@ -23,10 +23,11 @@ _CPU_CHUNK_BYTES = 128 << 10
 _CPU_CHUNK_RANGE = (16, 128)
 # The state of an instance's largest loop may be this many times larger.
 _STATE_FACTOR = 12
-# An accelerator wants as many instances at once as its memory takes. An instance's workspace is up
-# to so many times its inputs, its outputs and the state of its largest loop.
-_ACCELERATOR_WORKSPACE = 2 << 30
-_WORKSPACE_FACTOR = 12
+# An accelerator wants as many instances at once as its memory takes. This is a chunk's workspace if
+# no operations are fused. XLA's compiler for GPUs needs from two fifths of that to all of it.
+_ACCELERATOR_WORKSPACE = 3 << 30
+# That workspace is read from a chunk so long that shared values hardly count.
+_TRIAL_CHUNK = 1024
 # No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
 _LARGEST_CHUNK_BYTES = 64 << 20
 # Instances that are asked what is typical of the batch.
@@ -61,12 +62,12 @@ class Chunked:
         return bytes_of(self.program.shared)
 
     def default_size(self, platform: str) -> int:
-        each, state = self.bytes_per_instance, _largest_state(self.program, platform == "cpu")
+        each = self.bytes_per_instance
         if platform != "cpu":
-            return max(_ACCELERATOR_WORKSPACE // (_WORKSPACE_FACTOR * (each + state)), 1)
+            return max(_ACCELERATOR_WORKSPACE // (each + _workspace(self.program)), 1)
         # Outputs beyond the size of the inputs, such as a certificate, are only written once.
         inputs = bytes_of(self.program.inputs)
-        busy = max(min(each, 2 * inputs), state // _STATE_FACTOR, 1)
+        busy = max(min(each, 2 * inputs), _largest_state(self.program) // _STATE_FACTOR, 1)
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
         shared = max(self.shared_bytes, _largest_prepared(self.program))
         size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // busy, *_CPU_CHUNK_RANGE))
@@ -90,8 +91,17 @@ def _hoisted(program: Program, skips_rare: bool) -> Hoisted:
 
 
 @cached(128)
-def _largest_state(program: Program, skips_rare: bool) -> int:
-    return max(map(largest_state, _hoisted(program, skips_rare).own), default=0)
+def _largest_state(program: Program) -> int:
+    return max(map(largest_state, _hoisted(program, True).own), default=0)
+
+
+@cached(128)
+def _workspace(program: Program) -> int:
+    """Returns one instance's share of the workspace of a chunk, without the fallback."""
+    halves = _hoisted(program, True)
+    own = [jax.ShapeDtypeStruct((_TRIAL_CHUNK, *kind.shape), kind.dtype) for kind in program.inputs]
+    chunk = jax.make_jaxpr(jax.vmap(halves.finish, (None, 0)))(halves.handed_over, own)
+    return workspace(chunk.jaxpr) // _TRIAL_CHUNK
 
 
 @cached(128)

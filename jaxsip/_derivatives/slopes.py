@@ -12,7 +12,7 @@ from jaxsip._linalg.arithmetic import divide, epsilon
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import Term
 from jaxsip._tracing.instances import any_instance
-from jaxsip._tracing.waits import either
+from jaxsip._tracing.loops import if_light
 
 # The derivative of a projection is off by up to this many roundings.
 SLOPE_ROUNDINGS = 16
@@ -73,8 +73,6 @@ class Slopes(NamedTuple):
 
         def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
             needed = any_instance(~ignored)
-            return jax.jit(
-                lambda v: either(needed, lambda: product(v), lambda: jnp.zeros_like(like))
-            )
+            return jax.jit(lambda v: if_light(needed, lambda: product(v), jnp.zeros_like(like)))
 
         return cls(parts, scales, blur, *map(unless_ignored, (push, pull, bend), (dual, x, x)))

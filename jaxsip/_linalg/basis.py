@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._tracing.instances import on_cpu
-from jaxsip._tracing.kernel import get, put, reduced, repeated
-from jaxsip._tracing.waits import either
+from jaxsip._tracing.kernel import either, get, put, reduced, repeated
+from jaxsip._tracing.platforms import on_cpu
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import in_whole_blocks, weighted_sum
-from jaxsip._tracing.instances import on_cpu, one_at_a_time
+from jaxsip._tracing.instances import one_at_a_time
 from jaxsip._tracing.kernel import get, in_one_kernel, put, repeated
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.rules import LastingJvp
@@ -17,7 +17,8 @@ from jaxsip._tracing.rules import LastingJvp
 # Rounding may leave a Hessian barely definite, so its diagonal grows by this many roundings.
 _SHIFT_ROUNDINGS = 10
 # Up to this size a loop of our own inverts the factor. LAPACK would wake its threads for each
-# instance, which makes `humanoid` ten times slower.
+# instance, which makes `humanoid` ten times slower. On a GPU, a call to cuSOLVER would keep the
+# loops around it out of a CUDA graph.
 _LOOPED_SIZE = 300
 
 
@@ -36,7 +37,7 @@ def solve_factorised(factor: Array, right: Array) -> Array:
 @LastingJvp
 def factor_and_inverse(matrix: Array) -> tuple[Array, Array]:
     """Returns L and its inverse, for a symmetric matrix L L', or NaN if that is not definite."""
-    if not on_cpu() or len(matrix) > _LOOPED_SIZE:
+    if len(matrix) > _LOOPED_SIZE:
         return _by_library(matrix)
     both = _looped((), matrix)
     return jnp.triu(both, 1).T + jnp.diag(1 / jnp.diagonal(both)), jnp.tril(both)

@@ -10,9 +10,8 @@ from jaxsip._linalg import queue
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.basis import Basis, in_whole_blocks
 from jaxsip._tracing.instances import one_at_a_time
-from jaxsip._tracing.kernel import get, in_one_kernel, total
+from jaxsip._tracing.kernel import either, get, in_one_kernel, total
 from jaxsip._tracing.loops import in_blocks
-from jaxsip._tracing.waits import either
 
 # A pivot within this many roundings of zero, times the root of the row count, is zero.
 _RANK_ROUNDINGS = 16

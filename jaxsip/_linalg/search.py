@@ -8,8 +8,12 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide
 from jaxsip._tracing.instances import select
+from jaxsip._tracing.loops import in_blocks
 
 T = TypeVar("T")
+
+# An accelerator takes this many trials between two tests. A trial is costly, and few are needed.
+_TRIALS_AT_ONCE = 2
 
 
 class _Bracket(NamedTuple):
@@ -29,7 +33,6 @@ def shortened(
     start: T,
     level: tuple[float, float],
     most: int,
-    loop: Callable[..., Any],
 ) -> T:
     """Finds where a convex function is nearly level along a step, unless it falls all the way.
 
@@ -39,8 +42,10 @@ def shortened(
         start: What to keep if no trial is better.
         level: The slope may fall, and rise, by these shares of the first.
         most: The most trials.
-        loop: Works as `lax.while_loop`, and may take more turns than asked.
     """
+
+    def searching(bracket: _Bracket) -> Array:
+        return ~bracket.done & (bracket.trials < most)
 
     def narrow(bracket: _Bracket) -> _Bracket:
         slope, kept = trial(bracket.length)
@@ -56,11 +61,11 @@ def shortened(
         secant = divide(-low_slope, high_slope - low_slope)
         secant = jnp.clip(jnp.where(jnp.isfinite(secant), secant, 0), 1e-3, 0.9)
         length = low + jnp.where(bracket.trials % 2 == 0, secant, 0.5) * (high - low)
-        best = select(~bracket.done & (short | done), kept, bracket.best)
+        best = select(searching(bracket) & (short | done), kept, bracket.best)
         return _Bracket(
             low, high, low_slope, high_slope, length, best, bracket.done | done, bracket.trials + 1
         )
 
     one = jnp.ones_like(first)
     bracket = _Bracket(0 * one, one, first, first, one, start, ~(first < 0), jnp.int32(0))
-    return loop(lambda b: ~b.done & (b.trials < most), narrow, bracket).best
+    return in_blocks(searching, narrow, bracket, _TRIALS_AT_ONCE).best

@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxsip._linalg.arithmetic import divide
 from jaxsip._tracing.loops import in_blocks
-from jaxsip._tracing.waits import head_start
+
+# From a good guess the level is found and confirmed within this many passes.
+_PASSES = 4
 
 
 class _Pass(NamedTuple):
@@ -35,5 +37,4 @@ def level(
         return _Pass(found, found, jnp.abs(found - last) > share * jnp.abs(found))
 
     first = _Pass(guess, ends[0], jnp.array(True))
-    first = head_start(2, improve, first) if share else first
-    return in_blocks(lambda state: state.running, improve, first).level
+    return in_blocks(lambda state: state.running, improve, first, _PASSES).level

@@ -26,10 +26,10 @@ from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis
 from jaxsip._qp.constraints import Rows
 from jaxsip._qp.pool import Limits, Normals, Pool
-from jaxsip._tracing.instances import on_cpu, select
-from jaxsip._tracing.kernel import get, in_one_kernel, put, reduced, scattered, total
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.kernel import either, get, in_one_kernel, put, reduced, scattered, total
 from jaxsip._tracing.loops import in_blocks
-from jaxsip._tracing.waits import either
+from jaxsip._tracing.platforms import on_cpu
 
 # Violations are chased down to this many roundings of the point. Next to a thin wedge or along a
 # chain, a small one would leave it far from the answer.

@@ -19,7 +19,6 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, quickly
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._tracing.loops import in_blocks
-from jaxsip._tracing.waits import head_start
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross. That
@@ -27,8 +26,6 @@ from jaxsip._tracing.waits import head_start
 _BEND_FROM = 17
 # A direction whose curvature is within this many roundings of zero is a ray.
 _FLAT_ROUNDINGS = 4
-# Most QPs on cuts end within this many iterations, which an accelerator takes without a test.
-_HEAD_START = 16
 
 
 class Excess(NamedTuple):
@@ -189,5 +186,5 @@ def solve_dual(
         blank, excess, slope, square, blank, blank if bend else None, zero, zero,
         square > tolerance**2, jnp.array(False), jnp.int32(0),
     )  # fmt: skip
-    state = in_blocks(lambda state: state.running, iterate, head_start(_HEAD_START, iterate, state))
+    state = in_blocks(lambda state: state.running, iterate, state)
     return DualSolution(state.change, state.iterations, state.inconsistent)

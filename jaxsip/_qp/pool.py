@@ -11,8 +11,7 @@ from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.basis import Basis, combination, weighted_sum
 from jaxsip._linalg.sparse import Matrix, dense
 from jaxsip._qp.constraints import Bounds, Rows
-from jaxsip._tracing.kernel import get, reduced
-from jaxsip._tracing.waits import either
+from jaxsip._tracing.kernel import either, get, reduced
 
 # Cancellation has spoilt what is left of a unit normal when its square is below eps to this power.
 _CANCELLED_POWER = 0.2

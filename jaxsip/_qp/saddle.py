@@ -28,9 +28,10 @@ from jaxsip._linalg.arithmetic import epsilon, norm
 from jaxsip._linalg.ordering import TooMuchFill, eliminate, updates
 from jaxsip._linalg.schedule import schedule
 from jaxsip._linalg.sparse import Indices, Sparse, mapped, stacked
-from jaxsip._tracing.instances import on_cpu
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.loops import in_blocks
+from jaxsip._tracing.platforms import for_each_platform, on_cpu
 from jaxsip._tracing.products import exact_products
-from jaxsip._tracing.waits import in_pairs
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
@@ -47,6 +48,8 @@ _LEAST_SOFTNESS = 4
 _REFINED_POWER = 0.8
 _SLOWEST_RATE = 0.95
 _MAX_REFINEMENTS = 200
+# An accelerator takes this many between two tests, which is the least that are ever needed.
+_REFINEMENTS_AT_ONCE = 2
 
 
 class FillError(ValueError):
@@ -200,9 +203,10 @@ class Saddle(NamedTuple):
             misfit = jnp.where(held, gap - values_of(self.matrix, state.step), 0)
             step, change = self.solve(imbalance, misfit)
             change = jnp.where(held, change, 0)
-            return _Refinement(
+            after = _Refinement(
                 state.step + step, state.change + change, norm(step), state.last, state.rounds + 1
             )
+            return select(unfinished(state), after, state)
 
         def unfinished(state: _Refinement) -> Array:
             shrinking = (state.rounds < 2) | (state.last < _SLOWEST_RATE * state.before)
@@ -213,7 +217,7 @@ class Saddle(NamedTuple):
         state = _Refinement(
             jnp.zeros_like(force), jnp.zeros_like(gap), endless, endless, jnp.int32(0)
         )
-        state = in_pairs(unfinished, iterate, state)
+        state = in_blocks(unfinished, iterate, state, _REFINEMENTS_AT_ONCE)
         return state.step, state.change, state.last
 
 
@@ -234,8 +238,11 @@ def solve_exactly(
         with exact_products():
             return _solve_exactly(*args)
 
-    # A CPU's factorisation is fast only for one instance at a time.
-    return (sequential_vmap(exact) if on_cpu() else exact)(matrix, held, force, gap)
+    def fitted(*args: Any) -> tuple[Array, Array, Array]:
+        # A CPU's factorisation is fast only for one instance at a time.
+        return (sequential_vmap(exact) if on_cpu() else exact)(*args)
+
+    return for_each_platform(fitted, matrix, held, force, gap)
 
 
 @jax.jit

@@ -3,18 +3,19 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.search import shortened
 from jaxsip._qp.gradient import DualSolution, solve_dual
 from jaxsip._qp.linear import Linear
 from jaxsip._qp.system import Point, System
-from jaxsip._tracing.instances import any_instance, on_cpu
-from jaxsip._tracing.waits import head_start, in_pairs
+from jaxsip._tracing.loops import in_blocks
 
 # Newton steps on which bounds are active, for one projection. Five are typical from cold.
 _MAX_BOX_STEPS = 30
+# An accelerator takes this many between two tests, since a warm start needs one or two.
+_BOX_STEPS_AT_ONCE = 2
 _MAX_SEARCH_STEPS = 12
 # A clipped entry keeps up to this share of its freedom in the model, so that a wrong guess of
 # the active bounds cannot make the rows inconsistent.
@@ -150,7 +151,7 @@ def _with_box(
         return _BoxState(point, dual, running, state.steps + 1)
 
     state = _BoxState(point, dual, error(point) > tolerance, jnp.int32(1))
-    state = in_pairs(lambda s: any_instance(s.running), newton, head_start(2, newton, state))
+    state = in_blocks(lambda state: state.running, newton, state, _BOX_STEPS_AT_ONCE)
     return state.point, state.dual
 
 
@@ -166,11 +167,6 @@ def _search(system: System, point: Point, change: Array, move: Array, rise: Arra
         of_norms = jnp.where(change[system.norms] == 0, 0, of_norms)
         return -rise - dot(move, step - point.step) - dot(change[system.norms], of_norms), length
 
-    def loop(running: Any, body: Any, state: Any) -> Any:
-        if on_cpu():
-            return lax.while_loop(lambda state: any_instance(running(state)), body, state)
-        return head_start(_MAX_SEARCH_STEPS, body, state)
-
     # Where rounding leaves no rise to go by, the step is taken whole.
     start = jnp.where(rise > 0, jnp.zeros_like(rise), 1)
-    return shortened(trial, -rise, start, (1, 0.5), _MAX_SEARCH_STEPS, loop)
+    return shortened(trial, -rise, start, (1, 0.5), _MAX_SEARCH_STEPS)

@@ -16,7 +16,6 @@ from jaxsip._linalg.search import shortened
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
-from jaxsip._tracing.waits import in_pairs
 
 _MAX_SEARCH_STEPS = 40
 # A step ends where the slope is this share of the first.
@@ -204,4 +203,4 @@ def line_search(function: Lagrangian, point: Point, direction: Array) -> Point:
         return dot(reached.gradient, direction), reached
 
     first = dot(point.gradient, direction)
-    return shortened(trial, first, point, (_LEVEL, _LEVEL), _MAX_SEARCH_STEPS, in_pairs)
+    return shortened(trial, first, point, (_LEVEL, _LEVEL), _MAX_SEARCH_STEPS)

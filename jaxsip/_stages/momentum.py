@@ -21,8 +21,8 @@ from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
 from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._tracing.loops import if_light
 from jaxsip._tracing.records import record
-from jaxsip._tracing.waits import either
 
 # A step is this many turns. The last looks at the misfit, and at whether the momentum is uphill.
 _TURNS = 10
@@ -125,9 +125,7 @@ def _turn(problem: Problem, length: Array, index: Array, turn: _Turn) -> _Turn:
         estimate = residuals.combined(problem, turn.x, [misfits], dot(forces, misfits))
         return jnp.where(jnp.asarray(sum(slopes)) < 0, 0, turn.since_restart + 1), estimate
 
-    count, estimate = either(
-        index == _TURNS - 1, look, lambda: (turn.since_restart + 1, turn.estimate)
-    )
+    count, estimate = if_light(index == _TURNS - 1, look, (turn.since_restart + 1, turn.estimate))
     ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), turn.duals)
     x = problem.clipped(_unclipped(problem, ahead))
     return _Turn(x, duals, ahead, terms.like(thresholds), count, estimate)

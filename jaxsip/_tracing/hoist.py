@@ -57,6 +57,7 @@ class Hoisted:
         self._stopped: set[int] = set()
         self._depends: list[_Depends] = []
         self._constants: dict[int, Any] = {}
+        self._kinds: dict[int, Any] = {}
         self._operations: list[_Operation] = []
         self._shared_inputs = [self._slot(_Depends.SHARED) for _ in range(shared)]
         own = [*jaxpr.constvars, *jaxpr.invars][shared:]
@@ -104,6 +105,11 @@ class Hoisted:
         """The types of what `prepare` computes for `finish`."""
         made = (zip(op.outputs, op.eqn.outvars, strict=True) for op in self._first)
         return [var.aval for pairs in made for slot, var in pairs if slot in self._handed_over]
+
+    @property
+    def handed_over(self) -> list[Any]:
+        """The types of all that `prepare` returns, which may include some of its inputs."""
+        return [self._kinds[slot] for slot in self._handed_over]
 
     def common(self, prepared: Sequence[Any]) -> list[Any]:
         """Returns the outputs that do not vary, and None for the others."""
@@ -165,6 +171,7 @@ class Hoisted:
                 if name == "stop_gradient":
                     self._stopped.update(results)
             slots.update(zip(eqn.outvars, results, strict=True))
+        self._kinds.update((slot, var.aval) for var, slot in slots.items())
         return read(jaxpr.outvars)
 
     def _needed(self, wanted: Sequence[int], without: _Depends | None) -> list[_Operation]:

@@ -66,14 +66,6 @@ def jaxsip_typical(flags: Array) -> Array:
     return _majority(flags)
 
 
-def on_cpu() -> bool:
-    """Says whether to trace for a CPU, where tracing for every kind of device would be too slow.
-
-    Either program runs on any device, though slowly on the other kind.
-    """
-    return jax.default_backend() == "cpu"
-
-
 def transformed(tree: Any) -> bool:
     """Says whether work on these arrays would be traced rather than run."""
     # Under `jit` even concrete inputs give traced results, which a new array reveals.

@@ -19,7 +19,8 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
-from jaxsip._tracing.instances import on_cpu
+from jaxsip._tracing.instances import select
+from jaxsip._tracing.platforms import FOR_EACH_PLATFORM, for_each_platform, on_cpu
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.program import operations
 from jaxsip._tracing.rules import SEALED
@@ -32,9 +33,10 @@ _PLAIN = frozenset([
     "concatenate", "cond", "convert_element_type", "copy", "cummax", "cummin", "custom_jvp_call",
     "custom_vmap_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "gather", "ge", "gt",
     "integer_pow", "iota", "is_finite", "jit", "le", "lt", "max", "min", "mul", "ne", "neg", "not",
-    "optimization_barrier", "or", "pad", "reduce", "reshape", "rev", "rsqrt", "scan", "select_n",
-    "shift_right_arithmetic", "sign", "slice", "split", "sqrt", "square", "squeeze", "stack",
-    "stop_gradient", "sub", "transpose", "unstack", "while", MARK, SEALED,
+    "optimization_barrier", "or", "pad", "platform_index", "reduce", "reshape", "rev", "rsqrt",
+    "scan", "select_n", "shift_right_arithmetic", "sign", "slice", "split", "sqrt", "square",
+    "squeeze", "stack", "stop_gradient", "sub", "transpose", "unstack", "while",
+    FOR_EACH_PLATFORM, MARK, SEALED,
 ])  # fmt: skip
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 # From this many entries XLA hands a reduction to a library, which a marked call cannot reach.
@@ -53,7 +55,7 @@ def in_one_kernel(fn: Callable[..., tuple[Any, T]]) -> Callable[..., T]:
     def call(scratch: Any, *args: Any) -> T:
         return (_in_turn(jitted) if on_cpu() else jitted)(scratch, *args)[1]
 
-    return call
+    return functools.partial(for_each_platform, call)
 
 
 def _in_turn(jitted: Any) -> Callable[..., Any]:
@@ -75,7 +77,7 @@ def _in_turn(jitted: Any) -> Callable[..., Any]:
                 return jitted(scratch, *jax.tree.unflatten(tree, mine))
 
             own = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
-            return lax.scan(instance, scratch, own, size)
+            return lax.scan(instance, scratch, own)
 
         scratch, results = _in_turn(jax.jit(each))(scratch, *leaves)
         shared, own = jax.tree.map(lambda _: False, scratch), jax.tree.map(lambda _: True, results)
@@ -134,6 +136,11 @@ def repeated(count: Any, body: Callable[[Array, T], T], state: T) -> T:
     return lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), body, state)
 
 
+def either(flag: Array, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    """`lax.cond` within a kernel. An accelerator takes both branches rather than wait to choose."""
+    return lax.cond(flag, chosen, other) if on_cpu() else select(flag, chosen(), other())
+
+
 def scattered(vector: Array, places: Array, values: Array, count: Array) -> Array:
     """Sets vector[places] = values for the first `count` places, leaving out negative ones."""
     used = (places >= 0) & (lax.iota(np.int32, len(places)) < count)
@@ -150,8 +157,6 @@ def reduced(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> Sequence[A
     XLA keeps such a reduction one vectorised loop, where it splits that of a single vector.
     """
     joins, vectors = zip(*pairs, strict=True)
-    if not on_cpu():
-        return [plainly(join, vector) for join, vector in pairs]
     starts = [_neutral(join, vector.dtype) for join, vector in pairs]
     return lax.reduce(list(vectors), starts, functools.partial(_joined, joins), (0,))
 
@@ -159,7 +164,7 @@ def reduced(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> Sequence[A
 def total(join: Callable[[Array, Array], Array], vector: Array) -> Array:
     """Reduces one vector, as the pair of its halves."""
     half = len(vector) // 2
-    if not on_cpu() or half < 2:
+    if half < 2:
         return plainly(join, vector)
     found = join(*reduced((join, vector[:half]), (join, vector[half : 2 * half])))
     return join(found, vector[-1]) if len(vector) % 2 else found

@@ -1,14 +1,18 @@
-"""Makes a CPU call LAPACK on one matrix at a time.
+"""Limits how many matrices go into one call to LAPACK or to cuSOLVER.
 
 Given a stack of matrices, jaxlib 0.10 shares them among its threads and waits. Two such calls side
 by side can each hold a thread that the other waits for, and then neither returns.
 
-So each call is wrapped in a primitive that lowers to a loop over the stack on a CPU, and to the
-call itself elsewhere. A transformation of the wrapper is that of the call, guarded again. So the
-guard holds under any `vmap` or derivative that comes later.
+On a GPU, eigenvalues and singular values need scratch memory far larger than a small or thin
+matrix, and cuSOLVER counts it in a 32-bit integer.
+
+So each call is wrapped in a primitive. On a CPU that lowers to a loop over the matrices, and on a
+GPU to a loop over as many as fit. A transformation of the wrapper is that of the call, guarded
+again. So the guard holds under any `vmap` or derivative that comes later.
 """
 
 import functools
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -30,6 +34,13 @@ _RANKS = {
     "householder_product": 2, "lu": 2, "ormqr": 2, "qr": 2, "schur": 2, "svd": 2,
     "triangular_solve": 2, "tridiagonal": 2, "tridiagonal_solve": 1,
 }  # fmt: skip
+# cuSOLVER's Jacobi methods pad a small matrix to a square of this side, and its SVD returns a
+# square U even for a thin matrix. A matrix needs less than two squares of its longer side.
+_JACOBI_CALLS = ("eigh", "svd")
+_JACOBI_SIDE = 32
+_JACOBI_SQUARES = 2
+# The scratch memory for one such call, which is a quarter of a default chunk's workspace.
+_JACOBI_BYTES = 512 << 20
 
 _in_turn_p = Primitive("jaxsip_in_turn")
 _in_turn_p.multiple_results = True
@@ -102,9 +113,17 @@ def _parameter(name: str, value: Any) -> Any:
         return guarded(value)
     if isinstance(value, linear_util.WrappedFun):
         # A derivative rule is not traced until it is needed. It then computes, or returns a jaxpr.
-        rule, names = guarded(value.call_wrapped), value.debug_info
-        return linear_util.wrap_init(lambda *args: with_guards(rule(*args)), debug_info=names)
+        rule = _at_this_precision(guarded(value.call_wrapped))
+        return linear_util.wrap_init(
+            lambda *args: with_guards(rule(*args)), debug_info=value.debug_info
+        )
     return with_guards(value)
+
+
+def _at_this_precision(rule: Callable[..., T]) -> Callable[..., T]:
+    """A backward rule is traced after its caller has returned, and must keep its exact products."""
+    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return rule if precision is None else jax.default_matmul_precision(precision)(rule)
 
 
 def _plain(*operands: Any, call: Primitive, options: Any) -> list[Any]:
@@ -119,6 +138,23 @@ def _looped(*operands: Any, call: Primitive, options: Any) -> list[Any]:
         return _plain(*operands, call=call, options=options)
 
     return without_explicit_axes(run, operands)
+
+
+def _in_slices(*operands: Any, call: Primitive, options: Any) -> list[Any]:
+    plain, matrices = functools.partial(_plain, call=call, options=options), operands[0]
+    if call.name not in _JACOBI_CALLS or any(map(jax.export.is_symbolic_dim, matrices.shape)):
+        return plain(*operands)
+    stack, shape = matrices.shape[:-2], matrices.shape[-2:]
+    each = _JACOBI_SQUARES * max(*shape, _JACOBI_SIDE) ** 2 * matrices.dtype.itemsize
+    most = max(_JACOBI_BYTES // each, 1)
+    if math.prod(stack) <= most:
+        return plain(matrices)
+
+    def run(matrices: Any) -> list[Any]:
+        results = lax.map(plain, matrices.reshape(-1, *shape), batch_size=most)
+        return [result.reshape(*stack, *result.shape[1:]) for result in results]
+
+    return without_explicit_axes(run, matrices)
 
 
 def _types(*operands: Any, call: Primitive, options: Any) -> list[Any]:
@@ -161,3 +197,4 @@ ad.primitive_jvps[_in_turn_p] = _jvp
 ad.primitive_transposes[_in_turn_p] = _transpose
 mlir.register_lowering(_in_turn_p, mlir.lower_fun(_plain))
 mlir.register_lowering(_in_turn_p, mlir.lower_fun(_looped), platform="cpu")
+mlir.register_lowering(_in_turn_p, mlir.lower_fun(_in_slices), platform="cuda")

@@ -12,13 +12,12 @@ def bytes_of(kinds: Iterable[Any]) -> int:
 
 
 def largest_state(eqn: JaxprEqn) -> int:
-    """Returns the most bytes that an operation or a loop within it returns.
-
-    What has a batching rule of its own takes care of its own workspace.
-    """
-    inner = () if eqn.primitive.name == "custom_vmap_call" else jaxprs_in_params(eqn.params)
+    """Returns the most bytes that an operation or a loop within it returns."""
     nested = (
-        e for body in inner for e in body.eqns if e.primitive.name in ("while", "cond", "jit")
+        e
+        for body in _bodies(eqn)
+        for e in body.eqns
+        if e.primitive.name in ("while", "cond", "jit")
     )
     return max([bytes_of(var.aval for var in eqn.outvars), *map(largest_state, nested)])
 
@@ -31,7 +30,14 @@ def workspace(jaxpr: Jaxpr) -> int:
     for eqn in reversed(jaxpr.eqns):
         read = {var for var in eqn.invars if isinstance(var, Var)} - live - given
         held += bytes_of(var.aval for var in read)
-        peak = max(peak, held + max(map(workspace, jaxprs_in_params(eqn.params)), default=0))
-        held -= bytes_of(var.aval for var in eqn.outvars if var in live)
+        results = bytes_of(var.aval for var in eqn.outvars if var in live)
+        held -= results
+        # The workspace of a call or a loop has room for its results.
+        peak = max(peak, held + max([results, *map(workspace, _bodies(eqn))]))
         live |= read
     return peak
+
+
+def _bodies(eqn: JaxprEqn) -> Iterable[Jaxpr]:
+    """What has a batching rule of its own limits its own workspace, so it is not looked into."""
+    return () if eqn.primitive.name == "custom_vmap_call" else jaxprs_in_params(eqn.params)

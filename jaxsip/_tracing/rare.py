@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxsip._tracing.instances import any_instance, on_cpu
+from jaxsip._tracing.instances import any_instance
 from jaxsip._tracing.memory import workspace
+from jaxsip._tracing.platforms import for_each_platform, on_cpu
 from jaxsip._tracing.products import exact_products
 
 T = TypeVar("T")
@@ -79,4 +80,4 @@ def where_needed(fn: Callable[[Any, T, Array], T]) -> Callable[[Any, T, Array], 
         state, _ = lax.while_loop(lambda c: any_instance(jnp.any(c[1])), run_group, (state, needed))
         return state, jax.tree.map(lambda _: True, state)
 
-    return wrapped
+    return functools.partial(for_each_platform, wrapped)

@@ -11,7 +11,6 @@ import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from jaxsip._tracing.instances import on_cpu
 from jaxsip._tracing.kernel import MARK, fits, marked
 from jaxsip._tracing.program import jvp_rule, operations
 
@@ -26,7 +25,7 @@ def as_a_whole(fn: Callable[..., T], *args: Any) -> T:
     """Returns fn(*args), as one kernel if it holds one already and nothing that none may hold."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     eqns = list(operations(closed.jaxpr))
-    suits = on_cpu() and any(eqn.primitive.name == MARK for eqn in eqns) and all(map(fits, eqns))
+    suits = any(eqn.primitive.name == MARK for eqn in eqns) and all(map(fits, eqns))
     results = (_whole_p.bind if suits else _plain)(*jax.tree.leaves(args), jaxpr=closed)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

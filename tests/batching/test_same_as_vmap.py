@@ -202,6 +202,25 @@ def test_a_serialised_export_with_a_symbolic_batch_returns_a_solution():
     assert_allclose(found.history.x[:, 0], POINTS)
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_a_solve_on_rows_and_its_gradient_export_with_a_symbolic_batch(platform):
+    def loss(x):
+        sets = [jaxsip.Halfspaces(np.eye(3)[:2], 0.25), jaxsip.Box(0.0, 1.0)]
+        return jaxsip.nearest_point(x, sets).x.sum()
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), float)
+    # The check that is turned off would keep this CPU from running the GPU's program.
+    exported = jax.export.export(
+        jax.jit(batch(jax.value_and_grad(loss))),
+        platforms=[platform],
+        disabled_checks=[jax.export.DisabledSafetyCheck.platform()],
+    )(shape)
+    total, gradient = exported.call(POINTS)
+    clipped = np.clip(POINTS, 0, [0.25, 0.25, 1])
+    assert_allclose(total, clipped.sum(axis=1), atol=1e-12)
+    assert_allclose(gradient, clipped == POINTS, atol=1e-12)
+
+
 def test_second_derivatives_of_a_solve():
     def first(height, radius):
         sets = jaxsip.Ball(0.0, radius)

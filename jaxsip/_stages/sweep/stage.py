@@ -30,8 +30,8 @@ from jaxsip._stages.sweep.state import (
     together,
 )
 from jaxsip._tracing.instances import any_instance, select
+from jaxsip._tracing.loops import if_light
 from jaxsip._tracing.records import record
-from jaxsip._tracing.waits import either
 
 # Steps without progress before the fallback takes over.
 _PATIENCE = 20
@@ -90,7 +90,7 @@ class Sweep(Stage):
                 least,
             )
 
-        residual = either(any_instance(near), at_own_scales, lambda: least)
+        residual = if_light(any_instance(near), at_own_scales, least)
         # On the way into a thin wedge the residual stays level while the stiffness grows.
         stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
         patience = work.patience.after(residual / stiffness)

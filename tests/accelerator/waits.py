@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxsip._tracing.platforms import FOR_EACH_PLATFORM
 from jaxsip._tracing.program import operations, perform
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_CALLS[FOR_EACH_PLATFORM] = "jaxpr"
 
 
 def with_waits(fn, *args):

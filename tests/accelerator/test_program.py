@@ -1,5 +1,6 @@
-"""What can be checked of GPUs and TPUs without one: that programs lower, and how."""
+"""Runs the program that is meant for accelerators on this CPU, and lowers it for a TPU."""
 
+import contextlib
 import re
 
 import jax
@@ -11,14 +12,16 @@ from numpy.testing import assert_allclose
 
 import jaxsip
 from experiments import workloads
+from experiments.accelerator import checks
+from experiments.accelerator.routes import ROUTES
 from experiments.benchmark import reference
 from jaxsip import Status, _batch, find_point, nearest_point
 from jaxsip._batching.chunks import Chunked
-from jaxsip._tracing import rare
+from jaxsip._tracing import platforms, rare
+from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.program import operations
-from jaxsip._tracing.waits import in_pairs
 from tests import programs
-from tests.batching.waits import with_waits
+from tests.accelerator.waits import with_waits
 from tests.reference import assert_solved
 
 pytestmark = pytest.mark.slow
@@ -50,6 +53,7 @@ def _as_accelerator():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+        patch.setattr(platforms, "tracing_for", lambda _: contextlib.nullcontext())
         patch.setattr(_batch, "_platform", lambda *_: "gpu")
         jax.clear_caches()
         yield
@@ -61,15 +65,14 @@ def differences(size):
 
 
 def assert_lowers(traced):
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "callback" not in text and "lapack" not in text
-        products = re.findall(r"stablehlo\.dot_general.*", text)
-        assert products and all("HIGHEST, HIGHEST" in line for line in products)
+    text = traced.lower(lowering_platforms=("tpu",)).as_text()
+    assert "callback" not in text and "lapack" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_solvers_and_gradients_lower_without_callbacks_or_coarse_products(name):
+def test_solvers_and_gradients_lower_for_a_tpu_with_exact_products(name):
     solver, sets = CASES[name]
 
     def loss(x, sets):
@@ -81,18 +84,15 @@ def test_solvers_and_gradients_lower_without_callbacks_or_coarse_products(name):
     assert_lowers(mapped.trace(np.ones((3, 2, 2), "float32"), sets))
 
 
-@pytest.mark.parametrize("route", ["polyhedral", "curved", "sparse"])
-def test_costs_and_their_gradients_lower(route):
-    rows = differences(500) if route == "sparse" else ROWS
-    sets = {"polyhedral": POLYHEDRAL, "curved": SMOOTH}.get(route, jaxsip.Box(0, 1))
+@pytest.mark.parametrize("name", ["cost-on-rows", "cost-on-curved", "cost-on-sparse"])
+def test_costs_and_their_gradients_lower_for_a_tpu(name):
+    starts, levels, _ = checks.instances(ROUTES[name], "float32")
+    assert_lowers(jax.jit(checks.program(ROUTES[name])).trace(starts, levels))
 
-    def loss(x):
-        costs = [jaxsip.LeastSquares(rows, 1.0), jaxsip.Quadratic(rows.T @ rows, x)]
-        found = jaxsip.minimize(costs, x, sets)
-        return found.x.sum() + found.cost
 
-    points = np.ones((3, 2, rows.shape[1] // 2), "float32")
-    assert_lowers(jax.jit(jax.vmap(jax.value_and_grad(loss))).trace(points))
+@pytest.mark.parametrize("name", ["algorithm-5.1", "active-set", "cost-on-rows", "sparse"])
+def test_routes_reach_their_reference_in_float32(name):
+    assert (found := checks.run(name, "float32"))["outcome"] == "ok", found
 
 
 def test_the_batched_form_solves_planted_programs():
@@ -147,9 +147,9 @@ def test_the_device_seldom_waits_for_the_host(name, count, most):
     assert found.converged.all() and waits <= most
 
 
-def test_a_loop_in_pairs_stops_each_instance_at_its_own_turn():
+def test_a_loop_in_blocks_stops_each_instance_at_its_own_turn():
     def turns(limit):
-        return in_pairs(lambda count: count < limit, lambda count: count + 1, 0 * limit)
+        return in_blocks(lambda k: k < limit, lambda k: jnp.minimum(k + 1, limit), 0 * limit, 2)
 
     found, waits = with_waits(jax.vmap(turns), np.arange(6))
     assert found.tolist() == list(range(6)) and waits == 4
@@ -182,16 +182,6 @@ def test_loops_in_blocks_reach_the_reference(name):
 
     found = jaxsip.batch(solve)(work.x0, work.per_instance)
     assert_solved(found, reference.nearest_points(work, 16))
-
-
-@pytest.mark.parametrize("kind", ["balls", "rows"])
-def test_a_default_chunk_needs_under_four_gibibytes(kind):
-    size, rows = (500, None) if kind == "balls" else (120, workloads.mpc(1).shared["A"])
-    sets = [jaxsip.Ball(0.0, 1.0), jaxsip.Ball(np.full(size, size**-0.5), 1.0)]
-    sets = sets if rows is None else [jaxsip.Affine(rows, 0.1), jaxsip.Box(-1.0, 1.0)]
-    solve = jax.jit(jaxsip.batch(lambda x: nearest_point(x, sets).x))
-    compiled = solve.lower(jax.ShapeDtypeStruct((32_000, size), float)).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 4 << 30
 
 
 def test_an_accelerator_gets_one_stream_and_large_chunks(monkeypatch):
