@@ -1,6 +1,5 @@
 """Independent answers, and comparisons at the promised accuracy."""
 
-import clarabel
 import jax
 import numpy as np
 import pytest
@@ -17,8 +16,8 @@ both_precisions = pytest.mark.parametrize("dtype", ["float64", "float32"])
 def assert_solved(solution, answer, x0=0.0):
     assert np.all(solution.status == Status.CONVERGED), str(solution)
     scale = max(1, np.linalg.norm(x0), np.linalg.norm(answer))
-    error = np.linalg.norm(np.asarray(solution.x, float) - np.asarray(answer))
-    assert error <= ACCURACY[solution.x.dtype.name] * scale
+    error = np.linalg.norm(np.asarray(solution.x) - np.asarray(answer))
+    assert error <= ACCURACY[solution.x.real.dtype.name] * scale
 
 
 def assert_certified(solution, supports):
@@ -45,6 +44,7 @@ def polyhedral_projection(x0, rows, lower, upper):
 
 def quadratic_program(x0, rows, lower, upper, metric=None, penalties=np.inf):
     """The same in a metric, with a slack for each row of finite penalty. Returns the duals too."""
+    clarabel = pytest.importorskip("clarabel")
     (count, size), penalties = rows.shape, np.broadcast_to(penalties, len(rows))
     soft = np.isfinite(penalties)
     slacks = -np.eye(count)[:, soft]

@@ -89,20 +89,19 @@ def test_an_empty_set_is_reported():
 # Orbax uses a name that JAX 0.12 deprecates.
 @pytest.mark.filterwarnings("ignore:.*SingleDeviceSharding:DeprecationWarning:orbax")
 def test_the_state_goes_through_checkpoints(tmp_path):
-    import equinox
-    import flax.serialization
-    import orbax.checkpoint
+    names = "equinox", "flax.serialization", "orbax.checkpoint"
+    equinox, serialization, orbax = map(pytest.importorskip, names)
 
     sets = [At(lambda p: p["w"], Box(0, 1)), At(lambda p: p["w"], Ball(0, 1))]
     optimizer = optax.chain(optax.adam(0.1), jaxsip.constrain(sets, solver=jaxsip.Hybrid(False)))
     params = {"w": jnp.array([2.0, -1, 1]), "b": jnp.ones(2)}
     blank, (_, state) = optimizer.init(params), stepped(optimizer, params, params)
     equinox.tree_serialise_leaves(tmp_path / "leaves.eqx", state)
-    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+    with orbax.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "orbax", state)
         checkpointer.wait_until_finished()
         copies = [checkpointer.restore(tmp_path / "orbax", blank)]
-    copies.append(flax.serialization.from_bytes(blank, flax.serialization.to_bytes(state)))
+    copies.append(serialization.from_bytes(blank, serialization.to_bytes(state)))
     copies.append(equinox.tree_deserialise_leaves(tmp_path / "leaves.eqx", blank))
     copies.append(optax.tree_utils.tree_map_params(optimizer, jnp.copy, state))
     for copy in copies:
@@ -110,7 +109,7 @@ def test_the_state_goes_through_checkpoints(tmp_path):
 
 
 def test_under_an_nnx_optimizer():
-    from flax import nnx
+    nnx = pytest.importorskip("flax.nnx")
 
     model = nnx.Linear(4, 3, rngs=nnx.Rngs(0))
     constrain = jaxsip.constrain(At(lambda p: p["kernel"], jaxsip.SpectralBall(0.5)))
@@ -226,7 +225,7 @@ def test_optax_finds_each_field_by_its_name():
 
 
 def test_a_whole_equinox_model_as_the_parameters():
-    import equinox
+    equinox = pytest.importorskip("equinox")
 
     model = equinox.nn.MLP(2, 1, 3, 1, key=jax.random.key(0))
     constrain = jaxsip.constrain(At(lambda m: m.layers[1].weight, Ball(0.0, 0.01)))

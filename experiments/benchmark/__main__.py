@@ -84,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     else:
         _say("No plot: matplotlib is not installed.")
     _say(f"The results are in {args.output}.")
-    return int(any(record["rows"][0]["outcome"] != "ok" for record in records))
+    return int(any(record["rows"][0]["outcome"] not in ("ok", "missing") for record in records))
 
 
 def _contest(name: str, problem: Problem, timeout: float) -> report.Record:

@@ -79,6 +79,7 @@ PEERS = {
     "alternating": Peer("baselines", "alternating"),
     "douglas-rachford": Peer("baselines", "douglas_rachford"),
     "dykstra": Peer("baselines", "dykstra"),
+    "dykstra-rows": Peer("baselines", "dykstra_on_rows"),
     "admm": Peer("baselines", "admm"),
     "daqp": Peer("with_daqp", package="daqp", distribution="daqp"),
     "moreau": Peer("with_moreau", package="moreau", distribution="moreau"),

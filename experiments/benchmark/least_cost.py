@@ -3,11 +3,20 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
+from experiments.benchmark.reference import shortest
 from experiments.programs import in_standard_form, standard_form
 from experiments.workloads import Data, Workload
+
+# The weight of the proximal term, as a share of the Hessian's diagonal. It bounds the condition
+# number of each step, and is so light that a few steps do.
+_RIDGE = 1e-6
+# The steps end when the cost changes by this share. The cost is then right to eight digits.
+_TOLERANCE = 1e-10
+_MAX_STEPS = 200
 
 
 def references(workload: Workload, count: int) -> np.ndarray:
@@ -54,12 +63,29 @@ def _answer(form: Data) -> np.ndarray:
         rows = scipy.optimize.LinearConstraint(form["A"], form["l"], form["u"])
         bounds = scipy.optimize.Bounds(form["lb"], form["ub"])
         return scipy.optimize.milp(form["q"], constraints=rows, bounds=bounds).x
-    import clarabel
+    return _by_proximal_steps(form)
 
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-    found = clarabel.DefaultSolver(*for_clarabel(form), settings).solve()
-    if "Solved" not in str(found.status):
-        raise RuntimeError(f"The reference ended as {found.status}.")
-    return np.array(found.x)
+
+def _by_proximal_steps(form: Data) -> np.ndarray:
+    """Solves a QP by the proximal point method, within its equalities. P may be singular."""
+    rows, lower, upper = with_bounds(form)
+    equal = lower == upper
+    x, free = np.linalg.lstsq(rows[equal], upper[equal])[0], scipy.linalg.null_space(rows[equal])
+    hessian = free.T @ (form["P"] + _RIDGE * np.diag(np.diag(form["P"]))) @ free
+    # A step of basis @ z has the squared length z . z under that Hessian.
+    basis = free @ np.linalg.inv(np.linalg.cholesky(hessian)).T
+    rows, limits = np.vstack([rows, -rows]), np.append(upper, -lower)
+    lengths = np.linalg.norm(rows @ basis, axis=1)
+    kept = np.isfinite(limits) & (lengths > _TOLERANCE * lengths.max())
+    rows, limits, cost = rows[kept] / lengths[kept, None], limits[kept] / lengths[kept], np.inf
+    for _ in range(_MAX_STEPS):
+        x = x - basis @ (basis.T @ (form["P"] @ x + form["q"]))
+        # The second projection removes what rounding left of the first, which comes from far away.
+        for _ in range(2):
+            room = limits - rows @ x
+            scale = max(-room.min(), _TOLERANCE)
+            x = x + scale * basis @ shortest(rows @ basis, room / scale)[0]
+        cost, before = _cost(form, x), cost
+        if abs(cost - before) <= _TOLERANCE * max(abs(cost), 1):
+            return x
+    raise RuntimeError("The reference did not converge on a quadratic program.")

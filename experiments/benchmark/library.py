@@ -15,17 +15,17 @@ import jaxsip
 from experiments.benchmark import mapping, timing, tuning
 from experiments.benchmark.cases import FIND, GRADIENT, MINIMIZE, NEAREST, SCAN
 from experiments.benchmark.problem import Answer, Problem
+from experiments.workloads import Workload
 
 _SWEPT_TOLERANCES = {"float64": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), "float32": (1e-2, 1e-3, 1e-4)}
 _SECONDS_PER_EXTRA = 0.5
 _TRAINING_BATCH = 256
 
 
-def measure(problem: Problem) -> Iterator[dict[str, Any]]:
-    """Yields the fields of jaxsip's row as they become known, the main ones first."""
-    task, workload = problem.task, problem.workload
+def solver_of(job: str, workload: Workload) -> Callable[..., tuple[Any, Any]]:
+    """Returns the function that takes one instance's start and arrays to its x and its status."""
     solver: Any = {FIND: jaxsip.find_point, MINIMIZE: jaxsip.minimize}.get(
-        task.job, jaxsip.nearest_point
+        job, jaxsip.nearest_point
     )
     options: Any = {} if workload.metric is None else {"metric": workload.metric}
 
@@ -33,6 +33,14 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
         cost = [workload.cost(workload.shared, own)] if workload.cost else []
         solution = solver(*cost, x0, workload.sets(workload.shared, own), rtol=rtol, **options)
         return solution.x, solution.status
+
+    return solve
+
+
+def measure(problem: Problem) -> Iterator[dict[str, Any]]:
+    """Yields the fields of jaxsip's row as they become known, the main ones first."""
+    task, workload = problem.task, problem.workload
+    solve = solver_of(task.job, workload)
 
     def loss(x0: Any, own: Any, rtol: Any = None) -> tuple[Any, Any]:
         x, status = solve(x0, own, rtol)

@@ -59,7 +59,8 @@ class Problem:
         self.accuracy = ACCURACY[task.precision]
         # Any fixed point will do, so long as it has no relation to the constraints.
         self.target = np.cos(np.arange(self.workload.x0.shape[-1])).astype(task.precision)
-        self.expected = self._reference() if expected is None else expected
+        if expected is not None:
+            self.expected = expected
 
     @functools.cached_property
     def constraints(self) -> Constraints:
@@ -100,7 +101,9 @@ class Problem:
         violation = self.constraints.violation(np.asarray(answer.x, float))
         return float(np.mean(violation <= self.accuracy))
 
-    def _reference(self) -> dict[str, np.ndarray]:
+    @functools.cached_property
+    def expected(self) -> dict[str, np.ndarray]:
+        """The reference on the sample. For the workloads with cones it needs Clarabel."""
         if self.task.job == FIND:
             return {}
         if self.task.job == MINIMIZE:

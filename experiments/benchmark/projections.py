@@ -38,6 +38,11 @@ def sweep(projections: list[Projection], x: Array) -> Array:
     return x
 
 
+def onto_halfspace(normal: Array, limit: Array, x: Array) -> Array:
+    """The normal has length one."""
+    return x - jnp.maximum(jnp.sum(normal * x) - limit, 0) * normal
+
+
 def _unit_ball(center: np.ndarray, x: Array) -> Array:
     offset = x - center
     return offset * lax.rsqrt(jnp.maximum(jnp.sum(offset * offset), 1)) + center

@@ -34,9 +34,9 @@ def nearest_points(workload: Workload, count: int) -> np.ndarray:
     if form.A.ndim == 3:
         forms = (dataclasses.replace(form, A=matrix) for matrix in form.A)
         return np.stack(
-            [_projector(f)(k, starts[k]) for k, f in zip(range(count), forms, strict=False)]
+            [projector(f)(k, starts[k]) for k, f in zip(range(count), forms, strict=False)]
         )
-    project = _projector(dataclasses.replace(form, A=form.A / roots, G=form.G / roots))
+    project = projector(dataclasses.replace(form, A=form.A / roots, G=form.G / roots))
     return np.stack([project(index, roots * start) for index, start in enumerate(starts)]) / roots
 
 
@@ -48,7 +48,7 @@ def _softly(workload: Workload, form: Constraints, index: int) -> np.ndarray:
     limits = np.pad(form.h[index], (0, count))
     for _ in range(_MAX_STEPS):
         start, before = np.append(x0, slacks - workload.shared["penalty"]), slacks
-        x, slacks = np.split(start + _shortest(rows, limits - rows @ start)[0], [len(x0)])
+        x, slacks = np.split(start + shortest(rows, limits - rows @ start)[0], [len(x0)])
         if np.abs(slacks - before).max() < 1000 * _TOLERANCE:
             return x
     raise RuntimeError(f"The reference did not converge on instance {index}.")
@@ -67,7 +67,7 @@ def pull_back(workload: Workload, points: np.ndarray, cotangents: np.ndarray) ->
     return np.stack(gradients)
 
 
-def _projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
+def projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
     """Sequential quadratic programming within the equalities. A polyhedron takes one step."""
     size = form.A.shape[1]
     basis = scipy.linalg.null_space(form.A) if len(form.A) else np.eye(size)
@@ -80,7 +80,7 @@ def _projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
         rows, free = (form.G[index], reduced[index]) if form.varying else (form.G, reduced)
         x = start - inverse @ (form.A @ start - form.b[index])
         if not form.quadrics:
-            return x + basis @ _shortest(free, form.h[index] - rows @ x)[0]
+            return x + basis @ shortest(free, form.h[index] - rows @ x)[0]
         weights = np.zeros(len(form.quadrics))
         for _ in range(_MAX_STEPS):
             images = [factor @ (x - center) for factor, center in form.quadrics]
@@ -91,7 +91,7 @@ def _projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
             hessian = np.eye(basis.shape[1]) + np.tensordot(weights, curvatures, 1)
             whiten = np.linalg.inv(np.linalg.cholesky(hessian)).T
             normals, descent = normals @ whiten, (start - x) @ basis @ whiten
-            correction, multipliers = _shortest(normals, room - normals @ descent)
+            correction, multipliers = shortest(normals, room - normals @ descent)
             step = basis @ (whiten @ (descent + correction))
             x, weights = x + step, multipliers[: len(weights)]
             # A null step is the optimality condition, and on a convex problem it is sufficient.
@@ -102,7 +102,7 @@ def _projector(form: Constraints) -> Callable[[int, np.ndarray], np.ndarray]:
     return project
 
 
-def _shortest(normals: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def shortest(normals: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shortest z with normals @ z <= limits, and its multipliers, by Lawson and Hanson."""
     chosen, multipliers = limits < 0, np.zeros(len(limits))
     # Rows join once they are violated, since few of a large grid's ever are.

@@ -63,7 +63,7 @@ def write(directory: Path, settings: Record, cases: list[Record]) -> str:
     results = {"version": VERSION, **settings, "environment": environment(), "cases": cases}
     text = markdown(results)
     directory.mkdir(parents=True, exist_ok=True)
-    (directory / "benchmark.json").write_text(json.dumps(_finite(results), indent=1) + "\n")
+    (directory / "benchmark.json").write_text(json.dumps(finite(results), indent=1) + "\n")
     (directory / "benchmark.md").write_text(text, encoding="utf-8")
     return text
 
@@ -80,11 +80,11 @@ def markdown(results: Record) -> str:
         "## Ratios",
         "Times are µs per instance. The ratio is the fastest accurate peer's over jaxsip's. "
         "Required and Goal are set for float64 on a CPU, at each workload's own batch size.",
-        _table([_ratio_line(case) for case in cases]),
+        table([_ratio_line(case) for case in cases]),
         "## jaxsip",
-        _table([_library_line(case) for case in cases]),
+        table([_library_line(case) for case in cases]),
         "## Every contestant",
-        _table([_contestant_line(case, row) for case in cases for row in case["rows"]]),
+        table([_contestant_line(case, row) for case in cases for row in case["rows"]]),
         _LEGEND,
     ]
     return "\n\n".join(sections)
@@ -112,9 +112,9 @@ def _ratio_line(case: Record) -> dict[str, str]:
         "jaxsip": _microseconds(ours),
         "Fastest peer": case["fastest_peer"] or "",
         "Its time": _microseconds(_row(case, case["fastest_peer"])),
-        "Ratio": _number(ratio),
-        "Required": _number(case["required"]),
-        "Goal": _number(case["goal"]),
+        "Ratio": number(ratio),
+        "Required": number(case["required"]),
+        "Goal": number(case["goal"]),
         "Verdict": "; ".join([verdict, *absent]),
     }
 
@@ -124,17 +124,17 @@ def _library_line(case: Record) -> dict[str, str]:
     solve, floor = ours.get("seconds_per_instance"), _row(case, FLOOR).get("seconds_per_instance")
     memory, step = ours.get("peak_memory"), ours.get("training_step")
     return _label(case) | {
-        "Instances/s": _number(ours.get("instances_per_second")),
-        "Compile (s)": _number(ours.get("compile_seconds")),
-        "jit(vmap) compile (s)": _number(ours.get("vmap_compile_seconds")),
-        "jit(vmap) / batch": _number(ours.get("vmap_over_batch")),
-        "jit(batch) / batch": _number(ours.get("jit_over_batch")),
-        "Gradient / solve": _number(ours.get("gradient_over_solve")),
+        "Instances/s": number(ours.get("instances_per_second")),
+        "Compile (s)": number(ours.get("compile_seconds")),
+        "jit(vmap) compile (s)": number(ours.get("vmap_compile_seconds")),
+        "jit(vmap) / batch": number(ours.get("vmap_over_batch")),
+        "jit(batch) / batch": number(ours.get("jit_over_batch")),
+        "Gradient / solve": number(ours.get("gradient_over_solve")),
         "Peak MiB": f"{memory['bytes'] / 2**20:,.0f} ({memory['of']})" if memory else "",
-        "Training step (ms)": _number(1e3 * step["seconds"] if step else None),
-        "Its compile (s)": _number(step and step["compile_seconds"]),
+        "Training step (ms)": number(1e3 * step["seconds"] if step else None),
+        "Its compile (s)": number(step and step["compile_seconds"]),
         "Its failures": f"{step['failures']:.1%}" if step else "",
-        "Floor passes": _number(solve / floor if solve and floor else None),
+        "Floor passes": number(solve / floor if solve and floor else None),
     }
 
 
@@ -142,7 +142,7 @@ def _contestant_line(case: Record, row: Record) -> dict[str, str]:
     clock, notes, spread = row.get("timing"), [], ""
     if clock:
         scale = 1e6 * row["seconds_per_instance"] / clock["median"]
-        spread = f"{_number(scale * clock['fastest'])} to {_number(scale * clock['slowest'])}"
+        spread = f"{number(scale * clock['fastest'])} to {number(scale * clock['slowest'])}"
         if row["outcome"] == "inaccurate":
             notes.append("**misses the accuracy**")
         if row["instances"] < case["batch"]:
@@ -164,7 +164,7 @@ def _contestant_line(case: Record, row: Record) -> dict[str, str]:
         "Converged": f"{math.floor(1000 * row['converged']) / 10:g}%" if "converged" in row else "",
         "Compile (s)": f"{row['compile_seconds']:.2f}" if "compile_seconds" in row else "",
         "Cores": f"{clock['cores']:.1f}" if clock else "",
-        "µs on all cores": _number(1e6 * row.get("seconds_on_all_cores", 0) or None),
+        "µs on all cores": number(1e6 * row.get("seconds_on_all_cores", 0) or None),
         "Notes": "; ".join(filter(None, notes)),
     }
 
@@ -178,24 +178,24 @@ def _label(case: Record) -> dict[str, str]:
 
 
 def _microseconds(row: Record) -> str:
-    return _number(1e6 * row["seconds_per_instance"]) if "seconds_per_instance" in row else ""
+    return number(1e6 * row["seconds_per_instance"]) if "seconds_per_instance" in row else ""
 
 
-def _number(value: float | None) -> str:
+def number(value: float | None) -> str:
     return "" if value is None else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _table(lines: list[dict[str, str]]) -> str:
+def table(lines: list[dict[str, str]]) -> str:
     cells = [list(lines[0]), ["---"] * len(lines[0]), *(list(line.values()) for line in lines)]
     return "\n".join("| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in cells)
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no infinity, so the error of an answer that is not finite becomes null."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -29,12 +29,17 @@ def run(name: str, problem: Problem, timeout: float) -> dict[str, Any]:
     peer = PEERS.get(name)
     if peer and peer.package and importlib.util.find_spec(peer.package) is None:
         return {"name": name, "outcome": "missing", "note": f"{peer.distribution} is not installed"}
+    try:
+        expected = problem.expected
+    except ModuleNotFoundError as error:
+        note = f"the reference needs {error.name}, which is not installed"
+        return {"name": name, "outcome": "missing", "note": note}
 
     start = time.perf_counter()
     with tempfile.TemporaryDirectory() as temporary:
         directory = Path(temporary)
         (directory / worker.TASK_FILE).write_text(json.dumps(dataclasses.asdict(problem.task)))
-        np.savez(directory / worker.REFERENCE_FILE, allow_pickle=False, **problem.expected)
+        np.savez(directory / worker.REFERENCE_FILE, allow_pickle=False, **expected)
         (directory / worker.ROW_FILE).touch()
         command = [sys.executable, "-m", worker.__name__, name, temporary]
         environment = environment_of(name, problem.task)

@@ -88,11 +88,9 @@ def measure(peer: Contestant, problem: Problem) -> Iterator[dict[str, Any]]:
         seconds, answer = _fastest(run)
         # Instances that stop together gain accuracy from each other, so it varies with the chunk.
         while tuned.error <= problem.accuracy < problem.error(answer):
-            tighter = peer.efforts.index(setting.effort) + 1
-            if tighter == len(peer.efforts):
+            if (closer := tighter(peer, setting)) is None:
                 break
-            setting = setting._replace(effort=peer.efforts[tighter])
-            run = peer.build(setting, count)
+            setting, run = closer, peer.build(closer, count)
             seconds, answer = _fastest(run)
         rank = _rank(Trial(setting, seconds, problem.error(answer)), problem)
         candidates.append((rank, setting, run, answer, setup))
@@ -107,6 +105,12 @@ def measure(peer: Contestant, problem: Problem) -> Iterator[dict[str, Any]]:
         efforts = peer.efforts[: last + 1][:: -max(math.ceil(last / _CURVE_POINTS), 1)]
         trials = [_try(peer, problem, setting._replace(effort=e), count) for e in efforts]
         yield {"by_effort": [(trial.seconds / count, trial.error) for trial in trials]}
+
+
+def tighter(peer: Contestant, setting: Setting) -> Setting | None:
+    """Returns the setting with the next greater effort, if there is one."""
+    further = peer.efforts[peer.efforts.index(setting.effort) + 1 :]
+    return setting._replace(effort=further[0]) if further else None
 
 
 def summary(problem: Problem, answer: Answer, clock: timing.Timing, setup: float) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import json
 
-import clarabel
 import jax
 import numpy as np
 import pytest
@@ -75,6 +74,7 @@ def test_workloads_have_their_geometry():
 
 @pytest.mark.parametrize("name", ["lens", "dc3", "safety", "portfolio"])
 def test_reference_agrees_with_clarabel(name):
+    clarabel = pytest.importorskip("clarabel")
     workload = workloads.WORKLOADS[name](batch=1)
     form, x0 = constraints_of(workload).without_bounds(), workload.x0[0]
     rows, limits = [form.A, form.G.reshape(-1, x0.size)], [form.b[0], form.h[0]]
@@ -183,6 +183,7 @@ def test_elimination_keeps_only_rows_that_can_bind():
     ],
 )
 def test_every_variant_of_daqp_finds_the_nearest_point(name, sizes, eliminated, weighted):
+    pytest.importorskip("daqp")
     # More than one of the blocks that NumPy prepares, and a part of another.
     problem, count = Problem(Task(NEAREST, name, 140, sizes=sizes), {}), 131
     if weighted:
@@ -199,6 +200,7 @@ def test_every_variant_of_daqp_finds_the_nearest_point(name, sizes, eliminated, 
 
 
 def test_the_time_of_daqp_includes_the_work_for_each_instance():
+    pytest.importorskip("daqp")
     problem = Problem(Task(NEAREST, "mpc", 3, sizes={"steps": 3}))
     peer = cases.contestant_of("daqp", problem)
     run = peer.build(tuning.Setting({"eliminated": True, "warm": False}, 1e-10, 1), 3)

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
@@ -39,6 +38,7 @@ def test_forms_of_input(x0, halfspaces):
 
 
 def test_data_frames_of_mixed_and_nullable_numbers():
+    pandas = pytest.importorskip("pandas")
     mixed = pandas.DataFrame({"member": [True, False], "beta": [0.0, 1.0]})
     nullable = pandas.DataFrame({"a": [1.0, 0.0], "b": [0.0, 1.0]}).convert_dtypes()
     start = pandas.Series([2, 3], dtype="Int64")

@@ -11,12 +11,13 @@ from jax import Array, lax
 from experiments.benchmark import mapping
 from experiments.benchmark.cases import FIND
 from experiments.benchmark.problem import Answer, Problem
-from experiments.benchmark.projections import Projection, projections_of, sweep
+from experiments.benchmark.projections import Projection, onto_halfspace, projections_of, sweep
 from experiments.benchmark.tuning import Contestant, Options, Run, Setting, tolerances
 
 _MAX_STEPS = 200_000
 # Steps between tests for convergence: many where a test costs as much as a step.
 _PERIOD = {"lens": 16, "portfolio": 4, "correlation": 1}
+_ROWS_PERIOD = 4
 _CHUNKS = {"lens": (64, 8, 256), "portfolio": (16, 1, 64), "correlation": (1, 8)}
 # Over-relaxation within the range usually advised for ADMM.
 _RELAXATION = 1.8
@@ -84,24 +85,29 @@ def admm_method(sets: list[Projection], x0: Array, penalty: Array | float) -> Me
     return Method([x0] * len(sets), step, lambda old, new: (consensus(new), _change(old, new)))
 
 
-def iterate(method: Callable[[Array], Method], x0: Array, tolerance: Any, period: int) -> Answer:
-    """Runs a chunk until all of it has converged. Early finishers go on, which needs no masks."""
+def iterate(
+    method: Callable[..., Method], x0: Array, tolerance: Any, period: int, own: Sequence[Array] = ()
+) -> Answer:
+    """Runs a chunk until all of it has converged. Early finishers go on, which needs no masks.
 
-    def advance(instance: tuple[Array, Any]) -> tuple[Any, Array, Array]:
-        start, state = instance
-        _, step, check = method(start)
+    `method` takes an instance's start, and then its slice of each array in `own`.
+    """
+
+    def advance(instance: tuple[Array, Any, Any]) -> tuple[Any, Array, Array]:
+        start, arrays, state = instance
+        _, step, check = method(start, *arrays)
         state = lax.fori_loop(1, period, lambda _, state: step(state), state)
         following = step(state)
         return following, *check(state, following)
 
     def body(chunk: _Chunk) -> _Chunk:
-        state, x, gap = mapping.each(advance, (x0, chunk.state))
+        state, x, gap = mapping.each(advance, (x0, own, chunk.state))
         return _Chunk(state, x, gap, chunk.steps + period)
 
     def unfinished(chunk: _Chunk) -> Array:
         return jnp.any(chunk.gap > tolerance) & (chunk.steps < _MAX_STEPS)
 
-    state = jax.vmap(lambda start: method(start).start)(x0)
+    state = jax.vmap(lambda *arrays: method(*arrays).start)(x0, *own)
     first = _Chunk(state, x0, jnp.full(len(x0), jnp.inf, x0.dtype), jnp.array(0))
     last = lax.while_loop(unfinished, body, first)
     return Answer(last.x, last.gap <= tolerance)
@@ -117,6 +123,27 @@ def douglas_rachford(problem: Problem) -> Contestant:
 
 def dykstra(problem: Problem) -> Contestant:
     return _contestant(problem, dykstra_method)
+
+
+def dykstra_on_rows(problem: Problem) -> Contestant:
+    """For a box and each instance's own unit rows, where a sweep visits one row after another."""
+    form, precision = problem.constraints, problem.task.precision
+
+    def method(x0: Array, rows: Array, limits: Array) -> Method:
+        sets: list[Projection] = [
+            functools.partial(onto_halfspace, *pair) for pair in zip(rows, limits, strict=True)
+        ]
+        return dykstra_method([*sets, lambda x: jnp.clip(x, *form.bounds or ())], x0)
+
+    def solve(chunk: Sequence[Array], tolerance: Array) -> Answer:
+        return iterate(method, chunk[0], tolerance, _ROWS_PERIOD, chunk[1:])
+
+    def build(setting: Setting, count: int) -> Run:
+        data = mapping.leading((problem.workload.x0, form.G, form.h), count, precision)
+        return mapping.compile_chunked(solve, setting.chunk, data, setting.effort)
+
+    efforts = _efforts(precision)
+    return Contestant(build, "tolerance", efforts, problem.accuracy / 4, chunks=_CHUNKS["lens"])
 
 
 def admm(problem: Problem) -> Contestant:
@@ -137,12 +164,16 @@ def _contestant(
         x0 = mapping.leading(workload.x0, count, precision)
         return mapping.compile_chunked(solve, setting.chunk, x0, setting.effort, setting.options)
 
-    efforts = tolerances(2, 13 if precision == "float64" else 7, per_decade=3)
+    efforts = _efforts(precision)
     if problem.task.job == FIND:
         # The gap is then the very violation that is judged, so a looser tolerance is mere luck.
         efforts = efforts[efforts.index(problem.accuracy) :]
     guess = problem.accuracy if problem.task.job == FIND else problem.accuracy / 4
     return Contestant(build, "tolerance", efforts, guess, variants, _CHUNKS[workload.name])
+
+
+def _efforts(precision: str) -> list[float]:
+    return tolerances(2, 13 if precision == "float64" else 7, per_decade=3)
 
 
 def _mean(arrays: list[Array]) -> Array:
