@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+comma := ,
 
-.PHONY: demo test test-slow test-long test-newest test-sample lint docs benchmark paper
+.PHONY: demo test test-slow test-long test-gpu test-gpu-here test-newest test-sample lint docs benchmark paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -24,7 +25,7 @@ demo: $(VENV)/.has-plot
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not gpu"
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
@@ -38,6 +39,25 @@ test-long: $(VENV)/.has-test
 	JAXSIP_EXAMPLES=400 $(PYTEST) tests/test_properties.py
 	JAXSIP_EXAMPLES=300 $(PYTEST) tests/derivatives/test_untidy.py
 
+# JAX's CUDA plugin complains wherever it finds no GPU, so it gets an environment of its own.
+GPU_VENV ?= .venv-gpu
+HAS_GPU = $(shell nvidia-smi --list-gpus 2>/dev/null)
+
+test-gpu:
+	$(MAKE) test-gpu-here VENV=$(GPU_VENV)
+
+# To compile takes only the plugin, in jaxlib's version, and NVIDIA's assembler: 0.3 GB, not 3.
+$(VENV)/.gpu-compiler: $(VENV)/.has-test-gpu
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	$(BIN)/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$version \
+		jax-cuda13-plugin==$$version "nvidia-cuda-nvcc>=13,<14" "nvidia-nvvm>=13,<14"
+	touch $@
+
+test-gpu-here: $(VENV)/.has-test-gpu $(if $(HAS_GPU),$(VENV)/.has-cuda,$(VENV)/.gpu-compiler)
+	JAX_PLATFORMS=$(if $(HAS_GPU),cuda$(comma))cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \
+	XLA_FLAGS=--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL \
+	$(PYTEST) tests/accelerator -m gpu
+
 # The newest JAX needs Python 3.12. A name on PATH may be a shim that does not run, so each is tried.
 NEW_PYTHON ?= $(shell for python in python3 $$(seq -f python3.%g 20 -1 12) \
 	$$(ls -dr "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.*/bin/python 2>/dev/null); do \
@@ -47,8 +67,8 @@ NEW_VENV ?= .venv-newest
 # These reach every file of jaxsip/_tracing, which leans on JAX's representation of programs.
 SAMPLE := tests/tracing tests/problem/test_formats.py tests/qp/test_active_set.py \
 	tests/batching/test_batch.py tests/batching/test_same_as_vmap.py \
-	tests/batching/test_lapack.py tests/batching/test_guest.py tests/batching/test_accelerators.py \
-	-k "not (leak_no_tracer or side_by_side or every_kind or lower_with or reference or gibibytes or portfolio)"
+	tests/batching/test_lapack.py tests/batching/test_guest.py tests/accelerator/test_program.py \
+	-k "not (leak_no_tracer or side_by_side or every_kind or for_a_tpu or reference or portfolio)"
 
 test-newest:
 	@python="$(NEW_PYTHON)"; \
