@@ -26,7 +26,10 @@ _STATE_FACTOR = 12
 # An accelerator wants as many instances at once as its memory takes. This is a chunk's workspace if
 # no operations are fused. XLA's compiler for GPUs needs from two fifths of that to all of it.
 _ACCELERATOR_WORKSPACE = 3 << 30
-# That workspace is read from a chunk so long that shared values hardly count.
+# An H100 runs about this many threads at once, so a longer chunk gains nothing. With millions of
+# instances, XLA can fail to find tiles for a thin product.
+_ACCELERATOR_CHUNK = 1 << 18
+# The workspace is read from a chunk so long that shared values hardly count.
 _TRIAL_CHUNK = 1024
 # No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
 _LARGEST_CHUNK_BYTES = 64 << 20
@@ -64,7 +67,8 @@ class Chunked:
     def default_size(self, platform: str) -> int:
         each = self.bytes_per_instance
         if platform != "cpu":
-            return max(_ACCELERATOR_WORKSPACE // (each + _workspace(self.program)), 1)
+            fitting = _ACCELERATOR_WORKSPACE // (each + _workspace(self.program))
+            return int(np.clip(fitting, 1, _ACCELERATOR_CHUNK))
         # Outputs beyond the size of the inputs, such as a certificate, are only written once.
         inputs = bytes_of(self.program.inputs)
         busy = max(min(each, 2 * inputs), _largest_state(self.program) // _STATE_FACTOR, 1)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, epsilon, operator_norm, probe
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, operator_norm, probe
 from jaxsip._linalg.sparse import (
     Sparse,
     finite_entries,
@@ -69,7 +69,10 @@ def unit_rows(rows: Rows, rounding: float) -> list[Any]:
     upper = jnp.where(zero & (rows.equality | (unit.upper < 0)), 0, unit.upper)
     lower = None if lower is None else jnp.where(zero & (rows.equality | (lower > 0)), 0, lower)
     unit = dataclasses.replace(unit, lower=lower, upper=upper)
-    return [Scaled(unit, factors), Flaws(empty=jnp.any(zero & empty))]
+    # Where the matrix is a constant, XLA would evaluate `any(zero & empty)` for every instance of a
+    # chunk while it compiles, which takes seconds for a GPU's. It leaves a product alone.
+    count = dot(zero.astype(factors.dtype), empty.astype(factors.dtype))
+    return [Scaled(unit, factors), Flaws(empty=count > 0)]
 
 
 def unit_map(part: Projected, space: Space) -> Scaled:

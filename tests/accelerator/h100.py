@@ -58,8 +58,8 @@ def compiled(fn: Any, *arrays: Any) -> Compiled:
     lowered = jax.jit(fn).lower(*jax.tree.map(lambda own: placed(own.shape, own.dtype), arrays))
     with tempfile.TemporaryDirectory() as dumps:
         program = lowered.compile({"xla_dump_to": dumps})
-        (schedule,) = Path(dumps).glob("*thunk_sequence*")
-        loops = _loops(schedule.read_text())
+        # If XLA makes any graph, it dumps the schedule a second time under a longer name.
+        loops = _loops(max(Path(dumps).glob("*thunk_sequence*")).read_text())
     return Compiled(program.as_text(), program.memory_analysis().temp_size_in_bytes, loops)
 
 

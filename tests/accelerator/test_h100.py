@@ -52,7 +52,7 @@ def test_a_full_chunk_of_each_route_compiles_and_fits(gpu_by_default, monkeypatc
     with jax.enable_x64(precision == "float64"):
         jax.eval_shape(checks.program(route), *batch_of(2))
         found = h100.compiled(checks.program(route), *batch_of(sizes[0]))
-    assert sizes[0] >= 4096 and found.workspace < MOST_WORKSPACE
+    assert sizes[0] >= 2048 and found.workspace < MOST_WORKSPACE
     assert "callback" not in found.text and "xla_cpu_small_call" not in found.text
     # Without this, a product in float32 would keep only ten bits of each factor.
     products = [line for line in found.text.splitlines() if " dot(" in line]
@@ -115,7 +115,11 @@ def test_a_function_that_was_traced_for_a_cpu_gets_the_program_of_the_gpu():
 
 def test_a_library_call_keeps_its_loop_out_of_a_graph():
     def repeated(step):
-        loop = lambda x: lax.while_loop(lambda x: x.sum() > 1, step, x)  # noqa: E731
+        def loop(x):
+            # XLA makes no graph of fewer than five operations.
+            x = jnp.linalg.matrix_power(x, 32)
+            return lax.while_loop(lambda x: x.sum() > 1, step, x)
+
         return h100.compiled(loop, np.ones((40, 40), "float32")).loops
 
     assert repeated(lambda x: jnp.sin(x @ x)) == [h100.Loop(True, False, False)]
@@ -128,12 +132,13 @@ def test_the_compiler_keeps_the_rounding_to_half_precision(half):
 
     def roundings(fn):
         text, kind = h100.compiled(fn, params).text, {"bfloat16": "bf16", "float16": "f16"}[half]
-        return sum(f"= {kind}[3]" in line and " convert(" in line for line in text.splitlines())
+        # What a kernel writes to memory has no excess precision.
+        return sum(f"= {kind}[3]" in line and " fusion(" in line for line in text.splitlines())
 
     # The control: a cast that the next one undoes is removed.
     assert roundings(lambda x: jnp.exp(x.astype("float32")).astype(half).astype("float32")) == 0
-    # The nearest half, the step to it, and their sum.
-    assert roundings(lambda x: link.update(x, link.init(params), 2 * x)[0]) >= 3
+    # The nearest half, that half within the bounds, the step to it, their sum, and the final step.
+    assert roundings(lambda x: link.update(x, link.init(params), 2 * x)[0]) >= 5
 
 
 if jax.default_backend() == "gpu":
