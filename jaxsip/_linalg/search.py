@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.loops import in_blocks
+from jaxsip._tracing.platforms import on_cpu
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ def shortened(
     start: T,
     level: tuple[float, float],
     most: int,
+    light: bool = False,
 ) -> T:
     """Finds where a convex function is nearly level along a step, unless it falls all the way.
 
@@ -42,6 +44,7 @@ def shortened(
         start: What to keep if no trial is better.
         level: The slope may fall, and rise, by these shares of the first.
         most: The most trials.
+        light: Whether a trial costs less than a test on an accelerator, which then takes them all.
     """
 
     def searching(bracket: _Bracket) -> Array:
@@ -68,4 +71,6 @@ def shortened(
 
     one = jnp.ones_like(first)
     bracket = _Bracket(0 * one, one, first, first, one, start, ~(first < 0), jnp.int32(0))
+    if light and not on_cpu():
+        return lax.fori_loop(0, most, lambda _, bracket: narrow(bracket), bracket).best
     return in_blocks(searching, narrow, bracket, _TRIALS_AT_ONCE).best

@@ -37,4 +37,4 @@ def level(
         return _Pass(found, found, jnp.abs(found - last) > share * jnp.abs(found))
 
     first = _Pass(guess, ends[0], jnp.array(True))
-    return in_blocks(lambda state: state.running, improve, first, _PASSES).level
+    return in_blocks(lambda state: state.running, improve, first, _PASSES, _PASSES).level

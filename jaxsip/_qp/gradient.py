@@ -26,6 +26,8 @@ from jaxsip._tracing.loops import in_blocks
 _BEND_FROM = 17
 # A direction whose curvature is within this many roundings of zero is a ray.
 _FLAT_ROUNDINGS = 4
+# Most QPs on cuts end within this many iterations, which an accelerator takes without a test.
+_USUAL_ITERATIONS = 16
 
 
 class Excess(NamedTuple):
@@ -186,5 +188,5 @@ def solve_dual(
         blank, excess, slope, square, blank, blank if bend else None, zero, zero,
         square > tolerance**2, jnp.array(False), jnp.int32(0),
     )  # fmt: skip
-    state = in_blocks(lambda state: state.running, iterate, state)
+    state = in_blocks(lambda state: state.running, iterate, state, untested=_USUAL_ITERATIONS)
     return DualSolution(state.change, state.iterations, state.inconsistent)

@@ -151,7 +151,8 @@ def _with_box(
         return _BoxState(point, dual, running, state.steps + 1)
 
     state = _BoxState(point, dual, error(point) > tolerance, jnp.int32(1))
-    state = in_blocks(lambda state: state.running, newton, state, _BOX_STEPS_AT_ONCE)
+    turns = _BOX_STEPS_AT_ONCE
+    state = in_blocks(lambda state: state.running, newton, state, turns, untested=turns)
     return state.point, state.dual
 
 
@@ -169,4 +170,4 @@ def _search(system: System, point: Point, change: Array, move: Array, rise: Arra
 
     # Where rounding leaves no rise to go by, the step is taken whole.
     start = jnp.where(rise > 0, jnp.zeros_like(rise), 1)
-    return shortened(trial, -rise, start, (1, 0.5), _MAX_SEARCH_STEPS)
+    return shortened(trial, -rise, start, (1, 0.5), _MAX_SEARCH_STEPS, light=True)

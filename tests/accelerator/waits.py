@@ -1,10 +1,11 @@
 """Counts the times that a device would wait for its host: at each `while` test and each `cond`.
 
-A `scan` has a known length, so it needs no wait.
+A `scan` has a known length, so it needs no wait. Nor does a `cond` on a constant, which XLA removes.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
@@ -30,8 +31,14 @@ def _run(closed, count, args):
     def read(atoms):
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
+    true = set()
     for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        known = [np.all(a.val) if isinstance(a, Literal) else a in true for a in eqn.invars]
+        if name in ("or", "convert_element_type") and any(known):
+            true.update(eqn.outvars)
         count, results = _operation(eqn, count, read(eqn.invars))
+        count -= int(name == "cond" and known[0])
         values.update(zip(eqn.outvars, results, strict=True))
     return count, read(jaxpr.outvars)
 
