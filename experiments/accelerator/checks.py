@@ -39,7 +39,7 @@ def program(route: Route) -> Callable[..., Any]:
 
     def loss(x0: Any, level: Any) -> tuple[Any, Any]:
         found = route.solve(x0, level)
-        return jnp.vdot(_weights(route).astype(x0.dtype), found.x), (found.x, found.status)
+        return jnp.sum(_weights(route).astype(x0.dtype) * found.x), (found.x, found.status)
 
     def instance(x0: Any, level: Any) -> tuple[Any, ...]:
         if route.answer is None:

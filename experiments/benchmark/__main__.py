@@ -51,7 +51,7 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[Case]]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 1 if jaxsip failed or missed the accuracy. Speed never decides the exit status."""
+    """Returns 1 if jaxsip failed or missed the accuracy, but not for speed or a missing package."""
     args, cases = parse(argv)
     passed_on = "precision", "device", "seed", "sweep", "quick", "brief"
     common = {key: getattr(args, key) for key in passed_on}

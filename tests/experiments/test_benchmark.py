@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import sys
 
 import jax
 import numpy as np
@@ -12,7 +13,16 @@ import scipy.sparse
 import jaxsip
 from experiments import programs, sweep, workloads
 from experiments.benchmark import __main__ as command
-from experiments.benchmark import cases, library, mapping, reference, report, runner, tuning
+from experiments.benchmark import (
+    cases,
+    least_cost,
+    library,
+    mapping,
+    reference,
+    report,
+    runner,
+    tuning,
+)
 from experiments.benchmark.cases import FIND, GRADIENT, NEAREST, SCAN
 from experiments.benchmark.constraints import Constraints, constraints_of
 from experiments.benchmark.elimination import Elimination
@@ -132,10 +142,17 @@ def test_baselines_reach_the_intersection(method):
     assert constraints_of(discs).violation(x).max() < 1e-9
 
 
-@pytest.mark.parametrize("name", ["portfolio", "correlation"])
-def test_dykstra_and_the_reference_agree(name):
+@pytest.mark.parametrize(
+    ("name", "peer"),
+    [
+        ("portfolio", baselines.dykstra),
+        ("correlation", baselines.dykstra),
+        ("safety", baselines.dykstra_on_rows),
+    ],
+)
+def test_dykstra_and_the_reference_agree(name, peer):
     problem = Problem(Task(NEAREST, name, 1))
-    answer = baselines.dykstra(problem).build(tuning.Setting({}, 1e-10, 1), 1)()
+    answer = peer(problem).build(tuning.Setting({}, 1e-10, 1), 1)()
     assert problem.error(jax.device_get(answer)) < 1e-8
 
 
@@ -261,6 +278,22 @@ def test_a_worker_that_fails_is_a_row():
     row = runner.run("dykstra", Problem(Task(NEAREST, "safety", 2)), timeout=60)
     assert row["outcome"] == "failed"
     assert "no direct projections" in row["note"]
+
+
+def test_a_reference_that_needs_a_missing_solver_is_a_row(monkeypatch):
+    monkeypatch.setitem(sys.modules, "clarabel", None)
+    row = runner.run("jaxsip", Problem(Task(NEAREST, "landing", 1)), 100)
+    assert row["outcome"] == "missing" and "needs clarabel" in row["note"]
+
+
+@pytest.mark.parametrize("name", ["quadruped", "svm"])
+def test_the_least_cost_of_a_qp_agrees_with_clarabel(name):
+    clarabel, work = pytest.importorskip("clarabel"), programs.PROGRAMS[name](batch=1)
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_rel, settings.tol_gap_abs = False, 1e-11, 1e-11
+    data = least_cost.for_clarabel(least_cost.standard_form(work, 0))
+    expected = clarabel.DefaultSolver(*data, settings).solve().obj_val
+    assert least_cost.references(work, 1)[0] == pytest.approx(expected, rel=1e-8)
 
 
 def test_the_command_reports_a_missing_peer(monkeypatch, tmp_path, capsys):

@@ -10,6 +10,7 @@ import scipy.sparse
 
 import jaxsip
 from experiments import programs, workloads
+from experiments.accelerator import routes
 from jaxsip._linalg.sparse import has_sparse
 from jaxsip._sets.linear import following_patterns
 from jaxsip._stages import loop
@@ -69,6 +70,18 @@ def test_the_programs(route_of, name):
     work = programs.PROGRAMS[name](batch=1)
     solve = functools.partial(jaxsip.minimize, work.cost(work.shared, work.instance(0)))
     assert route_of(solve, work) == "Proximal"
+
+
+def test_the_checks_of_a_device_reach_every_default_stage(route_of):
+    def stages(route):
+        work = dataclasses.replace(workloads.lens(1), x0=np.ones((1, *route.shape)))
+        return route_of(lambda x, *_, **__: route.solve(x, 1.0), work).split()
+
+    jax.clear_caches()
+    assert {stage for route in routes.ROUTES.values() for stage in stages(route)} == {
+        "ActiveSet", "Cutting", "Direct", "InteriorPoint", "L1Sweep", "Momentum", "Newton", "Outer",
+        "Proximal", "Sweep",
+    }  # fmt: skip
 
 
 def test_a_large_box_with_few_rows_stays_a_clip(route_of):
