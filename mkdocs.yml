@@ -47,6 +47,7 @@ nav:
       - statuses.md
       - derivatives.md
       - scaling.md
+      - accelerators.md
       - reference.md
   - Background:
       - method.md
