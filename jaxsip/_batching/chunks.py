@@ -80,13 +80,20 @@ class Chunked:
     def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
         return _hoisted(self.program, self.skips_rare).prepare(shared, lax.stop_gradient(sample))
 
-    def run(self, prepared: Sequence[Any], own: Sequence[Any], loop: Any = lax.map) -> list[Array]:
+    def run(self, prepared: Sequence[Any], own: Sequence[Any], loop: Any) -> list[Array]:
         """Maps over instances whose number is a multiple of the chunk size."""
         count = len(own[0])
         finish = functools.partial(_hoisted(self.program, self.skips_rare).finish, prepared)
         chunks = [array.reshape(count // self.size, self.size, *array.shape[1:]) for array in own]
         results = loop(jax.vmap(finish), chunks)
         return [result.reshape(count, *result.shape[2:]) for result in results]
+
+    def run_some(
+        self, prepared: Sequence[Any], own: Sequence[Any], first: Array, last: Array
+    ) -> list[Array]:
+        """Runs the chunks from `first` up to `last`, and leaves zeros for the others."""
+        loop = functools.partial(_between, first, last) if len(own[0]) > self.size else _once
+        return self.run(prepared, own, loop)
 
 
 @cached(128)
@@ -143,6 +150,21 @@ def in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Arr
     return [
         result[:count] for result in chunked.run(chunked.prepare(shared, sample_of(own)), own, loop)
     ]
+
+
+def _between(first: Array, last: Array, fn: Any, chunks: list[Any]) -> list[Array]:
+    fn = jax.jit(fn, inline=True)
+
+    def chunk(index: Any) -> list[Any]:
+        return [lax.dynamic_index_in_dim(array, index, keepdims=False) for array in chunks]
+
+    def turn(index: Array, results: list[Array]) -> list[Array]:
+        pairs = zip(results, fn(chunk(index)), strict=True)
+        return [lax.dynamic_update_index_in_dim(old, new, index, 0) for old, new in pairs]
+
+    kinds = fn.eval_shape(chunk(first))
+    blank = [jnp.zeros((len(chunks[0]), *kind.shape), kind.dtype) for kind in kinds]
+    return lax.fori_loop(first, last, turn, blank)
 
 
 def _once(fn: Any, chunks: list[Any]) -> list[Array]:

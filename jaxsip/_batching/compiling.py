@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxsip._batching.chunks import Chunked
 from jaxsip._tracing.caches import cached, settings
@@ -59,7 +60,7 @@ def _compile(
         # Only the compiler knows where the results of placed inputs will lie.
         placed = any(example.sharding is not None for example in shared + sample)
         prepared = preparing.result().out_info if placed else first.out_info
-        second = jax.jit(chunked.run).lower(prepared, block)
+        second = jax.jit(chunked.run_some).lower(prepared, block, np.int32(0), np.int32(0))
     if crowded:
         # With a block on every core, XLA's own threads only get in the way. XLA does not promise
         # to keep its options, and this one affects speed alone.

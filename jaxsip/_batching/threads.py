@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import sys
 import threading
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -30,6 +30,8 @@ _BLOCKS_WITH_PROGRESS = 40
 # A block's inputs and outputs are copies, so their size bounds the extra memory.
 _MAX_BLOCK_BYTES = 32 << 20
 _ALIGNMENT = 64
+# A compiled call aims to return after this long, so that Ctrl-C takes effect.
+_SECONDS_PER_CALL = 0.5
 # Instances that need a rare branch run again in groups of this many. They are seldom more.
 _RARE_GROUP = 16
 
@@ -73,16 +75,22 @@ def in_threads(
 
         def work(group: Any) -> None:
             with jax.enable_x64(wide), jax.transfer_guard("allow"), jax.default_device(device):
-                results, real = run(prepared, inputs(group)), len(unfinished[group])
-                needed = np.asarray(results.pop())[:real] if variant.skips_rare else False
-                jax.block_until_ready(results)
-                with lock:
-                    store.put(group, real, results)
-                    unfinished[group] = needed
-                    if progress:
-                        _show(count - int(unfinished.sum()), count)
+                given, real = inputs(group), len(unfinished[group])
+                for first, last in pace.spans(-(-real // variant.size)):
+                    if stopped.is_set():
+                        return
+                    results = run(prepared, given, np.int32(first), np.int32(last))
+                    rows = slice(first * variant.size, min(last * variant.size, real))
+                    needed = np.asarray(results.pop())[rows] if variant.skips_rare else False
+                    jax.block_until_ready(results)
+                    with lock:
+                        store.put(_part(group, rows), rows, results)
+                        unfinished[_part(group, rows)] = needed
+                        if progress:
+                            _show(count - int(unfinished.sum()), count)
 
-        _share_out(work, groups, threads)
+        pace, stopped = _Pace(on_host), threading.Event()
+        _share_out(work, groups, threads, stopped)
 
     first = dataclasses.replace(chunked, skips_rare=not _calls_back(chunked.program))
     attempt(first, [slice(start, start + block) for start in range(0, count, block)], block)
@@ -92,6 +100,34 @@ def in_threads(
         attempt(again, _groups(unfinished, length, threads), length)
     with jax.default_device(device):
         return store.arrays(holder_of(own + shared))
+
+
+class _Pace:
+    """Cuts blocks into calls that are short enough to interrupt, as a compiled call cannot be.
+
+    The store of a device takes only whole blocks, and those are quick there.
+    """
+
+    def __init__(self, cuts: bool) -> None:
+        self.cuts = cuts
+        self.chunks = 1
+
+    def spans(self, count: int) -> Iterator[tuple[int, int]]:
+        """Yields ranges of chunks. The time until the next is asked for sets its length."""
+        first = 0
+        while first < count:
+            last = min(first + self.chunks, count) if self.cuts else count
+            started = time.perf_counter()
+            yield first, last
+            each = (time.perf_counter() - started) / (last - first)
+            first, self.chunks = last, max(int(_SECONDS_PER_CALL / each), 1)
+
+
+def _part(group: Any, rows: slice) -> Any:
+    """Returns the places in the batch of some rows of a group."""
+    if isinstance(group, slice):
+        return slice(group.start + rows.start, group.start + rows.stop)
+    return group[rows]
 
 
 def _groups(unfinished: np.ndarray, length: int, threads: int) -> list[np.ndarray]:
@@ -107,22 +143,25 @@ def _calls_back(program: Program) -> bool:
     return any("callback" in eqn.primitive.name for eqn in operations(program.jaxpr))
 
 
-def _share_out(work: Callable[[Any], None], items: list[Any], threads: int) -> None:
-    """Works through the items on this thread and on others, until all are done or one fails."""
+def _share_out(
+    work: Callable[[Any], None], items: list[Any], threads: int, stopped: threading.Event
+) -> None:
+    """Works through the items on this thread and on others. An error or Ctrl-C sets `stopped`."""
     pending = iter(items)
 
-    def drain() -> None:
+    def drain(helpers: Sequence[Future[None]] = ()) -> None:
         try:
             for item in pending:
-                work(item)
-        finally:
-            deque(pending, maxlen=0)
+                if not stopped.is_set():
+                    work(item)
+            for helper in helpers:
+                helper.result()
+        except BaseException:
+            stopped.set()
+            raise
 
     with ThreadPoolExecutor(threads) as pool:
-        helpers = [pool.submit(drain) for _ in range(min(threads, len(items)) - 1)]
-        drain()
-    for helper in helpers:
-        helper.result()
+        drain([pool.submit(drain) for _ in range(min(threads, len(items)) - 1)])
 
 
 def _as_numpy(array: Any) -> np.ndarray:
@@ -142,9 +181,9 @@ class _HostStore:
                 raw[start : start + size].view(leaf.dtype).reshape(count, *leaf.shape)
             )
 
-    def put(self, group: Any, count: int, results: list[Array]) -> None:
+    def put(self, group: Any, rows: slice, results: list[Array]) -> None:
         for output, result in zip(self.outputs, results, strict=True):
-            output[group] = np.asarray(result)[:count]
+            output[group] = np.asarray(result)[rows]
 
     def arrays(self, device: Any) -> list[Array]:
         return jax.device_put(self.outputs, device, may_alias=True)
@@ -158,12 +197,12 @@ class _DeviceStore:
         self.blocks: dict[int, list[Array]] = {}
         self.repeated: list[tuple[np.ndarray, list[Array]]] = []
 
-    def put(self, group: Any, count: int, results: list[Array]) -> None:
+    def put(self, group: Any, rows: slice, results: list[Array]) -> None:
         if isinstance(group, slice):
             self.blocks[group.start] = results
         else:
             # The padding gets a place past the end, which drops it.
-            places = np.pad(group, (0, len(results[0]) - count), constant_values=self.count)
+            places = np.pad(group, (0, len(results[0]) - rows.stop), constant_values=self.count)
             self.repeated.append((places, results))
 
     def arrays(self, device: Any) -> list[Array]:

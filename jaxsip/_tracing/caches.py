@@ -1,6 +1,7 @@
 """Caches that behave as JAX's own do."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,11 +14,25 @@ _nothing = jax.jit(lambda: None)
 
 
 def cached(size: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Keeps the latest results until `jax.clear_caches()`."""
+    """Keeps the latest results until `jax.clear_caches()`.
+
+    A thread that asks for a result that another is computing waits for it.
+    """
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
-        kept = functools.lru_cache(size)(fn)
-        register_backend_cache(kept, fn.__name__)
+        @functools.lru_cache(size)
+        def entry(*args: Any) -> tuple[Any, Callable[[], T]]:
+            return threading.RLock(), functools.cache(functools.partial(fn, *args))
+
+        @functools.wraps(fn)
+        def kept(*args: Any) -> T:
+            with table:
+                lock, result = entry(*args)
+            with lock:
+                return result()
+
+        table = threading.RLock()
+        register_backend_cache(entry, fn.__name__)
         return kept
 
     return decorate
