@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import collections
+import contextlib
 import gc
 import os
 from importlib.metadata import version
@@ -50,6 +51,28 @@ def _room_for_kernels():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def compilations():
+    """Returns a context that lists what XLA compiles within it, having checked that it can tell."""
+
+    @contextlib.contextmanager
+    def listing():
+        def note(event, _, **details):
+            if event.endswith("backend_compile_duration"):
+                names.append(details["fun_name"])
+
+        names = []
+        jax.monitoring.register_event_duration_secs_listener(note)
+        try:
+            jax.jit(lambda x: x + 1)(0)
+            assert names.pop()
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(note)
+
+    return listing
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -11,7 +11,7 @@ from jaxsip._problem.gathering import named
 from jaxsip._problem.objective import Objective
 from jaxsip._sets.base import Described
 from jaxsip._sets.formats import is_sparse
-from jaxsip._sets.reading import BATCH_HINT, as_array, as_matrix, as_tree
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_matrix, as_tree, check_matrix
 from jaxsip._sets.rows import read_square, read_system
 from jaxsip._sets.space import Space
 
@@ -56,9 +56,11 @@ class Quadratic(Cost):
     _dynamic = ("Q", "q")
 
     def __init__(self, Q: Any, q: Any = 0.0) -> None:
-        self.Q = (as_matrix if is_sparse(Q) or isinstance(Q, Sparse) else as_tree)(
-            Q, "Quadratic: Q", real=False
-        )
+        if is_sparse(Q) or isinstance(Q, Sparse):
+            self.Q = as_matrix(Q, "Quadratic: Q", real=False)
+        else:
+            check_matrix(Q, "Quadratic: Q", square=True)
+            self.Q = as_tree(Q, "Quadratic: Q", real=False)
         self.q = as_tree(q, "Quadratic: q", real=False)
 
     def _objective(self, space: Space) -> Objective:

@@ -35,6 +35,8 @@ def eliminate(size: int, edges: np.ndarray, first: np.ndarray, limit: int) -> li
         first: Nodes to eliminate before all others. No two are neighbours.
         limit: The most entries that the fronts may update.
     """
+    if len(edges) > limit:
+        raise TooMuchFill(len(edges))
     graph: list[set[int]] = [set() for _ in range(size)]
     for one, other in edges.tolist():
         graph[one].add(other)
@@ -42,25 +44,40 @@ def eliminate(size: int, edges: np.ndarray, first: np.ndarray, limit: int) -> li
     fronts, left, entries = [], np.ones(size, bool), 0
     candidates = first
     while True:
+        # A round is counted before it is carried out, since that takes time and memory.
+        chosen = _apart(graph, candidates)
+        entries += sum((len(graph[node]) + 1) ** 2 // 2 for node in chosen)
+        if entries > limit:
+            raise TooMuchFill(entries)
         touched: set[int] = set()
-        for node in candidates.tolist():
-            if node not in touched:
-                front = _removed(graph, node, touched, alone=candidates is first)
-                touched.update(front.pivots, front.boundary)
-                left[front.pivots] = False
-                fronts.append(front)
-                entries += (len(front.boundary) + len(front.pivots)) ** 2 // 2
-                if entries > limit:
-                    raise TooMuchFill(entries)
+        for node in chosen:
+            front = _removed(graph, node, touched, alone=candidates is first)
+            touched.update(front.pivots, front.boundary)
+            left[front.pivots] = False
+            fronts.append(front)
         nodes = np.flatnonzero(left)
         if not len(nodes):
             return fronts
         degrees = np.array([len(graph[node]) for node in nodes.tolist()])
+        # Each edge that is left will be an entry of some front.
+        if (needed := entries + int(degrees.sum()) // 2) > limit:
+            raise TooMuchFill(needed)
         least = degrees.min()
         # The ends of a chain have half the degree of its middle, and must not be taken one by one.
         common = min(np.quantile(degrees, _LEAST_SHARE), 2 * least + _SLACK)
         low = degrees <= max(least * (1 + _SLACK_SHARE) + 1, common)
         candidates = nodes[low][np.argsort(degrees[low], kind="stable")]
+
+
+def _apart(graph: list[set[int]], candidates: np.ndarray) -> list[int]:
+    """Returns the candidates, in order, that are not neighbours of an earlier one."""
+    chosen: list[int] = []
+    covered: set[int] = set()
+    for node in candidates.tolist():
+        if node not in covered:
+            chosen.append(node)
+            covered |= graph[node]
+    return chosen
 
 
 def _removed(graph: list[set[int]], node: int, touched: set[int], alone: bool) -> Front:

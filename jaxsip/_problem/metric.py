@@ -18,7 +18,7 @@ from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets import lifting
 from jaxsip._sets.formats import read_sparse
 from jaxsip._sets.parts import Flaws, Part, Projected
-from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree, check_matrix
 from jaxsip._sets.rows import read_square
 from jaxsip._sets.space import Space, is_complex
 from jaxsip._tracing.known import known
@@ -28,6 +28,8 @@ from jaxsip._tracing.records import record
 def as_metric(given: Any, space: Space) -> Any:
     """Reads the user's metric. A sparse diagonal matrix becomes weights shaped like the point."""
     square = getattr(given, "shape", None) == (space.entries,) * 2
+    if square:
+        check_matrix(given, "metric")
     if not square or (matrix := read_sparse(given)) is None or is_complex(matrix):
         return as_tree(given, "metric", real=not (square and space.complex))
     rows, values = matrix.rows.array, as_array(matrix.values, "metric")

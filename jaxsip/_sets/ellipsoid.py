@@ -10,7 +10,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._linalg.graded import graded_spectrum, units
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
-from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree, data_precision
+from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree, check_matrix, data_precision
 from jaxsip._sets.space import Space
 from jaxsip._sets.spectral import Spectrum
 from jaxsip._tracing.loops import in_blocks
@@ -35,6 +35,7 @@ class Ellipsoid(ConvexSet):
 
     def __init__(self, center: Any, Q: Any) -> None:
         self.center = as_tree(center, "Ellipsoid: center")
+        check_matrix(Q, "Ellipsoid: Q")
         self.Q = as_array(Q, "Ellipsoid: Q")
 
     def _parts(self, space: Space) -> list[Part]:

@@ -30,6 +30,13 @@ def check_dense(rows: int, columns: int, name: str, remedy: str) -> None:
         )
 
 
+def check_matrix(value: Any, name: str, *, square: bool = False) -> None:
+    """Refuses a dense matrix that is too large, before it is converted or copied to a device."""
+    shape = getattr(value, "shape", ())[-2:]
+    if len(shape) == 2 and not is_sparse(value) and not (square and shape[0] != shape[1]):
+        check_dense(*shape, name, "Give a sparse matrix, or a smaller problem.")
+
+
 def as_array(value: Any, name: str, *, real: bool = True) -> Any:
     """Reads one real array. NumPy input stays NumPy, so that no digit is lost before its use."""
     if is_sparse(value):
@@ -42,6 +49,11 @@ def as_array(value: Any, name: str, *, real: bool = True) -> Any:
         value = value.todense()
     value = from_table(value)
     if not isinstance(value, jax.Array):
+        if any(map(np.ma.is_masked, jax.tree.leaves(value))):
+            raise ValueError(
+                f"{name} has masked entries, which would be read as the numbers beneath the mask. "
+                "Say what they stand for with .filled(value), or leave them out."
+            )
         try:
             value = jnp.asarray(value) if has_tracer(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
@@ -69,6 +81,7 @@ def as_matrix(value: Any, name: str, *, real: bool = True) -> Any:
         return value
     large = is_sparse(value) and len(value.shape) == 2 and not better_dense(*value.shape)
     if not large or (matrix := read_sparse(value)) is None:
+        check_matrix(value, name)
         return as_array(value, name, real=real)
     return mapped(lambda values: as_array(values, name, real=real), matrix)
 
