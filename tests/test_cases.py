@@ -131,7 +131,7 @@ def test_second_derivative(dtype):
     assert_allclose(found, -3 / 2**2.5, atol=ACCURACY[dtype])
 
 
-def test_new_values_do_not_compile_again(caplog):
+def test_new_values_do_not_compile_again(compilations):
     def clip(x, radius):
         return jnp.clip(x, -radius, radius)
 
@@ -140,8 +140,8 @@ def test_new_values_do_not_compile_again(caplog):
         return nearest_point([20.0, 0.0], sets)
 
     solve(0.5)
-    with jax.log_compiles():
+    with compilations() as names:
         solutions = [solve(float(radius)) for radius in range(1, 10)]
-    assert "Compiling" not in caplog.text
+    assert not names
     for radius, solution in enumerate(solutions, 1):
         assert_solved(solution, [radius, 0])

@@ -54,7 +54,7 @@ def test_a_function_is_traced_again_only_for_the_other_kind_of_device():
     assert "cosine" in text and ".sine" not in text
 
 
-def test_a_warm_batch_on_an_accelerator_compiles_nothing(monkeypatch, caplog):
+def test_a_warm_batch_on_an_accelerator_compiles_nothing(monkeypatch, compilations):
     monkeypatch.setattr(_batch, "_platform", lambda *_: "gpu")
     solve = jaxsip.batch(
         lambda x: rarely(x[0] > 0, lambda: x * (2 + jnp.sign(x)), x), chunk_size=16
@@ -63,10 +63,9 @@ def test_a_warm_batch_on_an_accelerator_compiles_nothing(monkeypatch, caplog):
     for needy in 1, 2, 7, 16, 40:
         given = np.where(np.arange(50)[::-1, None] < needy, 1.0, -1.0) * np.ones((1, 3))
         starts = jax.device_put(given)
-        caplog.clear()
-        with jax.log_compiles():
+        with compilations() as names:
             found = solve(starts)
-        compiled.append("Compiling" in caplog.text)
+        compiled.append(bool(names))
         assert_allclose(found, np.where(given > 0, 3, -1))
     assert compiled == [True, False, False, False, False]
 

@@ -1,6 +1,6 @@
 """Counts the times that a device would wait for its host: at each `while` test and each `cond`.
 
-A `scan` has a known length, so it needs no wait. Nor does a `cond` on a constant, which XLA removes.
+A `scan` has a known length, so it needs no wait. Nor does a `cond` whose test is a constant.
 """
 
 import jax

@@ -67,14 +67,14 @@ def test_an_empty_batch():
     assert "empty batch" in str(solution)
 
 
-def test_a_new_lambda_or_new_values_do_not_compile_again(caplog):
+def test_a_new_lambda_or_new_values_do_not_compile_again(compilations):
     def run(radius):
         return batch(lambda x: clipped(x, radius))(STARTS)
 
     run(np.array(1.0))
-    with jax.log_compiles():
+    with compilations() as names:
         assert_allclose(run(np.array(2.0)), expected(2))
-    assert "Compiling" not in caplog.text
+    assert not names
 
 
 def test_shared_work_stays_outside_the_loop_over_chunks():

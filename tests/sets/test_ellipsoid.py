@@ -34,6 +34,7 @@ def test_a_singular_float32_form_is_valid_and_a_graded_indefinite_one_is_not():
 
 @pytest.mark.parametrize(("dtype", "far"), [("float32", 1e4), ("float64", 1e9)])
 def test_rounding_does_not_close_a_cylinder_far_along_its_axis(dtype, far):
+    solved = 0
     for seed in range(20):
         rng = np.random.default_rng(seed)
         across = np.linalg.qr(rng.standard_normal((5, 2)))[0]
@@ -46,3 +47,5 @@ def test_rounding_does_not_close_a_cylinder_far_along_its_axis(dtype, far):
         assert found.status in (Status.CONVERGED, Status.STALLED)
         if found.converged:
             assert_allclose(found.x, answer, atol=ACCURACY[dtype] * far)
+            solved += 1
+    assert solved >= {"float32": 14, "float64": 8}[dtype]

@@ -206,25 +206,25 @@ def in_loops(x, factor):
     return lax.while_loop(lambda z: z[1] < 100 * factor, lambda z: z * (1 + factor), x)
 
 
-def test_new_numbers_within_loops_do_not_compile_again(caplog):
+def test_new_numbers_within_loops_do_not_compile_again(compilations):
     points = POINTS * [[1], [-1], [2]] * [1, 0] + [0, 9]
     mapped = batch(in_loops, (0, None))
     mapped(points, 2.0)
-    with jax.log_compiles():
+    with compilations() as names:
         found = mapped(points, 3.0)
-    assert "Compiling" not in caplog.text
+    assert not names
     assert_allclose(found, jax.vmap(in_loops, (0, None))(points, 3.0))
 
 
-def test_an_eager_gradient_does_not_compile_again(caplog):
+def test_an_eager_gradient_does_not_compile_again(compilations):
     def gradient(factor):
         mapped = batch(lambda x: jax.scipy.special.xlogy(factor, x).sum())
         return jax.grad(lambda points: mapped(points).sum())(POINTS)
 
     gradient(1.0)
-    with jax.log_compiles():
+    with compilations() as names:
         found = gradient(2.0)
-    assert "Compiling" not in caplog.text
+    assert not names
     assert_allclose(found, 2 / POINTS)
 
 
