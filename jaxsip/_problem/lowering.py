@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import largest
 from jaxsip._linalg.sparse import Sparse, grouped
+from jaxsip._problem import equilibration
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
@@ -74,6 +75,7 @@ def lower(
     in_order: bool,
     metric: Metric | None = None,
     costed: bool = False,
+    scales: Array | None = None,
 ) -> Lowered:
     """Returns the terms.
 
@@ -83,6 +85,7 @@ def lower(
         in_order: Whether to keep one term per part, in the user's order, or to merge them by kind.
         metric: If it is given, the terms are on its variables.
         costed: Whether the terms are for a cost, to which a set's own projection is no answer.
+        scales: If they are given, the terms are on x / scales. See `equilibration.py`.
     """
     empty = jnp.zeros(sum(len(group.owners) for group in groups), bool)
     invalid = jnp.array(False) if metric is None else metric.invalid
@@ -96,7 +99,7 @@ def lower(
         invalid |= has_nan
 
         sources.append(Source(Group(sets, group.owners), [], split))
-        for part in _parts(sources[-1], space, in_order, metric):
+        for part in _parts(sources[-1], space, in_order, metric, scales):
             if isinstance(part, Flaws):
                 invalid |= jnp.any(part.invalid)
                 own = jnp.broadcast_to(part.empty, len(group.owners)).astype(space.dtype)
@@ -131,7 +134,9 @@ def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
     return jax.tree.unflatten(tree, leaves), found
 
 
-def _parts(source: Source, space: Space, in_order: bool, metric: Metric | None) -> list[Any]:
+def _parts(
+    source: Source, space: Space, in_order: bool, metric: Metric | None, scales: Array | None
+) -> list[Any]:
     """Returns flaws, sets to restate, and pairs of a scaled part and its dual's factors."""
 
     group = source.group
@@ -143,6 +148,8 @@ def _parts(source: Source, space: Space, in_order: bool, metric: Metric | None) 
             found += [given] if split and metric is None else []
             for part in given.linear_form if split else [given]:
                 part, units = (part, space.cast(1)) if metric is None else metric.restated(part)
+                if scales is not None:
+                    part, units = equilibration.restated(part, scales)
                 found += [
                     own if isinstance(own, Flaws) else (own, units * own.factors)
                     for own in _scaled(part, space, in_order, data_precision(one))

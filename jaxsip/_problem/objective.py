@@ -12,6 +12,7 @@ from jaxsip._linalg.sparse import (
     Matrix,
     Sparse,
     column_sums,
+    columns_times,
     dense,
     finite_entries,
     identity,
@@ -24,6 +25,8 @@ from jaxsip._tracing.records import record
 
 # The image of a direction vanishes if it is within this many roundings of what was summed.
 _NULL_ROUNDINGS = 32
+# A gradient, or the residual of a fit, is zero if it is within this many.
+_LEAST_ROUNDINGS = 2
 
 
 @record
@@ -75,6 +78,16 @@ class Objective:
     def weighted(self, factor: Any) -> "Objective":
         return dataclasses.replace(self, weight=self.weight * factor)
 
+    def on_scaled(self, scales: Array) -> "Objective":
+        """Returns this cost as a function of x / scales."""
+        matrix = self.matrix
+        if matrix is not None and matrix.ndim == 1:
+            matrix = scales * matrix * scales
+        elif matrix is not None:
+            matrix = rows_times(scales, columns_times(matrix, scales))
+        rows = None if self.rows is None else columns_times(self.rows, scales)
+        return dataclasses.replace(self, linear=scales * self.linear, matrix=matrix, rows=rows)
+
     def cleaned(self) -> tuple["Objective", Array]:
         """Replaces what is not finite, which would reach shared gradients, and says if any was."""
         parts: Any = self.linear, self.matrix, self.rows, self.targets
@@ -122,6 +135,14 @@ class Objective:
         """Returns the size of what is summed for each entry of the gradient."""
         return self._absolute().gradient(jnp.abs(x))
 
+    def dual_sizes(self, x: Array) -> Array:
+        """Returns `force_sizes` with the residual of a fit taken as exact, as a dual variable is."""
+        sizes = self._absolute()
+        total = sizes.linear + sizes._product(jnp.abs(x))
+        if self.rows is not None:
+            total += jnp.abs(self.rows @ x - self.targets) @ sizes.rows
+        return self.weight * total
+
     def shares(self, x: Array) -> Array:
         """Returns the force that each entry can exert, over the most, or one if it has none."""
         forces = self.force_sizes(x) + self.diagonal * largest([jnp.abs(x)], x)
@@ -135,6 +156,18 @@ class Objective:
             noise = sizes.rows @ jnp.abs(x) - sizes.targets
             total += dot(jnp.abs(self.rows @ x - self.targets) + 4 * eps * noise, noise)
         return eps * self.weight * total
+
+    def is_least_at(self, x: Array, slack: Array) -> Array:
+        """Says whether x minimises the cost over all of space, if each entry may be `slack` off."""
+        sizes, blur = self._absolute(), _LEAST_ROUNDINGS * epsilon(x)
+        moves = blur * jnp.abs(x) + slack
+        least = jnp.abs(self.linear + self._product(x)) <= blur * sizes.linear + sizes._product(
+            moves
+        )
+        if self.rows is None:
+            return jnp.all(least)
+        misfits = jnp.abs(self.rows @ x - self.targets)
+        return jnp.all(least) & jnp.all(misfits <= sizes.rows @ moves - blur * sizes.targets)
 
     def is_flat(self, direction: Array) -> Array:
         """Says whether the curvature along a direction is no more than the data's rounding."""

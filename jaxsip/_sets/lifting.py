@@ -45,18 +45,18 @@ def behind_map(part: Part, linear: Partial, offset: Array, matrix: Array | None)
                 dataclasses.replace(
                     _projection_only(part),
                     project=Partial(project_shifted, part.project, shift),
-                    linear=_after(part.linear, linear),
+                    linear=composed(part.linear, linear),
                     matrix=matrix if part.linear is None else None,
                     limits=moved[0],
                     l1_bounds=part.l1_bounds and part.l1_bounds.relative_to(shift),
-                    cones=part.cones and _after(part.cones, Partial(jnp.add, shift)),
+                    cones=part.cones and composed(part.cones, Partial(jnp.add, shift)),
                     apex=moved[1],
                     offset=shift if part.offset is None else part.offset + shift,
                 )
             ]
         case Level(function):
-            shifted = _after(Partial(jnp.add, offset), linear)
-            return [dataclasses.replace(part, function=_after(function, shifted))]
+            shifted = composed(Partial(jnp.add, offset), linear)
+            return [dataclasses.replace(part, function=composed(function, shifted))]
     return [part]
 
 
@@ -98,7 +98,7 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 flat_sided=part.flat_sided,
                 limits=part.limits and on_entries(part.limits, indices, size),
                 blocks=_blocks_among(indices[None], part),
-                cones=part.cones and _after(part.cones, take),
+                cones=part.cones and composed(part.cones, take),
                 l1_bounds=l1_bounds,
                 apex=widened(part.apex),
                 powers=widened(part.powers),
@@ -107,9 +107,9 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
         case Projected():
             known = isinstance(part.matrix, Sparse) and isinstance(indices, np.ndarray)
             wide = _widen(part.matrix, indices, size) if known else None
-            return dataclasses.replace(part, linear=_after(part.linear, take), matrix=wide)
+            return dataclasses.replace(part, linear=composed(part.linear, take), matrix=wide)
         case Level(function):
-            return dataclasses.replace(part, function=_after(function, take))
+            return dataclasses.replace(part, function=composed(function, take))
     return part
 
 
@@ -124,7 +124,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
         return jax.tree.map(lambda values: slices.each(values).ravel(), tree)
 
     def of_slices(fn: Partial) -> Partial:
-        return _after(Partial(slices.call, fn), Partial(slices.split))
+        return composed(Partial(slices.call, fn), Partial(slices.split))
 
     match part:
         case Bounds():
@@ -149,10 +149,10 @@ def on_slices(part: Part, slices: Slices) -> Part:
             if part.linear is not None:
                 arranged, places = in_turn, np.arange(count * part.size).reshape(count, -1)
                 split, join = _reshaping(count, -1), _reshaping(-1)
-                linear = _after(join, of_slices(part.linear))
-            cones = part.cones and _after(Partial(slices.call, part.cones), split)
+                linear = composed(join, of_slices(part.linear))
+            cones = part.cones and composed(Partial(slices.call, part.cones), split)
             return Projected(
-                _after(join, _after(Partial(slices.call, part.project), split)),
+                composed(join, composed(Partial(slices.call, part.project), split)),
                 places.size,
                 linear,
                 trusted=part.trusted,
@@ -160,7 +160,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
                 bounded=part.bounded,
                 limits=arranged(part.limits),
                 blocks=_blocks_among(places, part),
-                cones=cones and _after(Partial(_one_stack), cones),
+                cones=cones and composed(Partial(_one_stack), cones),
                 apex=arranged(part.apex),
                 powers=arranged(part.powers),
                 offset=arranged(part.offset),
@@ -168,7 +168,7 @@ def on_slices(part: Part, slices: Slices) -> Part:
             )
         case Level(function, outputs, differentiable, caps):
             return Level(
-                _after(_reshaping(-1), of_slices(function)),
+                composed(_reshaping(-1), of_slices(function)),
                 count * outputs,
                 differentiable,
                 in_turn(caps),
@@ -229,7 +229,7 @@ def _projection_only(part: Projected) -> Projected:
     return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False, bounded=False)
 
 
-def _after(outer: Partial | None, inner: Partial) -> Partial:
+def composed(outer: Partial | None, inner: Partial) -> Partial:
     return inner if outer is None else Partial(_compose, outer, inner)
 
 

@@ -10,15 +10,16 @@ from jax import Array, lax
 
 from jaxsip import _costs
 from jaxsip._derivatives.costs import WithCost
-from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.arithmetic import epsilon, largest
 from jaxsip._linalg.sparse import zero_row
-from jaxsip._problem import multipliers, weighting
+from jaxsip._problem import equilibration, multipliers, weighting
 from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
-from jaxsip._problem.kinds import ByKind
+from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.masks import Masks
+from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._sets.reading import data_precision
 from jaxsip._sets.space import Space
@@ -42,9 +43,16 @@ def solve(point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Option
 def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays) -> Solution:
     space = Space.of(point)
     wide = space.widened()
-    lowered = lower(groups, wide, in_order=False, costed=True)
+    lowered = given = lower(groups, wide, in_order=False, costed=True)
     start, invalid = pipeline.checked(lowered, space, lax.stop_gradient(point), arrays)
     cost, flawed = _costs.summed(unfolded(arrays.cost), wide).cleaned()
+    warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
+    scales = equilibration.scales_for(cost, [*given.terms, *given.restated])
+    if scales is not None:
+        lowered = lower(groups, wide, in_order=False, costed=True, scales=scales)
+        start, cost = start / scales, cost.on_scaled(scales)
+        looser = equilibration.largest_in_rows(lax.stop_gradient(list(given.terms)), scales)
+        arrays = arrays._replace(atol=wide.cast(arrays.atol) / looser)
     route = Route.of(lowered.terms, cost)
     rounding = max(epsilon(start), data_precision(arrays.cost))
     frozen, indefinite = minimizer.factorised(cost, lowered.terms, route, rounding)
@@ -53,12 +61,14 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
     masks = Masks.none(lax.stop_gradient(terms), start)
     problem = pipeline.posed(lowered, terms, start, masks, arrays, nearest=True)
     problem = dataclasses.replace(problem, cost=frozen, set_count=max(problem.set_count, 1))
-    warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
-    earlier = warm and warm_start.read(problem, lowered.spare, *warm)
+    stored = _stored_units(problem, _for_route(given.terms, route, start), scales)
+    earlier = warm and warm_start.read(problem, lowered.spare, *warm, units=stored)
     empty = jnp.pad(lowered.empty, (0, problem.set_count - len(lowered.empty)))
     flaws, own = (empty, invalid | flawed | indefinite), options._replace(solver=Minimizer(route))
     problem, progress, _ = pipeline.run(own, problem, flaws, earlier, None, None)
     unweighted = _duals_times(progress, 1 / problem.cost.weight)
+    if stored is not None:
+        unweighted = unweighted._replace(duals=unweighted.duals.map(jnp.multiply, stored[1]))
     memory = warm_start.memory(problem, lowered.spare, unweighted, None)
 
     factor = weighting.at_answer(problem, progress.x, progress.duals)
@@ -66,10 +76,34 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
     weight, system = problem.cost.weight, WithCost(problem.cost, route.directions)
     cost, terms = cost.weighted(weight), terms.map(lambda term: term.weighted(weight))
     solved = derivative.Solved(problem, progress, cost, terms, options.limits, system)
-    x, prices, value = _differentiable(solved, lowered, wide, route, arrays, options)
+    x, prices, value = _differentiable(solved, lowered, wide, route, arrays, options, scales)
+    if scales is not None:
+        x, progress = scales * x, _on_x(progress, lax.stop_gradient(given), scales)
     solution = pipeline.wrapped(progress, space, x, memory, prices)
     proof = _of_first(solution.certificate, len(lowered.empty))
     return dataclasses.replace(solution, certificate=proof, cost=value)
+
+
+def _stored_units(
+    problem: Problem, given: ByKind[Term], scales: Array | None
+) -> tuple[Array, Duals] | None:
+    """Returns what takes z and its duals to those of x, which a solution remembers."""
+    if scales is None:
+        return None
+    factor = functools.partial(equilibration.dual_factor, scales=scales)
+    return scales, problem.terms.map(factor, lax.stop_gradient(given))
+
+
+def _on_x(progress: Progress, given: Lowered, scales: Array) -> Progress:
+    """Converts what a solution shows, other than x and the multipliers."""
+    x, terms = scales * progress.x, (*given.terms, *given.restated)
+    violation = largest((term.enforced(term.distances(x)) for term in terms), x)
+    violation = jnp.where(progress.violation == jnp.inf, jnp.inf, violation)
+    return progress._replace(
+        violation=violation,
+        residual=jnp.maximum(progress.residual, violation),
+        certificate=equilibration.certificate_on_x(progress.certificate, scales),
+    )
 
 
 def _duals_times(progress: Progress, factor: Array) -> Progress:
@@ -98,6 +132,7 @@ def _differentiable(
     route: Route,
     arrays: Arrays,
     options: Options,
+    scales: Array | None,
 ) -> tuple[Array, Any, Array]:
     """Returns x, the multipliers and the cost, with their derivatives."""
     problem, at, weight = solved.problem, solved.progress.x, solved.problem.cost.weight
@@ -111,7 +146,8 @@ def _differentiable(
         prices = multipliers.of_sets(problem, lowered, space, at, answer.duals)
         prices = jax.tree.map(lambda price: price / weight, prices)
     if arrays.smoothing is not None:
-        whole = lower(pipeline.whole_sets(lowered), space, in_order=False, costed=True).terms
+        sets = pipeline.whole_sets(lowered)
+        whole = lower(sets, space, in_order=False, costed=True, scales=scales).terms
         whole = with_domains(_for_route(whole, route, at), problem.start)
         whole = whole.map(lambda term: term.weighted(weight))
         barrier = lax.stop_gradient(weight * space.cast(arrays.smoothing))

@@ -40,6 +40,7 @@ class Progress(NamedTuple):
         met_nan: Whether the last step gave NaN. That stalls, since the next stage may avoid it.
         as_given: Whether x0's masks turned out to matter. None if it can have none.
         history: With NaN for the steps that are not written.
+        warm: Under a cost, whether it went on from an earlier solution. None without a warm start.
     """
 
     x: Array
@@ -53,6 +54,7 @@ class Progress(NamedTuple):
     certificate: Certificate
     history: History | None
     fall: Fall | None = None
+    warm: Array | None = None
 
 
 class Report(NamedTuple):

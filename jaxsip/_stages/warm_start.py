@@ -35,14 +35,19 @@ def memory(problem: Problem, spare: int, progress: Progress, earlier: Earlier | 
     """Returns the duals and the trend, which is all that `read` needs beside x and the status."""
     if not problem.nearest:
         return progress.x[:0]
-    duals = joined(progress.duals, progress.x)
-    if (order := _stored_order(problem)) is not None:
-        duals = jnp.append(duals[order], duals[len(order) :])
+    duals = _stored(problem, progress.duals)
     state = jnp.append(progress.x, duals)
     trend = jnp.zeros_like(state)
     if earlier is not None:
         trend = jnp.where(earlier.converged, state - earlier.state, trend)
     return jnp.pad(jnp.append(duals, trend), (0, 2 * spare))
+
+
+def _stored(problem: Problem, duals: Duals) -> Array:
+    vector = joined(duals, problem.start)
+    if (order := _stored_order(problem)) is None:
+        return vector
+    return jnp.append(vector[order], vector[len(order) :])
 
 
 def _stored_order(problem: Problem) -> np.ndarray | None:
@@ -70,8 +75,14 @@ def flattened(space: Space, given: Any) -> tuple[Array, Array, Array] | None:
 
 
 def read(
-    problem: Problem, spare: int, x: Array, remembered: Array, status: Array
+    problem: Problem,
+    spare: int,
+    x: Array,
+    remembered: Array,
+    status: Array,
+    units: tuple[Array, Duals] | None = None,
 ) -> Earlier | None:
+    """`units` are what this problem's x and duals are multiplied by to be remembered."""
     count = sum(term.size for term in problem.terms)
     if remembered.shape != (x.size + 2 * (count + spare),):
         raise ValueError(
@@ -80,6 +91,9 @@ def read(
     if problem.cost is None and is_lone(problem.terms) and not problem.terms.listed:
         return None
     duals, trend = jnp.split(remembered, [count])
+    if units is not None:
+        factors = problem.zero_duals().map(jnp.add, units[1])
+        x, duals = x / units[0], duals / _stored(problem, factors)
     return Earlier(jnp.append(x, duals), trend, status == Status.CONVERGED.value)
 
 
@@ -99,7 +113,8 @@ def resume(problem: Problem, progress: Progress, earlier: Earlier) -> Progress:
         duals, near = duals.map(lambda dual: problem.cost.weight * dual), problem.scale / 1000
         useful = earlier.converged & jnp.all(jnp.isfinite(earlier.state))
         resumed = progress._replace(x=x, duals=duals, residual=near)
-        return select(useful & (progress.status == RUNNING), resumed, progress)
+        useful &= progress.status == RUNNING
+        return select(useful, resumed, progress)._replace(warm=useful)
     ahead = earlier.state + earlier.trend
     # A multiplier that would change its sign has run out instead.
     ahead = jnp.where((ahead * earlier.state > 0) | (jnp.arange(ahead.size) < size), ahead, 0)
