@@ -1,8 +1,14 @@
 """Measures how nearly a point of the sets minimises a cost.
 
-Two things must hold. The forces on each entry balance, relative to what was summed there. And the
-duality gap is small beside the cost itself: it is the work that the duals do on their misfits,
-plus that of the unbalanced force over the length of x. Each error is first forgiven its rounding.
+Two things must hold. Each entry of the dual residual r, the gradient plus the duals' pulls, is small
+relative to what was summed there. And a bound on the duality gap is small beside the cost itself.
+By convexity, a move d within the sets lowers the cost by at most
+
+    (the duals times their primal residuals) - r . d - d' H d / 2.
+
+For most costs the bound drops the last term, and takes d to be as large as x. For a least-squares
+fit that would be false, so the last term is kept and d may be far longer. Each residual is first
+forgiven its rounding, which is what rounding the data would change.
 """
 
 from collections.abc import Sequence
@@ -13,8 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._linalg.krylov import Descent, least_squares
+from jaxsip._linalg.sparse import column_sums, mapped
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.objective import Objective
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term
 
@@ -25,6 +34,11 @@ _GAP_TOLERANCES = 20
 _MOST_CANCELLATION = 1e3
 # Beyond this many times the problem's scale, rounding may hide that the cost falls without end.
 _FAR = 100
+# Columns at an angle of eps to this power stand for all that are nearly parallel. The move that they
+# need is so long that any force beyond rounding is refused, as it would be for a smaller angle.
+_PARALLEL_POWER = 0.5
+# The most products with the Hessian that go into one bound on a fit's gap.
+_MAX_ITERATIONS = 500
 
 
 class _Share(NamedTuple):
@@ -61,16 +75,68 @@ def relative_error(
     sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
     balance = jnp.where(unbalanced == 0, 0, unbalanced / (rtol * sizes + floors))
 
-    gap = work + dot(unbalanced, jnp.maximum(jnp.abs(x) - atol, 0))
-    if cost.rows is not None and cost.factor is not None:
-        # The rounding in a fit's gradient is of its squared conditioning, which this sees through.
-        gap += dot(*[cost.factor.basis @ imbalance] * 2) / (2 * cost.weight)
     rounding = cost.rounding(x)
     allowed = _GAP_TOLERANCES * rtol * jnp.abs(value) + _ROUNDINGS * rounding
-    gap = jnp.where(gap == 0, 0, gap / (allowed + atol**2 * dot(roots, roots)))
+    allowed += _at_zero(problem, x, roots, atol)
+    reach = jnp.maximum(jnp.abs(x) - atol, 0)
+    if cost.rows is not None:
+        blur = noise * (cost.dual_sizes(x) + pulls)
+        enough = jnp.where(jnp.all(balance <= 1), norm(blur) / 2, jnp.inf)
+        gain, rest = _newton_decrement(cost, imbalance, enough)
+        work += gain
+        unbalanced = jnp.maximum(jnp.abs(rest) - blur, 0)
+        reach = jnp.maximum(reach, _reach_of_a_fit(problem, x, rest))
+    gap = work + dot(unbalanced, reach)
+    gap = jnp.where(gap == 0, 0, gap / allowed)
     fall = -cost.weight * dot(cost.linear, x)
     blurred = (norm(x) > _FAR * scale) & (fall > 0) & (rounding > fall / _FAR)
     return jnp.where(blurred, jnp.inf, largest([balance, gap], x))
+
+
+def _newton_decrement(cost: Objective, imbalance: Array, enough: Array) -> tuple[Array, Array]:
+    """Returns s' H s / 2 and r - H s, for a step s that nearly solves H s = r, the imbalance.
+
+    For any s and any move d, the Lagrangian falls by at most s' H s / 2 - (r - H s) . d. The
+    rounding in a fit's gradient, which grows with the square of A, lies in the range of H. So it
+    goes into the first part, where it is harmless, and need not be forgiven in the second.
+    Without a factor, s is improved until the second part is short `enough`.
+    """
+    if cost.factor is not None:
+        whitened = cost.factor.basis @ imbalance
+        rest = cost.factor.ridge * (whitened @ cost.factor.basis)
+        return dot(whitened, whitened) / (2 * cost.weight), rest
+
+    def descent(rest: Array) -> Descent:
+        noise = (_ROUNDINGS * epsilon(rest)) ** 2 * jnp.sum(cost.diagonal) * dot(rest, rest)
+        return Descent(rest, cost.curvature(rest), noise)
+
+    zero = jnp.zeros_like(imbalance)
+    fit = least_squares(descent, cost.times, imbalance, zero, enough, _MAX_ITERATIONS)
+    return cost.curvature(fit.solution) / 2, fit.residual
+
+
+def _reach_of_a_fit(problem: Problem, x: Array, rest: Array) -> Array:
+    """Returns how far each entry may have to move against `rest`, to reach the least cost.
+
+    Between nearly parallel columns that is far more than the size of x, unless a bound is nearer.
+    """
+    cost, box = problem.cost, problem.terms.box
+    lengths = jnp.sqrt(column_sums(mapped(jnp.square, cost.rows)))
+    far = divide(norm(cost.rows @ x - cost.targets), lengths * epsilon(x) ** _PARALLEL_POWER)
+    return (
+        far if box is None else jnp.minimum(far, jnp.where(rest > 0, x - box.lower, box.upper - x))
+    )
+
+
+def _at_zero(problem: Problem, x: Array, roots: Array, atol: Array) -> Array:
+    """Returns the gap that is forgiven where the least cost is zero: that of a move by `atol`.
+
+    A stiff entry's unit may be small, so the move counts only in proportion to the size of x in
+    the cost's own norm. That fails only where the cost sees nothing but zeros.
+    """
+    own = problem.tolerances.atol * norm(roots * x)
+    zero = jnp.all((roots == 0) | (jnp.abs(x) <= problem.tolerances.atol))
+    return jnp.minimum(atol * norm(roots), jnp.where(zero, jnp.inf, own)) ** 2
 
 
 def _absolute(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -158,6 +224,17 @@ def snapped(problem: Problem, x: Array, duals: Duals) -> Array:
             target = jnp.where(with_support(problem, term, x, dual)[1] == 0, 0, x)
         x = x if target is x else jnp.where(jnp.abs(target - x) <= near, target, x)
     return x
+
+
+def without_noise(problem: Problem, x: Array, duals: Duals) -> Duals:
+    """Returns zero duals where the cost is least without any constraint, as at a cost of zero.
+
+    A solver's duals are then only rounding, and have no size at which they could balance.
+    """
+    if problem.soft or not problem.cost.curved:
+        return duals
+    free = problem.cost.is_least_at(x, _absolute(problem, x)[1]) & ~problem.cost.dropped
+    return duals.map(lambda dual: jnp.where(free, 0, dual))
 
 
 def _pressed(limits: Any, dual: Array) -> Array:

@@ -38,6 +38,7 @@ class Factor(NamedTuple):
     """`basis` is B with B (H + ridge) B' = I, or its diagonal if H is diagonal.
 
     Attributes:
+        ridge: The diagonal that was added.
         condition: Of H + ridge, once its diagonal is scaled to one.
         indefinite: Whether Q is.
         singular: Whether H is so, or all but.
@@ -45,6 +46,7 @@ class Factor(NamedTuple):
     """
 
     basis: Array
+    ridge: Array
     condition: Array
     indefinite: Array
     singular: Array
@@ -79,8 +81,12 @@ def factorise(
     negative = jnp.min(own) < -slack
     if rows is None and matrix.ndim == 1:
         basis = lax.rsqrt(diagonal + floors)
-        return Factor(basis, jnp.ones_like(peak), negative, jnp.array(False), basis)
+        return Factor(basis, floors, jnp.ones_like(peak), negative, jnp.array(False), basis)
     share = max(_LEAST_RIDGE, _RIDGE_ROUNDINGS * eps * size**0.5)
+    if matrix is None or matrix.ndim == 1:
+        # A is never squared, so a fit takes about the least ridge that passes the test below. Its
+        # rounds would crawl along the directions that a larger one hides.
+        share = min(share, 2 * size * eps ** (2 * _CONDITION_POWER))
     shares = jnp.array([0, _WIDE_RIDGE, share, share], diagonal.dtype)
 
     def attempt(state: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
@@ -96,7 +102,7 @@ def factorise(
         singular = jnp.where(level == 0, ~(sound & (condition < _SINGULAR)), found.singular)
         rough = jnp.where((level == 0) | (level == 1) & singular, basis, found.rough)
         found = select(
-            done | (level == 1), found, Factor(basis, condition, ~sound, singular, rough)
+            done | (level == 1), found, Factor(basis, ridge, condition, ~sound, singular, rough)
         )
         return level + 1, done | sound & (level != 1), found._replace(rough=rough)
 
@@ -108,7 +114,7 @@ def factorise(
     found = lax.while_loop(
         unfinished,
         attempt,
-        (jnp.int32(0), no, Factor(zeros, peak, no, no, zeros)),
+        (jnp.int32(0), no, Factor(zeros, floors, peak, no, no, zeros)),
     )[2]
     return found._replace(indefinite=found.indefinite | negative)
 
