@@ -144,6 +144,10 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     if problem.cost is not None:
         candidate = candidate._replace(x=gap.snapped(problem, candidate.x, candidate.duals))
     candidate = candidate._replace(x=problem.clipped(candidate.x))
+    if problem.cost is not None and candidate.cuts is None:
+        # The duals of a candidate that is doubted may be a ray.
+        cleaned = gap.without_noise(problem, candidate.x, candidate.duals)
+        candidate = candidate._replace(duals=select(candidate.doubted, candidate.duals, cleaned))
     residuals = measure(problem, candidate)
     converged, refuted = residuals.converged & ~progress.met_nan, jnp.array(False)
     if progress.as_given is not None:
@@ -157,8 +161,14 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
         ((stage.offers == Offers.ONCE) | refuted & (not stage.finite), Status.STALLED),
     )
     if progress.fall is not None:
-        fall, status, refuted = _fallen(problem, progress.fall, candidate, residuals, status, ran)
-        state = state._replace(progress=state.progress._replace(fall=fall))
+        fall, warm, misled = progress.fall, progress.warm, jnp.array(False)
+        if warm is not None:
+            # A warm start must not decide the verdict, so a solve that it leaves stuck starts again.
+            misled = ran & warm & is_stuck(status)
+            warm, status = warm & ~misled, jnp.where(misled, RUNNING, status)
+        fall, status, drops = _fallen(problem, fall, candidate, residuals, status, ran & ~misled)
+        refuted = drops | misled
+        state = state._replace(progress=state.progress._replace(fall=fall, warm=warm))
     residual = jnp.maximum(residuals.residual, residuals.violation)
     ends, sound = ran & (status != RUNNING), residuals.violation < jnp.inf
     x = jnp.where(ends & sound, candidate.x, progress.x)
@@ -178,6 +188,7 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     work = stage.refused(problem, state.work, residuals)
     if progress.fall is not None:
         cold = progress._replace(x=problem.start, duals=problem.zero_duals())
+        cold = cold._replace(residual=jnp.maximum(problem.scale, cold.residual))
         work = only_if(refuted, lambda _: stage.init(_current(problem, progress), cold), work)
     elif stage.finite and progress.as_given is not None:
         work = select(refuted, stage.init(problem.as_given(refuted), progress), work)

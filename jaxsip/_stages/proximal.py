@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 from jaxsip._judge import certificate
 from jaxsip._judge.certificate import Proof
-from jaxsip._judge.residuals import Candidate
+from jaxsip._judge.residuals import Candidate, Residuals
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, quick_dot, quick_norm
 from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import pool_of
@@ -117,6 +117,11 @@ class Proximal(Stage):
             heading=work.step,
         )
 
+    def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
+        """A long step magnifies rounding, so a point that only misses the sets gets a short one."""
+        shorter = jnp.minimum(work.length, jnp.maximum(work.length / _GROWTH**2, 1))
+        return work._replace(length=jnp.where(found.optimal, shorter, work.length))
+
     def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
         return certificate.of_ray(problem, problem.start, progress.duals)
 
@@ -130,9 +135,8 @@ class Proximal(Stage):
             lambda: _measured(problem, pool, work),
             lambda: (problem.force(work.x), jnp.zeros_like(work.multipliers)),
         )
-        frame, usual = _frame(
-            problem, pool, plain, (work.rounds == 0) & (steps_left > 0) & (not self.warm)
-        )
+        cold = (work.rounds == 0) & (not self.warm or jnp.all(work.multipliers == 0))
+        frame, usual = _frame(problem, pool, plain, cold & (steps_left > 0))
         gains = frame.gains
         forces = work.length / gains
         limits = whitened.scaled(pool.limits.minus(pool.values(work.x)), gains, forces)
@@ -215,7 +219,7 @@ def _advanced(
         return cost.dropped | (jnp.minimum(best / work.length, 1) * squared <= noise * work.length)
 
     idle = only_if(live & (work.rounds >= _CAREFUL_FROM), gains_nothing, jnp.array(False))
-    longest = jnp.where(work.solved & ~idle, _GROWTH, 1) * work.length
+    longest = jnp.where(work.solved & (~idle | (best < jnp.inf)), _GROWTH, 1) * work.length
     moved, refining = quick_norm(step), work.refining
     if cost.rows is not None:
         enough = _FIT_SHARE * problem.precision.accuracy
