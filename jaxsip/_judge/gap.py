@@ -1,8 +1,8 @@
 """Measures how nearly a point of the sets minimises a cost.
 
-Two things must hold. Each entry of the dual residual r, the gradient plus the duals' pulls, is small
-relative to what was summed there. And a bound on the duality gap is small beside the cost itself.
-By convexity, a move d within the sets lowers the cost by at most
+Two things must hold. Each entry of the dual residual r, the gradient plus the duals' pulls, is
+small relative to what was summed there. And a bound on the duality gap is small beside the cost
+itself. By convexity, a move d within the sets lowers the cost by at most
 
     (the duals times their primal residuals) - r . d - d' H d / 2.
 
@@ -34,8 +34,8 @@ _GAP_TOLERANCES = 20
 _MOST_CANCELLATION = 1e3
 # Beyond this many times the problem's scale, rounding may hide that the cost falls without end.
 _FAR = 100
-# Columns at an angle of eps to this power stand for all that are nearly parallel. The move that they
-# need is so long that any force beyond rounding is refused, as it would be for a smaller angle.
+# Columns at an angle of eps to this power stand for all that are nearly parallel. They need so long
+# a move that any force beyond rounding is refused, as it would be for a smaller angle.
 _PARALLEL_POWER = 0.5
 # The most products with the Hessian that go into one bound on a fit's gap.
 _MAX_ITERATIONS = 500

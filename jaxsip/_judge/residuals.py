@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._judge import chains, gap
-from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm, quick_norm
+from jaxsip._judge.certificate import Proof, summed
+from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm, quick_norm, root
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import SetTerm
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, Violations
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 
 # A dual vector is tested as a normal from at most this many times the problem's scale away.
 _FARTHEST = 10
@@ -27,6 +28,10 @@ _TOUCHING_SHARE = 0.3
 # Large multipliers turn a small misfit into a large error. This much amplification is already
 # allowed for by the distance between the default tolerance and the promised accuracy.
 ALLOWED_AMPLIFICATION = 30
+# An optimal point may move this many tolerances on its way into the sets.
+_RESTORING_MOVE = 20
+# The share of the promised accuracy that the duality gap may leave unaccounted for.
+_GAP_ALLOWANCE = 0.6
 
 
 class Candidate(NamedTuple):
@@ -36,24 +41,28 @@ class Candidate(NamedTuple):
         x: The point, which the loop clips to the bounds.
         duals: One for each term, scaled at x. `find_point` needs none.
         supports: For each term, the dual's support point if it is known. That saves a projection.
-        force_error: How far the unbalanced force could move x, if the stage knows. It counts where
-            it is less than that force, which large penalties round coarsely.
-        error: A bound on the residual by other means, which counts where it is less.
+        sensitivity: How far rounding the forces and the limits could move x, if the stage has a
+            factorisation that tells. It can excuse large multipliers, but never a residual.
+        force_sensitivity: The same for the forces alone.
+        unrestored: The point that the duals belong to, if x is that point's projection onto the
+            sets. Optimality is measured there, and x must be near it.
         lenient: Whether to forgive the rounding of float32 data, as a stage does once it has tried.
         doubted: Whether the stage knows a reason to refuse this point.
         heading: Under a cost, a long step along which that may fall without end, or zero.
-        cuts: Under a cost, each term's weighted cuts, if these stand for its dual, as at a kink.
+        cuts: Weighted cuts at x, which can show that it is optimal where the duals cannot, as at a
+            kink.
     """
 
     x: Array
     duals: Duals
     supports: Sequence[Array | None] | None = None
-    force_error: Array | None = None
-    error: Array | None = None
+    sensitivity: Array | None = None
+    force_sensitivity: Array | None = None
+    unrestored: Array | None = None
     lenient: Any = True
     doubted: Any = False
     heading: Any = None
-    cuts: Sequence[Cuts] | None = None
+    cuts: Proof | None = None
 
 
 class Residuals(NamedTuple):
@@ -94,11 +103,17 @@ def measure(problem: Problem, candidate: Candidate) -> Residuals:
     finite = jnp.isfinite(problem.moved_size(x))
     residual, optimal = violation, finite & jnp.logical_not(candidate.doubted)
     if problem.cost is not None:
-        error = gap.relative_error(problem, x, candidate.duals, scale, candidate.cuts)
+        cuts = None if candidate.cuts is None else candidate.cuts.cuts
+        error = gap.relative_error(problem, x, candidate.duals, scale, cuts)
         residual = jnp.where(problem.cost.dropped, violation, error * problem.tolerance(x))
         optimal &= problem.cost.dropped | (error <= 1)
     elif problem.nearest:
-        residual = optimality(problem, candidate)
+        at = x if candidate.unrestored is None else candidate.unrestored
+        residual = optimality(problem, candidate._replace(x=at))
+        if candidate.unrestored is not None:
+            residual = jnp.maximum(residual, norm(x - at) / _RESTORING_MOVE)
+        if candidate.cuts is not None:
+            residual = jnp.fmin(residual, _by_the_gap(problem, candidate.cuts))
         optimal &= residual <= problem.tolerance(x)
     hidden = hides_a_gap(problem, x, zip(terms, violations, strict=True), relative)
     return Residuals(jnp.where(finite, violation, jnp.inf), relative, hidden, residual, optimal)
@@ -154,7 +169,8 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
     """Returns how far a point and its duals are from the optimality conditions.
 
     This is a backward error: x is the exact answer once x0 and each set are moved by at most this
-    distance. It is raised where the multipliers show that such moves matter more.
+    distance. It is raised where the multipliers show that such moves matter more, unless the
+    candidate's `sensitivity` shows that they do not.
     """
     x, duals, supports = candidate[:3]
     imbalance, fits, blurs = x - problem.start, [], []
@@ -169,14 +185,34 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
         fits.append(_fit(problem, given, x, jnp.abs(term.apply(x) - support), dual))
     misfits, works, forces, strongest = zip(*fits, strict=True)
     force = sum(forces)
-    unbalanced = _unbalanced(problem, x, imbalance, force, strongest)
-    if candidate.force_error is not None:
-        unbalanced = jnp.minimum(unbalanced, candidate.force_error)
+    unbalanced, doubtful = _unbalanced(problem, x, imbalance, force, strongest)
+    if candidate.force_sensitivity is not None:
+        doubtful = jnp.minimum(doubtful, candidate.force_sensitivity)
     work: Any = sum(works) * share_of_start(problem, x, duals)
-    residual = combined(problem, x, [unbalanced, *misfits, *blurs], work)
-    if candidate.error is None:
-        return residual
-    return jnp.where(jnp.isfinite(force), jnp.fmin(residual, candidate.error), jnp.inf)
+    amplified = combined(problem, x, [doubtful], work)
+    if candidate.sensitivity is not None:
+        excused = jnp.fmin(amplified, candidate.sensitivity)
+        amplified = jnp.where(jnp.isfinite(force), excused, jnp.inf)
+    return largest([unbalanced, *misfits, *blurs, amplified], x)
+
+
+def _by_the_gap(problem: Problem, weighted: Proof) -> Array:
+    """Returns the error that the duality gap of some weighted cuts allows.
+
+    If their normals sum to x0 - x and x lies on them, it is nearest to x0 in a larger set. So its
+    squared error is at most what it would cost to reach the true one: twice the multipliers times
+    the violation. That root cannot fall below the root of rounding, so the part of it that is
+    within the promised accuracy is not counted.
+    """
+    x, cuts, _, weight = weighted
+    scale, precision, violation = problem.moved_size(x), problem.precision, problem.violation(x)
+    (pull, excess), noise = summed(cuts), NOISE_ROUNDINGS * epsilon(x)
+    unbalanced = norm(x - problem.start + pull) - noise * (weight + scale)
+    slack = jnp.maximum(-excess - noise * weight * scale, 0)
+    square = 2 * (weight * jnp.maximum(violation, epsilon(x) * scale) + slack)
+    size = jnp.minimum(scale, problem.tolerance(x) / precision.rtol)
+    allowance = _GAP_ALLOWANCE * precision.accuracy * size
+    return largest([violation, unbalanced, root(square - allowance**2)], x)
 
 
 def combined(problem: Problem, x: Array, errors: Iterable[Array], work: Array) -> Array:
@@ -214,20 +250,26 @@ def _blur(problem: Problem, x: Array, offset: Array, dual: Array, pull: Array) -
     return precision.rtol / precision.accuracy * epsilon(x) * gain * size
 
 
-def _unbalanced(problem: Problem, x: Array, imbalance: Array, force: Any, strongest: Any) -> Array:
-    """Returns the length of what the pulls leave of x0 - x, beyond rounding."""
+def _unbalanced(
+    problem: Problem, x: Array, imbalance: Array, force: Any, strongest: Any
+) -> tuple[Array, Array]:
+    """Returns the length of what the pulls leave of x0 - x, beyond their rounding.
+
+    Large pulls that nearly cancel leave much rounding, which could itself move x. So the second
+    result forgives only as much of it as is harmless.
+    """
     eps = epsilon(x)
     imbalance = jnp.maximum(jnp.abs(imbalance) - 2 * eps * jnp.abs(problem.start), 0)
     harmless = _HARMLESS_SHARE * problem.precision.accuracy * problem.moved_size(x)
     if problem.units is not None:
         imbalance *= jnp.maximum(problem.units, problem.strictness(x))
         harmless *= problem.strictness(x) / LENIENCE
-    # Large pulls that nearly cancel leave rounding, which is forgiven while it is harmless.
-    unbalanced = quick_norm(imbalance) - jnp.minimum(2 * eps * force, harmless)
-    if not problem.soft:
-        return unbalanced
-    # By luck the rounding may cancel, and say nothing of the error.
-    return jnp.maximum(unbalanced, eps * largest(strongest, x) / 2 - harmless)
+    length = quick_norm(imbalance)
+    doubtful = length - jnp.minimum(2 * eps * force, harmless)
+    if problem.soft:
+        # By luck the rounding may cancel, and say nothing of the error.
+        doubtful = jnp.maximum(doubtful, eps * largest(strongest, x) / 2 - harmless)
+    return length - NOISE_ROUNDINGS * eps * force, doubtful
 
 
 def share_of_start(problem: Problem, x: Array, duals: Iterable[Array]) -> Array | float:

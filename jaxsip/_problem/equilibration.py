@@ -127,7 +127,7 @@ def restated(part: Any, scales: Array) -> tuple[Any, Array]:
 
 
 def largest_in_rows(terms: Sequence[Term], scales: Array) -> Array:
-    """Returns the most by which a distance to a term in z can understate that in x, at least one."""
+    """Returns the most by which a violation in z can understate that in x, or one."""
     if any(term.linear_map is not None for term in terms):
         return jnp.maximum(jnp.max(scales), 1)
     rows = (column_sums(abs(term.matrix)) for term in terms if isinstance(term, RowTerm))

@@ -136,7 +136,7 @@ class Objective:
         return self._absolute().gradient(jnp.abs(x))
 
     def dual_sizes(self, x: Array) -> Array:
-        """Returns `force_sizes` with the residual of a fit taken as exact, as a dual variable is."""
+        """Returns `force_sizes` with a fit's residual taken as exact, as a dual variable is."""
         sizes = self._absolute()
         total = sizes.linear + sizes._product(jnp.abs(x))
         if self.rows is not None:

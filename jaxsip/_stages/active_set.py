@@ -129,10 +129,10 @@ class ActiveSet(Stage):
         return Candidate(
             work.x,
             split(problem.terms, work.multipliers),
-            force_error=work.error if problem.soft else None,
             # Large multipliers overstate an error that a refinement could estimate itself. Without
             # this, 2 in 5 unstable plants stall in float32.
-            error=jnp.where(work.refined, work.error, jnp.inf),
+            sensitivity=jnp.where(work.refined, work.error, jnp.inf),
+            force_sensitivity=work.error if problem.soft else None,
             lenient=work.rounds > 1,
             doubted=doubted,
         )

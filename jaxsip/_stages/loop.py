@@ -163,7 +163,7 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     if progress.fall is not None:
         fall, warm, misled = progress.fall, progress.warm, jnp.array(False)
         if warm is not None:
-            # A warm start must not decide the verdict, so a solve that it leaves stuck starts again.
+            # A warm start must not decide the verdict, so a solve that it leaves stuck restarts.
             misled = ran & warm & is_stuck(status)
             warm, status = warm & ~misled, jnp.where(misled, RUNNING, status)
         fall, status, drops = _fallen(problem, fall, candidate, residuals, status, ran & ~misled)

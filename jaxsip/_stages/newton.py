@@ -54,8 +54,6 @@ _PATIENCE = 30
 _GROWING = 1.5
 # Updates without progress before the rounding of float32 data is forgiven, or x is restored.
 _EXACT_PATIENCE = 2
-# An optimal point may move this many tolerances on its way into the sets.
-_RESTORING_MOVE = 20
 # A point is tested in full once its misfit is within this many tolerances, or has stopped falling.
 _NEAR = 30
 # An estimate of the error itself may be this many times the tolerance for the residual.
@@ -204,10 +202,9 @@ class Newton(Stage):
         return after, jnp.isnan(joined([point.gradient, *users], x)).any()
 
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        (x, duals, force_error), best, offered = work.end, work.optimal, progress.status == OFFERED
+        (x, duals, sensitivity), best, offered = work.end, work.optimal, progress.status == OFFERED
         x = jnp.where(offered, x, work.point.x)
         duals = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
-        strayed = best.found & (norm(x - best.x) > _RESTORING_MOVE * problem.tolerance(x))
         # Rounding can drive the iterates away from a point that was all but the answer.
         close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
         back = (progress.status == Status.STALLED.value) & close & problem.nearest
@@ -217,10 +214,10 @@ class Newton(Stage):
         return Candidate(
             jnp.where(back, best.x, x),
             select(back | best.found & offered, best.duals, duals),
-            force_error=force_error if problem.soft or self.cones else None,
-            error=jnp.where(best.found & offered, best.residual, jnp.inf),
+            force_sensitivity=sensitivity if problem.soft or self.cones else None,
+            unrestored=problem.clipped(jnp.where(back | best.found & offered, best.x, x)),
             lenient=work.patience.waited > _EXACT_PATIENCE,
-            doubted=strayed | ~offered,
+            doubted=~offered,
             heading=heading,
         )
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxsip._judge import certificate
 from jaxsip._judge.certificate import Proof
 from jaxsip._judge.residuals import Candidate
-from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
+from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm
 from jaxsip._linalg.cholesky import factor_and_inverse
 from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.problem import Problem
@@ -31,8 +31,6 @@ from jaxsip._tracing.records import record, static
 
 # Iterations of the QP for each of its rows; it seldom needs two.
 _QP_ITERATIONS_PER_ROW = 4
-# The share of the promised accuracy that the duality gap may leave unaccounted for.
-_GAP_ALLOWANCE = 0.6
 _DAMPING = 1e-2
 
 
@@ -130,10 +128,8 @@ class Outer(Stage):
         return work, Report(x, status)
 
     def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        x, cuts, duals, weight = _weighted(problem, work)
-        if problem.cost is not None:
-            return Candidate(x, duals, doubted=~work.solved, heading=work.heading, cuts=cuts)
-        return Candidate(x, duals, error=_by_the_gap(problem, x, weight), doubted=~work.solved)
+        cuts = _weighted(problem, work)
+        return Candidate(cuts.x, cuts.duals, doubted=~work.solved, heading=work.heading, cuts=cuts)
 
     def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
         return _weighted(problem, work)
@@ -251,20 +247,3 @@ def _weighted(problem: Problem, work: _Work) -> Proof:
             cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
     weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
     return Proof(work.x, cuts, problem.terms.like(duals), weight)
-
-
-def _by_the_gap(problem: Problem, x: Array, weight: Array) -> Array:
-    """Returns the error that the duality gap allows.
-
-    x is nearest to x0 in a larger set, so its squared error is at most what it would cost to
-    reach the true one: twice the multipliers times the violation. That root cannot fall below the
-    root of rounding, so the part of it that is within the promised accuracy is not counted.
-    """
-    scale, precision, violation = problem.moved_size(x), problem.precision, problem.violation(x)
-    square = 2 * weight * jnp.maximum(violation, epsilon(x) * scale)
-    allowance = (
-        _GAP_ALLOWANCE
-        * precision.accuracy
-        * jnp.minimum(scale, problem.tolerance(x) / precision.rtol)
-    )
-    return jnp.maximum(violation, root(square - allowance**2))
