@@ -1,4 +1,4 @@
-"""The linear system of a projection onto sparse rows A and bounds, by a direct factorisation.
+"""The linear system of a projection onto rows A and bounds, by a direct factorisation.
 
 With C the rows and then the identity, and a softness w >= 0 for each, it is
 
@@ -10,6 +10,7 @@ A constraint is held where w is zero and ignored where it is infinite. The bound
 which leaves a quasi-definite matrix with the pattern of A. Taking the variables first makes its
 factorisation a Cholesky one of A A', which is stable; only long columns wait, to keep it sparse.
 Float64 has the digits for any order, and takes another where that saves much work.
+Dense rows are factorised by their Schur complement.
 """
 
 import contextlib
@@ -23,11 +24,11 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxsip._linalg import ldl, rowwise
+from jaxsip._linalg import ldl, rowwise, schur
 from jaxsip._linalg.arithmetic import epsilon, norm
 from jaxsip._linalg.ordering import TooMuchFill, eliminate, updates
 from jaxsip._linalg.schedule import schedule
-from jaxsip._linalg.sparse import Indices, Sparse, mapped, stacked
+from jaxsip._linalg.sparse import Indices, Matrix, Sparse, dense, mapped, stacked
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.loops import in_blocks
 from jaxsip._tracing.platforms import for_each_platform, on_cpu
@@ -35,6 +36,10 @@ from jaxsip._tracing.products import exact_products
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
+# A dense product does this many multiplications in the time that a sparse factor takes for an entry.
+_DENSE_SPEED = 300
+# A factor with this many entries takes so little time that it is kept, as the more stable.
+_LEAST_FILL = 2_000_000
 # Eliminating a variable joins all its rows, so one that is in more than this many waits.
 _LONG_COLUMN = 20
 # The order is left free if that takes this many times less work. `grid-1354` gains fourfold.
@@ -85,7 +90,9 @@ class Curvature(NamedTuple):
         return total if self.rows is None else total + self.rows @ step @ self.rows
 
 
-def _plan(matrix: Sparse, upper: Sparse | None = None) -> _Plan:
+def _plan(matrix: Matrix, upper: Sparse | None = None) -> _Plan:
+    if not isinstance(matrix, Sparse):
+        return _by_schur(matrix.shape, lambda values: values.reshape(matrix.shape))
     double, links = matrix.dtype == np.float64, upper and (upper.rows, upper.columns)
     try:
         return _analysed(matrix.rows, matrix.columns, links, matrix.shape, double, on_cpu())
@@ -98,9 +105,37 @@ def _plan(matrix: Sparse, upper: Sparse | None = None) -> _Plan:
         ) from None
 
 
+def _by_schur(shape: tuple[int, ...], as_matrix: Callable[[Array], Array]) -> _Plan:
+    return _Plan(
+        lambda diagonal, values, _: schur.factorise(as_matrix(values), diagonal),
+        functools.partial(schur.solve, shape),
+        np.full(shape[1], not schur.is_wide(shape)),
+    )
+
+
 @functools.lru_cache(maxsize=8)
 def _analysed(
     rows: Indices, columns: Indices, links: Any, shape: tuple[int, int], double: bool, cpu: bool
+) -> _Plan:
+    """Writes the rows out if their factor would fill in so far that a dense one is less work."""
+    if links is not None or not schur.fits(shape):
+        return _by_elimination(rows, columns, links, shape, double, cpu, MAX_FILL)
+    even = min(shape) ** 2 * max(shape) // _DENSE_SPEED
+    try:
+        limit = min(max(even, _LEAST_FILL), MAX_FILL)
+        return _by_elimination(rows, columns, links, shape, double, cpu, limit)
+    except TooMuchFill:
+        return _by_schur(shape, lambda values: dense(Sparse(values, rows, columns, shape)))
+
+
+def _by_elimination(
+    rows: Indices,
+    columns: Indices,
+    links: Any,
+    shape: tuple[int, int],
+    double: bool,
+    cpu: bool,
+    limit: int,
 ) -> _Plan:
     nodes, size = sum(shape), shape[1]
     edges = np.stack([columns.array, size + rows.array], axis=1)
@@ -108,7 +143,7 @@ def _analysed(
     if links is not None:
         linked = np.stack([ends.array for ends in links], axis=1)
         edges, waits[linked.ravel()] = np.concatenate([edges, linked]), True
-    fronts = eliminate(nodes, edges, np.flatnonzero(~waits), MAX_FILL)
+    fronts = eliminate(nodes, edges, np.flatnonzero(~waits), limit)
     if double and updates(fronts) > _FREE_GAIN * _FREE_GAIN * len(edges):
         with contextlib.suppress(TooMuchFill):
             free = eliminate(nodes, edges, np.zeros(0, int), updates(fronts) // _FREE_GAIN)
@@ -167,7 +202,7 @@ class Saddle(NamedTuple):
         least = _LEAST_SOFTNESS * eps * (mapped(jnp.square, rows) @ shares + eps**0.5)
         of_rows = of_rows + least
         diagonal = jnp.concatenate([stiffness, -of_rows])
-        values = rows.values if upper is None else jnp.append(rows.values, upper.values)
+        values = jnp.concatenate([own.ravel() for own in jax.tree.leaves((rows, upper))])
         factors = plan.factorise(diagonal, values, jnp.concatenate([floors, -of_rows]))
         return cls(matrix, jnp.concatenate([of_rows[: len(matrix)], of_bounds]), factors, curvature)
 

@@ -18,6 +18,10 @@ MAX_DENSE_ENTRIES = 250_000_000
 # A sparse matrix within both of these sizes is faster as a dense one.
 _DENSE_COLUMNS = 400
 _DENSE_ENTRIES = 400_000
+# So is one with this share of its entries, if the active-set method and memory can take its size.
+_CROWDED_SHARE = 0.03
+_CROWDED_COLUMNS = 2000
+_CROWDED_ENTRIES = 100_000_000
 BATCH_HINT = "To solve a batch, map over it with jax.vmap or jaxsip.batch."
 
 
@@ -80,10 +84,21 @@ def as_matrix(value: Any, name: str, *, real: bool = True) -> Any:
     if isinstance(value, Sparse):
         return value
     large = is_sparse(value) and len(value.shape) == 2 and not better_dense(*value.shape)
-    if not large or (matrix := read_sparse(value)) is None:
+    if not large or (matrix := read_sparse(value)) is None or _is_crowded(matrix):
         check_matrix(value, name)
         return as_array(value, name, real=real)
     return mapped(lambda values: as_array(values, name, real=real), matrix)
+
+
+def _is_crowded(matrix: Sparse) -> bool:
+    """Says whether a matrix has so many entries that the dense methods do less work on it.
+
+    With a share d of the entries, factorising m rows of n takes m (d n)^2 indexed updates at each
+    step of the interior-point method. The active-set method takes about m n^2 plain ones in all.
+    """
+    places = math.prod(matrix.shape)
+    fits = matrix.shape[1] <= _CROWDED_COLUMNS and places <= _CROWDED_ENTRIES
+    return fits and matrix.values.size >= _CROWDED_SHARE * places
 
 
 def better_dense(rows: int, columns: int) -> bool:

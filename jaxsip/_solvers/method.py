@@ -46,6 +46,9 @@ _ELIMINATED_SHARE = 0.2
 # The active-set method holds a slot of n numbers for each constraint that can be active, and
 # reads them all at every step. This is n = 2,000 with a box.
 _MAX_SLOT_ENTRIES = 4_000_000
+# The active-set method takes several steps for each soft row that is missed, where Newton's method
+# takes about seventy in all. Beyond this many soft rows, that makes up for its dearer steps.
+_MAX_SOFT_ROWS = 1000
 # Up to these sizes Newton's Hessian is formed and factorised, which no conditioning can slow down.
 _MAX_HESSIAN_SIZE = 1000
 _MAX_HESSIAN_WORK = 8_000_000
@@ -86,6 +89,7 @@ class Sizes(NamedTuple):
         mapped: Whether any of those lies behind a linear map.
         functions: Whether any of those is a `Sublevel`, and `kinks` whether one may have any.
         duals: The multipliers of all the terms.
+        soft_rows: The rows that share a term with soft ones.
         soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
         sparse: Whether any rows are sparse, and too large to be written out.
         lone: Whether there is just one set, or just bounds, with a projection of its own.
@@ -102,6 +106,7 @@ class Sizes(NamedTuple):
     functions: bool
     kinks: bool
     duals: int
+    soft_rows: int
     soft: bool
     soft_curved: bool
     sparse: bool
@@ -125,6 +130,7 @@ class Sizes(NamedTuple):
             not all(term.linear for term in terms),
             any(term.has_kinks for term in terms),
             sum(term.size for term in terms),
+            rows if terms.rows is not None and terms.rows.soft else 0,
             any(term.soft for term in terms),
             any(term.soft for term in terms.curved),
             has_sparse(terms.polyhedral) and not better_dense(equalities + rows, variables),
@@ -145,9 +151,13 @@ class Sizes(NamedTuple):
         return self.variables <= _MAX_HESSIAN_SIZE and work <= _MAX_HESSIAN_WORK
 
     @property
+    def many_soft_rows(self) -> bool:
+        return self.soft_rows > _MAX_SOFT_ROWS
+
+    @property
     def fits_active_set(self) -> bool:
-        slots = min(self.variables, self.duals)
-        return not (self.curved or self.sparse) and slots * self.variables <= _MAX_SLOT_ENTRIES
+        fits = min(self.variables, self.duals) * self.variables <= _MAX_SLOT_ENTRIES
+        return fits and not (self.curved or self.sparse or self.many_soft_rows)
 
     @property
     def suits_active_set(self) -> bool:
@@ -228,7 +238,7 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     """The factors are how much slower the benchmark's row is by the next route that takes it."""
     if exact := _exact_stage(sizes, warm):
         return [exact]
-    if sizes.sparse or sizes.soft_curved:
+    if sizes.sparse or sizes.soft_curved or sizes.many_soft_rows:
         return [newton(sizes)]
     if sizes.plant_with_cones:
         # `landing`: 3.

@@ -6,7 +6,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg import whitening
+from jaxsip._linalg import schur, whitening
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import Sparse, column_sums, dense, has_sparse, mapped, sparse, zero_row
 from jaxsip._problem.kinds import ByKind
@@ -31,6 +31,9 @@ from jaxsip._stages.stage import Stage
 _MAX_DENSE_SIZE = 2000
 # So few dense rows leave a sparse factorisation sparse.
 _FEW_ROWS = 50
+# Up to this many variables, the active-set method walks to a vertex faster than the interior-point
+# method converges.
+_MAX_VERTEX_SIZE = 400
 
 
 class Route(enum.Enum):
@@ -38,6 +41,7 @@ class Route(enum.Enum):
 
     PROXIMAL = enum.auto()
     INTERIOR = enum.auto()
+    INTERIOR_DENSE = enum.auto()
     NEWTON_DENSE = enum.auto()
     NEWTON_SPARSE = enum.auto()
     NEWTON_ITERATIVE = enum.auto()
@@ -51,9 +55,11 @@ class Route(enum.Enum):
                 return cls.INTERIOR
             if sizes.sparse or not sizes.fits_hessian:
                 return cls.NEWTON_SPARSE
+        if _suits_dense_interior(sizes, cost):
+            return cls.INTERIOR_DENSE
         if sizes.variables > _MAX_DENSE_SIZE:
             return cls.NEWTON_ITERATIVE
-        if not sizes.curved:
+        if not (sizes.curved or sizes.many_soft_rows):
             return cls.PROXIMAL
         factorises = sizes.fits_hessian or cost.is_tall_and_dense
         return cls.NEWTON_DENSE if factorises else cls.NEWTON_ITERATIVE
@@ -63,10 +69,31 @@ class Route(enum.Enum):
         return self in (Route.INTERIOR, Route.NEWTON_SPARSE)
 
     @property
-    def directions(self) -> Iterative:
+    def is_interior(self) -> bool:
+        return self in (Route.INTERIOR, Route.INTERIOR_DENSE)
+
+    def directions(self, variables: int) -> Iterative:
         if self.is_sparse:
             return Preconditioned()
-        return Iterative() if self is Route.NEWTON_ITERATIVE else Dense()
+        iterates = self is Route.NEWTON_ITERATIVE or variables > _MAX_DENSE_SIZE
+        return Iterative() if iterates else Dense()
+
+
+def _suits_dense_interior(sizes: method.Sizes, cost: Objective) -> bool:
+    """Says whether the interior-point method should take a problem on dense rows and bounds.
+
+    It takes some twenty factorisations, whose order is the lesser of the rows and the variables.
+    Where the cost is flat in most directions, as an LP's or a wide fit's is, the answer is all but a
+    vertex. The active-set method then takes several steps for each variable, and each step reads
+    more than a matrix of their number squared.
+    """
+    if sizes.curved or sizes.soft or sizes.sparse or sizes.variables <= _MAX_VERTEX_SIZE:
+        return False
+    diagonal = cost.matrix is None or cost.matrix.ndim == 1
+    rows = sizes.equalities + sizes.rows + (0 if cost.rows is None else len(cost.rows))
+    fits = schur.fits((rows, sizes.variables)) and not has_sparse(cost)
+    flat = cost.matrix is None or cost.rows is not None or sizes.variables > _MAX_DENSE_SIZE
+    return diagonal and fits and flat and not cost.is_tall_and_dense
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,10 +114,10 @@ class Minimizer(Solver):
         match self.route:
             case Route.PROXIMAL:
                 return [Proximal(warm)]
-            case Route.INTERIOR:
+            case Route.INTERIOR | Route.INTERIOR_DENSE:
                 return [InteriorPoint(warm)]
         sizes = method.Sizes.of(problem.terms, problem.start.size)
-        return [Newton(self.route.directions), *method.for_kinks(sizes)]
+        return [Newton(self.route.directions(sizes.variables)), *method.for_kinks(sizes)]
 
     def _prepared(self, problem: Problem, default: bool) -> Linear:
         terms, size = problem.terms, problem.start.size

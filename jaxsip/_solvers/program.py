@@ -73,7 +73,7 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
 
     factor = weighting.at_answer(problem, progress.x, progress.duals)
     problem, progress = problem.weighted(factor), _duals_times(progress, factor)
-    weight, system = problem.cost.weight, WithCost(problem.cost, route.directions)
+    weight, system = problem.cost.weight, WithCost(problem.cost, route.directions(start.size))
     cost, terms = cost.weighted(weight), terms.map(lambda term: term.weighted(weight))
     solved = derivative.Solved(problem, progress, cost, terms, options.limits, system)
     x, prices, value = _differentiable(solved, lowered, wide, route, arrays, options, scales)
@@ -118,7 +118,7 @@ def _of_first(proof: Certificate, count: int) -> Certificate:
 
 def _for_route(terms: ByKind[Term], route: Route, like: Array) -> ByKind[Term]:
     """The solvers need some term, and the interior-point method some row, so one may stand in."""
-    if not terms or (route is Route.INTERIOR and terms.equalities is None and terms.rows is None):
+    if not terms or (route.is_interior and terms.equalities is None and terms.rows is None):
         row = zero_row(like.size, like.dtype) if route.is_sparse else jnp.zeros_like(like)[None]
         idle = RowTerm.of_halfspaces(row, jnp.full(1, jnp.inf, like.dtype))
         terms = dataclasses.replace(terms, rows=dataclasses.replace(idle, owners=(0,)))

@@ -84,7 +84,8 @@ class Proximal(Stage):
         multipliers = joined(progress.duals, x)
         if self.warm:
             multipliers = pool_of(problem.terms).limits.admissible(multipliers)
-        length = jnp.full_like(problem.scale, epsilon(x) ** -_FIRST_POWER)
+        # In a long step, each soft row that is missed would throw x far beyond the others.
+        length = jnp.full_like(problem.scale, 1 if problem.soft else epsilon(x) ** -_FIRST_POWER)
         if cost.curved:
             length = jnp.where(jnp.any(cost.diagonal > 0), divide(1, cost.weight), length)
         no, none = jnp.array(False), jnp.int32(0)
