@@ -6,19 +6,21 @@ that a wedge, however far away its tip, is never mistaken for a gap that floats 
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, take
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, norm, take
 from jaxsip._linalg.sparse import column_sums, grouped
 from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
-from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts
+from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._solution import Certificate
 
 # A cut is turned by at most eps to this power to make the normals cancel.
@@ -31,6 +33,10 @@ _LEAST_SHARE = 0.2
 _THROWN_MARGIN = 30
 # A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
 _WAY_SHARES = (1.0, 0.25, 0.05)
+# A support point is approached by projecting from this many times the problem's size along the
+# normal, which brings it as many times nearer. These steps reach the precision of float64.
+_SUPPORT_DISTANCE = 30
+_SUPPORT_STEPS = 6
 
 
 class Proof(NamedTuple):
@@ -151,6 +157,9 @@ def build(problem: Problem, proof: Proof) -> Certificate:
         owners, own_normals, own_offsets = term.owners, cut.normals, cut.normals @ x - cut.excess
         if isinstance(term, BoundTerm):
             owners, (own_normals, own_offsets) = term.box_owners, _by_box(term, dual)
+        if term.members is not None:
+            owners = term.members[0]
+            own_normals, own_offsets = _by_member(problem, term, x, dual, own_offsets[0])
         if isinstance(term, RowTerm):
             own_offsets = dual * pressed(term, dual)
             of_rows.append(share * dual * term.factors)
@@ -201,6 +210,25 @@ def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
     return normals, normals @ pressed(term, dual)
 
 
+def _by_member(
+    problem: Problem, term: Term, x: Array, dual: Array, offset: Array
+) -> tuple[Array, Array]:
+    """Splits the cut of a product into one for each of its sets.
+
+    A set's offset is its support function, which projections from far along the dual approach from
+    below. What they leave of the whole cut's offset is shared out.
+    """
+    places = term.members[1].array
+    values, blank = term.apply(x), jnp.zeros((len(places), term.size), x.dtype)
+    duals = blank.at[np.arange(len(places))[:, None], places].set(dual[places])
+    far = _SUPPORT_DISTANCE * jnp.maximum(problem.scale, jnp.maximum(norm(values), term.magnitude))
+    push = far * divide(dual, term.block_lengths(dual))
+    support = lax.fori_loop(0, _SUPPORT_STEPS, lambda _, z: term.project(z + push), values)
+    normals = jax.vmap(functools.partial(term.pull, x))(duals)
+    offsets, weights = normals @ x + duals @ (support - values), norm(duals)
+    return normals, offsets + divide(weights, jnp.sum(weights)) * (offset - jnp.sum(offsets))
+
+
 def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
     """Returns the proof that signed weights on the rows and bounds make."""
     pairs = zip(problem.terms, duals, strict=True)
@@ -215,7 +243,7 @@ def ray_proves_empty(problem: Problem, x: Array, duals: Duals) -> Array:
     # Where x was thrown out, its tolerance would hide a gap that is plain at the problem's scale.
     rounding = max(epsilon(x), problem.tolerances.data_precision)
     blur = _THROWN_MARGIN * norm(total) + 2 * rounding * proof.weight
-    at_start = excess > blur * jnp.maximum(norm(x - near), norm(x))
+    at_start = excess > blur * jnp.sqrt(jnp.maximum(*dots((x - near, x - near), (x, x))))
     proof = of_ray(problem, jnp.where(at_start, near, x), duals)
     # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
     return jnp.all(_uncancelled(proof.cuts) == 0) & proves_empty(problem, proof)

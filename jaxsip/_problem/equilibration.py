@@ -18,10 +18,18 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, norm, probe
-from jaxsip._linalg.sparse import Matrix, column_sums, columns_times, mapped, places_of
+from jaxsip._linalg.arithmetic import divide, dot, norm, probe
+from jaxsip._linalg.sparse import (
+    column_sums,
+    columns_times,
+    mapped,
+    places_of,
+    row_norms,
+    rows_times,
+)
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.objective import Objective
+from jaxsip._problem.scaling import Scaled
 from jaxsip._problem.terms import ENDLESS, Term
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.lifting import composed
@@ -51,13 +59,25 @@ def scales_for(cost: Objective, terms: Sequence[Term]) -> Array | None:
         return None
     most = int(_RANGE_POWER * jnp.finfo(like.dtype).maxexp)
 
+    patterns = [mapped(jnp.sign, own) for own in squares]
+    # A row with a single entry is a bound, and says nothing of units.
+    counts = [own @ jnp.ones_like(like) for own in patterns]
+    counts = [jnp.where(own > 1, own, 0) for own in counts]
+    heights = [jnp.sign(own) @ pattern for own, pattern in zip(counts, patterns, strict=True)]
+    voices = sum(map(jnp.sign, heights))
+    used, means = voices > 0, [divide(1, height * voices) for height in heights]
+    usual = used & (pinned | ~jnp.any(used & pinned))
+    shares = divide(usual, jnp.sum(usual, dtype=like.dtype))
+
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         powers, _, passes = state
-        sizes = [_mean_squares(own, jnp.exp2(2 * powers)) for own in squares]
-        total = divide(sum(sizes), sum((own > 0).astype(like.dtype) for own in sizes))
-        used, logs = total > 0, jnp.log2(jnp.where(total > 0, total, 1)) / 2
-        usual = used & jnp.where(jnp.any(used & pinned), pinned, True)
-        excess = logs - divide(jnp.sum(jnp.where(usual, logs, 0)), jnp.sum(usual, dtype=logs.dtype))
+        weights = jnp.exp2(2 * powers)
+        # Each row is scaled to a mean square of one over its non-zeros, and each column is judged
+        # by that mean. So a matrix of ones and zeros is in balance whatever its pattern.
+        sums = (divide(n, own @ weights) @ own for own, n in zip(squares, counts, strict=True))
+        mean = weights * sum(map(jnp.multiply, sums, means))
+        logs = jnp.log2(jnp.where(mean > 0, mean, 1)) / 2
+        excess = logs - dot(shares, logs)
         change = jnp.where(used & ~pinned & (jnp.abs(excess) > _SLACK), jnp.round(excess), 0)
         after = jnp.clip(powers - change, -most, most)
         return after, jnp.any(after != powers), passes + 1
@@ -98,32 +118,29 @@ def _column_squares(term: Term, like: Array) -> Array:
     return jnp.sum(jax.vmap(squares)(jnp.arange(_PROBES, dtype=jnp.int32)), axis=0)
 
 
-def _mean_squares(squares: Matrix, weights: Array) -> Array:
-    """Returns the mean over each column's non-zeros, once that of each row is scaled to one.
-
-    So a matrix of ones and zeros is in balance whatever its pattern. A row with a single entry is a
-    bound, and says nothing of units.
-    """
-    pattern = mapped(lambda entries: (entries > 0).astype(entries.dtype), squares)
-    counts = pattern @ jnp.ones_like(weights)
-    counts = jnp.where(counts > 1, counts, 0)
-    sums = divide(counts, squares @ weights) @ squares
-    return weights * divide(sums, jnp.sign(counts) @ pattern)
+def behind_scales(part: Any, scales: Array) -> Any:
+    """Restates a set behind a linear map on z. That comes before the map is normalised."""
+    if not isinstance(part, Projected) or part.linear is None:
+        return part
+    matrix = None if part.matrix is None else columns_times(part.matrix, scales)
+    linear = composed(part.linear, Partial(jnp.multiply, scales))
+    return dataclasses.replace(part, linear=linear, matrix=matrix)
 
 
-def restated(part: Any, scales: Array) -> tuple[Any, Array]:
-    """Returns a part on z, and what its duals are multiplied by to be the user's."""
-    match part:
-        case Bounds(lower, upper, caps):
+def on_scaled(scaled: Scaled, scales: Array) -> Scaled:
+    """Restates bounds, or unit rows, on z. The rows get length one again."""
+    match scaled.part:
+        case Bounds(lower, upper):
             ends = (jnp.where(jnp.abs(end) < ENDLESS, end / scales, end) for end in (lower, upper))
-            return Bounds(*ends, None if caps is None else caps * scales), 1 / scales
-        case Rows(matrix):
-            part = dataclasses.replace(part, matrix=columns_times(matrix, scales))
-        case Projected(linear=Partial() as linear, matrix=matrix):
-            matrix = None if matrix is None else columns_times(matrix, scales)
-            linear = composed(linear, Partial(jnp.multiply, scales))
-            part = dataclasses.replace(part, linear=linear, matrix=matrix)
-    return part, jnp.ones((), scales.dtype)
+            return Scaled(Bounds(*ends), 1 / scales)
+        case Rows(matrix, lower, upper, equality, caps):
+            matrix = columns_times(matrix, scales)
+            factors = divide(1, row_norms(lax.stop_gradient(matrix)), 1)
+            lower, upper = jax.tree.map(lambda limit: factors * limit, (lower, upper))
+            caps = None if caps is None else caps / factors
+            rows = Rows(rows_times(factors, matrix), lower, upper, equality, caps)
+            return Scaled(rows, factors * scaled.factors)
+    return scaled
 
 
 def largest_in_rows(terms: Sequence[Term], scales: Array) -> Array:
@@ -134,11 +151,11 @@ def largest_in_rows(terms: Sequence[Term], scales: Array) -> Array:
     return jnp.max(jnp.where(sum(rows, jnp.zeros_like(scales)) > 0, jnp.maximum(scales, 1), 1))
 
 
-def dual_factor(term: Term, given: Term, scales: Array) -> Array | float:
+def dual_factor(term: Term, given: Term, scales: Array) -> Array:
     """Returns what takes the duals of rows or bounds on z to those of the `given` term on x."""
     if isinstance(term, RowTerm) and isinstance(given, RowTerm):
         return term.factors / given.factors
-    return 1 / scales if isinstance(term, BoundTerm) else 1.0
+    return 1 / scales if isinstance(term, BoundTerm) else jnp.ones((), scales.dtype)
 
 
 def certificate_on_x(proof: Certificate, scales: Array) -> Certificate:

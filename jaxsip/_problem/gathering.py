@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsip._linalg.sparse import has_sparse
+from jaxsip._linalg.sparse import Indices, has_sparse
 from jaxsip._sets.base import ConvexSet, bound_within, require_set
+from jaxsip._sets.combinators import At
 from jaxsip._sets.linear import following_patterns
 from jaxsip._sets.space import Space
 from jaxsip._tracing.records import record, static
@@ -22,10 +23,15 @@ _STACK_IN_ORDER_FROM = 17
 
 @record
 class Group:
-    """One bound set, or several of one kind with their leaves stacked."""
+    """One bound set, or several of one kind with their leaves stacked.
+
+    If those are `At` separate entries of x, `places` lists the entries of each, one set a row.
+    They can then be solved as their product, with one dual vector as long as x in place of many.
+    """
 
     sets: ConvexSet
     owners: tuple[int, ...] = static()
+    places: Indices | None = static(None)
 
 
 def listed(sets: Any) -> list[ConvexSet]:
@@ -50,10 +56,17 @@ def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
         if len(members) >= (_STACK_IN_ORDER_FROM if in_order else _STACK_FROM) and not has_sparse(
             alike[0]
         ):
-            groups.append(Group(jax.tree.map(_stack, *alike), owners))
+            stack = jax.tree.map(_stack, *alike)
+            groups.append(Group(stack, owners, None if in_order else _separate_places(stack)))
         else:
             groups.extend(Group(bound, (index,)) for index, bound in members)
     return tuple(sorted(groups, key=lambda group: group.owners[0]))
+
+
+def _separate_places(stack: ConvexSet) -> Indices | None:
+    places = stack._indices if isinstance(stack, At) else None
+    separate = isinstance(places, np.ndarray) and len(np.unique(places)) == places.size
+    return Indices(places) if separate else None
 
 
 def named(index: int, method: Any, space: Space, argument: str = "sets") -> Any:

@@ -23,7 +23,7 @@ from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import ENDLESS, Term
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._sets.base import ConvexSet
-from jaxsip._sets.lifting import as_projected, is_void
+from jaxsip._sets.lifting import as_projected, constraints, is_void
 from jaxsip._sets.parts import Flaws, Level, Part, Projected
 from jaxsip._sets.reading import data_precision
 from jaxsip._sets.space import Space
@@ -40,11 +40,13 @@ class Source(NamedTuple):
         group: The sets.
         factors: What the dual of each of their terms is multiplied by to be the user's.
         split: Whether a set with a linear form was taken apart into that.
+        product: The sets as one, if their terms are those of that.
     """
 
     group: Group
     factors: list[Array]
     split: bool
+    product: ConvexSet | None = None
 
 
 class Lowered(NamedTuple):
@@ -98,8 +100,18 @@ def lower(
         sets, has_nan = _without_nan(unfolded(group.sets))
         invalid |= has_nan
 
-        sources.append(Source(Group(sets, group.owners), [], split))
-        for part in _parts(sources[-1], space, in_order, metric, scales):
+        sources.append(Source(dataclasses.replace(group, sets=sets), [], split))
+        parts = _parts(sources[-1], space, in_order, metric, scales)
+        if group.places is not None and _acts_in_place(sets, space):
+            # Only the stack can tell which of the sets has a flaw.
+            whole = Group(sets._product(group.places), group.owners[:1])  # type: ignore[attr-defined]
+            sources[-1] = sources[-1]._replace(product=whole.sets)
+            parts = [part for part in parts if isinstance(part, Flaws)]
+            joint = _parts(Source(whole, [], split), space, in_order, metric, scales)
+            parts += [part for part in joint if not isinstance(part, Flaws)]
+            # A solution keeps the room that the stack's duals took in earlier releases.
+            spare += (len(group.owners) - 1) * space.size
+        for part in parts:
             if isinstance(part, Flaws):
                 invalid |= jnp.any(part.invalid)
                 own = jnp.broadcast_to(part.empty, len(group.owners)).astype(space.dtype)
@@ -108,7 +120,11 @@ def lower(
                 restated.append(_term(part, None, group, space))
             else:
                 scaled, factors = part
-                terms.append(_term(scaled.part, scaled.factors, group, space))
+                if sources[-1].product is None:
+                    terms.append(_term(scaled.part, scaled.factors, group, space))
+                else:
+                    term: Any = _term(scaled.part, scaled.factors, whole, space)
+                    terms.append(dataclasses.replace(term, members=(group.owners, group.places)))
                 sources[-1].factors.append(factors)
                 if not in_order and isinstance(scaled.part, Projected):
                     spare += sum(
@@ -117,6 +133,14 @@ def lower(
     terms = _numbered(terms)
     kinds = ByKind(listed=tuple(terms)) if in_order else _merged(terms)
     return Lowered(kinds, tuple(restated), empty, invalid, terms, sources, spare)
+
+
+def _acts_in_place(stack: ConvexSet, space: Space) -> bool:
+    """Says whether each set of a stack is one projection of x, with no linear form."""
+    match constraints(jax.eval_shape(jax.vmap(lambda one: one._parts(space)), stack)):
+        case [Projected(linear=None, linear_form=())]:
+            return True
+    return False
 
 
 def _without_nan(sets: ConvexSet) -> tuple[ConvexSet, Array]:
@@ -148,12 +172,11 @@ def _parts(
             found += [given] if split and metric is None else []
             for part in given.linear_form if split else [given]:
                 part, units = (part, space.cast(1)) if metric is None else metric.restated(part)
-                if scales is not None:
-                    part, units = equilibration.restated(part, scales)
-                found += [
-                    own if isinstance(own, Flaws) else (own, units * own.factors)
-                    for own in _scaled(part, space, in_order, data_precision(one))
-                ]
+                part = part if scales is None else equilibration.behind_scales(part, scales)
+                for own in _scaled(part, space, in_order, data_precision(one)):
+                    if isinstance(own, Scaled) and scales is not None:
+                        own = equilibration.on_scaled(own, scales)
+                    found.append(own if isinstance(own, Flaws) else (own, units * own.factors))
         return found
 
     count = len(group.owners)

@@ -1,6 +1,7 @@
 """Hands the duals of the terms back to the user's sets, in the user's units."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -42,15 +43,15 @@ def of_sets(
     pieces = _unmerged(lowered, problem, duals)
     for source in lowered.sources:
         count = len(source.group.owners)
-        own = [next(pieces).reshape(count, -1) * f.reshape(count, -1) for f in source.factors]
-        if count == 1:
-            each = [_of_one(source.group.sets, space, source, [dual[0] for dual in own])]
+        rows = count if source.product is None else 1
+        own = [next(pieces).reshape(rows, -1) * f.reshape(rows, -1) for f in source.factors]
+        of_one = functools.partial(_of_one, space, source)
+        if rows == 1:
+            each = of_one(source.product or source.group.sets, [dual[0] for dual in own])
         else:
-            stack = jax.vmap(
-                lambda s, y, source=source: _of_one(s, space, source, y), axis_size=count
-            )(source.group.sets, own)
-            each = [jax.tree.map(operator.itemgetter(k), stack) for k in range(count)]
-        found |= zip(source.group.owners, each, strict=True)
+            each = jax.vmap(of_one, axis_size=count)(source.group.sets, own)
+        for k, owner in enumerate(source.group.owners):
+            found[owner] = each if count == 1 else jax.tree.map(operator.itemgetter(k), each)
     return tuple(found[owner] for owner in sorted(found))
 
 
@@ -72,7 +73,7 @@ def _unmerged(lowered: Lowered, problem: Problem, duals: Duals) -> Iterator[Arra
         yield own
 
 
-def _of_one(given: Any, space: Space, source: Source, duals: list[Array]) -> Any:
+def _of_one(space: Space, source: Source, given: Any, duals: list[Array]) -> Any:
     rest, own = iter(duals), []
     for part in lifting.constraints(given._parts(space)):
         if lifting.is_void(part):

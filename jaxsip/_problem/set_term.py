@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
-from jaxsip._linalg.sparse import Sparse
+from jaxsip._linalg.sparse import Indices, Sparse
 from jaxsip._problem.linear_terms import BoundTerm
 from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
@@ -59,6 +59,7 @@ class SetTerm(Term):
     trusted: bool = static()
     flat_sided: bool = static()
     chained: bool = static()
+    members: tuple[tuple[int, ...], Indices] | None = static(None)
 
     @property
     def size(self) -> int:

@@ -115,6 +115,8 @@ class Term:
     flat_sided = False
     # Whether it is scalar constraints, which may be differences. It then has a `contact`.
     chained = False
+    # For a product of several of the user's sets: their numbers, and the values that each acts on.
+    members: Any = None
     # The size of the term's own data, whose rounding can exceed that of x.
     magnitude: Array | float = 0.0
     # The most that each entry's block of the dual may be, which is infinity where it is hard.

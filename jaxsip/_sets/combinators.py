@@ -1,5 +1,6 @@
 """Sets made from other sets."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator
@@ -196,6 +197,16 @@ class At(ConvexSet):
         pairs = zip(lifting.constraints(self.set._parts(self._image)), duals, strict=True)
         own = [dual[self._indices] if lifting.in_place(part) else dual for part, dual in pairs]
         return self.set._multipliers(self._image, iter(own))
+
+    def _product(self, places: Indices) -> "At":
+        """Returns a stack of bound sets as one, given the separate entries of each as a row."""
+        count, image = len(places.array), self._image
+        rows = dataclasses.replace(image, shapes=tuple((count, *shape) for shape in image.shapes))
+        order = Slices.of(rows, 0, "At").places()
+        indices = np.empty(order.size, np.int32)
+        indices[order] = places.array
+        each = Each(self.set, stacked=True)
+        return self._replace(set=each, _indices=indices, _image=rows, _known=Indices(indices))
 
 
 def _among_pairs(where: Any, space: Space, entries: Any) -> tuple[Space, Any]:

@@ -225,7 +225,8 @@ def _differentiable(
 
 
 def whole_sets(lowered: Lowered) -> tuple[Group, ...]:
-    return tuple(Group(own.group.sets._whole(), own.group.owners) for own in lowered.sources)
+    groups = (own.group for own in lowered.sources)
+    return tuple(dataclasses.replace(own, sets=own.sets._whole()) for own in groups)
 
 
 @jax.custom_jvp

@@ -90,7 +90,7 @@ def read(
         )
     if problem.cost is None and is_lone(problem.terms) and not problem.terms.listed:
         return None
-    duals, trend = jnp.split(remembered, [count])
+    duals, trend, _ = jnp.split(remembered, [count, x.size + 2 * count])
     if units is not None:
         factors = problem.zero_duals().map(jnp.add, units[1])
         x, duals = x / units[0], duals / _stored(problem, factors)
