@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import operator
 import resource
 import subprocess
 import sys
@@ -87,6 +88,43 @@ def many_pixels(count: int) -> Job:
     return lambda: jaxsip.nearest_point(x0, sets)
 
 
+def crowded_rows(count: int) -> Job:
+    """Doses from 270 beamlets, as a SciPy matrix that has a tenth of its entries."""
+    rng = np.random.default_rng(0)
+    doses = scipy.sparse.random_array((count, 270), density=0.1, format="csr", rng=rng)
+    planned = doses @ rng.random(270)
+    least = np.where(rng.random(count) < 0.15, 0.95 * planned, -np.inf)
+    sets = [jaxsip.Polyhedron(doses, least, 1.05 * planned), jaxsip.Box(0, np.inf)]
+    return lambda: jaxsip.find_point(np.zeros(270), sets)
+
+
+def separate_balls(count: int) -> Job:
+    prices = np.random.default_rng(0).standard_normal((count, 3))
+    sets = [jaxsip.At(operator.itemgetter(k), jaxsip.Ball(0, 1)) for k in range(count)]
+    budget = jaxsip.Affine(np.ones(prices.size), 1)
+    return lambda: jaxsip.minimize(jaxsip.Linear(prices), 0 * prices, [*sets, budget])
+
+
+def wide_fit(size: int) -> Job:
+    rng = np.random.default_rng(0)
+    fit = jaxsip.LeastSquares(rng.standard_normal((50, size)), 10 * rng.standard_normal(50))
+    return lambda: jaxsip.minimize(fit, np.zeros(size), jaxsip.Box(0, 1 / size))
+
+
+def median_regression(count: int) -> Job:
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((count, 20))
+    observed = jaxsip.Affine(rows, rows @ rng.standard_normal(20) + rng.standard_normal(count))
+    return lambda: jaxsip.minimize(jaxsip.Linear(0), np.zeros(20), jaxsip.Soft(observed, 1))
+
+
+def dense_program(size: int) -> Job:
+    rng = np.random.default_rng(0)
+    sets = [jaxsip.Halfspaces(rng.standard_normal((size, size)), 1), jaxsip.Box(-1, 1)]
+    prices = jaxsip.Linear(rng.standard_normal(size))
+    return lambda: jaxsip.minimize(prices, np.zeros(size), sets)
+
+
 CASES: dict[str, tuple[Callable[[int], Job], int]] = {
     "safety instances": (many_instances, 1_000_000),
     "dimensions": (many_dimensions, 1_000_000),
@@ -96,6 +134,11 @@ CASES: dict[str, tuple[Callable[[int], Job], int]] = {
     "control steps": (long_horizon, 10_000),
     "pixels, in float32": (many_pixels, 512 * 512),
     "LP variables": (linear_program, 500),
+    "variables and rows of a dense LP": (dense_program, 1500),
+    "crowded sparse rows": (crowded_rows, 30_000),
+    "balls on separate slices": (separate_balls, 200),
+    "variables of a wide fit": (wide_fit, 20_000),
+    "soft rows": (median_regression, 30_000),
 }
 
 

@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     device = jax.devices()[0]
     room = (device.memory_stats() or {}).get("bytes_limit", sys.maxsize)
     jobs = max(min(cores.count(), room // _BYTES_PER_JOB), 1)
-    results = _opened(args.output, args.resume, device.device_kind) | {"jobs": jobs}
+    results: Record = _opened(args.output, args.resume, device.device_kind) | {"jobs": jobs}
 
     wanted = _checks_for(args.workload, device.platform)
     chosen = [own for own in CONTESTS if own.workload in (args.workload or _WORKLOADS)]

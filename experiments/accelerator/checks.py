@@ -110,4 +110,4 @@ def _slope_error(route: Route, x0: np.ndarray, level: float, by_x0: Any, by_leve
         return float(np.vdot(_weights(route), next(ends) - next(ends))) / (2 * _STEP)
 
     misses = np.vdot(by_x0, direction) - slope(direction, 0), by_level - slope(0, 1)
-    return float(np.linalg.norm(misses) / max(1, np.hypot(np.linalg.norm(by_x0), by_level)))
+    return float(np.linalg.norm(misses) / np.maximum(1, np.hypot(np.linalg.norm(by_x0), by_level)))

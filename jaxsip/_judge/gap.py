@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._linalg.sparse import column_sums, mapped
 from jaxsip._problem.kinds import Duals
@@ -69,7 +69,9 @@ def relative_error(
 
     # An entry on which only noise acts has the rounding of the others, at its own stiffness.
     roots = jnp.sqrt(cost.diagonal)
-    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * norm(roots))
+    beyond = (jnp.abs(x) > problem.tolerances.atol).astype(x.dtype)
+    trace, size, seen = dots((roots, roots), (roots * x, roots * x), (roots, beyond))
+    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * jnp.sqrt(trace))
     floors += jnp.where(pulls > 0, noise * strongest * jnp.sqrt(cost.shares(x)), 0)
     unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
     sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
@@ -77,7 +79,10 @@ def relative_error(
 
     rounding = cost.rounding(x)
     allowed = _GAP_TOLERANCES * rtol * jnp.abs(value) + _ROUNDINGS * rounding
-    allowed += _at_zero(problem, x, roots, atol)
+    # Where the least cost is zero, a move by atol is forgiven. A stiff entry's unit may be small,
+    # so that counts in proportion to x in the cost's own norm, unless the cost sees only zeros.
+    in_proportion = jnp.where(seen > 0, problem.tolerances.atol**2 * size, jnp.inf)
+    allowed += jnp.minimum(atol**2 * trace, in_proportion)
     reach = jnp.maximum(jnp.abs(x) - atol, 0)
     if cost.rows is not None:
         blur = noise * (cost.dual_sizes(x) + pulls)
@@ -86,10 +91,11 @@ def relative_error(
         work += gain
         unbalanced = jnp.maximum(jnp.abs(rest) - blur, 0)
         reach = jnp.maximum(reach, _reach_of_a_fit(problem, x, rest))
-    gap = work + dot(unbalanced, reach)
+    gap, slope, square = dots((unbalanced, reach), (cost.linear, x), (x, x))
+    gap += work
     gap = jnp.where(gap == 0, 0, gap / allowed)
-    fall = -cost.weight * dot(cost.linear, x)
-    blurred = (norm(x) > _FAR * scale) & (fall > 0) & (rounding > fall / _FAR)
+    fall = -cost.weight * slope
+    blurred = (jnp.sqrt(square) > _FAR * scale) & (fall > 0) & (rounding > fall / _FAR)
     return jnp.where(blurred, jnp.inf, largest([balance, gap], x))
 
 
@@ -120,23 +126,13 @@ def _reach_of_a_fit(problem: Problem, x: Array, rest: Array) -> Array:
 
     Between nearly parallel columns that is far more than the size of x, unless a bound is nearer.
     """
-    cost, box = problem.cost, problem.terms.box
+    cost = problem.cost
+    box: Any = problem.terms.box
     lengths = jnp.sqrt(column_sums(mapped(jnp.square, cost.rows)))
     far = divide(norm(cost.rows @ x - cost.targets), lengths * epsilon(x) ** _PARALLEL_POWER)
     return (
         far if box is None else jnp.minimum(far, jnp.where(rest > 0, x - box.lower, box.upper - x))
     )
-
-
-def _at_zero(problem: Problem, x: Array, roots: Array, atol: Array) -> Array:
-    """Returns the gap that is forgiven where the least cost is zero: that of a move by `atol`.
-
-    A stiff entry's unit may be small, so the move counts only in proportion to the size of x in
-    the cost's own norm. That fails only where the cost sees nothing but zeros.
-    """
-    own = problem.tolerances.atol * norm(roots * x)
-    zero = jnp.all((roots == 0) | (jnp.abs(x) <= problem.tolerances.atol))
-    return jnp.minimum(atol * norm(roots), jnp.where(zero, jnp.inf, own)) ** 2
 
 
 def _absolute(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -226,15 +222,14 @@ def snapped(problem: Problem, x: Array, duals: Duals) -> Array:
     return x
 
 
-def without_noise(problem: Problem, x: Array, duals: Duals) -> Duals:
-    """Returns zero duals where the cost is least without any constraint, as at a cost of zero.
+def duals_are_noise(problem: Problem, x: Array) -> Array:
+    """Says whether x would minimise the cost without any constraint, as at a cost of zero.
 
     A solver's duals are then only rounding, and have no size at which they could balance.
     """
     if problem.soft or not problem.cost.curved:
-        return duals
-    free = problem.cost.is_least_at(x, _absolute(problem, x)[1]) & ~problem.cost.dropped
-    return duals.map(lambda dual: jnp.where(free, 0, dual))
+        return jnp.array(False)
+    return problem.cost.is_least_at(x, _absolute(problem, x)[1]) & ~problem.cost.dropped
 
 
 def _pressed(limits: Any, dual: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
+from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import ENDLESS, Term
@@ -25,10 +25,18 @@ def cleaned(heading: Array) -> Array:
     return divide(shares, norm(shares))
 
 
+def within_bounds(problem: Problem, heading: Array) -> Array:
+    """Drops the entries that lead toward a bound, since those can be no part of a ray."""
+    box: Any = problem.terms.box
+    if box is None:
+        return heading
+    return jnp.where(jnp.where(heading > 0, box.upper, -box.lower) < ENDLESS, 0, heading)
+
+
 def falls(problem: Problem, direction: Array) -> Array:
     cost, tolerance = problem.cost, epsilon(direction) ** _SLOPE_POWER
-    slope = cost.weight * dot(cost.linear, direction)
-    size = cost.weight * dot(jnp.abs(cost.linear), jnp.abs(direction))
+    linear, image = cost.weight * cost.linear, cost.times(direction)
+    slope, size, square = dots((linear, direction), (abs(linear), abs(direction)), (image, image))
     recedes = cost.is_flat(direction)
     for term in problem.terms:
         rates, sizes = _rates(problem, term, direction)
@@ -37,7 +45,7 @@ def falls(problem: Problem, direction: Array) -> Array:
         caps = jnp.inf if term.caps is None else term.caps
         slope += jnp.sum(jnp.where(rates == 0, 0, caps * rates))
     # Along a flat direction the curved part may still add a slope, which rounding leaves unknown.
-    size = jnp.maximum(size, problem.scale * norm(cost.times(direction)) / tolerance)
+    size = jnp.maximum(size, problem.scale * jnp.sqrt(square) / tolerance)
     return recedes & (slope < -_MARGIN * tolerance * size)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import divide, dot, epsilon, flushed, largest
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, flushed, largest
 from jaxsip._linalg.sparse import (
     Matrix,
     Sparse,
@@ -172,9 +172,9 @@ class Objective:
     def is_flat(self, direction: Array) -> Array:
         """Says whether the curvature along a direction is no more than the data's rounding."""
         sizes, lengths, eps = self._absolute(), jnp.abs(direction), epsilon(direction)
-        flat = dot(direction, self._product(direction)) <= eps * dot(
-            lengths, sizes._product(lengths)
-        )
+        pairs = (direction, self._product(direction)), (lengths, sizes._product(lengths))
+        curvature, summed = dots(*pairs)
+        flat = curvature <= eps * summed
         if self.rows is not None:
             image, most = self.rows @ direction, _NULL_ROUNDINGS * eps * (sizes.rows @ lengths)
             flat &= dot(image, image) <= dot(most, most)

@@ -20,7 +20,7 @@ def at_outset(problem: Problem) -> Problem:
     cost = problem.cost
     slope = cost.linear if cost.rows is None else cost.linear - cost.targets @ cost.rows
     stiffness = jnp.maximum(jnp.mean(cost.diagonal), _length(slope) / scale)
-    if caps := [term.caps for term in problem.terms if term.soft]:
+    if caps := [term.caps for term in problem.terms if term.caps is not None]:
         # The penalties may be all the cost there is, as in a median regression.
         heaviest = largest((jnp.where(own < jnp.inf, own, 0) for own in caps), scale)
         stiffness = jnp.where(stiffness > 0, stiffness, heaviest / scale)

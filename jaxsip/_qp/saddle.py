@@ -36,7 +36,7 @@ from jaxsip._tracing.products import exact_products
 
 # The factor and its tables of indices may have this many entries, which take about 1 GiB.
 MAX_FILL = 50_000_000
-# A dense product does this many multiplications in the time that a sparse factor takes for an entry.
+# A dense product does this many multiplications while a sparse factorisation updates one entry.
 _DENSE_SPEED = 300
 # A factor with this many entries takes so little time that it is kept, as the more stable.
 _LEAST_FILL = 2_000_000

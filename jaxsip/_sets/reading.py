@@ -36,9 +36,9 @@ def check_dense(rows: int, columns: int, name: str, remedy: str) -> None:
 
 def check_matrix(value: Any, name: str, *, square: bool = False) -> None:
     """Refuses a dense matrix that is too large, before it is converted or copied to a device."""
-    shape = getattr(value, "shape", ())[-2:]
+    shape = list(getattr(value, "shape", ()))[-2:]
     if len(shape) == 2 and not is_sparse(value) and not (square and shape[0] != shape[1]):
-        check_dense(*shape, name, "Give a sparse matrix, or a smaller problem.")
+        check_dense(shape[0], shape[1], name, "Give a sparse matrix, or a smaller problem.")
 
 
 def as_array(value: Any, name: str, *, real: bool = True) -> Any:

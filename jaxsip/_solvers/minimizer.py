@@ -83,9 +83,9 @@ def _suits_dense_interior(sizes: method.Sizes, cost: Objective) -> bool:
     """Says whether the interior-point method should take a problem on dense rows and bounds.
 
     It takes some twenty factorisations, whose order is the lesser of the rows and the variables.
-    Where the cost is flat in most directions, as an LP's or a wide fit's is, the answer is all but a
-    vertex. The active-set method then takes several steps for each variable, and each step reads
-    more than a matrix of their number squared.
+    Where the cost is flat in most directions, as an LP's or a wide fit's is, the answer is all but
+    a vertex. The active-set method then takes several steps for each of the n variables, and each
+    step reads more than n^2 numbers.
     """
     if sizes.curved or sizes.soft or sizes.sparse or sizes.variables <= _MAX_VERTEX_SIZE:
         return False

@@ -243,8 +243,6 @@ def proves_empty(problem: Problem, x: Array, ray: Array, conflict: Array) -> Arr
     def proves(_: Array) -> Array:
         share = jnp.minimum(divide(_RADIUS * problem.scale, norm(x - problem.start)), 1)
         near = problem.start + share * (x - problem.start)
-        return certificate.ray_proves_empty(problem, near, split(problem.terms, ray)) & jnp.any(
-            ray != 0
-        )
+        return certificate.ray_proves_empty(problem, near, split(problem.terms, ray))
 
     return only_if(conflict, proves, jnp.array(False))

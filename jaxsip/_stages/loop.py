@@ -146,8 +146,8 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     candidate = candidate._replace(x=problem.clipped(candidate.x))
     if problem.cost is not None and candidate.cuts is None:
         # The duals of a candidate that is doubted may be a ray.
-        cleaned = gap.without_noise(problem, candidate.x, candidate.duals)
-        candidate = candidate._replace(duals=select(candidate.doubted, candidate.duals, cleaned))
+        noise = gap.duals_are_noise(problem, candidate.x) & jnp.logical_not(candidate.doubted)
+        candidate = candidate._replace(duals=candidate.duals.map(lambda y: jnp.where(noise, 0, y)))
     residuals = measure(problem, candidate)
     converged, refuted = residuals.converged & ~progress.met_nan, jnp.array(False)
     if progress.as_given is not None:
@@ -208,7 +208,8 @@ def _fallen(
     status = jnp.where((status == Status.CONVERGED.value) & ~stands, fall.status, status)
 
     def examined(_: Fall) -> Fall:
-        direction, escaped = recession.cleaned(candidate.heading), status == Status.DIVERGED.value
+        direction = recession.cleaned(recession.within_bounds(problem, candidate.heading))
+        escaped = status == Status.DIVERGED.value
         falls = recession.falls(problem, direction)
         ending = first_of(
             (falls & recession.is_proof(problem), Status.UNBOUNDED),

@@ -84,6 +84,34 @@ def test_the_checks_of_a_device_reach_every_default_stage(route_of):
     }  # fmt: skip
 
 
+def soft_fit(count):
+    return jaxsip.Linear(0.0), jaxsip.Soft(jaxsip.Affine(np.ones((count, 20)), 1.0), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("size", "cost", "sets", "route"),
+    [
+        (500, jaxsip.Linear(1.0), jaxsip.Halfspaces(np.ones((300, 500)), 1.0), "InteriorPoint"),
+        (300, jaxsip.Linear(1.0), jaxsip.Halfspaces(np.ones((300, 300)), 1.0), "Proximal"),
+        (500, jaxsip.Quadratic(1.0), jaxsip.Halfspaces(np.ones((300, 500)), 1.0), "Proximal"),
+        (500, jaxsip.LeastSquares(np.ones((50, 500)), 1.0), jaxsip.Box(0, 1), "InteriorPoint"),
+        (500, jaxsip.LeastSquares(np.ones((600, 500)), 1.0), jaxsip.Box(0, 1), "Proximal"),
+        (20, *soft_fit(1000), "Proximal"),
+        (20, *soft_fit(3000), "Newton"),
+    ],
+)
+def test_costs_by_their_shape(route_of, size, cost, sets, route):
+    work = dataclasses.replace(workloads.lens(1), x0=np.zeros((1, size)), sets=lambda *_: sets)
+    assert route_of(functools.partial(jaxsip.minimize, cost), work) == route
+
+
+@pytest.mark.parametrize(("share", "route"), [(0.1, "ActiveSet"), (0.01, "InteriorPoint")])
+def test_sparse_rows_with_many_entries_are_written_out(route_of, share, route):
+    rows = jaxsip.Halfspaces(scipy.sparse.random_array((3000, 270), density=share, rng=0), 1.0)
+    work = dataclasses.replace(workloads.lens(1), x0=np.zeros((1, 270)), sets=lambda *_: rows)
+    assert route_of(jaxsip.find_point, work) == route
+
+
 def test_a_large_box_with_few_rows_stays_a_clip(route_of):
     work = workloads.polyhedron(1, size=80, rows=4, equalities=2)
     assert route_of(jaxsip.nearest_point, work) == "Sweep ActiveSet"
