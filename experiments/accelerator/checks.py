@@ -98,7 +98,8 @@ def _error(route: Route, x0: np.ndarray, level: float, x: np.ndarray) -> float:
     if route.answer is None:
         return route.violation(x, level)  # type: ignore[misc]
     answer = route.answer(x0, level)
-    return float(np.linalg.norm(x - answer) / max(1, np.linalg.norm(x0), np.linalg.norm(answer)))
+    miss, *sizes = (float(np.linalg.norm(own)) for own in (x - answer, x0, answer))
+    return miss / max(1, *sizes)
 
 
 def _slope_error(route: Route, x0: np.ndarray, level: float, by_x0: Any, by_level: Any) -> float:
@@ -110,4 +111,5 @@ def _slope_error(route: Route, x0: np.ndarray, level: float, by_x0: Any, by_leve
         return float(np.vdot(_weights(route), next(ends) - next(ends))) / (2 * _STEP)
 
     misses = np.vdot(by_x0, direction) - slope(direction, 0), by_level - slope(0, 1)
-    return float(np.linalg.norm(misses) / np.maximum(1, np.hypot(np.linalg.norm(by_x0), by_level)))
+    size = float(np.hypot(np.linalg.norm(by_x0), by_level))
+    return float(np.linalg.norm(misses)) / max(1, size)
