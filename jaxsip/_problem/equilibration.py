@@ -18,13 +18,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, dot, norm, probe
+from jaxsip._linalg.arithmetic import divide, dot, norm, probe, root
 from jaxsip._linalg.sparse import (
-    column_sums,
+    Matrix,
     columns_times,
     mapped,
     places_of,
-    row_norms,
     rows_times,
 )
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
@@ -52,7 +51,7 @@ def scales_for(cost: Objective, terms: Sequence[Term]) -> Array | None:
     """Returns the scales, or None where they are known to be all one."""
     cost, terms, like = lax.stop_gradient((cost, list(terms), cost.linear))
     pinned = _pinned(terms, like.size)
-    squares = [mapped(jnp.square, term.matrix) for term in terms if isinstance(term, RowTerm)]
+    squares = [_squares(term.matrix) for term in terms if isinstance(term, RowTerm)]
     squares += [_column_squares(term, like)[None] for term in terms if term.linear_map is not None]
     squares += [cost.diagonal[None]] if cost.curved else []
     if not squares or (isinstance(pinned, np.ndarray) and pinned.all()):
@@ -88,6 +87,11 @@ def scales_for(cost: Objective, terms: Sequence[Term]) -> Array | None:
         (jnp.zeros_like(like), jnp.array(True), jnp.int32(0)),
     )
     return _power_of_two(powers)
+
+
+def _squares(matrix: Matrix) -> Matrix:
+    """All that is measured here is a product with these, so XLA forms them once."""
+    return mapped(jnp.square, lax.stop_gradient(matrix))
 
 
 def _power_of_two(powers: Array) -> Array:
@@ -134,8 +138,8 @@ def on_scaled(scaled: Scaled, scales: Array) -> Scaled:
             ends = (jnp.where(jnp.abs(end) < ENDLESS, end / scales, end) for end in (lower, upper))
             return Scaled(Bounds(*ends), 1 / scales)
         case Rows(matrix, lower, upper, equality, caps):
+            factors = divide(1, root(_squares(matrix) @ scales**2), 1)
             matrix = columns_times(matrix, scales)
-            factors = divide(1, row_norms(lax.stop_gradient(matrix)), 1)
             lower, upper = jax.tree.map(lambda limit: factors * limit, (lower, upper))
             caps = None if caps is None else caps / factors
             rows = Rows(rows_times(factors, matrix), lower, upper, equality, caps)
@@ -147,7 +151,7 @@ def largest_in_rows(terms: Sequence[Term], scales: Array) -> Array:
     """Returns the most by which a violation in z can understate that in x, or one."""
     if any(term.linear_map is not None for term in terms):
         return jnp.maximum(jnp.max(scales), 1)
-    rows = (column_sums(abs(term.matrix)) for term in terms if isinstance(term, RowTerm))
+    rows = (jnp.ones_like(t.upper) @ _squares(t.matrix) for t in terms if isinstance(t, RowTerm))
     return jnp.max(jnp.where(sum(rows, jnp.zeros_like(scales)) > 0, jnp.maximum(scales, 1), 1))
 
 
