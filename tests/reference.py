@@ -98,3 +98,8 @@ def smooth_projection(x0, inside):
     )
     assert np.min(inside(found.x)) > -1e-7
     return found.x
+
+
+def allowance(rate, count):
+    """Returns how many of `count` cases may fail: the mean at this rate, and two deviations."""
+    return rate * count + 2 * (rate * (1 - rate) * count) ** 0.5

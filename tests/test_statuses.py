@@ -14,26 +14,28 @@ from numpy.linalg import norm
 
 import jaxsip
 from jaxsip import Status
-from tests.reference import ACCURACY
+from tests.reference import ACCURACY, allowance
 from tests.untidy import FAMILIES
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "30"))
 DTYPES = ["float32", "float64"] if "JAXSIP_EXAMPLES" in os.environ else ["float32"]
-# The share of cases that may end in an honest failure, where the conditioning calls for more than
-# the usual. The tidy families allow none.
+# The measured share of cases that end in an honest failure. In any other family it is none.
 FAILURES = {
     "float32": {
-        "usual": 0.1,
-        "convex: ball": 0.5,
-        "convex: function": 0.7,
-        "entropy: projection": 0.3,
-        "log determinant": 0.2,
-        "matrix inequality": 0.6,
-        "plant: balls": 0.85,
-        "slack: ball": 0.25,
+        "convex: ball": 0.15,
+        "convex: function": 0.48,
+        "entropy: projection": 0.13,
+        "far start: rough": 0.008,
+        "far start: smooth": 0.004,
+        "log determinant": 0.02,
+        "matrix inequality": 0.45,
+        "plant: balls": 0.58,
+        "slack: ball": 0.053,
+        "two scales": 0.008,
+        "units: curved": 0.011,
     },
-    "float64": {"usual": 0.05, "plant: balls": 0.15},
+    "float64": {"convex: function": 0.008, "far start: matrix": 0.008, "units: curved": 0.008},
 }
 
 
@@ -100,7 +102,4 @@ def test_no_status_is_false(family, dtype, record_property):
     solve = jax.jit(jaxsip.nearest_point)
     endings = collections.Counter(judged(solve, family, s, dtype).name for s in range(EXAMPLES))
     record_property("endings", (dtype, family, dict(endings)))
-    allowed = (
-        0 if family.startswith("tidy") else FAILURES[dtype].get(family, FAILURES[dtype]["usual"])
-    )
-    assert EXAMPLES - endings["CONVERGED"] <= allowed * EXAMPLES
+    assert EXAMPLES - endings["CONVERGED"] <= allowance(FAILURES[dtype].get(family, 0), EXAMPLES)

@@ -13,15 +13,15 @@ import jaxsip
 from jaxsip import Affine, Box, Linear, Polyhedron, Quadratic, Status, batch, minimize
 from jaxsip._solvers.minimizer import Route
 from tests import fits, programs
-from tests.reference import ACCURACY, both_precisions
+from tests.reference import ACCURACY, allowance, both_precisions
 
 pytestmark = pytest.mark.slow
 
 EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "100"))
-# The share that may stall. In these kinds, unit columns can be parallel to nearly the last digit.
+# The measured share that stall. In these kinds, unit columns can be parallel to nearly the last digit.
 STALLS = {
-    "float32": {"polynomial": 0.12, "decays": 0.03, "collinear": 0.04},
-    "float64": {"collinear": 0.09},
+    "float32": {"polynomial": 0.08, "decays": 0.01, "collinear": 0.015},
+    "float64": {"collinear": 0.055},
 }
 
 
@@ -43,7 +43,7 @@ def test_random_fits(dtype, record_property):
     for kind, own in verdicts.items():
         endings = {"CONVERGED" if name == "right" else name: n for name, n in own.items()}
         record_property("endings", (f"fits in {dtype}", kind, endings))
-        assert own["right"] >= (1 - STALLS[dtype].get(kind, 0)) * EXAMPLES, (kind, own)
+        assert EXAMPLES - own["right"] <= allowance(STALLS[dtype].get(kind, 0), EXAMPLES), kind
 
 
 def test_fits_within_a_ball_that_does_not_bind():

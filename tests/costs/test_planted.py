@@ -11,6 +11,7 @@ import pytest
 
 import jaxsip
 from tests import programs
+from tests.reference import allowance
 
 pytestmark = pytest.mark.slow
 
@@ -18,7 +19,7 @@ EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "30"))
 
 
 @pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize(("dtype", "failures"), [("float64", 0.005), ("float32", 0.02)])
+@pytest.mark.parametrize(("dtype", "failures"), [("float64", 0.002), ("float32", 0.002)])
 def test_planted_programs(curved, dtype, failures, record_property):
     cases = [programs.planted(k, kind, curved) for kind in programs.KINDS for k in range(EXAMPLES)]
     batch = programs.stacked([program for program, _ in cases], dtype)
@@ -32,6 +33,5 @@ def test_planted_programs(curved, dtype, failures, record_property):
         if index
     )
     record_property("verdicts", dict(verdicts))
-    assert not verdicts["false"] and verdicts["right"] >= (1 - failures) * (len(cases) - 1), (
-        verdicts
-    )
+    failed = verdicts.total() - verdicts["right"]
+    assert not verdicts["false"] and failed <= allowance(failures, len(cases)), verdicts
