@@ -43,6 +43,8 @@ _MAX_IDLE = 8
 _MAX_CONFLICTS = 4
 # A fit is refined until its step is this share of the promised accuracy.
 _FIT_SHARE = 0.1
+# A singular Q is refined for at most this many rounds, since its rounding alone can keep x moving.
+_MAX_REFINING_ROUNDS = 6
 
 
 class _Work(NamedTuple):
@@ -54,7 +56,7 @@ class _Work(NamedTuple):
         length: Of the next round.
         step: The last, if the cost was flat along it.
         moved: How far that went.
-        refining: Whether steps are still shrinking toward the answer of an ill-conditioned fit.
+        refining: Whether the next round should still improve the answer of an ill-conditioned cost.
     """
 
     x: Array
@@ -222,12 +224,18 @@ def _advanced(
     idle = only_if(live & (work.rounds >= _CAREFUL_FROM), gains_nothing, jnp.array(False))
     longest = jnp.where(work.solved & (~idle | (best < jnp.inf)), _GROWTH, 1) * work.length
     moved, refining = quick_norm(step), work.refining
+    enough = _FIT_SHARE * problem.precision.accuracy
     if cost.rows is not None:
-        enough = _FIT_SHARE * problem.precision.accuracy
         # A round under the wide ridge leaves most of the way to the next.
         shrinking = (moved < work.moved / 2) | (work.rounds == 1)
         refining = (moved > enough * quick_norm(x)) & shrinking & ~cost.dropped
         refining &= epsilon(x) * cost.factor.condition > enough
+    elif cost.factor is not None:
+        # A ridge holds x back along the flattest directions, by a force that the judge has to
+        # forgive as rounding. So rounds go on while they lower the cost noticeably.
+        gain, size = squared / work.length, cost.weight * jnp.abs(quick_dot(cost.linear, x))
+        refining = cost.factor.singular & (gain > enough * size) & (size > 0)
+        refining &= work.rounds < _MAX_REFINING_ROUNDS
     after = _Work(
         x=jnp.where(failed, work.x, x),
         multipliers=jnp.where(proved, found.ray, multipliers),
