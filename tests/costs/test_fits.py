@@ -18,7 +18,7 @@ from tests.reference import ACCURACY, allowance, both_precisions
 pytestmark = pytest.mark.slow
 
 EXAMPLES = int(os.environ.get("JAXSIP_EXAMPLES", "100"))
-# The measured share that stall. In these kinds, unit columns can be parallel to nearly the last digit.
+# The measured share that stall. In these kinds, unit columns can be all but parallel.
 STALLS = {
     "float32": {"polynomial": 0.08, "decays": 0.01, "collinear": 0.015},
     "float64": {"collinear": 0.055},
