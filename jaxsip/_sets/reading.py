@@ -22,6 +22,8 @@ _DENSE_ENTRIES = 400_000
 _CROWDED_SHARE = 0.03
 _CROWDED_COLUMNS = 2000
 _CROWDED_ENTRIES = 100_000_000
+# With fewer stored entries than this, a sparse factorisation is quick at any share.
+_FEW_ENTRIES = 10_000
 BATCH_HINT = "To solve a batch, map over it with jax.vmap or jaxsip.batch."
 
 
@@ -98,7 +100,7 @@ def _is_crowded(matrix: Sparse) -> bool:
     """
     places = math.prod(matrix.shape)
     fits = matrix.shape[1] <= _CROWDED_COLUMNS and places <= _CROWDED_ENTRIES
-    return fits and matrix.values.size >= _CROWDED_SHARE * places
+    return fits and matrix.values.size >= max(_CROWDED_SHARE * places, _FEW_ENTRIES)
 
 
 def better_dense(rows: int, columns: int) -> bool:

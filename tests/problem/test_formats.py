@@ -23,7 +23,8 @@ seeds = st.integers(0, 2**32 - 1)
 
 def assert_read_as(matrix, expected):
     read = Halfspaces(matrix, 0.0).A
-    assert isinstance(read, Sparse) == (matrix.shape[1] > 400)
+    crowded = np.count_nonzero(expected) >= 10_000
+    assert isinstance(read, Sparse) == (matrix.shape[1] > 400 and not crowded)
     if isinstance(read, Sparse):
         # Assigned and not summed, since no place may be listed twice.
         places, values, read = (

@@ -142,6 +142,7 @@ def test_sparse_rows_beside_a_curved_set(solver):
 
 def test_too_much_fill_is_refused_with_a_remedy_that_runs(monkeypatch):
     monkeypatch.setattr(saddle, "MAX_FILL", 5000)
+    monkeypatch.setattr(saddle.schur, "_MAX_ORDER", 50)
     rows = scipy.sparse.random_array((100, SIZE), density=0.05, rng=1)
     with pytest.raises(ValueError, match=r"100 x 450 .* at least [\d,]+ entries.*Preimage"):
         nearest_point(X0, Halfspaces(rows, 0.1))
