@@ -9,7 +9,7 @@ units of its entries, which keep a scale of one.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._linalg.arithmetic import divide, dot, norm, probe, root
+from jaxsip._linalg.arithmetic import divide, dot, largest, norm, probe, root
 from jaxsip._linalg.sparse import (
     Matrix,
     columns_times,
@@ -147,12 +147,15 @@ def on_scaled(scaled: Scaled, scales: Array) -> Scaled:
     return scaled
 
 
-def largest_in_rows(terms: Sequence[Term], scales: Array) -> Array:
-    """Returns the most by which a violation in z can understate that in x, or one."""
-    if any(term.linear_map is not None for term in terms):
-        return jnp.maximum(jnp.max(scales), 1)
-    rows = (jnp.ones_like(t.upper) @ _squares(t.matrix) for t in terms if isinstance(t, RowTerm))
-    return jnp.max(jnp.where(sum(rows, jnp.zeros_like(scales)) > 0, jnp.maximum(scales, 1), 1))
+def understatement(terms: Iterable[Term], given: Iterable[Term], scales: Array) -> Array:
+    """Returns the most by which a violation of `terms` in z understates that of `given` in x."""
+    ratios = [jnp.ones(1, scales.dtype)]
+    for term, on_x in zip(terms, given, strict=True):
+        if isinstance(term, RowTerm):
+            ratios.append(1 / dual_factor(term, on_x, scales))
+        elif term.linear_map is not None:
+            ratios.append(scales)
+    return largest(ratios, scales)
 
 
 def dual_factor(term: Term, given: Term, scales: Array) -> Array:

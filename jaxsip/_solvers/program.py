@@ -51,7 +51,7 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
     if scales is not None:
         lowered = lower(groups, wide, in_order=False, costed=True, scales=scales)
         start, cost = start / scales, cost.on_scaled(scales)
-        looser = equilibration.largest_in_rows(lax.stop_gradient(list(given.terms)), scales)
+        looser = equilibration.understatement(lowered.terms, given.terms, scales)
         arrays = arrays._replace(atol=wide.cast(arrays.atol) / looser)
     route = Route.of(lowered.terms, cost)
     rounding = max(epsilon(start), data_precision(arrays.cost))
