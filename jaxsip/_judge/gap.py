@@ -70,7 +70,7 @@ def relative_error(
     # An entry on which only noise acts has the rounding of the others, at its own stiffness.
     roots = jnp.sqrt(cost.diagonal)
     beyond = (jnp.abs(x) > problem.tolerances.atol).astype(x.dtype)
-    trace, size, seen = dots((roots, roots), (roots * x, roots * x), (roots, beyond))
+    trace, seen = dots((roots, roots), (roots, beyond))
     floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * jnp.sqrt(trace))
     floors += jnp.where(pulls > 0, noise * strongest * jnp.sqrt(cost.shares(x)), 0)
     unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
@@ -81,6 +81,7 @@ def relative_error(
     allowed = _GAP_TOLERANCES * rtol * jnp.abs(value) + _ROUNDINGS * rounding
     # Where the least cost is zero, a move by atol is forgiven. A stiff entry's unit may be small,
     # so that counts in proportion to x in the cost's own norm, unless the cost sees only zeros.
+    size = jnp.maximum(cost.curvature(x), 0)
     in_proportion = jnp.where(seen > 0, problem.tolerances.atol**2 * size, jnp.inf)
     allowed += jnp.minimum(atol**2 * trace, in_proportion)
     reach = jnp.maximum(jnp.abs(x) - atol, 0)

@@ -46,6 +46,12 @@ def test_random_fits(dtype, record_property):
         assert EXAMPLES - own["right"] <= allowance(STALLS[dtype].get(kind, 0), EXAMPLES), kind
 
 
+def test_a_cost_of_zero_is_not_forgiven_more_where_large_entries_cancel():
+    fit = fits.random_fit(44, "wide", "float64")
+    found = jax.device_get(batch(fits.solve)(jax.tree.map(lambda own: np.stack([own] * 64), fit)))
+    assert fits.verdict(fit, found.x[0], found.status[0]) == "right"
+
+
 def test_fits_within_a_ball_that_does_not_bind():
     verdicts = verdicts_on_fits("float64", 30, jaxsip.Ball(0.0, 1e9))
     assert all(verdicts[kind]["right"] == 30 for kind in ("decays", "units", "wide", "exact"))
