@@ -24,7 +24,7 @@ DTYPES = ["float32", "float64"] if "JAXSIP_EXAMPLES" in os.environ else ["float3
 FAILURES = {
     "float32": {
         "convex: ball": 0.15,
-        "convex: function": 0.48,
+        "convex: function": 0.47,
         "entropy: projection": 0.13,
         "far start: rough": 0.008,
         "far start: smooth": 0.004,
@@ -35,7 +35,12 @@ FAILURES = {
         "two scales": 0.008,
         "units: curved": 0.011,
     },
-    "float64": {"convex: function": 0.008, "far start: matrix": 0.008, "units: curved": 0.008},
+    "float64": {
+        "convex: function": 0.008,
+        "far start: matrix": 0.008,
+        "geometric mean: simplex": 0.004,
+        "units: curved": 0.004,
+    },
 }
 
 
