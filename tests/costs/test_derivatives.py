@@ -39,8 +39,9 @@ def test_planted_programs_in_both_modes_and_precisions(curved):
     batch = jax.vmap(_moved, (0, 0, None))(batch, ways, 1e-2)
     ways = jax.tree.map(lambda v: v * rng.normal(size=v.shape), ways)
     at = jax.jit(jax.vmap(lambda *args: outputs(*args, rtol=1e-12), (None, 0, 0)))
-    values = [at(jnp.array(step), batch, ways) for step in (-1e-4, -1e-6, 1e-6, 1e-4)]
-    wide, expected = (values[3] - values[0]) / 2e-4, (values[2] - values[1]) / 2e-6
+    # Values may be off by 3e-11 of their size, and a shorter step would magnify that too much.
+    values = [at(jnp.array(step), batch, ways) for step in (-1e-4, -1e-5, 1e-5, 1e-4)]
+    wide, expected = (values[3] - values[0]) / 2e-4, (values[2] - values[1]) / 2e-5
     scale = np.abs(expected) + np.abs(values[1])
     smooth = np.all(np.abs(wide - expected) < 1e-4 * scale, axis=1)
     smooth &= jax.vmap(lambda p: programs.solve(p, curved, rtol=1e-12).converged)(batch)
