@@ -47,8 +47,9 @@ class Iterative:
     """Conjugate gradients without a factorisation."""
 
     iterations: ClassVar[int] = 2000
-    # A direction may leave this share of the gradient.
+    # A direction may leave this share of the gradient, or the second under a cost.
     forcing: ClassVar[float] = 1e-3
+    cost_forcing: ClassVar[float] = 1e-3
 
     def basis(self, hull: Hull | None) -> Any:
         """Returns a basis of what the equalities leave free, if the method needs one."""
@@ -56,10 +57,11 @@ class Iterative:
 
     def solver(self, hessian: Hessian, basis: Array | None, tolerance: Array) -> Solve:
         precondition = self._preconditioner(hessian, basis)
+        forcing = self.forcing if hessian.function.cost is None else self.cost_forcing
         return lambda right: conjugate_gradients(
             lambda vector: hessian.along(hessian(vector)),
             right,
-            jnp.maximum(self.forcing * norm(right), tolerance / 10),
+            jnp.maximum(forcing * norm(right), tolerance / 10),
             self.iterations,
             precondition,
         )
@@ -81,6 +83,9 @@ class Dense(Iterative):
 
     iterations = 8
     forcing = 1e-5
+    # Under a high penalty, the rounding of x alone makes a gradient as large as the duals. What the
+    # direction leaves of it stays in their balance, which a fit must meet to float32's last digit.
+    cost_forcing = 1e-7
 
     def basis(self, hull: Hull | None) -> Array | None:
         return None if hull is None else hull.complement()
