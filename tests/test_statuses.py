@@ -1,7 +1,8 @@
 """No status is false on untidy problems, and giving up is rare.
 
-By default this runs a few cases of each family in float32. JAXSIP_EXAMPLES sets their number, and
-adds float64. Each test records how its cases ended, for the summary that `conftest.py` prints.
+By default this runs a few cases of each family in float32. JAXSIP_EXAMPLES sets their least
+number, and adds float64. Each test records how its cases ended, for the summary that `conftest.py`
+prints.
 """
 
 import collections
@@ -104,7 +105,10 @@ def scheduled(family):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("family", [scheduled(family) for family in FAMILIES])
 def test_no_status_is_false(family, dtype, record_property):
+    rate = FAILURES[dtype].get(family, 0)
+    # A sample says little about a rare failure unless it is large enough to expect two of them.
+    count = max(EXAMPLES, round(2 / rate)) if rate else EXAMPLES
     solve = jax.jit(jaxsip.nearest_point)
-    endings = collections.Counter(judged(solve, family, s, dtype).name for s in range(EXAMPLES))
+    endings = collections.Counter(judged(solve, family, s, dtype).name for s in range(count))
     record_property("endings", (dtype, family, dict(endings)))
-    assert EXAMPLES - endings["CONVERGED"] <= allowance(FAILURES[dtype].get(family, 0), EXAMPLES)
+    assert count - endings["CONVERGED"] <= allowance(rate, count)
