@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsip._linalg.sparse import Sparse, mapped
 from jaxsip._problem.gathering import named
-from jaxsip._problem.objective import Objective
+from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._sets.base import Described
 from jaxsip._sets.formats import is_sparse
 from jaxsip._sets.reading import BATCH_HINT, as_array, as_matrix, as_tree, check_matrix
@@ -19,7 +19,7 @@ from jaxsip._sets.space import Space
 class Cost(Described):
     """A convex function of x, and a pytree whose leaves are its arrays."""
 
-    def _objective(self, space: Space) -> Objective:
+    def _objective(self, space: Space) -> QuadraticFunction:
         """Checks shapes, and describes the cost on flat vectors."""
         raise NotImplementedError
 
@@ -37,8 +37,8 @@ class Linear(Cost):
     def __init__(self, q: Any) -> None:
         self.q = as_tree(q, "Linear: q", real=False)
 
-    def _objective(self, space: Space) -> Objective:
-        return Objective(space.spread(self.q, "Linear: q", broadcast=True))
+    def _objective(self, space: Space) -> QuadraticFunction:
+        return QuadraticFunction(space.spread(self.q, "Linear: q", broadcast=True))
 
 
 class Quadratic(Cost):
@@ -63,13 +63,13 @@ class Quadratic(Cost):
             self.Q = as_tree(Q, "Quadratic: Q", real=False)
         self.q = as_tree(q, "Quadratic: q", real=False)
 
-    def _objective(self, space: Space) -> Objective:
+    def _objective(self, space: Space) -> QuadraticFunction:
         linear, square = space.spread(self.q, "Quadratic: q", broadcast=True), (space.entries,) * 2
         if getattr(self.Q, "shape", None) == square:
-            return Objective(linear, _symmetric(read_square(self.Q, space)))
+            return QuadraticFunction(linear, _symmetric(read_square(self.Q, space)))
         try:
             if not isinstance(self.Q, Sparse):
-                return Objective(linear, space.weights(self.Q, "Quadratic: Q"))
+                return QuadraticFunction(linear, space.weights(self.Q, "Quadratic: Q"))
         except ValueError:
             pass
         shape = self.Q.shape if isinstance(self.Q, Sparse) else Space.of(self.Q)
@@ -96,10 +96,12 @@ class LeastSquares(Cost):
         self.A = as_matrix(A, "LeastSquares: A", real=False)
         self.b = as_array(b, "LeastSquares: b", real=False)
 
-    def _objective(self, space: Space) -> Objective:
+    def _objective(self, space: Space) -> QuadraticFunction:
         rows, targets = read_system(self.A, self.b, space, "LeastSquares")
         zero = jnp.zeros(space.size, space.dtype)
-        return Objective(zero, None, rows, targets) if len(rows) else Objective(zero)
+        return (
+            QuadraticFunction(zero, None, rows, targets) if len(rows) else QuadraticFunction(zero)
+        )
 
 
 def listed(cost: Any) -> tuple[Cost, ...]:
@@ -113,10 +115,10 @@ def listed(cost: Any) -> tuple[Cost, ...]:
     return costs
 
 
-def summed(costs: tuple[Cost, ...], space: Space) -> Objective:
+def summed(costs: tuple[Cost, ...], space: Space) -> QuadraticFunction:
     if len(costs) == 1:
         return costs[0]._objective(space)
-    total = Objective(jnp.zeros(space.size, space.dtype))
+    total = QuadraticFunction(jnp.zeros(space.size, space.dtype))
     for index, cost in enumerate(costs):
         total = total.plus(named(index, cost._objective, space, "cost"))
     return total

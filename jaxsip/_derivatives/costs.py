@@ -19,8 +19,8 @@ from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
-from jaxsip._problem.objective import Objective
 from jaxsip._problem.polyhedron import pool_of
+from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Precision
 from jaxsip._qp import held
@@ -49,7 +49,7 @@ Nearby = Callable[[Array, Array], tuple[Array, Array]]
 class WithCost:
     """Makes the system of a problem with this cost. Newton's `method` serves all but the pooled."""
 
-    cost: Objective
+    cost: QuadraticFunction
     method: Iterative = static()
 
     def __call__(self, *args: Any) -> "CostSystem":
@@ -68,7 +68,7 @@ class _Refinement(NamedTuple):
 class CostSystem(System):
     def __init__(
         self,
-        cost: Objective,
+        cost: QuadraticFunction,
         method: Iterative,
         answer: Answer,
         terms: ByKind[Term],
@@ -89,8 +89,8 @@ class CostSystem(System):
         def refine(state: _Refinement) -> _Refinement:
             step, weights = jnp.split(state.given / units, [size])
             normal, kept = self._parts(weights)
-            misfit = gap - self._push(step) + self.steps * kept
-            change, others = nearby(force - self._curved(step) - self._pull(normal), misfit)
+            misfit = gap - self._forward(step) + self.steps * kept
+            change, others = nearby(force - self._curved(step) - self._adjoint(normal), misfit)
             flat = (state.anderson.calls > 0) & self._is_free(change)
             along = divide(dot(change, step + change), dot(change, change)) * change
             correction = units * jnp.append(jnp.where(flat, 0, change), others)
@@ -118,7 +118,9 @@ class CostSystem(System):
         return self._parts(weights)[0]
 
     def _bends(self, vector: Array) -> Array:
-        return sum(self._masked(own.bend(vector) for own in self.slopes), jnp.zeros_like(vector))
+        return sum(
+            self._masked(own.hessian_product(vector) for own in self.slopes), jnp.zeros_like(vector)
+        )
 
     def _curved(self, vector: Array) -> Array:
         return self.cost.times(vector) + self._bends(vector)
@@ -126,7 +128,7 @@ class CostSystem(System):
     def _is_free(self, step: Array) -> Array:
         """Says whether neither the cost nor a constraint resists a step."""
         direction = recession.cleaned(step)
-        values = self._push(direction)
+        values = self._forward(direction)
         resistance = dot(values, self._normal(values)) + dot(direction, self._bends(direction))
         free = self.cost.is_flat(direction) & (resistance <= _DAMPING_ROUNDINGS * epsilon(step))
         return free & jnp.any(direction != 0)
@@ -147,7 +149,7 @@ class CostSystem(System):
             )
             step = frame.step(found.point)
             weights = weight * frame.gains * found.multipliers
-            return step, jnp.where(binding, weights, self._push(step) - gap)
+            return step, jnp.where(binding, weights, self._forward(step) - gap)
 
         return nearby
 
@@ -187,21 +189,23 @@ class CostSystem(System):
         def nearby(force: Array, gap: Array) -> tuple[Array, Array]:
             count = 0 if hull is None else self.terms.polyhedral[0].size
             onto = jnp.zeros_like(x) if hull is None else hull.solve(gap[:count])
-            right = force + self._pull(removed(gap)) - hessian(onto)
+            right = force + self._adjoint(removed(gap)) - hessian(onto)
             step = onto + solve(hessian.along(right))
-            misfit = self._push(step) - gap
+            misfit = self._forward(step) - gap
             forces = removed(misfit)
             weights = forces + (misfit - forces / self._join(penalties)) / self.steps
             if hull is None:
                 return step, weights
             rest = force - function.own_hessian(step) - self._bends(step)
-            rest -= self._pull(jnp.pad(forces[count:], (count, 0)))
+            rest -= self._adjoint(jnp.pad(forces[count:], (count, 0)))
             return step, jnp.append(hull.multipliers(rest), weights[count:])
 
         return nearby
 
 
-def least_value(answer: Answer, cost: Objective, terms: ByKind[Term], context: Context) -> Array:
+def least_value(
+    answer: Answer, cost: QuadraticFunction, terms: ByKind[Term], context: Context
+) -> Array:
     """Returns the augmented Lagrangian, in the user's units.
 
     It equals the least cost and is stationary in x and the duals, so that neither a kink of a

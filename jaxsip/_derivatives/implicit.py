@@ -76,8 +76,8 @@ def _refined(answer: Answer, start: Any, terms: ByKind[Term], context: Context) 
 
     Under a stiff cost, a violation within the tolerance of float32 can change them by a tenth.
     """
-    curved = not all(term.linear and term.entrywise for term in terms)
-    if context.system is None or not curved or answer.x.dtype != jnp.float32:
+    nonpolyhedral = not all(term.linear and term.entrywise for term in terms)
+    if context.system is None or not nonpolyhedral or answer.x.dtype != jnp.float32:
         return answer
     step = newton_step(*lax.stop_gradient((answer, start, terms, context)))
     short = norm(step.x) <= Precision.of(answer.x.dtype).accuracy * norm(answer.x)
@@ -93,7 +93,7 @@ def newton_step(answer: Answer, start: Any, terms: ByKind[Term], context: Contex
 
 def _system(answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context) -> Any:
     direct = isinstance(context.linear, Pooled) or (
-        has_sparse(terms.polyhedral) and not terms.curved
+        has_sparse(terms.polyhedral) and not terms.nonpolyhedral
     )
     kind = context.system or (PolyhedralSystem if direct else System)
     return kind(answer, terms, ignored, context)
@@ -146,7 +146,7 @@ def _conditions(
 
         masked, x = jax.tree.map(mask, (term, answer.x))
         values = masked.apply(x)
-        imbalance += jnp.where(ignore, 0, Term.pull(masked, x, dual))
+        imbalance += jnp.where(ignore, 0, Term.adjoint(masked, x, dual))
         misfit = values - masked.proximal(values + jnp.where(ignore, 0, step * dual), flags, step)
         misfits.append(jnp.where(ignore, -step * dual, misfit))
     return Answer(imbalance, terms.like(misfits))

@@ -74,7 +74,7 @@ def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
 
     def pull(side: Array) -> Array:
         point = x + side * shift * _unit(probe(x.size, x.dtype))
-        return sum((term.pull(point, dual) for term, dual in levels), jnp.zeros_like(x))
+        return sum((term.adjoint(point, dual) for term, dual in levels), jnp.zeros_like(x))
 
     pulls = lax.map(pull, jnp.array([-4, -1, 1, 4], x.dtype))
     near, far = norm(pulls[2] - pulls[1]), norm(pulls[3] - pulls[0])
@@ -84,7 +84,7 @@ def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
         # At the edge of a domain the gradient turns sharply, but its bounds account for that.
         jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
     if problem.cost is not None:
-        pulls = (t.pull(x, y) for t, y in zip(problem.terms_at(x), duals, strict=True))
+        pulls = (t.adjoint(x, y) for t, y in zip(problem.terms_at(x), duals, strict=True))
         return jumps | (norm(problem.force(x) - sum(pulls)) > _allowance(problem, x))
     return jumps | (optimality(problem, Candidate(x, duals)) > _allowance(problem, x))
 
@@ -94,7 +94,7 @@ def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple
     terms, pull = problem.terms_at(x), problem.force(x)
     levels = [term for term in terms if not term.linear]
     for term, dual in zip(terms, duals, strict=True):
-        pull -= term.pull(x, dual) if term.linear else 0
+        pull -= term.adjoint(x, dual) if term.linear else 0
     generic, (shift, least_turn) = _unit(probe(x.size, x.dtype)), _resolution(problem, x)
     turn = epsilon(x) ** _TURN_POWER * norm(pull)
     pull += turn * generic
@@ -143,7 +143,7 @@ def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTe
 
 def by_output(sides: Sides, terms: ByKind[Term], duals: Duals) -> Duals:
     """Adds the multipliers of the sides, the last curved `duals`, to those of their outputs."""
-    *own, of_sides = duals.polyhedral + duals.curved
+    *own, of_sides = duals.polyhedral + duals.nonpolyhedral
     own, start = own + list(duals.listed), 0
     for k, term in enumerate(terms):
         if not term.linear:

@@ -25,17 +25,17 @@ class Slopes(NamedTuple):
         parts: Multiplies by N and by D.
         scales: Precondition its equations: one over the root of N, where that is diagonal.
         blur: The error in h N D.
-        push: Multiplies by L.
-        pull: Multiplies by L'.
-        bend: Multiplies by its share of H.
+        forward: Multiplies by L.
+        adjoint: Multiplies by L'.
+        hessian_product: Multiplies by its share of H.
     """
 
     parts: Callable[[Array], tuple[Array, Array]]
     scales: Array
     blur: Array
-    push: Callable[[Array], Array]
-    pull: Callable[[Array], Array]
-    bend: Callable[[Array], Array]
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    hessian_product: Callable[[Array], Array]
 
     @classmethod
     def of(
@@ -69,7 +69,7 @@ class Slopes(NamedTuple):
 
         if term.linear:
             return cls(parts, scales, blur, push, pull, jnp.zeros_like)
-        _, bend = jax.linearize(lambda z: Term.pull(term, z, dual), x)
+        _, bend = jax.linearize(lambda z: Term.adjoint(term, z, dual), x)
 
         def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
             needed = any_instance(~ignored)

@@ -108,7 +108,7 @@ class System:
         right = self._if_solved(right)
         misfit, fixed = self._join(self._kept(right.duals)), self._eliminated(right)
         kept = self._parts(misfit)[1]
-        force = right.x + self._pull(kept / self.steps)
+        force = right.x + self._adjoint(kept / self.steps)
         found, sound = self._on_the_rest(force, misfit + kept, fixed, self.units)
         return self._answer(found._replace(forces=found.forces - kept / self.steps), sound)
 
@@ -117,7 +117,7 @@ class System:
         gap = self._join(self._kept(right.duals))
         found, sound = self._on_the_rest(right.x, gap, self._eliminated(right), 1 / self.units)
         # c is N c + D c, and the second equation gives h D c.
-        kept = self._parts(found.forces + (self._push(found.x) - gap) / self.steps)[1]
+        kept = self._parts(found.forces + (self._forward(found.x) - gap) / self.steps)[1]
         return self._answer(found._replace(forces=found.forces + kept), sound)
 
     def _on_the_rest(
@@ -142,15 +142,15 @@ class System:
 
     def _free(self) -> Array | None:
         """Returns the entries on which nothing acts, unless the solve has no need to know."""
-        if self.context.system is not None or not self.terms.curved or is_lone(self.terms):
+        if self.context.system is not None or not self.terms.nonpolyhedral or is_lone(self.terms):
             return None
 
         def untouched(pattern: Callable[[int], Array]) -> Array:
             normal, step = self._parts(pattern(self.steps.size))[0], pattern(self.x.size)
-            free = (self._pull(normal) == 0) & (self._hessian(step) == step)
+            free = (self._adjoint(normal) == 0) & (self._hessian(step) == step)
             if self.equalities is None:
                 return free
-            return free & (self.equalities.pull(self.x, pattern(self.equalities.size)) == 0)
+            return free & (self.equalities.adjoint(self.x, pattern(self.equalities.size)) == 0)
 
         return for_all_probes(untouched, self.x.dtype)
 
@@ -193,8 +193,8 @@ class System:
         (x, forces, held), given, exact = state.estimate, quick_norm(force), state.exact
         if self.hull is not None and self.equalities is not None:
             x += self.hull.solve(fixed - self.equalities.apply(x))
-            force -= self.equalities.pull(self.x, held)
-        force -= self._hessian(x) + self._pull(forces)
+            force -= self.equalities.adjoint(self.x, held)
+        force -= self._hessian(x) + self._adjoint(forces)
         inverse_hessian = self._hessian_solver()
         step = inverse_hessian(self._along(force))
         x += step
@@ -206,15 +206,15 @@ class System:
 
         def descent(residual: Array) -> Descent:
             normal, kept = self._parts(scales * residual)
-            pulled = self._along(self._pull(normal))
+            pulled = self._along(self._adjoint(normal))
             moved, yielding = inverse_hessian(pulled), self.steps * kept
             energy, least = dots((normal, yielding), (blur * residual, residual))
             return Descent(Estimate(moved, normal, yielding), energy + dot(pulled, moved), least)
 
         def image(direction: Estimate) -> Array:
-            return scales * self._parts(self._push(direction.x) + direction.rest)[0]
+            return scales * self._parts(self._forward(direction.x) + direction.rest)[0]
 
-        beyond, size = self._push(x) - gap, quick_norm(x) + quick_norm(gap)
+        beyond, size = self._forward(x) - gap, quick_norm(x) + quick_norm(gap)
         misfit = scales * (beyond - self._parts(beyond + self.steps * forces)[1])
         enough = jnp.where(state.rounds == 0, 0, epsilon(x) ** 0.5 * quick_norm(misfit))
         tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
@@ -223,7 +223,7 @@ class System:
         small = jnp.maximum(SLOPE_ROUNDINGS * noise * (size + given), enough)
         done = (done & ~exact) | (quick_norm(left) <= small)
         if self.hull is not None and self.equalities is not None:
-            force -= self._hessian(step - change.x) + self._pull(change.forces)
+            force -= self._hessian(step - change.x) + self._adjoint(change.forces)
             held += self.hull.multipliers(force)
         return Estimate(x - change.x, forces + change.forces, held), done
 
@@ -266,17 +266,17 @@ class System:
         both = [own.parts(w) for own, w in zip(self.slopes, self._split(weights), strict=True)]
         return self._join(normal for normal, _ in both), self._join(kept for _, kept in both)
 
-    def _push(self, vector: Array) -> Array:
+    def _forward(self, vector: Array) -> Array:
         """Multiplies by L."""
-        return self._join(self._masked(own.push(vector) for own in self.slopes))
+        return self._join(self._masked(own.forward(vector) for own in self.slopes))
 
-    def _pull(self, weights: Array) -> Array:
+    def _adjoint(self, weights: Array) -> Array:
         """Multiplies by L'."""
         pairs = zip(self.slopes, self._split(weights), strict=True)
-        return sum(self._masked(own.pull(part) for own, part in pairs), jnp.zeros_like(self.x))
+        return sum(self._masked(own.adjoint(part) for own, part in pairs), jnp.zeros_like(self.x))
 
     def _hessian(self, vector: Array) -> Array:
-        return sum(self._masked(own.bend(vector) for own in self.slopes), vector)
+        return sum(self._masked(own.hessian_product(vector) for own in self.slopes), vector)
 
     def _hessian_solver(self) -> Callable[[Array], Array]:
         """Its vectors must lie along the eliminated equalities."""

@@ -180,7 +180,7 @@ def pressed(term: Any, dual: Array) -> Array:
     return jnp.where(dual > 0, term.upper, jnp.where(dual < 0, lower, 0))
 
 
-def at_outset(problem: Problem, empty: Array) -> tuple[Array, Certificate]:
+def of_evident_conflicts(problem: Problem, empty: Array) -> tuple[Array, Certificate]:
     """Finds sets that are empty by themselves, and boxes that miss each other."""
     result = blank(problem)
     # An empty set lies in every halfspace, 0 . x <= -1 included.
@@ -224,7 +224,7 @@ def _by_member(
     far = _SUPPORT_DISTANCE * jnp.maximum(problem.scale, jnp.maximum(norm(values), term.magnitude))
     push = far * divide(dual, term.block_lengths(dual))
     support = lax.fori_loop(0, _SUPPORT_STEPS, lambda _, z: term.project(z + push), values)
-    normals = jax.vmap(functools.partial(term.pull, x))(duals)
+    normals = jax.vmap(functools.partial(term.adjoint, x))(duals)
     offsets, weights = normals @ x + duals @ (support - values), norm(duals)
     return normals, offsets + divide(weights, jnp.sum(weights)) * (offset - jnp.sum(offsets))
 
@@ -232,7 +232,7 @@ def _by_member(
 def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
     """Returns the proof that signed weights on the rows and bounds make."""
     pairs = zip(problem.terms, duals, strict=True)
-    cuts = [term.supported(x, dual, pressed(term, dual)) for term, dual in pairs]
+    cuts = [term.cuts_from(x, dual, pressed(term, dual)) for term, dual in pairs]
     return Proof(x, cuts, duals, jnp.sum(jnp.abs(joined(duals, x))))
 
 

@@ -50,13 +50,13 @@ def _adds_up(x: Array, contact: Contact, tolerances: Array) -> Array:
     length = norm(contact.sides)
     # Rows that cancel exactly, such as the two sides of a plane, are no chain.
     most = (2 * x.size) ** 0.5
-    cancellation = jnp.minimum(divide(length, norm(contact.pull(contact.sides)), most), most)
+    cancellation = jnp.minimum(divide(length, norm(contact.adjoint(contact.sides)), most), most)
 
     def measure(_: Array) -> Array:
         # Under first differences a bump gains a third of the cancellation once more.
         flat = divide(jnp.sum(excess), length) * cancellation**2 / 3
         weights = _bumps(touching, x.dtype)
-        smooth = divide(dot(weights, excess), norm(contact.pull(contact.sides * weights)))
+        smooth = divide(dot(weights, excess), norm(contact.adjoint(contact.sides * weights)))
         return jnp.maximum(flat, smooth) > _ALLOWANCE * norm(jnp.where(touching, tolerances, 0))
 
     return only_if((length > 0) & (cancellation > _LEAST_CANCELLATION), measure, jnp.array(False))

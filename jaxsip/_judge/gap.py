@@ -23,8 +23,8 @@ from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._linalg.sparse import column_sums, mapped
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
-from jaxsip._problem.objective import Objective
 from jaxsip._problem.problem import Problem
+from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.terms import Cuts, Term
 
 _ROUNDINGS = 4
@@ -46,7 +46,7 @@ class _Share(NamedTuple):
 
     pull: Array
     sizes: Array
-    work: Array
+    complementarity: Array
 
 
 def relative_error(
@@ -61,7 +61,7 @@ def relative_error(
         else _of_cuts(term, x, cut, atol)
         for term, dual, cut in zip(problem.terms, duals, cuts or [None] * len(duals), strict=True)
     ]
-    pull, pulls, work = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
+    pull, pulls, complementarity = jax.tree.map(lambda first, *rest: sum(rest, first), *shares)
     imbalance = cost.gradient(x) + pull
     strongest = jnp.minimum(largest(map(jnp.abs, duals), x), largest([pulls], x))
     soft = (term for term in problem.terms_at(x) if term.soft)
@@ -89,18 +89,20 @@ def relative_error(
         blur = noise * (cost.dual_sizes(x) + pulls)
         enough = jnp.where(jnp.all(balance <= 1), norm(blur) / 2, jnp.inf)
         gain, rest = _newton_decrement(cost, imbalance, enough)
-        work += gain
+        complementarity += gain
         unbalanced = jnp.maximum(jnp.abs(rest) - blur, 0)
         reach = jnp.maximum(reach, _reach_of_a_fit(problem, x, rest))
     gap, slope, square = dots((unbalanced, reach), (cost.linear, x), (x, x))
-    gap += work
+    gap += complementarity
     gap = jnp.where(gap == 0, 0, gap / allowed)
     fall = -cost.weight * slope
     blurred = (jnp.sqrt(square) > _FAR * scale) & (fall > 0) & (rounding > fall / _FAR)
     return jnp.where(blurred, jnp.inf, largest([balance, gap], x))
 
 
-def _newton_decrement(cost: Objective, imbalance: Array, enough: Array) -> tuple[Array, Array]:
+def _newton_decrement(
+    cost: QuadraticFunction, imbalance: Array, enough: Array
+) -> tuple[Array, Array]:
     """Returns s' H s / 2 and r - H s, for a step s that nearly solves H s = r, the imbalance.
 
     For any s and any move d, the Lagrangian falls by at most s' H s / 2 - (r - H s) . d. The
@@ -156,17 +158,19 @@ def _of_dual(problem: Problem, given: Term, x: Array, dual: Array, atol: Array) 
     shares = 1 if term.entrywise else divide(dual**2, forces**2, 1)
     if term.caps is not None:
         forces = jnp.where(jnp.isfinite(term.caps), term.caps, forces)
-    return _Share(term.pull(x, dual), _pull_sizes(term, x, dual), dot(forces * shares, misfits))
+    return _Share(term.adjoint(x, dual), _pull_sizes(term, x, dual), dot(forces * shares, misfits))
 
 
 def _of_cuts(term: Term, x: Array, cuts: Cuts, atol: Array) -> _Share:
     """The cuts bound the least cost from below, and the way into the set from above."""
     sizes = jnp.abs(cuts.normals)
-    work = jnp.abs(cuts.excess) + norm(cuts.normals) * largest([term.distances(x)], x)
+    complementarity = jnp.abs(cuts.excess) + norm(cuts.normals) * largest([term.distances(x)], x)
     noise = _ROUNDINGS * epsilon(x) * sizes @ jnp.abs(x) + atol * norm(sizes)
     # Cuts that cancel on an entry leave the rounding of their whole length there.
     lengths = jnp.full_like(x, jnp.sum(norm(sizes)))
-    return _Share(jnp.sum(cuts.normals, axis=0), lengths, jnp.sum(jnp.maximum(work - noise, 0)))
+    return _Share(
+        jnp.sum(cuts.normals, axis=0), lengths, jnp.sum(jnp.maximum(complementarity - noise, 0))
+    )
 
 
 def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
@@ -177,7 +181,7 @@ def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[A
     step = divide(jnp.maximum(term.block_lengths(values), size), lengths, 1)
     shifted = values + step * dual
     support = term.project(shifted)
-    removed = term.yielded(shifted, shifted - support, step)
+    removed = term.prox_residual(shifted, shifted - support, step)
     support = shifted - removed if term.soft else support
     if term.entrywise:
         return dual, support
@@ -228,7 +232,7 @@ def duals_are_noise(problem: Problem, x: Array) -> Array:
 
     A solver's duals are then only rounding, and have no size at which they could balance.
     """
-    if problem.soft or not problem.cost.curved:
+    if problem.soft or not problem.cost.has_hessian:
         return jnp.array(False)
     return problem.cost.is_least_at(x, _absolute(problem, x)[1]) & ~problem.cost.dropped
 

@@ -144,7 +144,7 @@ def hides_a_gap(
     """Says whether small violations understate the way: along a chain, or up a steep function."""
     hidden = chains.add_up(problem, x, relative)
     for term, (_, scales) in measured:
-        hidden |= not term.soft and term.understates(x, problem.tolerances.allowed(scales))
+        hidden |= not term.soft and term.understates_distance(x, problem.tolerances.allowed(scales))
     return hidden
 
 
@@ -154,13 +154,13 @@ class _Fit(NamedTuple):
     Attributes:
         misfit: The largest distance from one's value to its support point, raised where that is
             wide at its own scale.
-        work: The sum of multipliers times misfits.
+        complementarity: The sum of multipliers times misfits.
         force: The sum of the multipliers.
         strongest: The largest of them.
     """
 
     misfit: Array
-    work: Array
+    complementarity: Array
     force: Array
     strongest: Array
 
@@ -179,7 +179,7 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
     ):
         if support is None:
             dual, support = with_support(problem, term, x, dual)
-        pull = term.pull(x, dual)
+        pull = term.adjoint(x, dual)
         imbalance += pull
         blurs += [] if term.offset is None else [_blur(problem, x, term.offset, dual, pull)]
         fits.append(_fit(problem, given, x, jnp.abs(term.apply(x) - support), dual))
@@ -188,8 +188,8 @@ def optimality(problem: Problem, candidate: Candidate) -> Array:
     unbalanced, doubtful = _unbalanced(problem, x, imbalance, force, strongest)
     if candidate.force_sensitivity is not None:
         doubtful = jnp.minimum(doubtful, candidate.force_sensitivity)
-    work: Any = sum(works) * share_of_start(problem, x, duals)
-    amplified = combined(problem, x, [doubtful], work)
+    complementarity: Any = sum(works) * share_of_start(problem, x, duals)
+    amplified = combined(problem, x, [doubtful], complementarity)
     if candidate.sensitivity is not None:
         excused = jnp.fmin(amplified, candidate.sensitivity)
         amplified = jnp.where(jnp.isfinite(force), excused, jnp.inf)
@@ -215,10 +215,10 @@ def _by_the_gap(problem: Problem, weighted: Proof) -> Array:
     return largest([violation, unbalanced, root(square - allowance**2)], x)
 
 
-def combined(problem: Problem, x: Array, errors: Iterable[Array], work: Array) -> Array:
-    """Returns the residual from its parts; `work` sums multipliers times misfits."""
+def combined(problem: Problem, x: Array, errors: Iterable[Array], complementarity: Array) -> Array:
+    """Returns the residual from its parts; `complementarity` sums multipliers times misfits."""
     distance = jnp.maximum(quick_norm(x - problem.start), problem.tolerance(x))
-    return largest([divide(work, ALLOWED_AMPLIFICATION * distance), *errors], x)
+    return largest([divide(complementarity, ALLOWED_AMPLIFICATION * distance), *errors], x)
 
 
 def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) -> _Fit:
@@ -237,9 +237,12 @@ def _fit(problem: Problem, term: Term, x: Array, misfits: Array, dual: Array) ->
     flat = isinstance(term, RowTerm | BoundTerm)
     gain = divide(tolerance, wide if flat else jnp.maximum(wide, problem.rounding(x)))
     gain = jnp.where((forces > tolerance) & (scales > 0), jnp.maximum(gain, 1), 1)
-    work, force = dots((forces, misfits), (forces, jnp.ones_like(forces)))
+    complementarity, force = dots((forces, misfits), (forces, jnp.ones_like(forces)))
     return _Fit(
-        largest([gain * (misfits - rounding * scales)], x), work, force, largest([forces], x)
+        largest([gain * (misfits - rounding * scales)], x),
+        complementarity,
+        force,
+        largest([forces], x),
     )
 
 
@@ -291,7 +294,7 @@ def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[A
         )
         step = jnp.minimum(divide(most, term.block_lengths(dual), 1), 1)
         values += step * dual
-        removed = term.yielded(values, values - term.project(values), step)
+        removed = term.prox_residual(values, values - term.project(values), step)
         return dual if term.entrywise else removed / step, values - removed
     if term.smooth or not isinstance(term, SetTerm):
         return dual, term.project(values + dual)

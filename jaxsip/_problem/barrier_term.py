@@ -107,31 +107,33 @@ class BarrierTerm(Term):
     def project(self, values: Array) -> Array:
         return values
 
-    def pull(self, x: Array, dual: Array) -> Array:
+    def adjoint(self, x: Array, dual: Array) -> Array:
         sides = jnp.split(dual, len(self.signs))
-        return self.inner.pull(x, sum(s * y for s, y in zip(self.signs, sides, strict=True)))  # type: ignore[arg-type]
+        return self.inner.adjoint(x, sum(s * y for s, y in zip(self.signs, sides, strict=True)))  # type: ignore[arg-type]
 
     def normals(self, x: Array, dual: Array) -> Array:
-        return self.pull(x, dual)[None]
+        return self.adjoint(x, dual)[None]
 
     def violations(self, x: Array, sizes: Array) -> Violations:
         """No point is the answer without a step, and the barrier reaches about this far."""
         return Violations(jnp.sqrt(self.weight)[None], jnp.zeros(1, x.dtype))
 
-    def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
+    def prox_residual(
+        self, values: Array, removed: Array, step: Any, saturated: Any = None
+    ) -> Array:
         excess, removed, _ = self._roots(values, step)
         soft = jnp.isfinite(self.relief)
         penalised = jnp.clip(excess, 0, jnp.where(soft, self.relief, 0) * step)
         removed = jnp.where(soft, penalised, jnp.where(self.equal, excess, removed))
         return jnp.where(self._present, removed, 0)
 
-    def whole_penalties(self, values: Array) -> Array:
+    def saturated_dual(self, values: Array) -> Array:
         return jnp.where(jnp.isfinite(self.relief) & (values > self.ends), self.relief, 0)
 
     def proximal(self, values: Array, saturated: Any, step: Any = 1) -> Array:
         """Close to a limit, the slope is too small to be found as a difference from one."""
         inside = self.ends - self._roots(values, step)[2]
-        return jnp.where(self._barred, inside, values - self.yielded(values, values, step))
+        return jnp.where(self._barred, inside, values - self.prox_residual(values, values, step))
 
     def without_room(self, dual: Array, least: Array, size: Array, points: Any) -> Array:
         """Says which limits seem to be met by every point, given where a failed solve ended.

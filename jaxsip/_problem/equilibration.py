@@ -27,7 +27,7 @@ from jaxsip._linalg.sparse import (
     rows_times,
 )
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
-from jaxsip._problem.objective import Objective
+from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.scaling import Scaled
 from jaxsip._problem.terms import ENDLESS, Term
 from jaxsip._qp.constraints import Bounds, Rows
@@ -47,13 +47,13 @@ _RANGE_POWER = 0.2
 _PROBES = 4
 
 
-def scales_for(cost: Objective, terms: Sequence[Term]) -> Array | None:
+def scales_for(cost: QuadraticFunction, terms: Sequence[Term]) -> Array | None:
     """Returns the scales, or None where they are known to be all one."""
     cost, terms, like = lax.stop_gradient((cost, list(terms), cost.linear))
     pinned = _pinned(terms, like.size)
     squares = [_squares(term.matrix) for term in terms if isinstance(term, RowTerm)]
     squares += [_column_squares(term, like)[None] for term in terms if term.linear_map is not None]
-    squares += [cost.diagonal[None]] if cost.curved else []
+    squares += [cost.diagonal[None]] if cost.has_hessian else []
     if not squares or (isinstance(pinned, np.ndarray) and pinned.all()):
         return None
     most = int(_RANGE_POWER * jnp.finfo(like.dtype).maxexp)
@@ -117,7 +117,7 @@ def _pinned(terms: Sequence[Term], size: int) -> Any:
 
 def _column_squares(term: Term, like: Array) -> Array:
     def squares(variant: Array) -> Array:
-        return term.pull(like, probe(term.size, like.dtype, variant)) ** 2
+        return term.adjoint(like, probe(term.size, like.dtype, variant)) ** 2
 
     return jnp.sum(jax.vmap(squares)(jnp.arange(_PROBES, dtype=jnp.int32)), axis=0)
 

@@ -23,14 +23,14 @@ class ByKind(Generic[T]):
         equalities: All the rows that are known at trace time to be equalities.
         rows: All the other rows.
         box: All the bounds.
-        curved: Each of the remaining terms.
+        nonpolyhedral: Each of the remaining terms.
         listed: For a solver that visits the sets in the user's order, every term, unmerged.
     """
 
     equalities: T | None = None
     rows: T | None = None
     box: T | None = None
-    curved: tuple[T, ...] = ()
+    nonpolyhedral: tuple[T, ...] = ()
     listed: tuple[T, ...] = ()
 
     @property
@@ -38,21 +38,21 @@ class ByKind(Generic[T]):
         return tuple(value for value in (self.equalities, self.rows, self.box) if value is not None)
 
     def __iter__(self) -> Iterator[T]:
-        return iter(self.polyhedral + self.curved + self.listed)
+        return iter(self.polyhedral + self.nonpolyhedral + self.listed)
 
     def __len__(self) -> int:
-        return len(self.polyhedral + self.curved + self.listed)
+        return len(self.polyhedral + self.nonpolyhedral + self.listed)
 
     def like(self, values: Iterable[U]) -> "ByKind[U]":
         """Arranges values, given in the order of iteration, as these are."""
         rest = iter(values)
         merged = self.equalities, self.rows, self.box
         equalities, rows, box = (None if mine is None else next(rest) for mine in merged)
-        curved = tuple(next(rest) for _ in self.curved)
-        return ByKind(equalities, rows, box, curved, tuple(rest))
+        nonpolyhedral = tuple(next(rest) for _ in self.nonpolyhedral)
+        return ByKind(equalities, rows, box, nonpolyhedral, tuple(rest))
 
-    def plus(self, curved: T) -> "ByKind[T]":
-        return dataclasses.replace(self, curved=(*self.curved, curved))
+    def plus(self, nonpolyhedral: T) -> "ByKind[T]":
+        return dataclasses.replace(self, nonpolyhedral=(*self.nonpolyhedral, nonpolyhedral))
 
     def map(self, fn: Callable[..., U], *others: Iterable[Any]) -> "ByKind[U]":
         return self.like([fn(*values) for values in zip(self, *others, strict=True)])

@@ -79,8 +79,8 @@ class LevelTerm(Term):
     def project(self, values: Array) -> Array:
         return clip(None, jnp.zeros_like(values), values)
 
-    def pull(self, x: Array, dual: Array) -> Array:
-        return self._beside_kinks(lambda z: Term.pull(self, z, dual), x)
+    def adjoint(self, x: Array, dual: Array) -> Array:
+        return self._beside_kinks(lambda z: Term.adjoint(self, z, dual), x)
 
     def normals(self, x: Array, dual: Array) -> Array:
         return (dual * self.factors)[:, None] * self._linearised(x)[1]
@@ -93,7 +93,7 @@ class LevelTerm(Term):
         normals, excess = self.cuts(x)
         return Violations(jnp.maximum(excess, 0), self.scales(sizes, normals))
 
-    def understates(self, x: Array, allowed: Array) -> Array:
+    def understates_distance(self, x: Array, allowed: Array) -> Array:
         # Where a function is as steep as a logarithm near zero, every cut is shallow.
         normals, excess = self.cuts(x)
         step = jnp.where(excess > 0, _LOOK_AHEAD * allowed, 0) @ normals

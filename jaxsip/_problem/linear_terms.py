@@ -62,7 +62,7 @@ class RowTerm(Term):
     def project(self, values: Array) -> Array:
         return self.upper if self.equality else clip(self.lower, self.upper, values)
 
-    def pull(self, x: Array, dual: Array) -> Array:
+    def adjoint(self, x: Array, dual: Array) -> Array:
         return dual @ self.matrix
 
     def normals(self, x: Array, dual: Array) -> Array:
@@ -73,7 +73,7 @@ class RowTerm(Term):
         values = self.apply(x)
         removed = values - self.project(values)
         deepest = jnp.arange(self.size) == jnp.argmax(jnp.abs(removed))
-        normal = self.pull(x, jnp.where(deepest, jnp.sign(removed), 0))
+        normal = self.adjoint(x, jnp.where(deepest, jnp.sign(removed), 0))
         cut = Cuts(normal[None], jnp.max(jnp.abs(removed))[None])
         return cut.only(
             cut.excess > NOISE_ROUNDINGS * epsilon(x) * (jnp.abs(cut.normals) @ jnp.abs(x))
@@ -91,7 +91,7 @@ class RowTerm(Term):
         above, below = values - self.upper, -jnp.inf if self.lower is None else self.lower - values
         if self.soft:
             above, below = (jnp.where(self.hard, side, -jnp.inf) for side in (above, below))
-        return in_contact(above, below, self.scales(sizes), lambda y: self.pull(x, y))
+        return in_contact(above, below, self.scales(sizes), lambda y: self.adjoint(x, y))
 
 
 @record

@@ -35,7 +35,7 @@ def of_sets(
 
     duals = problem.terms_at(x).map(cleaned, duals)
     # Masks were brought in, and press with all the rest.
-    rest = problem.masks.given - problem.start
+    rest = problem.big_m.given - problem.start
     if is_lone(problem.terms):
         duals = duals.map(lambda dual: dual + rest)
     elif duals.box is not None:
@@ -62,14 +62,14 @@ def _unmerged(lowered: Lowered, problem: Problem, duals: Duals) -> Iterator[Arra
         return
     box: Any = problem.terms.box
     rest: Any = {True: duals.equalities, False: duals.rows}
-    boxes, curved = None if box is None else box.by_box(duals.box), iter(duals.curved)
+    boxes, nonpolyhedral = None if box is None else box.by_box(duals.box), iter(duals.nonpolyhedral)
     for term in lowered.unmerged:
         if isinstance(term, RowTerm):
             own, rest[term.equality] = jnp.split(rest[term.equality], [term.size])
         elif isinstance(term, BoundTerm):
             own, boxes = jnp.split(boxes, [len(term.box_owners)])  # type: ignore[arg-type]
         else:
-            own = next(curved)
+            own = next(nonpolyhedral)
         yield own
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsip._linalg.sparse import Sparse, mapped
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import merge_rows
-from jaxsip._problem.objective import Objective, diagonal_of
+from jaxsip._problem.quadratic import QuadraticFunction, diagonal_of
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.eliminated import Eliminated
 from jaxsip._qp.linear import Clipped, Linear, Multipliers
@@ -56,7 +56,7 @@ def to_duals(
     return ByKind(equalities, rows, box)
 
 
-def curvature_of(cost: Objective, damping: Array) -> Curvature:
+def curvature_of(cost: QuadraticFunction, damping: Array) -> Curvature:
     """Returns the Hessian of a cost that has no dense matrix, for a sparse factorisation."""
     diagonal, upper, rows = jnp.zeros_like(cost.linear), None, None
     if cost.matrix is not None:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, quick_norm
+from jaxsip._problem.big_m import BigM
 from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.kinds import ByKind, Duals
-from jaxsip._problem.masks import Masks
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 from jaxsip._problem.tolerances import Precision, Tolerances
 from jaxsip._qp.linear import Linear
@@ -45,7 +45,7 @@ class Problem:
     restated: tuple[Term, ...]
     linear: Linear
     start: Array
-    masks: Masks
+    big_m: BigM
     tolerances: Tolerances
     units: Array | None
     nearest: bool = static()
@@ -91,7 +91,7 @@ class Problem:
         """Returns this problem with x0's masks as they were."""
         if where is None:
             return self
-        given = self.masks.given
+        given = self.big_m.given
         scale = jnp.where(where, jnp.maximum(self.scale, norm(given)), self.scale)
         start = jnp.where(where, given, self.start)
         return dataclasses.replace(self.with_scale(scale), start=start)
@@ -112,7 +112,7 @@ class Problem:
         Near zero, x says nothing of the scale. There x0 does, up to the size of the term's data.
         """
         ceiling = jnp.maximum(jnp.asarray(term.magnitude, x.dtype), 1)
-        origin = jnp.abs(self.masks.resting)
+        origin = jnp.abs(self.big_m.resting)
         origin = jnp.where(origin > _REMOTE * ceiling, 0, jnp.minimum(origin, ceiling))
         return jnp.maximum(jnp.abs(x), origin)
 
@@ -123,7 +123,7 @@ class Problem:
     def _moved(self, x: Array) -> Array:
         if self.cost is not None:
             return jnp.abs(x)
-        before, resting = jnp.abs(self.start), self.masks.resting
+        before, resting = jnp.abs(self.start), self.big_m.resting
         if implies_bounds(self.terms):
             # An entry that rests on a bound is not computed from x0.
             pressure = jnp.minimum(jnp.abs(self.start - resting), jnp.abs(resting) + 1)

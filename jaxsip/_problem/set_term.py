@@ -138,14 +138,14 @@ class SetTerm(Term):
 
     def contact(self, x: Array, sizes: Array) -> Contact:
         values = self.apply(x)
-        touched = self.pull(x, probe(self.size, x.dtype)) != 0
+        touched = self.adjoint(x, probe(self.size, x.dtype)) != 0
         scale = on_support(sizes, touched) / jnp.sqrt(
             jnp.maximum(jnp.sum(touched, dtype=x.dtype), 1)
         )
         nudge = 2 * NOISE_ROUNDINGS * epsilon(x) * scale
         above = values - self.project(values + nudge)
         below = self.project(values - nudge) - values
-        return in_contact(above, below, jnp.full_like(values, scale), lambda y: self.pull(x, y))
+        return in_contact(above, below, jnp.full_like(values, scale), lambda y: self.adjoint(x, y))
 
 
 def is_lone(terms: Iterable[Term]) -> bool:

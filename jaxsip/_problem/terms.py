@@ -76,13 +76,13 @@ class Contact(NamedTuple):
         sides: 1 at an upper limit, -1 at a lower one, and 0 for the others.
         excess: Over that limit.
         scales: As in `Violations`.
-        pull: Sums the constraints' normals, given a weight for each.
+        adjoint: Sums the constraints' normals, given a weight for each.
     """
 
     sides: Array
     excess: Array
     scales: Array
-    pull: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
 
 
 class Term:
@@ -183,7 +183,9 @@ class Term:
     def project(self, values: Array) -> Array:
         raise NotImplementedError
 
-    def yielded(self, values: Array, removed: Array, step: Any, saturated: Any = None) -> Array:
+    def prox_residual(
+        self, values: Array, removed: Array, step: Any, saturated: Any = None
+    ) -> Array:
         """Returns how much of what the projection `removed` the proximal map of this step removes.
 
         Args:
@@ -204,7 +206,7 @@ class Term:
         support = self.project(values)
         if not self.soft:
             return support
-        return values - self.yielded(values, values - support, step, saturated)
+        return values - self.prox_residual(values, values - support, step, saturated)
 
     def saturated(self, x: Array, dual: Array) -> Array:
         """Says, for each entry of a soft term at the answer, whether its block is missed."""
@@ -217,7 +219,7 @@ class Term:
         capped = (miss > 0) & (force >= (1 - precision.rtol) * self.caps)
         return capped | unseen & jnp.isfinite(self.caps) & (miss > precision.atol)
 
-    def completed(self, x: Array, dual: Array) -> Array:
+    def with_constant_penalties(self, x: Array, dual: Array) -> Array:
         """Gives its penalty to a missed block that x cannot move, as a solver need not have."""
         if not self.soft:
             return dual
@@ -225,29 +227,29 @@ class Term:
         def unmoved(pattern: Callable[[int], Array]) -> Array:
             return self.block_lengths(jax.jvp(self.apply, (x,), (pattern(x.size),))[1]) == 0
 
-        whole = self.whole_penalties(self.apply(x))
+        whole = self.saturated_dual(self.apply(x))
         return jnp.where(for_all_probes(unmoved, x.dtype) & (whole != 0), whole, dual)
 
-    def whole_penalties(self, values: Array) -> Array:
+    def saturated_dual(self, values: Array) -> Array:
         """Returns the dual vector if all that is soft and missed is saturated."""
         removed, caps = values - self.project(values), jnp.asarray(self.caps)
-        return self.yielded(values, jnp.where(caps < jnp.inf, removed, 0), 1, caps < jnp.inf)
+        return self.prox_residual(values, jnp.where(caps < jnp.inf, removed, 0), 1, caps < jnp.inf)
 
     def normals(self, x: Array, dual: Array) -> Array:
-        """Returns each piece's share of `pull`, one a row."""
+        """Returns each piece's share of `adjoint`, one a row."""
         raise NotImplementedError
 
     def tangents(self, x: Array) -> Tangents:
         """Linearises a `smooth` term."""
         raise NotImplementedError
 
-    def pull(self, x: Array, dual: Array) -> Array:
+    def adjoint(self, x: Array, dual: Array) -> Array:
         """Applies the transposed derivative of `apply` at x."""
         return jax.vjp(self.apply, x)[1](dual)[0]
 
-    def bend(self, x: Array, dual: Array, vector: Array) -> Array:
-        """Applies the derivative of `pull` with respect to x, which is zero for a linear term."""
-        return jax.jvp(lambda z: Term.pull(self, z, dual), (x,), (vector,))[1]
+    def hessian_product(self, x: Array, dual: Array, vector: Array) -> Array:
+        """Multiplies by the Hessian of dual . apply(x), which is zero for a linear term."""
+        return jax.jvp(lambda z: Term.adjoint(self, z, dual), (x,), (vector,))[1]
 
     def by_piece(self, values: Array) -> Array:
         return values.reshape(self.pieces, -1)
@@ -269,7 +271,7 @@ class Term:
         """Multiplies each piece of `values` by its own factor."""
         return (factors[:, None] * self.by_piece(values)).ravel()
 
-    def supported(self, x: Array, dual: Array, support: Array) -> Cuts:
+    def cuts_from(self, x: Array, dual: Array, support: Array) -> Cuts:
         """Returns the cuts of a dual vector that is normal to the set at `support`."""
         excess = dot(self.by_piece(dual), self.by_piece(self.apply(x) - support))
         return Cuts(self.normals(x, dual), excess)
@@ -283,7 +285,7 @@ class Term:
         noise = jnp.minimum(rounding * self.lengths(values), Precision.of(x.dtype).atol / 2)
         noise = jnp.maximum(noise, rounding * self.lengths(jnp.where(values == support, 0, values)))
         inside = self.lengths(values - support) <= noise
-        return self.supported(x, values - support, support).unit().only(~inside)
+        return self.cuts_from(x, values - support, support).unit().only(~inside)
 
     def scales(self, sizes: Array, normals: Array) -> Array:
         """Returns each piece's share of the `sizes` of the entries of x, given its unit normal."""
@@ -295,7 +297,7 @@ class Term:
     def distances(self, x: Array) -> Array:
         return self.violations(x, x).distances
 
-    def understates(self, x: Array, allowed: Array) -> Array | bool:
+    def understates_distance(self, x: Array, allowed: Array) -> Array | bool:
         """Says whether a piece is much farther from x than its small distance suggests."""
         return False
 
@@ -309,7 +311,9 @@ def on_support(sizes: Array, normals: Array) -> Array:
     return norm(jnp.where(normals == 0, 0, jnp.broadcast_to(sizes, normals.shape)))
 
 
-def in_contact(above: Array, below: Any, scales: Array, pull: Callable[[Array], Array]) -> Contact:
+def in_contact(
+    above: Array, below: Any, scales: Array, adjoint: Callable[[Array], Array]
+) -> Contact:
     """Examines constraints that are `above` their upper limits and `below` their lower ones."""
     margin = -NOISE_ROUNDINGS * epsilon(above) * scales
     at_upper, at_lower = above >= margin, below >= margin
@@ -317,7 +321,7 @@ def in_contact(above: Array, below: Any, scales: Array, pull: Callable[[Array], 
     both = at_upper & at_lower
     upper = jnp.where(both, jnp.sum(jnp.where(both, above, 0)) >= 0, at_upper)
     sides = jnp.where(upper, 1, jnp.where(at_lower, -1, 0)).astype(above.dtype)
-    return Contact(sides, jnp.where(upper, above, below), scales, pull)
+    return Contact(sides, jnp.where(upper, above, below), scales, adjoint)
 
 
 def for_each(count: int, fn: Any, functions: Any, *rows: Array) -> Any:

@@ -12,7 +12,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import ENDLESS, Term
 
 
-def at_outset(problem: Problem) -> Problem:
+def at_start(problem: Problem) -> Problem:
     """x0 may say nothing of the size of the answer, so the sets' own numbers count too."""
     typical = jnp.min(jnp.stack([_typical_size(term, problem.start) for term in problem.terms]))
     scale = jnp.maximum(problem.scale, jnp.where(typical < jnp.inf, typical, 0))

@@ -49,7 +49,7 @@ class Ending(enum.IntEnum):
     INCONSISTENT = 2
 
 
-class Effort(NamedTuple):
+class Settings(NamedTuple):
     """How closely to solve.
 
     Attributes:
@@ -155,19 +155,19 @@ def noise_of(like: Array, data_precision: float = 0.0) -> Array:
 
 
 def project(
-    normals: Normals, limits: Limits, point: Array, multipliers: Array, effort: Effort
+    normals: Normals, limits: Limits, point: Array, multipliers: Array, settings: Settings
 ) -> Result:
     """Projects point + C' multipliers. A multiplier must be zero unless its limit is finite."""
     if not len(multipliers):
         return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])
     rows = Basis.room(min(len(point), len(multipliers)), point)
-    return _project(rows, normals, limits, point, multipliers, effort)
+    return _project(rows, normals, limits, point, multipliers, settings)
 
 
 def project_onto_rows(
     rows: Rows, target: Array, margin: Array, tolerance: Array, steps: int
 ) -> Result:
-    """Projects carefully, and refines the answer once. See `Effort` for the rest."""
+    """Projects carefully, and refines the answer once. See `Settings` for the rest."""
     pool, zeros = Pool.of([rows], None), jnp.zeros_like(rows.upper)
     noise = noise_of(target)
     constant = Partial(_constant, tolerance)
@@ -175,10 +175,10 @@ def project_onto_rows(
     def improve(_: Array, last: Result) -> Result:
         needed = last.ending == Ending.SOLVED.value
         most = jnp.where(needed, steps, 0).astype(jnp.int32)
-        effort = Effort(most, constant, zeros, noise, margin + zeros, jnp.array(True))
+        settings = Settings(most, constant, zeros, noise, margin + zeros, jnp.array(True))
         limits = pool.limits.minus(pool.values(last.point))
-        force = target - last.point - pool.pull(last.multipliers)
-        found = project(pool.normals(target), limits, force, last.multipliers, effort)
+        force = target - last.point - pool.adjoint(last.multipliers)
+        found = project(pool.normals(target), limits, force, last.multipliers, settings)
         return select(needed, found._replace(point=last.point + found.point), last)
 
     none = jnp.int32(0)
@@ -192,7 +192,12 @@ def _constant(value: Array, _: Array) -> Array:
 
 @in_one_kernel
 def _project(
-    rows: Array, normals: Normals, limits: Limits, point: Array, multipliers: Array, effort: Effort
+    rows: Array,
+    normals: Normals,
+    limits: Limits,
+    point: Array,
+    multipliers: Array,
+    settings: Settings,
 ) -> tuple[Array, Result]:
     size, zero, none = len(point), jnp.zeros((), point.dtype), jnp.int32(0)
     blank = jnp.zeros(rows.shape[1] - size, point.dtype)
@@ -201,10 +206,10 @@ def _project(
 
     def running(state: _State) -> Array:
         unfinished = state.ending == Ending.UNFINISHED.value
-        return unfinished & (state.steps < effort.steps) & (state.turns < most_turns)
+        return unfinished & (state.steps < settings.steps) & (state.turns < most_turns)
 
     def turn(state: _State) -> _State:
-        return _step(normals, limits, effort, _choose(normals, limits, effort, state))
+        return _step(normals, limits, settings, _choose(normals, limits, settings, state))
 
     below, above = limits.facing(multipliers)
     started = (multipliers != 0) & (below == above)
@@ -212,7 +217,7 @@ def _project(
         point,
         Basis.empty(rows),
         _Slots(jnp.full(len(blank), -1, jnp.int32), blank, blank, blank),
-        _Others(multipliers, effort.margins, queue.of(jnp.where(started, jnp.inf, zero))),
+        _Others(multipliers, settings.margins, queue.of(jnp.where(started, jnp.inf, zero))),
         _Entering(none, jnp.zeros_like(point), zero, zero, get(multipliers, 0), zero, zero),
         blank, jnp.array(True), jnp.int32(Ending.UNFINISHED), none, none, zero,
     )  # fmt: skip
@@ -220,10 +225,10 @@ def _project(
         state = lax.while_loop(running, turn, state)
     else:
         state = in_blocks(running, lambda s: select(running(s), turn(s), s), state)
-    return _result(effort, state)
+    return _result(settings, state)
 
 
-def _choose(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _State:
+def _choose(normals: Normals, limits: Limits, settings: Settings, state: _State) -> _State:
     """Once the last constraint has entered, picks the next, or finds that there is none."""
     point, others, count = state.point, state.others, len(limits.upper)
 
@@ -277,17 +282,17 @@ def _entering(
     )
 
 
-def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _State:
+def _step(normals: Normals, limits: Limits, settings: Settings, state: _State) -> _State:
     """Moves the entering multiplier until a constraint comes or goes."""
     slots, others, entering, size = state.slots, state.others, state.entering, len(state.point)
     live = state.ending == Ending.UNFINISHED.value
     basis = state.basis._replace(rank=jnp.where(live, state.basis.rank, 0))
-    careful = effort.careful is not None and effort.careful & live
+    careful = settings.careful is not None and settings.careful & live
     parts, square, load = normals.split(
         basis, slots.numbers, entering.normal, len(limits.upper), careful
     )
     rest, rates, load = parts[:size], -entering.sign * parts[size:], jnp.sqrt(1 + load)
-    noise = effort.noise * load
+    noise = settings.noise * load
     dependent = (square <= noise**2) | (basis.rank == normals.dimensions)
 
     ends = jnp.where(rates > 0, slots.floors, slots.ceilings)
@@ -307,15 +312,15 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
 
     def within_tolerance() -> Array:
         square = total(lax.add, state.point**2)
-        scale = jnp.maximum(get(effort.scales, entering.number), jnp.sqrt(square))
-        return entering.excess <= effort.tolerance(scale)
+        scale = jnp.maximum(get(settings.scales, entering.number), jnp.sqrt(square))
+        return entering.excess <= settings.tolerance(scale)
 
     # A combination of active constraints can be violated only by their rounding.
     forgiven = either(live & dependent, within_tolerance, lambda: jnp.array(False))
     moves = live & ~forgiven & (length < jnp.inf)
     blocked = live & ~forgiven & ~moves
     # Weights that are only rounding would drag innocent constraints into a conflict.
-    sheds = blocked & (idle < last) & (effort.careful is not None)
+    sheds = blocked & (idle < last) & (settings.careful is not None)
     adds = moves & (to_enter <= length)
     stops = moves & ~adds & (to_end <= length)
     drops = moves & ~adds & ~stops | sheds
@@ -328,7 +333,7 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     multiplier = jnp.where(stops, end, entering.multiplier + entering.sign * length)
     number = jnp.where(drops, get(slots.numbers, slot), entering.number)
     left = jnp.where(sheds, get(slots.multipliers, slot), get(ends, slot))
-    margin = jnp.where(forgiven, 2 * entering.excess, get(effort.margins, number))
+    margin = jnp.where(forgiven, 2 * entering.excess, get(settings.margins, number))
     others = others._replace(
         multipliers=put(others.multipliers, number, jnp.where(drops, left, multiplier)),
         margins=put(others.margins, number, jnp.where(adds, jnp.inf, margin)),
@@ -365,7 +370,7 @@ def _step(normals: Normals, limits: Limits, effort: Effort, state: _State) -> _S
     )
 
 
-def _result(effort: Effort, state: _State) -> tuple[Array, Result]:
+def _result(settings: Settings, state: _State) -> tuple[Array, Result]:
     slots, entering, size = state.slots, state.entering, len(state.point)
 
     def by_constraint(start: Array, values: Array, needed: Any = True) -> Array:
@@ -378,13 +383,13 @@ def _result(effort: Effort, state: _State) -> tuple[Array, Result]:
         state.point, by_constraint(multipliers, active), state.ending, state.steps, state.drift
     )
     rows, squares = state.basis.emptied()
-    if effort.careful is not None:
+    if settings.careful is not None:
         zeros, inconsistent = jnp.zeros_like(multipliers), state.ending == Ending.INCONSISTENT.value
         result = result._replace(
             ray=by_constraint(
                 put(zeros, entering.number, entering.sign), -state.weights, inconsistent
             ),
-            leverage=by_constraint(zeros, squares[size:], effort.careful),
+            leverage=by_constraint(zeros, squares[size:], settings.careful),
             freedom=1 - squares[:size],
         )
     return rows, result

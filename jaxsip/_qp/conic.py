@@ -32,10 +32,10 @@ class Cones(NamedTuple):
     offsets: Array
     slopes: Array
 
-    def push(self, z: Array) -> Array:
+    def forward(self, z: Array) -> Array:
         return (z @ self.slopes.reshape(len(z), -1)).reshape(self.offsets.shape)
 
-    def pull(self, multipliers: Array) -> Array:
+    def adjoint(self, multipliers: Array) -> Array:
         return self.slopes.reshape(len(self.slopes), -1) @ multipliers.ravel()
 
     def gram(self, scaling: "_Scaling") -> Array:
@@ -50,10 +50,10 @@ class Limits(NamedTuple):
     slopes: Array
     signs: Array
 
-    def push(self, z: Array) -> Array:
+    def forward(self, z: Array) -> Array:
         return (self.signs * (z @ self.slopes)[None]).reshape(1, -1)
 
-    def pull(self, multipliers: Array) -> Array:
+    def adjoint(self, multipliers: Array) -> Array:
         return self.slopes @ self.signed(multipliers)
 
     def signed(self, multipliers: Array) -> Array:
@@ -135,7 +135,9 @@ def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
     centres = list(map(_Scaling.inverse, scalings, point.slacks))
     misfits = list(map(_Scaling.inverse, scalings, _misfits(groups, point)))
     pairs = list(zip(groups, scalings, strict=True))
-    imbalance = sum((g.pull(y) for g, y in zip(groups, point.multipliers, strict=True)), -point.z)
+    imbalance = sum(
+        (g.adjoint(y) for g, y in zip(groups, point.multipliers, strict=True)), -point.z
+    )
     identity = jnp.eye(len(point.z), dtype=point.z.dtype)
     factor = shifted_cholesky(sum((group.gram(scaling) for group, scaling in pairs), identity))
     gap = _gap(point)
@@ -149,9 +151,9 @@ def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
             wanted = -_product(slack, multiplier)
             wanted = jnp.concatenate([wanted[:1] + centring, wanted[1:]])
             aims.append(_quotient(wanted, centre) - centre)
-        pulls = (g.pull(w.inverse(aims[k] - misfits[k])) for k, (g, w) in enumerate(pairs))
+        pulls = (g.adjoint(w.inverse(aims[k] - misfits[k])) for k, (g, w) in enumerate(pairs))
         step = solve_factorised(factor, sum(pulls, imbalance))
-        slacks = [w.inverse(g.push(step)) + misfits[k] for k, (g, w) in enumerate(pairs)]
+        slacks = [w.inverse(g.forward(step)) + misfits[k] for k, (g, w) in enumerate(pairs)]
         multipliers = list(map(jnp.subtract, aims, slacks))
         falls = largest(map(_fall, centres * 2, slacks + multipliers), step)
         return Iterate(step, slacks, multipliers), _TO_BOUNDARY / jnp.maximum(falls, _TO_BOUNDARY)
@@ -160,7 +162,7 @@ def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
     found, length = lax.fori_loop(0, 2, correct, (Iterate(0 * point.z, zeros, zeros), 0 * gap))
     slacks, multipliers = [], []
     for k, (group, misfit) in enumerate(zip(groups, _misfits(groups, point), strict=True)):
-        slacks.append(point.slacks[k] + length * (group.push(found.z) + misfit))
+        slacks.append(point.slacks[k] + length * (group.forward(found.z) + misfit))
         multipliers.append(
             point.multipliers[k] + length * scalings[k].inverse(found.multipliers[k])
         )
@@ -168,7 +170,7 @@ def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
 
 
 def _misfits(groups: Sequence[_Group], point: Iterate) -> list[Array]:
-    return [g.offsets + g.push(point.z) - s for g, s in zip(groups, point.slacks, strict=True)]
+    return [g.offsets + g.forward(point.z) - s for g, s in zip(groups, point.slacks, strict=True)]
 
 
 def _gap(point: Iterate) -> Array:

@@ -150,7 +150,7 @@ class Eliminated(Linear):
         return self._pool.values(step) if self.reduced is None else step @ self.reduced.T
 
     def combined(self, weights: Array) -> Array:
-        return self._pool.pull(weights) if self.reduced is None else weights @ self.reduced
+        return self._pool.adjoint(weights) if self.reduced is None else weights @ self.reduced
 
     def coupled(self, weights: Array) -> Array:
         return super().coupled(weights) if self.gram is None else weights @ self.gram
@@ -168,7 +168,7 @@ class Eliminated(Linear):
         self, multipliers: Array, clipped: Any, rest: Array, equalities: int
     ) -> Multipliers:
         def left(multipliers: Array) -> Array:
-            return rest - self._pool.pull(multipliers) if self.row_count else rest
+            return rest - self._pool.adjoint(multipliers) if self.row_count else rest
 
         found = multipliers
         if (equal := self.equal_limits) is not None:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, norm
 from jaxsip._linalg.sparse import Sparse
-from jaxsip._qp.saddle import Saddle, pull_of, values_of
+from jaxsip._qp.saddle import Saddle, adjoint_of, values_of
 
 # A step goes this share of the way to the nearest zero of a slack or a multiplier.
 _TO_BOUNDARY = 0.99
@@ -81,7 +81,7 @@ def advance(polyhedron: Polyhedron, force: Array, point: Iterate, system: Saddle
     # The system caps the softness of a far side, and the gap that it is given must match.
     soft = jnp.minimum(soft, system.softness)
     slacks, multipliers, room = point.slacks, point.multipliers, polyhedron.room(point.x)
-    imbalance = force - pull_of(matrix, point.signed)
+    imbalance = force - adjoint_of(matrix, point.signed)
     misfit = jnp.where(sides, slacks - room, 0)
     signs = jnp.array([[1], [-1]], slacks.dtype)
     ratios = multipliers / slacks

@@ -139,7 +139,7 @@ class Pool(NamedTuple):
     def values(self, x: Array) -> Array:
         return jnp.concatenate([matrix @ x for matrix in self.matrices] + [x] * self.has_bounds)
 
-    def pull(self, multipliers: Array) -> Array:
+    def adjoint(self, multipliers: Array) -> Array:
         *parts, of_bounds = jnp.split(multipliers, np.cumsum([*map(len, self.matrices)], dtype=int))
         pulls = [part @ matrix for part, matrix in zip(parts, self.matrices, strict=True)]
         first, *rest = pulls + [of_bounds] * self.has_bounds

@@ -164,7 +164,7 @@ def values_of(matrix: Sparse, x: Array) -> Array:
     return jnp.concatenate([matrix @ x, x])
 
 
-def pull_of(matrix: Sparse, multipliers: Array) -> Array:
+def adjoint_of(matrix: Sparse, multipliers: Array) -> Array:
     """Multiplies by C'."""
     return multipliers[: len(matrix)] @ matrix + multipliers[len(matrix) :]
 
@@ -234,7 +234,7 @@ class Saddle(NamedTuple):
 
         def iterate(state: _Refinement) -> _Refinement:
             own = state.step if self.curvature is None else self.curvature.times(state.step)
-            imbalance = force - own - pull_of(self.matrix, state.change)
+            imbalance = force - own - adjoint_of(self.matrix, state.change)
             misfit = jnp.where(held, gap - values_of(self.matrix, state.step), 0)
             step, change = self.solve(imbalance, misfit)
             change = jnp.where(held, change, 0)

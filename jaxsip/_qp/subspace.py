@@ -102,7 +102,7 @@ class Subspace:
         step = onto + found.point
         after = jnp.where(live, self.gains * found.multipliers, before)
         change = jnp.pad(after - before, (self.leading, 0))
-        taken_up = self.inverse @ (force - step - pool.pull(change))
+        taken_up = self.inverse @ (force - step - pool.adjoint(change))
         multipliers = jnp.append(multipliers[: self.leading], after)
         if self.places is None:
             multipliers += jnp.pad(taken_up, (0, len(after)))

@@ -23,7 +23,7 @@ from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._solvers import method
-from jaxsip._stages import loop, outset
+from jaxsip._stages import initialisation, loop
 from jaxsip._stages.stage import RUNNING, Progress, Stage
 from jaxsip._tracing.instances import any_instance, select
 
@@ -87,7 +87,7 @@ def _linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
     problem, progress, _, terms, _, system = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
     frozen = problem.terms_at(x)
-    duals = frozen.map(lambda term, dual: term.completed(x, dual), progress.duals)
+    duals = frozen.map(lambda term, dual: term.with_constant_penalties(x, dual), progress.duals)
     duals = select(converged, duals, problem.zero_duals())
     scaled = terms.map(lambda term, like: term.scaled_as(like), frozen)
     saturated = frozen.map(lambda term, dual: term.saturated(x, dual), duals)
@@ -127,7 +127,9 @@ def _step(problem: Problem, x: Array, term: Term, dual: Array, saturated: Array)
     It is too long under heavy weights, or if it is only the noise of a far x0 beside a slack set.
     Under a cost it is too short if it holds only light entries.
     """
-    if term is problem.terms.equalities or (problem.cost is None and not problem.terms.curved):
+    if term is problem.terms.equalities or (
+        problem.cost is None and not problem.terms.nonpolyhedral
+    ):
         return 1
     lengths, eps = term.block_lengths(dual), epsilon(x)
     size = problem.strictness(x) * problem.moved_size(x) / LENIENCE
@@ -147,7 +149,7 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     cost = exact_problem.cost
     curvature = 1.0 if cost is None else jnp.minimum(jnp.min(cost.diagonal), 1)
     barriers = tuple(BarrierTerm.on(term, weight, curvature) for term in others)
-    terms = ByKind(whole.equalities, curved=barriers)
+    terms = ByKind(whole.equalities, nonpolyhedral=barriers)
     frozen, sparse = lax.stop_gradient(terms), has_sparse(whole.polyhedral)
     tolerances = exact_problem.tolerances
     data_precision = tolerances.data_precision
@@ -194,7 +196,9 @@ def _attempted(
 ) -> _Attempt:
     """Solves a barrier problem. Limits that turn out to leave no room become equalities."""
     status = jnp.where(ended.status == Status.CONVERGED.value, RUNNING, ended.status)
-    fresh = outset.fresh(problem, status, ended.violation)._replace(x=ended.x, residual=0 * size)
+    fresh = initialisation.fresh(problem, status, ended.violation)._replace(
+        x=ended.x, residual=0 * size
+    )
 
     def attempt(last: _Attempt) -> _Attempt:
         own = dataclasses.replace(problem, terms=last.terms)

@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxsip._problem.problem import Problem
 from jaxsip._solvers.base import Solver
-from jaxsip._stages.dykstra import Alternating, Corrected
+from jaxsip._stages.dykstra import Alternating, DykstraSweep
 from jaxsip._stages.stage import Stage
 
 
@@ -24,7 +24,7 @@ class Dykstra(Solver):
                     f"Dykstra needs projections, and sets[{term.owners[0]}] is known only by a "
                     "function's gradient. Use the default solver or OuterApproximation."
                 )
-        return [Corrected()]
+        return [DykstraSweep()]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -38,6 +38,6 @@ class MassProjection(Solver):
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
         sizes = method.Sizes.of(problem.terms, problem.start.size)
         window = method.default_window(sizes) if self.window is None else self.window
-        cuts = (window + 1) * sizes.curved
+        cuts = (window + 1) * sizes.nonpolyhedral
         check_dense(cuts, sizes.variables, "MassProjection", "Use a shorter window.")
         return method.for_any_point(sizes, window, self.fallback, unroll)

@@ -83,14 +83,14 @@ class Sizes(NamedTuple):
         equalities: The rows that are known to be equalities.
         rows: The other rows.
         box: Whether there are bounds.
-        curved: The cuts that the other sets make at one point.
+        nonpolyhedral: The cuts that the other sets make at one point.
         cones: The small second-order cones that make up those sets, or zero if they are not such.
         l1_balls: The 1-norm balls among those sets.
         mapped: Whether any of those lies behind a linear map.
         functions: Whether any of those is a `Sublevel`, and `kinks` whether one may have any.
         duals: The multipliers of all the terms.
         soft_rows: The rows that share a term with soft ones.
-        soft: Whether any term is soft, and `soft_curved` whether one is that is not a row.
+        soft: Whether any term is soft, and `soft_nonpolyhedral` whether one is that is not a row.
         sparse: Whether any rows are sparse, and too large to be written out.
         lone: Whether there is just one set, or just bounds, with a projection of its own.
     """
@@ -99,7 +99,7 @@ class Sizes(NamedTuple):
     equalities: int
     rows: int
     box: bool
-    curved: int
+    nonpolyhedral: int
     cones: int
     l1_balls: int
     mapped: bool
@@ -108,31 +108,31 @@ class Sizes(NamedTuple):
     duals: int
     soft_rows: int
     soft: bool
-    soft_curved: bool
+    soft_nonpolyhedral: bool
     sparse: bool
     lone: bool
 
     @classmethod
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
-        cones = [cone_shape(term) for term in terms.curved]
+        cones = [cone_shape(term) for term in terms.nonpolyhedral]
         conic = all(0 < width <= _WIDEST_CONE for _, width in cones)
-        rough = not all(term.smooth for term in terms.curved)
+        rough = not all(term.smooth for term in terms.nonpolyhedral)
         equalities, rows = (0 if t is None else t.size for t in (terms.equalities, terms.rows))
         return cls(
             variables,
             equalities,
             rows,
             terms.box is not None,
-            sum(term.pieces for term in terms.curved),
+            sum(term.pieces for term in terms.nonpolyhedral),
             sum(count for count, _ in cones) if conic and rough else 0,
-            sum(term.pieces for term in terms.curved if is_l1_ball(term)),
-            any(term.linear_map is not None for term in terms.curved),
+            sum(term.pieces for term in terms.nonpolyhedral if is_l1_ball(term)),
+            any(term.linear_map is not None for term in terms.nonpolyhedral),
             not all(term.linear for term in terms),
             any(term.has_kinks for term in terms),
             sum(term.size for term in terms),
             rows if terms.rows is not None and terms.rows.soft else 0,
             any(term.soft for term in terms),
-            any(term.soft for term in terms.curved),
+            any(term.soft for term in terms.nonpolyhedral),
             has_sparse(terms.polyhedral) and not better_dense(equalities + rows, variables),
             is_lone(terms),
         )
@@ -157,7 +157,7 @@ class Sizes(NamedTuple):
     @property
     def fits_active_set(self) -> bool:
         fits = min(self.variables, self.duals) * self.variables <= _MAX_SLOT_ENTRIES
-        return fits and not (self.curved or self.sparse or self.many_soft_rows)
+        return fits and not (self.nonpolyhedral or self.sparse or self.many_soft_rows)
 
     @property
     def suits_active_set(self) -> bool:
@@ -174,7 +174,7 @@ class Sizes(NamedTuple):
     @property
     def few_l1_balls_and_rows(self) -> bool:
         rows = self.equalities + self.rows
-        alone = self.curved == 1 and not (rows or self.box)
+        alone = self.nonpolyhedral == 1 and not (rows or self.box)
         few = rows <= min(
             max(self.variables / _VARIABLES_PER_ROW_BESIDE_L1, _MAX_L1_BALLS), _FEW_ROWS
         )
@@ -195,7 +195,9 @@ def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKi
     sizes = Sizes.of(terms, variables)
     rows = sizes.equalities + sizes.rows
     large = rows * variables > _MAX_WRITTEN_OUT and rows > _FEW_ROWS
-    if factorises and (sizes.suits_active_set or (sizes.sparse and (large or not sizes.curved))):
+    if factorises and (
+        sizes.suits_active_set or (sizes.sparse and (large or not sizes.nonpolyhedral))
+    ):
         return terms
     return terms.map(written_out)
 
@@ -238,7 +240,7 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
     """The factors are how much slower the benchmark's row is by the next route that takes it."""
     if exact := _exact_stage(sizes, warm):
         return [exact]
-    if sizes.sparse or sizes.soft_curved or sizes.many_soft_rows:
+    if sizes.sparse or sizes.soft_nonpolyhedral or sizes.many_soft_rows:
         return [newton(sizes)]
     if sizes.plant_with_cones:
         # `landing`: 3.
@@ -254,7 +256,7 @@ def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
 def for_kinks(sizes: Sizes) -> list[Stage]:
     """Newton's method sees one gradient at a time, so only a bundle of cuts settles on a kink."""
     window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
-    cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.curved) * (window + 2)
+    cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.nonpolyhedral) * (window + 2)
     fits = not sizes.sparse and cuts * sizes.variables <= _MAX_SLOT_ENTRIES
     return [Outer(window, "all")] if sizes.kinks and fits and not sizes.soft else []
 
@@ -264,7 +266,7 @@ def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> li
         return [Cutting(window, None, unroll)]
     if exact := _exact_stage(sizes, warm=False):
         return [exact]
-    patience = _PATIENCE if sizes.curved else _POLYHEDRAL_PATIENCE
+    patience = _PATIENCE if sizes.nonpolyhedral else _POLYHEDRAL_PATIENCE
     return [Cutting(window, patience, unroll), _sure_stage(sizes)]
 
 
@@ -272,13 +274,13 @@ def _exact_stage(sizes: Sizes, warm: bool) -> Stage | None:
     """Returns a stage that is both fast and sure to end, if the problem has one."""
     if sizes.lone:
         return Direct()
-    if sizes.sparse and not (sizes.curved or sizes.soft):
+    if sizes.sparse and not (sizes.nonpolyhedral or sizes.soft):
         return InteriorPoint(warm)
     return ActiveSet(warm) if sizes.suits_active_set else None
 
 
 def default_window(sizes: Sizes) -> int:
-    return max(_DEFAULT_CUTS // max(sizes.curved, 1) - 1, 0)
+    return max(_DEFAULT_CUTS // max(sizes.nonpolyhedral, 1) - 1, 0)
 
 
 def _sure_stage(sizes: Sizes) -> Stage:

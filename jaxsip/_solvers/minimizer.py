@@ -11,9 +11,9 @@ from jaxsip._linalg.arithmetic import epsilon, norm, probe
 from jaxsip._linalg.sparse import Sparse, column_sums, dense, has_sparse, mapped, sparse, zero_row
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.objective import Objective, diagonal_of
 from jaxsip._problem.polyhedron import curvature_of, eliminated_form, pool_of
 from jaxsip._problem.problem import Problem
+from jaxsip._problem.quadratic import QuadraticFunction, diagonal_of
 from jaxsip._problem.terms import Term
 from jaxsip._qp.linear import Clipped, Linear, Pooled
 from jaxsip._qp.saddle import FillError, Saddle
@@ -47,11 +47,11 @@ class Route(enum.Enum):
     NEWTON_ITERATIVE = enum.auto()
 
     @classmethod
-    def of(cls, terms: ByKind[Term], cost: Objective) -> "Route":
+    def of(cls, terms: ByKind[Term], cost: QuadraticFunction) -> "Route":
         sizes = method.Sizes.of(terms, cost.linear.size)
         few = sizes.equalities + sizes.rows <= _FEW_ROWS and not better_dense(1, sizes.variables)
         if (sizes.sparse or few) and not cost.has_dense_matrix:
-            if not (sizes.curved or sizes.soft):
+            if not (sizes.nonpolyhedral or sizes.soft):
                 return cls.INTERIOR
             if sizes.sparse or not sizes.fits_hessian:
                 return cls.NEWTON_SPARSE
@@ -59,7 +59,7 @@ class Route(enum.Enum):
             return cls.INTERIOR_DENSE
         if sizes.variables > _MAX_DENSE_SIZE:
             return cls.NEWTON_ITERATIVE
-        if not (sizes.curved or sizes.many_soft_rows):
+        if not (sizes.nonpolyhedral or sizes.many_soft_rows):
             return cls.PROXIMAL
         factorises = sizes.fits_hessian or cost.is_tall_and_dense
         return cls.NEWTON_DENSE if factorises else cls.NEWTON_ITERATIVE
@@ -79,7 +79,7 @@ class Route(enum.Enum):
         return Iterative() if iterates else Dense()
 
 
-def _suits_dense_interior(sizes: method.Sizes, cost: Objective) -> bool:
+def _suits_dense_interior(sizes: method.Sizes, cost: QuadraticFunction) -> bool:
     """Says whether the interior-point method should take a problem on dense rows and bounds.
 
     It takes some twenty factorisations, whose order is the lesser of the rows and the variables.
@@ -87,7 +87,7 @@ def _suits_dense_interior(sizes: method.Sizes, cost: Objective) -> bool:
     a vertex. The active-set method then takes several steps for each of the n variables, and each
     step reads more than n^2 numbers.
     """
-    if sizes.curved or sizes.soft or sizes.sparse or sizes.variables <= _MAX_VERTEX_SIZE:
+    if sizes.nonpolyhedral or sizes.soft or sizes.sparse or sizes.variables <= _MAX_VERTEX_SIZE:
         return False
     diagonal = cost.matrix is None or cost.matrix.ndim == 1
     rows = sizes.equalities + sizes.rows + (0 if cost.rows is None else len(cost.rows))
@@ -144,11 +144,11 @@ def with_rows_for(terms: ByKind[Term], route: Route) -> ByKind[Term]:
 
 
 def factorised(
-    cost: Objective, terms: ByKind[Term], route: Route, rounding: float
-) -> tuple[Objective, Array]:
+    cost: QuadraticFunction, terms: ByKind[Term], route: Route, rounding: float
+) -> tuple[QuadraticFunction, Array]:
     """Returns the cost ready for the route, without derivatives, and whether it is indefinite."""
     cost = cost.frozen()
-    if not cost.curved:
+    if not cost.has_hessian:
         return cost, jnp.array(False)
     if route in (Route.PROXIMAL, Route.NEWTON_DENSE):
         matrix, rows = (None if own is None else dense(own) for own in (cost.matrix, cost.rows))
@@ -172,7 +172,7 @@ def _is_indefinite(matrix: Sparse, rounding: float) -> Array:
     size, diagonal = len(matrix), diagonal_of(matrix)
     right, peak = probe(size, matrix.dtype), jnp.max(jnp.abs(matrix.values))
     ridge = whitening.leeway(size, rounding)
-    cost = Objective(right, matrix, weight=1 / jnp.where(peak > 0, peak, 1))
+    cost = QuadraticFunction(right, matrix, weight=1 / jnp.where(peak > 0, peak, 1))
     free = jnp.full(size + 1, jnp.inf, matrix.dtype)
     try:
         system = Saddle.of(zero_row(size, matrix.dtype), free, curvature_of(cost, ridge + 0 * peak))

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import epsilon, norm, with_value
 from jaxsip._problem import multipliers
+from jaxsip._problem.big_m import BigM, clamped
 from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.lowering import Lowered, lower
-from jaxsip._problem.masks import Masks, brought_in
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.set_term import is_lone
@@ -27,7 +27,7 @@ from jaxsip._solution import History, Solution, Status
 from jaxsip._solvers import derivative, method
 from jaxsip._solvers.base import Solver
 from jaxsip._solvers.units import in_users_units
-from jaxsip._stages import ending, loop, outset, warm_start
+from jaxsip._stages import initialisation, loop, termination, warm_start
 from jaxsip._stages.stage import Progress
 from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products
@@ -131,11 +131,11 @@ def _problem(
             "solver."
         )
     terms, given = lax.stop_gradient((live, given))
-    start, masks = given, Masks.none(terms, given)
+    start, masks = given, BigM.none(terms, given)
     if solver._nearest:
         # Only for a bound or a lone set is it known which multiplier takes up the rest of a mask.
         known = is_lone(terms) or not options.multipliers
-        start, masks = brought_in(terms if known else ByKind(box=terms.box), given)
+        start, masks = clamped(terms if known else ByKind(box=terms.box), given)
     live = with_domains(live, start)
     problem = posed(lowered, live, start, masks, arrays, nearest=solver._nearest)
     units = None if metric is None else lax.stop_gradient(metric.units)
@@ -143,7 +143,7 @@ def _problem(
 
 
 def posed(
-    lowered: Lowered, live: ByKind[Term], start: Array, masks: Masks, arrays: Arrays, nearest: bool
+    lowered: Lowered, live: ByKind[Term], start: Array, masks: BigM, arrays: Arrays, nearest: bool
 ) -> Problem:
     rtol, atol = (lax.stop_gradient(jnp.asarray(one).astype(start.dtype)) for one in arrays[:2])
     single = float(jnp.finfo(jnp.float32).eps)
@@ -153,7 +153,7 @@ def posed(
         restated=lax.stop_gradient(lowered.restated),
         linear=Clipped(),
         start=start,
-        masks=masks,
+        big_m=masks,
         tolerances=Tolerances(rtol, atol, norm(start), single if rounded else 0.0),
         units=None,
         nearest=nearest,
@@ -175,13 +175,15 @@ def run(
     problem = dataclasses.replace(
         problem, linear=options.solver._prepared(problem, options.defaults)
     )
-    problem, progress, first = outset.begin(problem, *flaws, clips=clips)
+    problem, progress, first = initialisation.begin(problem, *flaws, clips=clips)
 
     if moving is not None:
         problem = dataclasses.replace(problem, terms=moving[0], start=moving[1])
         progress = progress._replace(x=moving[1])
     if options.history:
-        progress = progress._replace(history=outset.history(problem, progress, limits.max_steps))
+        progress = progress._replace(
+            history=initialisation.history(problem, progress, limits.max_steps)
+        )
     stages = []
     if problem.terms:
         stages = options.solver._stages(problem, warm=earlier is not None, unroll=limits.unroll)
@@ -195,7 +197,9 @@ def run(
     if waiting is None:
         progress = loop.fall_back(stages[1:], problem, progress, limits)
     problem = problem.as_given(progress.as_given)
-    progress = ending.conclude(problem, progress, first if clips else None, final=waiting is None)
+    progress = termination.conclude(
+        problem, progress, first if clips else None, final=waiting is None
+    )
     return problem, progress, waiting
 
 

@@ -13,12 +13,12 @@ from jaxsip._derivatives.costs import WithCost
 from jaxsip._linalg.arithmetic import epsilon, largest
 from jaxsip._linalg.sparse import zero_row
 from jaxsip._problem import equilibration, multipliers, weighting
+from jaxsip._problem.big_m import BigM
 from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.lowering import Lowered, lower
-from jaxsip._problem.masks import Masks
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._sets.reading import data_precision
@@ -58,7 +58,7 @@ def _solve(options: Options, point: Any, groups: tuple[Group, ...], arrays: Arra
     frozen, indefinite = minimizer.factorised(cost, lowered.terms, route, rounding)
 
     terms = with_domains(_for_route(lowered.terms, route, start), start)
-    masks = Masks.none(lax.stop_gradient(terms), start)
+    masks = BigM.none(lax.stop_gradient(terms), start)
     problem = pipeline.posed(lowered, terms, start, masks, arrays, nearest=True)
     problem = dataclasses.replace(problem, cost=frozen, set_count=max(problem.set_count, 1))
     stored = _stored_units(problem, _for_route(given.terms, route, start), scales)

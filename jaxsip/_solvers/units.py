@@ -22,17 +22,17 @@ _PROBES = 3
 
 def in_users_units(metric: Metric, plain: Problem, solved: derivative.Solved) -> Progress:
     """Converts all but the duals. `plain` is the problem without the metric."""
-    progress, start = solved.progress, solved.problem.masks.given
+    progress, start = solved.progress, solved.problem.big_m.given
 
     def converted(z: Array) -> Array:
         unmoved = z == start if metric.back.ndim == 1 else jnp.all(z == start)
-        return jnp.where(unmoved, plain.masks.given, metric.to_user(z))
+        return jnp.where(unmoved, plain.big_m.given, metric.to_user(z))
 
     x = plain.clipped(converted(progress.x))
     violation, relative = worst(plain.coarsened(), plain.violations(x))
     violation = jnp.where(progress.violation == jnp.inf, jnp.inf, violation)
-    size = jnp.maximum(jnp.maximum(norm(x), norm(plain.masks.given)), 1)
-    way, most = x - plain.masks.given, plain.precision.accuracy * size
+    size = jnp.maximum(jnp.maximum(norm(x), norm(plain.big_m.given)), 1)
+    way, most = x - plain.big_m.given, plain.precision.accuracy * size
     converged = progress.status == Status.CONVERGED.value
     doubtful = converged & ~(metric.doubt * norm(way) <= most)
     if metric.back.ndim == 2:

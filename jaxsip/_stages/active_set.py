@@ -22,7 +22,7 @@ from jaxsip._problem.polyhedron import pool_of
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp import active_set
-from jaxsip._qp.active_set import ROUNDINGS, Effort, Ending, Result
+from jaxsip._qp.active_set import ROUNDINGS, Ending, Result, Settings
 from jaxsip._qp.pool import Pool
 from jaxsip._qp.subspace import Subspace
 from jaxsip._solution import Status
@@ -39,7 +39,7 @@ _CONFLICTS = 2
 _RADIUS = 1e4
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     """The end of the last round.
 
     Attributes:
@@ -81,7 +81,7 @@ class ActiveSet(Stage):
     proves = True
     finite = True
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         x, multipliers = problem.start, joined(problem.zero_duals(), problem.start)
         if self.warm and problem.nearest:
             earlier = (
@@ -90,126 +90,132 @@ class ActiveSet(Stage):
             )
             x, multipliers = select(_is_near(problem, progress.x), earlier, (x, multipliers))
         no, none = jnp.array(False), jnp.int32(0)
-        return _Work(x, multipliers, no, no, jnp.full_like(problem.scale, jnp.inf), no, none, none)
+        return _State(x, multipliers, no, no, jnp.full_like(problem.scale, jnp.inf), no, none, none)
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        problem = problem.coarsened(work.rounds > 0)
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        problem = problem.coarsened(state.rounds > 0)
         # A huge penalty rounds the force on a warm start away, which a cold one never computes.
-        afresh = work.afresh | (self.warm and problem.soft) & (work.rounds == _SUBSPACE_ROUNDS + 1)
-        work = work._replace(
-            x=jnp.where(afresh, problem.start, work.x),
-            multipliers=jnp.where(afresh, 0, work.multipliers),
-            solved=work.solved & ~afresh,
+        afresh = state.afresh | (self.warm and problem.soft) & (
+            state.rounds == _SUBSPACE_ROUNDS + 1
         )
-        found = self._round(problem, pool_of(problem.terms), work, steps_left)
-        x = on_bounds(problem, work.x + found.step, found.multipliers)
+        state = state._replace(
+            x=jnp.where(afresh, problem.start, state.x),
+            multipliers=jnp.where(afresh, 0, state.multipliers),
+            solved=state.solved & ~afresh,
+        )
+        found = self._round(problem, pool_of(problem.terms), state, steps_left)
+        x = on_bounds(problem, state.x + found.step, found.multipliers)
         conflict = (steps_left > 0) & (found.ending == Ending.INCONSISTENT.value)
 
         proved = proves_empty(problem, x, found.ray, conflict)
         multipliers = jnp.where(proved, found.ray, found.multipliers)
         sound = jnp.isfinite(quick_dot(x, x) + largest([jnp.abs(multipliers)], x))
-        work = _Work(
-            x=jnp.where(sound, x, work.x),
+        state = _State(
+            x=jnp.where(sound, x, state.x),
             multipliers=multipliers,
             solved=(found.ending == Ending.SOLVED.value) & sound,
-            refined=work.solved,
+            refined=state.solved,
             error=found.error,
             afresh=conflict | ~sound,
-            conflicts=work.conflicts + conflict.astype(jnp.int32),
-            rounds=work.rounds + 1,
+            conflicts=state.conflicts + conflict.astype(jnp.int32),
+            rounds=state.rounds + 1,
         )
-        status = first_of((proved, Status.INFEASIBLE), (work.rounds >= _MAX_ROUNDS, Status.STALLED))
-        return work, Report(None, status, jnp.maximum(found.steps, 1))
+        status = first_of(
+            (proved, Status.INFEASIBLE), (state.rounds >= _MAX_ROUNDS, Status.STALLED)
+        )
+        return state, Report(None, status, jnp.maximum(found.steps, 1))
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
         doubted = progress.status == Status.INFEASIBLE.value
         if not problem.nearest:
             # Far out, rounding could hide a gap, unless a refinement has nothing to mend.
-            doubted |= ~(_is_near(problem, work.x) | work.solved & work.refined)
+            doubted |= ~(_is_near(problem, state.x) | state.solved & state.refined)
         return Candidate(
-            work.x,
-            split(problem.terms, work.multipliers),
+            state.x,
+            split(problem.terms, state.multipliers),
             # Large multipliers overstate an error that a refinement could estimate itself. Without
             # this, 2 in 5 unstable plants stall in float32.
-            sensitivity=jnp.where(work.refined, work.error, jnp.inf),
-            force_sensitivity=work.error if problem.soft else None,
-            lenient=work.rounds > 1,
+            sensitivity=jnp.where(state.refined, state.error, jnp.inf),
+            force_sensitivity=state.error if problem.soft else None,
+            lenient=state.rounds > 1,
             doubted=doubted,
         )
 
-    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+    def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
         return certificate.of_ray(problem, problem.start, progress.duals)
 
-    def _round(self, problem: Problem, pool: Pool, work: _Work, steps_left: Array) -> Round:
-        zeros, later = jnp.zeros_like(work.multipliers), work.rounds > 0
+    def _round(self, problem: Problem, pool: Pool, state: _State, steps_left: Array) -> Round:
+        zeros, later = jnp.zeros_like(state.multipliers), state.rounds > 0
         force, scales = lax.cond(
             any_instance(later | self.warm),
-            lambda: _measured(problem, pool, work),
-            lambda: (jnp.zeros_like(work.x), zeros),
+            lambda: _measured(problem, pool, state),
+            lambda: (jnp.zeros_like(state.x), zeros),
         )
         eps = epsilon(zeros)
         noise = active_set.noise_of(zeros, problem.tolerances.data_precision)
-        effort = Effort(
+        settings = Settings(
             steps_left,
             Partial(Tolerances.allowed, problem.tolerances),
-            jnp.where(work.solved, scales, problem.scale),
-            jnp.where(work.conflicts > _CONFLICTS, eps * noise, noise).astype(zeros.dtype),
-            jnp.where(work.solved, ROUNDINGS * eps * scales, 0),
+            jnp.where(state.solved, scales, problem.scale),
+            jnp.where(state.conflicts > _CONFLICTS, eps * noise, noise).astype(zeros.dtype),
+            jnp.where(state.solved, ROUNDINGS * eps * scales, 0),
             later,
         )
-        early = (work.rounds < _SUBSPACE_ROUNDS) & (work.conflicts == 0)
-        as_given = functools.partial(_as_given, problem, pool, work, force)
-        given = pool, work.x, force, work.multipliers
-        return either_way(problem.linear.subspace, early, given, effort, as_given)
+        early = (state.rounds < _SUBSPACE_ROUNDS) & (state.conflicts == 0)
+        as_given = functools.partial(_as_given, problem, pool, state, force)
+        given = pool, state.x, force, state.multipliers
+        return either_way(problem.linear.subspace, early, given, settings, as_given)
 
 
 def either_way(
     subspace: Subspace | None,
     early: Array,
     given: tuple[Pool, Array, Array, Array],
-    effort: Effort,
-    as_given: Callable[[Effort], Round],
+    settings: Settings,
+    as_given: Callable[[Settings], Round],
 ) -> Round:
     """Runs a round within the subspace while it is `early`. `given` is for `Subspace.project`."""
     if subspace is None:
-        return as_given(effort)
+        return as_given(settings)
     pool, _, force, multipliers = given
 
     def within(blank: Round) -> Round:
         kept = subspace.leading
-        own = effort._replace(
-            steps=jnp.where(inside, effort.steps, 0),
-            scales=subspace.gains * effort.scales[kept:],
-            margins=subspace.gains * effort.margins[kept:],
+        own = settings._replace(
+            steps=jnp.where(inside, settings.steps, 0),
+            scales=subspace.gains * settings.scales[kept:],
+            margins=subspace.gains * settings.margins[kept:],
             careful=None,
         )
-        found = subspace.project(functools.partial(active_set.project, effort=own), *given)
+        found = subspace.project(functools.partial(active_set.project, settings=own), *given)
         return Round(*found[:4], blank.ray, blank.error)
 
-    inside = subspace.suits(pool.limits) & early & (effort.steps > 0)
-    outside, zeros = ~inside & (effort.steps > 0), jnp.zeros_like(multipliers)
-    blank = Round(force, zeros, jnp.int32(0), jnp.int32(0), zeros, jnp.inf + effort.noise)
-    rest = effort._replace(steps=jnp.where(outside, effort.steps, 0))
+    inside = subspace.suits(pool.limits) & early & (settings.steps > 0)
+    outside, zeros = ~inside & (settings.steps > 0), jnp.zeros_like(multipliers)
+    blank = Round(force, zeros, jnp.int32(0), jnp.int32(0), zeros, jnp.inf + settings.noise)
+    rest = settings._replace(steps=jnp.where(outside, settings.steps, 0))
     return only_if(outside, lambda _: as_given(rest), only_if(inside, within, blank))
 
 
-def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
+def _measured(problem: Problem, pool: Pool, state: _State) -> tuple[Array, Array]:
     """Returns the force that the multipliers leave unbalanced, and each constraint's scale."""
-    force = problem.start - work.x - pool.pull(work.multipliers)
+    force = problem.start - state.x - pool.adjoint(state.multipliers)
     # Within its rounding, an entry of x0 has no more to say. A mask then harms no other.
     force = jnp.where(jnp.abs(force) <= epsilon(force) * jnp.abs(problem.start), 0, force)
-    return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), work.x))
+    return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), state.x))
 
 
-def _as_given(problem: Problem, pool: Pool, work: _Work, force: Array, effort: Effort) -> Round:
-    limits = pool.limits.minus(pool.values(work.x))
-    found = active_set.project(pool.normals(force), limits, force, work.multipliers, effort)
+def _as_given(
+    problem: Problem, pool: Pool, state: _State, force: Array, settings: Settings
+) -> Round:
+    limits = pool.limits.minus(pool.values(state.x))
+    found = active_set.project(pool.normals(force), limits, force, state.multipliers, settings)
     solved, error = found.ending == Ending.SOLVED.value, jnp.inf + problem.scale
     if problem.nearest:
         if problem.soft:
-            cold = jnp.all(work.multipliers == 0)
+            cold = jnp.all(state.multipliers == 0)
             error = jnp.where(cold & solved, epsilon(force) * found.drift, error)
-        error = only_if(work.solved & solved, lambda _: _error(pool, work.x, found), error)
+        error = only_if(state.solved & solved, lambda _: _error(pool, state.x, found), error)
     return Round(*found[:4], found.ray, error / ALLOWED_AMPLIFICATION)
 
 
@@ -219,7 +225,7 @@ def _error(pool: Pool, x: Array, found: Result) -> Array:
     # The entries of bounds, and of rows like them, are exact.
     inexact = sizes.values(jnp.ones_like(x)) > 1 + epsilon(x)
     misfits = jnp.where(inexact, sizes.values(jnp.abs(x)), 0)
-    forces = sizes.pull(jnp.where(inexact, jnp.abs(found.multipliers), 0))
+    forces = sizes.adjoint(jnp.where(inexact, jnp.abs(found.multipliers), 0))
     freedom = jnp.where(found.freedom > 2 * ROUNDINGS * epsilon(x), found.freedom, 0)
     moves = dot(found.leverage, misfits**2) + dot(freedom, forces**2)
     return norm(found.point) + epsilon(x) / 2 * jnp.sqrt(moves)

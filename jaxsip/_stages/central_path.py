@@ -24,15 +24,19 @@ def follow(problem: Problem, target: Array, basis: Array) -> tuple[Array, Duals,
     size = jnp.maximum(
         largest((term.distances(origin) for term in terms), origin), problem.tolerances.atol
     )
-    width = max(cone_shape(term)[1] for term in terms.curved)
+    width = max(cone_shape(term)[1] for term in terms.nonpolyhedral)
 
     def in_cones(values: list[Array]) -> Array:
-        blocks = [_in_cones(term, own) for term, own in zip(terms.curved, values, strict=True)]
+        blocks = [
+            _in_cones(term, own) for term, own in zip(terms.nonpolyhedral, values, strict=True)
+        ]
         return jnp.concatenate([jnp.pad(b, [(0, 0), (0, width - b.shape[1])]) for b in blocks]).T
 
-    values = [term.apply(origin) for term in terms.curved]
+    values = [term.apply(origin) for term in terms.nonpolyhedral]
     offsets, slope = jax.linearize(in_cones, values)
-    slopes = jax.vmap(lambda vector: slope([term.apply(vector) for term in terms.curved]))(basis)
+    slopes = jax.vmap(lambda vector: slope([term.apply(vector) for term in terms.nonpolyhedral]))(
+        basis
+    )
     flat = [_limits(term, origin, basis, size) for term in terms.polyhedral[1:]]
     end, error = approach([*flat, Cones(offsets, slopes)], size)
     duals = [jnp.zeros(terms.equalities.size, origin.dtype)]

@@ -95,8 +95,8 @@ def project_onto(
         halfspaces: tuple[Term, ...] = ()
         if len(excess):
             halfspaces = (RowTerm.of_halfspaces(cuts.normals, cuts.normals @ x - cuts.excess),)
-            duals = dataclasses.replace(duals, curved=(weights,))
-        polyhedron = dataclasses.replace(terms, curved=halfspaces)
+            duals = dataclasses.replace(duals, nonpolyhedral=(weights,))
+        polyhedron = dataclasses.replace(terms, nonpolyhedral=halfspaces)
         saturated = polyhedron.map(lambda term, dual: term.saturated(anchor, dual), duals)
         context = Context(linear, active & jnp.isfinite(norm(moved)), jnp.array(True), saturated)
         moved = attach(Answer(moved, duals), x, polyhedron, context).x

@@ -15,7 +15,7 @@ from jaxsip._tracing.records import record
 _MAX_STEPS = 3
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     x: Array
     # The projection of x0.
     support: Array
@@ -27,14 +27,16 @@ class Direct(Stage):
     offers = Offers.AT_EVERY_STEP
     finite = True
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
-        return _Work(problem.start, problem.start, jnp.int32(0))
+    def init(self, problem: Problem, progress: Progress) -> _State:
+        return _State(problem.start, problem.start, jnp.int32(0))
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         (term,) = problem.terms
-        x = term.project(work.x)
-        work = _Work(x, jnp.where(work.steps == 0, x, work.support), work.steps + 1)
-        return work, Report(None, first_of((work.steps >= _MAX_STEPS, Status.STALLED)))
+        x = term.project(state.x)
+        state = _State(x, jnp.where(state.steps == 0, x, state.support), state.steps + 1)
+        return state, Report(None, first_of((state.steps >= _MAX_STEPS, Status.STALLED)))
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        return Candidate(work.x, problem.terms.like([problem.start - work.support]), [work.support])
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+        return Candidate(
+            state.x, problem.terms.like([problem.start - state.support]), [state.support]
+        )

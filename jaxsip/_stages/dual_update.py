@@ -70,7 +70,7 @@ def is_due(
 def hard_cuts(function: Lagrangian, point: Point) -> Proof:
     terms = function.terms
     duals = terms.map(lambda t, y: jnp.where(t.hard, y, 0) if t.soft else y, point.estimates)
-    cuts = terms.map(lambda t, y, near: t.supported(point.x, y, near), duals, point.supports)
+    cuts = terms.map(lambda t, y, near: t.cuts_from(point.x, y, near), duals, point.supports)
     return Proof(
         point.x, list(cuts), duals, jnp.sum(joined(terms.map(Term.lengths, duals), point.x))
     )
@@ -114,15 +114,15 @@ def with_penalties(
     grown = jnp.where(waited > _EVEN_AFTER, even, grown)
     # Once the misfit is as small as it need or can be, a high penalty only magnifies rounding.
     misfit = norm(joined(function.misfits(point), x))
-    work = (
+    complementarity = (
         hard_cuts(function, point).weight
         * misfit
         * residuals.share_of_start(problem, x, point.estimates)
     )
-    work = work if problem.cost is None else 0 * work
+    complementarity = complementarity if problem.cost is None else 0 * complementarity
     # Each update that has `waited` in vain shows that it needs to be smaller than it seemed.
     enough = problem.tolerance(x) * 0.25 ** (1 + waited.astype(x.dtype))
-    settled = residuals.combined(problem, x, [misfit], work) <= enough
+    settled = residuals.combined(problem, x, [misfit], complementarity) <= enough
     settled |= misfit <= problem.rounding(x) / 4
     least = jnp.minimum(divide(forces, _MOST_SHIFT * sizes, forces / eps**2), penalties)
     wanted = jnp.where(settled & may_settle, jnp.maximum(penalties / _PENALTY_GROWTH, least), grown)
@@ -140,7 +140,7 @@ def with_duals(problem: Problem, function: Lagrangian, point: Point, stuck: Arra
     eps, (x, cuts, hard, weight) = epsilon(point.x), hard_cuts(function, point)
     total, excess = certificate.summed(cuts)
     soft, penalties = point.estimates.map(jnp.subtract, hard), joined(function.penalties, x)
-    pulls = (term.pull(x, y) for term, y in zip(function.terms, soft, strict=True) if term.soft)
+    pulls = (term.adjoint(x, y) for term, y in zip(function.terms, soft, strict=True) if term.soft)
     best = divide(excess + dot(total, function.target - sum(pulls) - x), dot(total, total), jnp.inf)
     if problem.cost is not None:
         # These rules are for a projection, which the problem becomes if its cost gets stuck.

@@ -29,7 +29,7 @@ def correct(term: Term, x: Array, dual: Array) -> tuple[Array, Array, Array]:
     values = term.apply(x) + term.gain * dual
     support = term.project(values)
     corrected = (values - support) / term.gain
-    return x - term.pull(x, corrected - dual), corrected, support
+    return x - term.adjoint(x, corrected - dual), corrected, support
 
 
 def _row_by_row(term: RowTerm, x: Array, duals: Array) -> tuple[Array, Array]:
@@ -42,7 +42,7 @@ def _row_by_row(term: RowTerm, x: Array, duals: Array) -> tuple[Array, Array]:
     return lax.scan(visit, x, (term.matrix, term.lower, term.upper, duals))
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     x: Array
     duals: Duals
     equalities: tuple[Linear | None, ...]
@@ -50,19 +50,19 @@ class _Work(NamedTuple):
 
 
 @record
-class Corrected(Stage):
+class DykstraSweep(Stage):
     offers = Offers.AT_TIMES
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         x = problem.start
         for term, dual in zip(problem.terms, progress.duals, strict=True):
-            x -= term.pull(x, dual)
+            x -= term.adjoint(x, dual)
         supports = (None if isinstance(t, RowTerm) else t.apply(x) for t in problem.terms)
-        return _Work(x, progress.duals, prepare_equalities(problem), tuple(supports))
+        return _State(x, progress.duals, prepare_equalities(problem), tuple(supports))
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        x, duals, supports = work.x, [], []
-        for term, dual, linear in zip(problem.terms, work.duals, work.equalities, strict=True):
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        x, duals, supports = state.x, [], []
+        for term, dual, linear in zip(problem.terms, state.duals, state.equalities, strict=True):
             support = None
             if linear is not None and linear.hull is not None:
                 x, before = x + linear.to_equalities(x), x
@@ -73,27 +73,27 @@ class Corrected(Stage):
                 x, dual, support = correct(term, x, dual)
             duals.append(dual)
             supports.append(support)
-        swept = _Work(x, problem.terms.like(duals), work.equalities, tuple(supports))
+        swept = _State(x, problem.terms.like(duals), state.equalities, tuple(supports))
         residual = residuals.optimality(problem, Candidate(x, swept.duals, supports))
         # x may stand still for many sweeps while the corrections move, so only they can stall.
-        still = jnp.all(joined(duals, x) == joined(work.duals, x))
+        still = jnp.all(joined(duals, x) == joined(state.duals, x))
         status = first_of((still, Status.STALLED), (residual <= problem.tolerance(x) / 2, OFFERED))
-        return select(steps_left > 0, swept, work), Report(x, status)
+        return select(steps_left > 0, swept, state), Report(x, status)
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        return Candidate(work.x, work.duals, work.supports)
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+        return Candidate(state.x, state.duals, state.supports)
 
 
 @record
 class Alternating(Stage):
     unroll: bool = static()
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
-        return _Work(progress.x, ByKind(), prepare_equalities(problem))
+    def init(self, problem: Problem, progress: Progress) -> _State:
+        return _State(progress.x, ByKind(), prepare_equalities(problem))
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        x = work.x
-        for term, linear in zip(problem.terms, work.equalities, strict=True):
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        x = state.x
+        for term, linear in zip(problem.terms, state.equalities, strict=True):
             if linear is not None:
                 x = onto_equalities(problem, term, linear, x, self.unroll)
             elif isinstance(term, RowTerm):
@@ -101,8 +101,8 @@ class Alternating(Stage):
             else:
                 x = _onto_pieces(term, x)
         inside = residuals.within(problem.coarsened(), problem.violations(x))
-        status = first_of((inside, OFFERED), (jnp.all(x == work.x), Status.STALLED))
-        return work._replace(x=x), Report(x, status)
+        status = first_of((inside, OFFERED), (jnp.all(x == state.x), Status.STALLED))
+        return state._replace(x=x), Report(x, status)
 
 
 def _onto_pieces(term: Term, x: Array) -> Array:

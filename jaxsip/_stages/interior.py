@@ -20,7 +20,7 @@ from jaxsip._problem.polyhedron import all_rows, curvature_of
 from jaxsip._problem.problem import Problem
 from jaxsip._qp import interior
 from jaxsip._qp.interior import Iterate, Polyhedron
-from jaxsip._qp.saddle import Curvature, Saddle, pull_of, values_of
+from jaxsip._qp.saddle import Curvature, Saddle, adjoint_of, values_of
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
 from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
@@ -65,7 +65,7 @@ class _Trial(NamedTuple):
     left: Array
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     point: Iterate
     trial: _Trial
     # The error of the path below which the next trial starts, and the same for a ray's distance.
@@ -86,10 +86,10 @@ class InteriorPoint(Stage):
 
     offers = Offers.AT_TIMES
     proves = True
-    in_turn = True
+    sequential = True
     finite = True
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         polyhedron, x = _polyhedron(problem), problem.clipped(problem.start)
         violations = jnp.maximum(-jnp.min(polyhedron.room(problem.start), axis=0), 0)
         size = jnp.maximum(jnp.max(violations), problem.tolerances.atol)
@@ -104,7 +104,7 @@ class InteriorPoint(Stage):
         trial = _Trial(
             progress.x, earlier, _held(polyhedron, jnp.sign(earlier)), jnp.array(False), left
         )
-        return _Work(
+        return _State(
             point,
             trial,
             _TRIAL_SHARE * size,
@@ -115,26 +115,29 @@ class InteriorPoint(Stage):
             size,
         )
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        polyhedron, trying = _polyhedron(problem), work.trial.left > 0
-        held = jnp.where(work.trial.sides != 0, 0, jnp.inf).astype(problem.start.dtype)
-        softness = jnp.where(trying, held, interior.softness(polyhedron, work.point))
-        system = Saddle.of(polyhedron.matrix, softness, _curvature(problem, polyhedron, work))
-        after, status = lax.cond(trying, _try, _follow, problem, polyhedron, work, system)
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        polyhedron, trying = _polyhedron(problem), state.trial.left > 0
+        held = jnp.where(state.trial.sides != 0, 0, jnp.inf).astype(problem.start.dtype)
+        softness = jnp.where(trying, held, interior.softness(polyhedron, state.point))
+        system = Saddle.of(polyhedron.matrix, softness, _curvature(problem, polyhedron, state))
+        after, status = lax.cond(trying, _try, _follow, problem, polyhedron, state, system)
         # The path is not Fejér monotone, so `find_point` shows only its end.
         shown = problem.clipped(after.point.x) if problem.nearest else None
-        return select(steps_left > 0, after, work), Report(shown, status)
+        return select(steps_left > 0, after, state), Report(shown, status)
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
         tried = progress.status == OFFERED
-        x, revised = jnp.where(tried, work.trial.x, progress.x), work.trial.left < _TRIAL_STEPS - 1
+        x, revised = (
+            jnp.where(tried, state.trial.x, progress.x),
+            state.trial.left < _TRIAL_STEPS - 1,
+        )
         return Candidate(
-            x, _duals(problem, work.trial), lenient=revised, doubted=~tried, heading=work.heading
+            x, _duals(problem, state.trial), lenient=revised, doubted=~tried, heading=state.heading
         )
 
-    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+    def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
         return certificate.of_ray(
-            problem, problem.clipped(problem.start), _duals(problem, work.trial)
+            problem, problem.clipped(problem.start), _duals(problem, state.trial)
         )
 
 
@@ -142,18 +145,18 @@ def _duals(problem: Problem, trial: _Trial) -> Duals:
     return split(problem.terms, trial.multipliers)
 
 
-def _curvature(problem: Problem, polyhedron: Polyhedron, work: _Work) -> Curvature | None:
+def _curvature(problem: Problem, polyhedron: Polyhedron, state: _State) -> Curvature | None:
     """The damping keeps the barrier from driving x far out along a face where the cost is level.
 
     A ray is sought as for a projection, since the cost has no part in it.
     """
     if problem.cost is None:
         return None
-    trying, eps = work.trial.left > 0, epsilon(problem.start)
-    plain = problem.cost.dropped | trying & work.trial.ray
-    drift = work.point.gap(polyhedron.sides) / (_LONG_STEP * work.size) ** 2
+    trying, eps = state.trial.left > 0, epsilon(problem.start)
+    plain = problem.cost.dropped | trying & state.trial.ray
+    drift = state.point.gap(polyhedron.sides) / (_LONG_STEP * state.size) ** 2
     damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, jnp.clip(drift, eps**_DAMPING_POWER, 1))
-    damping *= jnp.sqrt(problem.cost.shares(work.point.x) + eps)
+    damping *= jnp.sqrt(problem.cost.shares(state.point.x) + eps)
     curvature = curvature_of(problem.cost.weighted(~plain), jnp.where(plain, 0, damping))
     return curvature._replace(diagonal=curvature.diagonal + plain)
 
@@ -181,20 +184,20 @@ def _few(sides: Array) -> Array:
 
 
 def _follow(
-    problem: Problem, polyhedron: Polyhedron, work: _Work, system: Saddle
-) -> tuple[_Work, Array]:
+    problem: Problem, polyhedron: Polyhedron, state: _State, system: Saddle
+) -> tuple[_State, Array]:
     """Takes a step along the path, and starts a trial if one is due."""
-    point = interior.advance(polyhedron, problem.force(work.point.x), work.point, system)
+    point = interior.advance(polyhedron, problem.force(state.point.x), state.point, system)
     sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.max(point.slacks))
-    point = select(sound, point, work.point)
+    point = select(sound, point, state.point)
     signed, room = point.signed, polyhedron.room(point.x)
     violation = jnp.max(jnp.maximum(-room, 0))
     error = violation + jnp.sqrt(point.gap(polyhedron.sides))
-    pull, heading, far = pull_of(polyhedron.matrix, signed), None, jnp.array(False)
+    pull, heading, far = adjoint_of(polyhedron.matrix, signed), None, jnp.array(False)
     if problem.cost is not None:
         error += jnp.max(jnp.abs(problem.force(point.x) - pull))
-        far = norm(point.x - work.point.x) > _LONG_STEP * problem.scale
-        heading = jnp.where(far, point.x - work.point.x, 0)
+        far = norm(point.x - state.point.x) > _LONG_STEP * problem.scale
+        heading = jnp.where(far, point.x - state.point.x, 0)
 
     limits = jnp.where(signed > 0, polyhedron.upper, polyhedron.lower)
     depth = dot(pull, problem.clipped(problem.start)) - jnp.sum(
@@ -202,52 +205,52 @@ def _follow(
     )
     distance = divide(depth, norm(pull))
 
-    patience = work.patience.after(error)
-    growth = work.growth.after(1 / norm(signed))
+    patience = state.patience.after(error)
+    growth = state.growth.after(1 / norm(signed))
     exhausted = ~sound | (patience.waited >= _PATIENCE) & (growth.waited >= _PATIENCE // 3)
     # When the path has stopped improving, rounding may keep it from ever being due.
     stuck = (patience.waited % _IDLE_STEPS == 0) & (patience.waited > 0) & (growth.waited > 1)
-    ray = (distance > work.ray_due) | stuck & (distance > _RAY_DISTANCE * problem.scale)
+    ray = (distance > state.ray_due) | stuck & (distance > _RAY_DISTANCE * problem.scale)
     # A side presses if its slack is falling faster than its multiplier.
-    presses = point.slacks * work.point.multipliers < point.multipliers * work.point.slacks
+    presses = point.slacks * state.point.multipliers < point.multipliers * state.point.slacks
     sides = jnp.where(jnp.where(signed > 0, presses[0], presses[1]), jnp.sign(signed), 0)
     in_ray = jnp.abs(signed) > epsilon(signed) ** 0.5 * jnp.max(jnp.abs(signed))
     sides = _held(polyhedron, jnp.where(ray, jnp.where(in_ray, jnp.sign(signed), 0), sides))
-    steady = jnp.sum(sides != work.trial.sides) <= _few(sides) // 4
-    due = ray | (error < work.due) | (steady | stuck) & (error < _EARLY * work.due)
+    steady = jnp.sum(sides != state.trial.sides) <= _few(sides) // 4
+    due = ray | (error < state.due) | (steady | stuck) & (error < _EARLY * state.due)
     due |= stuck & (patience.waited > 2 * _IDLE_STEPS)
     left = jnp.where(due, _TRIAL_STEPS, 0).astype(jnp.int32)
-    work = _Work(
+    state = _State(
         point,
         _Trial(point.x, jnp.where(sides == 0, 0, signed), sides, ray, left),
-        jnp.where(due & ~ray, _TRIAL_SHARE * error, work.due),
-        jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, work.ray_due), work.ray_due),
+        jnp.where(due & ~ray, _TRIAL_SHARE * error, state.due),
+        jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, state.ray_due), state.ray_due),
         patience,
         growth,
         heading,
-        work.size,
+        state.size,
     )
     if problem.cost is not None:
         # A cost may lead far beyond all that was known, and that blocks a path from nearby.
-        size = jnp.maximum(_LONG_STEP * work.size, norm(point.x))
-        blocked = (patience.waited >= _IDLE_STEPS) & (error > _TRIAL_SHARE * work.size) & ~due
-        blocked &= (work.size < _MOST_WIDENING * problem.scale) & ~problem.cost.dropped
+        size = jnp.maximum(_LONG_STEP * state.size, norm(point.x))
+        blocked = (patience.waited >= _IDLE_STEPS) & (error > _TRIAL_SHARE * state.size) & ~due
+        blocked &= (state.size < _MOST_WIDENING * problem.scale) & ~problem.cost.dropped
         point = interior.start(polyhedron, problem.clipped(problem.start), size)
-        wider = work._replace(
+        wider = state._replace(
             point=point, due=_TRIAL_SHARE * size, size=size, patience=Patience.start(size)
         )
-        work = select(blocked, wider, work)
-    return work, first_of((exhausted, Status.STALLED), (far, OFFERED))
+        state = select(blocked, wider, state)
+    return state, first_of((exhausted, Status.STALLED), (far, OFFERED))
 
 
 def _try(
-    problem: Problem, polyhedron: Polyhedron, work: _Work, system: Saddle
-) -> tuple[_Work, Array]:
+    problem: Problem, polyhedron: Polyhedron, state: _State, system: Saddle
+) -> tuple[_State, Array]:
     """Solves with the held constraints as equalities, and revises them."""
-    trial, matrix = work.trial, polyhedron.matrix
+    trial, matrix = state.trial, polyhedron.matrix
     held = trial.sides != 0
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
-    force = jnp.where(trial.ray, 0, problem.force(trial.x)) - pull_of(matrix, trial.multipliers)
+    force = jnp.where(trial.ray, 0, problem.force(trial.x)) - adjoint_of(matrix, trial.multipliers)
     gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
     step, change, _ = system.refined(held, force, gap, _REFINEMENTS)
     x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change
@@ -275,4 +278,4 @@ def _try(
         return certificate.ray_proves_empty(problem, near, _duals(problem, trial))
 
     proved = only_if(trial.ray, empty, jnp.array(False))
-    return work._replace(trial=trial), first_of((proved, Status.INFEASIBLE), (~trial.ray, OFFERED))
+    return state._replace(trial=trial), first_of((proved, Status.INFEASIBLE), (~trial.ray, OFFERED))

@@ -59,11 +59,11 @@ class Lagrangian(NamedTuple):
             if self.hull is not None and term is self.terms.equalities:
                 removed = jnp.where(self.met, dual / penalty, removed)
             if term.soft:
-                removed = term.yielded(values, removed, self.softness / penalty)
+                removed = term.prox_residual(values, removed, self.softness / penalty)
                 support = values - removed
             supports.append(support)
             estimates.append(penalty * removed)
-            gradient += term.pull(x, estimates[-1])
+            gradient += term.adjoint(x, estimates[-1])
         gradient, duals = self.absorbed(gradient, self.terms.like(estimates))
         return Point(x, gradient, duals, self.terms.like(supports))
 
@@ -118,8 +118,8 @@ class Hessian:
             removal = _removal(term, values, dual)
             if not term.soft:
                 return term, dual, lambda vector: penalty * removal(vector)
-            yielded = functools.partial(term.yielded, step=function.softness / penalty)
-            _, slope = jax.linearize(yielded, values, values - term.project(values))
+            prox_residual = functools.partial(term.prox_residual, step=function.softness / penalty)
+            _, slope = jax.linearize(prox_residual, values, values - term.project(values))
             return term, dual, lambda vector: penalty * slope(vector, removal(vector))
 
         self.function, self.point = function, point
@@ -129,7 +129,7 @@ class Hessian:
     def __call__(self, vector: Array) -> Array:
         result = self.function.own_hessian(vector) + self.bends(vector)
         for term, change in zip(self.function.terms, self._dual_changes(vector), strict=True):
-            result += _finite(Term.pull(term, self.point.x, change))
+            result += _finite(Term.adjoint(term, self.point.x, change))
         return result
 
     def along(self, vector: Array) -> Array:
@@ -137,7 +137,9 @@ class Hessian:
 
     def bends(self, vector: Array) -> Array:
         x = self.point.x
-        each = (_finite(t.bend(x, dual, vector)) for t, dual, _ in self.parts if not t.linear)
+        each = (
+            _finite(t.hessian_product(x, dual, vector)) for t, dual, _ in self.parts if not t.linear
+        )
         return sum(each, jnp.zeros_like(x))
 
     def pushed(self, term: Term, vector: Array) -> Array:

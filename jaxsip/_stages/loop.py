@@ -30,16 +30,16 @@ class Limits:
     unroll: bool = static(False)
 
 
-class _State(NamedTuple):
-    work: Any
+class _Carry(NamedTuple):
+    state: Any
     progress: Progress
 
 
 def run(stage: Stage, problem: Problem, progress: Progress, limits: Limits) -> Progress:
     """Runs a solver's first stage."""
     needed = progress.status == RUNNING
-    if stage.in_turn:
-        return _in_turn(stage, problem, progress, needed, limits)
+    if stage.sequential:
+        return _run_sequentially(stage, problem, progress, needed, limits)
     return _run(limits, (stage.prepared(problem), problem), progress, needed)
 
 
@@ -55,7 +55,7 @@ def fall_back(
             progress = progress._replace(
                 fall=progress.fall._replace(status=jnp.where(needed, RUNNING, progress.fall.status))
             )
-        taken = functools.partial(_in_turn, stage, problem, progress, needed, limits)
+        taken = functools.partial(_run_sequentially, stage, problem, progress, needed, limits)
         progress = rarely(needed, taken, progress)
     return progress
 
@@ -64,7 +64,7 @@ def is_stuck(status: Any) -> Array:
     return (status == Status.STALLED.value) | (status == Status.DIVERGED.value)
 
 
-def _in_turn(
+def _run_sequentially(
     stage: Stage, problem: Problem, progress: Progress, needed: Array, limits: Limits
 ) -> Progress:
     instance = where_needed(functools.partial(_run, limits))
@@ -75,21 +75,21 @@ def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: 
     stage, problem = data
     resumes = stage.offers != Offers.ONCE
 
-    def attempt(state: _State) -> _State:
-        running = state.progress.status == RUNNING
-        current = _current(problem, state.progress)
+    def attempt(carry: _Carry) -> _Carry:
+        running = carry.progress.status == RUNNING
+        current = _current(problem, carry.progress)
         step = functools.partial(_step, stage, current, limits)
         if limits.unroll:
-            state = _unrolled(limits.max_steps, step, state)
+            carry = _unrolled(limits.max_steps, step, carry)
         else:
-            state = _repeated(stage.offers != Offers.AT_EVERY_STEP, step, state)
-        return _judged(stage, current, limits, state, own(running) if resumes else running)
+            carry = _repeated(stage.offers != Offers.AT_EVERY_STEP, step, carry)
+        return _judged(stage, current, limits, carry, own(running) if resumes else running)
 
     out_of_steps = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
     progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
-    work = stage.init(_current(problem, progress), progress)
-    work, progress = _repeated(resumes, attempt, _State(work, progress))
-    return _certified(stage, _current(problem, progress), work, progress, needed)
+    state = stage.init(_current(problem, progress), progress)
+    state, progress = _repeated(resumes, attempt, _Carry(state, progress))
+    return _certified(stage, _current(problem, progress), state, progress, needed)
 
 
 def _current(problem: Problem, progress: Progress) -> Problem:
@@ -100,23 +100,23 @@ def _current(problem: Problem, progress: Progress) -> Problem:
     return dataclasses.replace(problem, cost=problem.cost.weighted(stands))
 
 
-def _any_runs(state: _State) -> Array:
-    return any_instance(state.progress.status == RUNNING)
+def _any_runs(carry: _Carry) -> Array:
+    return any_instance(carry.progress.status == RUNNING)
 
 
-def _repeated(loops: bool, body: Callable[[_State], _State], state: _State) -> _State:
-    return lax.while_loop(_any_runs, body, state) if loops else body(state)
+def _repeated(loops: bool, body: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    return lax.while_loop(_any_runs, body, carry) if loops else body(carry)
 
 
-def _unrolled(turns: int, body: Callable[[_State], _State], state: _State) -> _State:
-    return lax.fori_loop(0, turns, lambda _, s: lax.cond(_any_runs(s), body, lambda s: s, s), state)
+def _unrolled(turns: int, body: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    return lax.fori_loop(0, turns, lambda _, s: lax.cond(_any_runs(s), body, lambda s: s, s), carry)
 
 
-def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _State:
+def _step(stage: Stage, problem: Problem, limits: Limits, carry: _Carry) -> _Carry:
     """The workspace of an instance that has finished runs on, which saves copying it."""
-    progress, active = state.progress, own(state.progress.status == RUNNING)
+    progress, active = carry.progress, own(carry.progress.status == RUNNING)
     steps_left = jnp.where(active, limits.max_steps - progress.steps, 0)
-    work, (x, status, steps) = stage.step(problem, state.work, steps_left)
+    state, (x, status, steps) = stage.step(problem, carry.state, steps_left)
     steps = progress.steps + jnp.where(active, steps, 0).astype(jnp.int32)
     escaped, broken = jnp.array(False), jnp.array(False)
     if x is not None and not stage.finite:
@@ -133,14 +133,14 @@ def _step(stage: Stage, problem: Problem, limits: Limits, state: _State) -> _Sta
         steps=steps,
         met_nan=jnp.where(active, broken, progress.met_nan),
     )
-    work = select(active, work, state.work) if limits.unroll else work
-    return _State(work, progress._replace(history=written(problem, progress, active)))
+    state = select(active, state, carry.state) if limits.unroll else state
+    return _Carry(state, progress._replace(history=written(problem, progress, active)))
 
 
-def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: Array) -> _State:
+def _judged(stage: Stage, problem: Problem, limits: Limits, carry: _Carry, ran: Array) -> _Carry:
     """Gives each instance that `ran` its status, which is `RUNNING` if it may try again."""
-    problem, (work, progress) = lax.stop_gradient((problem, state))
-    candidate = stage.candidate(problem, work, progress)
+    problem, (state, progress) = lax.stop_gradient((problem, carry))
+    candidate = stage.candidate(problem, state, progress)
     if problem.cost is not None:
         candidate = candidate._replace(x=gap.snapped(problem, candidate.x, candidate.duals))
     candidate = candidate._replace(x=problem.clipped(candidate.x))
@@ -151,7 +151,7 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     residuals = measure(problem, candidate)
     converged, refuted = residuals.converged & ~progress.met_nan, jnp.array(False)
     if progress.as_given is not None:
-        refuted = ran & converged & ~problem.masks.hold(problem.terms, problem.start, candidate.x)
+        refuted = ran & converged & ~problem.big_m.hold(problem.terms, problem.start, candidate.x)
     may_go_on = (progress.status == OFFERED) | (progress.status == RUNNING) | refuted
     status = first_of(
         (converged & ~refuted, Status.CONVERGED),
@@ -168,7 +168,7 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
             warm, status = warm & ~misled, jnp.where(misled, RUNNING, status)
         fall, status, drops = _fallen(problem, fall, candidate, residuals, status, ran & ~misled)
         refuted = drops | misled
-        state = state._replace(progress=state.progress._replace(fall=fall, warm=warm))
+        carry = carry._replace(progress=carry.progress._replace(fall=fall, warm=warm))
     residual = jnp.maximum(residuals.residual, residuals.violation)
     ends, sound = ran & (status != RUNNING), residuals.violation < jnp.inf
     x = jnp.where(ends & sound, candidate.x, progress.x)
@@ -176,8 +176,8 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
     duals = select(
         ends & (sound | (status == Status.INFEASIBLE.value)), candidate.duals, progress.duals
     )
-    progress = state.progress._replace(
-        x=state.progress.x if limits.unroll else x,
+    progress = carry.progress._replace(
+        x=carry.progress.x if limits.unroll else x,
         duals=duals,
         status=jnp.where(ran, status, progress.status),
         violation=jnp.where(ends, residuals.violation, progress.violation),
@@ -185,14 +185,14 @@ def _judged(stage: Stage, problem: Problem, limits: Limits, state: _State, ran: 
         met_nan=progress.met_nan | ends & ~sound,
         as_given=None if progress.as_given is None else progress.as_given | refuted,
     )
-    work = stage.refused(problem, state.work, residuals)
+    state = stage.rejected(problem, carry.state, residuals)
     if progress.fall is not None:
         cold = progress._replace(x=problem.start, duals=problem.zero_duals())
         cold = cold._replace(residual=jnp.maximum(problem.scale, cold.residual))
-        work = only_if(refuted, lambda _: stage.init(_current(problem, progress), cold), work)
+        state = only_if(refuted, lambda _: stage.init(_current(problem, progress), cold), state)
     elif stage.finite and progress.as_given is not None:
-        work = select(refuted, stage.init(problem.as_given(refuted), progress), work)
-    return _State(work, progress)
+        state = select(refuted, stage.init(problem.as_given(refuted), progress), state)
+    return _Carry(state, progress)
 
 
 def _fallen(
@@ -225,14 +225,14 @@ def _fallen(
 
 
 def _certified(
-    stage: Stage, problem: Problem, work: Any, progress: Progress, ran: Array
+    stage: Stage, problem: Problem, state: Any, progress: Progress, ran: Array
 ) -> Progress:
     """Builds the certificate, and withdraws a claim of emptiness that the sets refute."""
     if not stage.proves:
         return progress
 
     def certify(_: Any) -> tuple[Certificate, Array]:
-        proof = stage.proof(problem, work, progress)
+        proof = stage.proof(problem, state, progress)
         # The rays of a finite stage are exact.
         refuted = jnp.array(False) if stage.finite else certificate.has_a_way_out(problem, proof)
         return certificate.build(problem, proof), refuted

@@ -27,7 +27,7 @@ _RELAXATION = 1.98
 _ALIGNED = 0.99
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     x: Array
     # Newest first, relative to x.
     cuts: Cuts
@@ -44,35 +44,35 @@ class Cutting(Stage):
     patience: int | None = static()
     unroll: bool = static()
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         fresh, _, _ = _cut(problem, progress.x, self.patience is None)
         unused = Cuts(*(jnp.zeros_like(field) for field in fresh))
         cuts = join([fresh, *[unused] * self.window], progress.x)
-        return _Work(progress.x, cuts, jnp.zeros_like(progress.x), Patience.start(progress.x))
+        return _State(progress.x, cuts, jnp.zeros_like(progress.x), Patience.start(progress.x))
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         x, inconsistent = project_onto(
-            problem, problem.terms, problem.linear, work.x, work.cuts, steps_left > 0, self.unroll
+            problem, problem.terms, problem.linear, state.x, state.cuts, steps_left > 0, self.unroll
         )
-        plain, stuck = work.plain, quick_norm(x - work.x) == 0
-        if self.patience is not None and problem.terms.curved:
-            x, plain = _relaxed(problem, work, x)
+        plain, stuck = state.plain, quick_norm(x - state.x) == 0
+        if self.patience is not None and problem.terms.nonpolyhedral:
+            x, plain = _relaxed(problem, state, x)
         fresh, violation, inside = _cut(problem, x, self.patience is None)
-        kept = len(work.cuts.excess) - len(fresh.excess)
-        older = Cuts(*(field[:kept] for field in work.cuts)).moved(x - work.x)
+        kept = len(state.cuts.excess) - len(fresh.excess)
+        older = Cuts(*(field[:kept] for field in state.cuts)).moved(x - state.x)
 
-        patience = work.patience.after(violation)
+        patience = state.patience.after(violation)
         stuck |= violation == jnp.inf
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
         status = first_of((inside, OFFERED), (stuck, Status.STALLED))
-        return _Work(x, join([fresh, older], x), plain, patience), Report(x, status)
+        return _State(x, join([fresh, older], x), plain, patience), Report(x, status)
 
 
-def _relaxed(problem: Problem, work: _Work, x: Array) -> tuple[Array, Array]:
-    step = x - work.x
-    aligned = quick_dot(step, work.plain) > _ALIGNED * quick_norm(step) * quick_norm(work.plain)
-    return select(aligned, (problem.clipped(work.x + _RELAXATION * step), 0 * step), (x, step))
+def _relaxed(problem: Problem, state: _State, x: Array) -> tuple[Array, Array]:
+    step = x - state.x
+    aligned = quick_dot(step, state.plain) > _ALIGNED * quick_norm(step) * quick_norm(state.plain)
+    return select(aligned, (problem.clipped(state.x + _RELAXATION * step), 0 * step), (x, step))
 
 
 def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
@@ -80,7 +80,7 @@ def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
     # A ball's tangent from inside keeps the step after an overshoot from leaving it again.
     cuts = [
         Cuts(*term.tangents(x)[:2]) if term.spherical and not paper else term.cuts(x)
-        for term in problem.terms.curved
+        for term in problem.terms.nonpolyhedral
     ]
     exact = problem.violations(x, problem.terms.polyhedral + problem.restated)
     violation = largest(
@@ -89,7 +89,7 @@ def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
     violation = lax.stop_gradient(violation)
 
     def within(_: Array) -> Array:
-        pairs = zip(problem.terms.curved, lax.stop_gradient(cuts), strict=True)
+        pairs = zip(problem.terms.nonpolyhedral, lax.stop_gradient(cuts), strict=True)
         sized = [
             Violations(c.excess, t.scales(problem.sizes(t, lax.stop_gradient(x)), c.normals))
             for t, c in pairs
@@ -101,7 +101,7 @@ def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
         quick_norm(x) + problem.scale
     )
     deepest = largest((cut.excess for cut in cuts), x)
-    pairs = zip(problem.terms.curved, cuts, strict=True)
+    pairs = zip(problem.terms.nonpolyhedral, cuts, strict=True)
     return (
         join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x),
         violation,

@@ -47,7 +47,7 @@ class _Turn(NamedTuple):
     estimate: Array
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     length: Array
     turn: _Turn
     shortfall: Array
@@ -58,7 +58,7 @@ class _Work(NamedTuple):
 class Momentum(Stage):
     offers = Offers.AT_TIMES
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         x, duals = problem.start, dataclasses.replace(progress.duals, box=None)
         gain = operator_norm(
             lambda z: joined((term.apply(z) for term in _terms(problem)), z), probe(x.size, x.dtype)
@@ -68,29 +68,29 @@ class Momentum(Stage):
             lambda t: jnp.zeros((t.l1_bounds is not None) * t.pieces, x.dtype)
         )
         turn = _Turn(x, duals, duals, thresholds, jnp.zeros_like(gain), problem.scale)
-        return _Work(divide(_LENGTH, gain**2, 1), turn, jnp.ones_like(gain), Patience.start(x))
+        return _State(divide(_LENGTH, gain**2, 1), turn, jnp.ones_like(gain), Patience.start(x))
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, problem, work.length), work.turn)
-        patience = work.patience.after(turn.estimate)
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, problem, state.length), state.turn)
+        patience = state.patience.after(turn.estimate)
         status = first_of(
             (patience.waited >= _PATIENCE, Status.STALLED),
-            (work.shortfall * turn.estimate <= problem.tolerance(turn.x), OFFERED),
+            (state.shortfall * turn.estimate <= problem.tolerance(turn.x), OFFERED),
         )
-        return work._replace(turn=turn, patience=patience), Report(turn.x, status)
+        return state._replace(turn=turn, patience=patience), Report(turn.x, status)
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        free = _unclipped(problem, work.turn.duals)
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+        free = _unclipped(problem, state.turn.duals)
         x = problem.clipped(free)
         box = None if problem.terms.box is None else free - x
-        return Candidate(x, dataclasses.replace(work.turn.duals, box=box))
+        return Candidate(x, dataclasses.replace(state.turn.duals, box=box))
 
-    def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
+    def rejected(self, problem: Problem, state: _State, found: Residuals) -> _State:
         error = jnp.maximum(
-            found.residual, found.relative_violation * problem.tolerance(work.turn.x)
+            found.residual, found.relative_violation * problem.tolerance(state.turn.x)
         )
-        return work._replace(
-            shortfall=jnp.clip(divide(error, work.turn.estimate), 1, _MOST_SHORTFALL)
+        return state._replace(
+            shortfall=jnp.clip(divide(error, state.turn.estimate), 1, _MOST_SHORTFALL)
         )
 
 
@@ -100,7 +100,7 @@ def _terms(problem: Problem) -> ByKind[Term]:
 
 def _unclipped(problem: Problem, duals: Duals) -> Array:
     return problem.start - sum(
-        _terms(problem).map(lambda term, y: term.pull(problem.start, y), duals)
+        _terms(problem).map(lambda term, y: term.adjoint(problem.start, y), duals)
     )
 
 

@@ -69,7 +69,7 @@ class _Optimal(NamedTuple):
     residual: Array
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     """The state after a Newton step, whose consequences the next step begins with.
 
     Attributes:
@@ -107,12 +107,12 @@ class Newton(Stage):
 
     offers = Offers.AT_TIMES
     proves = True
-    in_turn = True
+    sequential = True
 
     def prepared(self, problem: Problem) -> Self:
         return dataclasses.replace(self, basis=self.method.basis(problem.linear.hull))
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         target = problem.start
         if not problem.nearest:
             # Going on from x keeps Fejér monotonicity, unless cuts that do not meet threw it out.
@@ -143,18 +143,18 @@ class Newton(Stage):
             problem, target, _Optimal(jnp.array(False), x, duals, problem.scale), duals, error
         )
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        scale, problem = problem.scale, problem.coarsened(work.patience.waited > _EXACT_PATIENCE)
-        problem = problem.around(work.point.x)
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        scale, problem = problem.scale, problem.coarsened(state.patience.waited > _EXACT_PATIENCE)
+        problem = problem.around(state.point.x)
         updated, proved = only_if(
-            work.due, lambda _: _update(problem, work, scale), (work, jnp.array(False))
+            state.due, lambda _: _update(problem, state, scale), (state, jnp.array(False))
         )
-        updated = _remembered(problem, work, updated)
+        updated = _remembered(problem, state, updated)
         ended = proved | (updated.patience.waited > _PATIENCE)
         # At the end the work stays as it was, since the proof is from before the update.
         advances = (steps_left > 0) & ~ended
         after, broken = only_if(
-            advances, lambda _: self._advanced(problem, updated), (work, jnp.array(False))
+            advances, lambda _: self._advanced(problem, updated), (state, jnp.array(False))
         )
         status = first_of(
             (proved, Status.INFEASIBLE), (ended, Status.STALLED), (after.near, OFFERED)
@@ -164,11 +164,11 @@ class Newton(Stage):
         x = x if problem.nearest else jnp.where(problem.escaped(x), x, after.function.target)
         return after, Report(jnp.where(broken, jnp.nan, x), status)
 
-    def _advanced(self, problem: Problem, work: _Work) -> tuple[_Work, Array]:
+    def _advanced(self, problem: Problem, state: _State) -> tuple[_State, Array]:
         """Takes Newton's step, and says whether it met NaN."""
-        x, met = _on_equalities(problem, work.point.x)
-        function = work.function._replace(met=met)
-        point, waited = function.at(x), work.patience.waited
+        x, met = _on_equalities(problem, state.point.x)
+        function = state.function._replace(met=met)
+        point, waited = function.at(x), state.patience.waited
         hessian = Hessian(function, point)
         # Beside large duals, even a misfit far below the tolerance may have to be mended.
         enough = jnp.where((waited > 0) | (problem.cost is not None), 0, problem.tolerance(x))
@@ -192,40 +192,44 @@ class Newton(Stage):
         )
         due = dual_update.is_due(problem, function, point, direction, reached)
         # One short step may only have met a new constraint.
-        due |= (norm(reached.x - x) <= problem.rounding(reached.x)) & (work.inner_steps > 1)
-        due |= work.inner_steps >= _MAX_INNER_STEPS
+        due |= (norm(reached.x - x) <= problem.rounding(reached.x)) & (state.inner_steps > 1)
+        due |= state.inner_steps >= _MAX_INNER_STEPS
         # The line search steps around NaN, as it should for a function with a domain. But a
         # projection has none, and NaN at the point itself is on all sides.
         users = [t.distances(end[0]) for t in problem.terms if t.linear and not t.trusted]
-        after = work._replace(function=function, point=reached, inner_steps=work.inner_steps + 1)
+        after = state._replace(function=function, point=reached, inner_steps=state.inner_steps + 1)
         after = after._replace(due=due, near=near, end=end, misfit=misfit, found=_guessed(misfit))
         return after, jnp.isnan(joined([point.gradient, *users], x)).any()
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        (x, duals, sensitivity), best, offered = work.end, work.optimal, progress.status == OFFERED
-        x = jnp.where(offered, x, work.point.x)
-        duals = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+        (x, duals, sensitivity), best, offered = (
+            state.end,
+            state.optimal,
+            progress.status == OFFERED,
+        )
+        x = jnp.where(offered, x, state.point.x)
+        duals = dual_update.rescaled(state.function.terms, problem.terms_at(x), duals)
         # Rounding can drive the iterates away from a point that was all but the answer.
         close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
         back = (progress.status == Status.STALLED.value) & close & problem.nearest
-        heading, escaped = work.heading, progress.status == Status.DIVERGED.value
+        heading, escaped = state.heading, progress.status == Status.DIVERGED.value
         if heading is not None:
-            heading = jnp.where(escaped, x - work.function.target, heading)
+            heading = jnp.where(escaped, x - state.function.target, heading)
         return Candidate(
             jnp.where(back, best.x, x),
             select(back | best.found & offered, best.duals, duals),
             force_sensitivity=sensitivity if problem.soft or self.cones else None,
             unrestored=problem.clipped(jnp.where(back | best.found & offered, best.x, x)),
-            lenient=work.patience.waited > _EXACT_PATIENCE,
+            lenient=state.patience.waited > _EXACT_PATIENCE,
             doubted=~offered,
             heading=heading,
         )
 
-    def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
-        return work._replace(found=found)
+    def rejected(self, problem: Problem, state: _State, found: Residuals) -> _State:
+        return state._replace(found=found)
 
-    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
-        return certificate.balanced(problem, dual_update.hard_cuts(work.function, work.point))
+    def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
+        return certificate.balanced(problem, dual_update.hard_cuts(state.function, state.point))
 
 
 def _guessed(misfit: Array) -> Residuals:
@@ -234,7 +238,9 @@ def _guessed(misfit: Array) -> Residuals:
     )
 
 
-def _started(problem: Problem, target: Array, optimal: _Optimal, duals: Duals, error: Any) -> _Work:
+def _started(
+    problem: Problem, target: Array, optimal: _Optimal, duals: Duals, error: Any
+) -> _State:
     """The penalties are so high that the duals shift the sets by no more than `error`."""
     x, most = optimal.x, epsilon(target) ** -dual_update.PENALTY_POWER
     forces = problem.terms.map(Term.block_lengths, duals)
@@ -250,7 +256,9 @@ def _started(problem: Problem, target: Array, optimal: _Optimal, duals: Duals, e
     misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
     no, unknown = jnp.array(False), jnp.full_like(problem.scale, jnp.inf)
     last = no, no, (x, duals, unknown), unknown, _guessed(unknown)
-    return _Work(function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last, heading)
+    return _State(
+        function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last, heading
+    )
 
 
 def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -264,27 +272,27 @@ def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 def _rounding_in_pulls(terms: ByKind[Term], point: Point) -> Array:
     sizes = [
-        jnp.abs(y) @ abs(t.matrix) if isinstance(t, RowTerm) else jnp.abs(t.pull(point.x, y))
+        jnp.abs(y) @ abs(t.matrix) if isinstance(t, RowTerm) else jnp.abs(t.adjoint(point.x, y))
         for t, y in zip(terms, point.estimates, strict=True)
     ]
     return epsilon(point.x) * sum(sizes) * probe(point.x.size, point.x.dtype)
 
 
-def _update(problem: Problem, work: _Work, scale: Array) -> tuple[_Work, Array]:
+def _update(problem: Problem, state: _State, scale: Array) -> tuple[_State, Array]:
     """Updates the duals and the penalties, and says whether the duals prove the sets disjoint."""
-    restoring = work.optimal.found | (not problem.nearest)
-    may_settle = jnp.where(restoring, work.found.inside, ~work.found.hidden)
-    stuck = (work.patience.waited > _PATIENCE // 2) & (work.found.relative_violation > _NEAR)
+    restoring = state.optimal.found | (not problem.nearest)
+    may_settle = jnp.where(restoring, state.found.inside, ~state.found.hidden)
+    stuck = (state.patience.waited > _PATIENCE // 2) & (state.found.relative_violation > _NEAR)
     function, misfits = dual_update.with_penalties(
-        problem, work.function, work.point, work.misfits, may_settle, work.patience.waited
+        problem, state.function, state.point, state.misfits, may_settle, state.patience.waited
     )
-    function = dual_update.with_duals(problem, function, work.point, stuck)
-    updated = work._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0))
+    function = dual_update.with_duals(problem, function, state.point, stuck)
+    updated = state._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0))
     if problem.cost is not None:
-        way = work.point.x - work.function.target
-        function = dual_update.recentred(problem, function, work.point.x)
+        way = state.point.x - state.function.target
+        function = dual_update.recentred(problem, function, state.point.x)
         updated = updated._replace(function=function, heading=jnp.where(norm(way) > scale, way, 0))
-    return updated, dual_update.proves_empty(problem, work.function, work.point)
+    return updated, dual_update.proves_empty(problem, state.function, state.point)
 
 
 def _error(problem: Problem, hessian: Hessian, solve: Solve, step: Array) -> Array:
@@ -296,16 +304,16 @@ def _error(problem: Problem, hessian: Hessian, solve: Solve, step: Array) -> Arr
     return jnp.where(own, (norm(step) + norm(noise)) / _LENIENCE, jnp.inf)
 
 
-def _remembered(problem: Problem, work: _Work, updated: _Work) -> _Work:
+def _remembered(problem: Problem, state: _State, updated: _State) -> _State:
     """Notes the progress and the best point, and starts to restore one that is optimal."""
-    optimal, (x, duals, _), found = work.optimal, work.end, work.found
-    before, after = (norm(joined(w.function.duals, x)) for w in (work, updated))
+    optimal, (x, duals, _), found = state.optimal, state.end, state.found
+    before, after = (norm(joined(w.function.duals, x)) for w in (state, updated))
     apart = found.violation > _NEAR * problem.tolerance(x)
-    idle = work.due & ~(apart & (after > _GROWING * before))
+    idle = state.due & ~(apart & (after > _GROWING * before))
     # Far from the sets, the residual may stand still for dozens of updates while the misfit falls.
-    error = jnp.where(work.misfit > _NEAR * problem.tolerance(x), work.misfit, found.residual)
+    error = jnp.where(state.misfit > _NEAR * problem.tolerance(x), state.misfit, found.residual)
     error = jnp.where(optimal.found, found.relative_violation, error)
-    updated = updated._replace(patience=work.patience.after(error, idle))
+    updated = updated._replace(patience=state.patience.after(error, idle))
     if not problem.nearest:
         return updated
     # Soft terms would pull on a point that is only to be restored.
@@ -313,10 +321,10 @@ def _remembered(problem: Problem, work: _Work, updated: _Work) -> _Work:
         found.optimal & (found.relative_violation > 1) & (not problem.soft and problem.cost is None)
     )
     ready &= updated.patience.waited > _EXACT_PATIENCE
-    better = work.near & ~optimal.found & (ready | (found.residual < optimal.residual))
+    better = state.near & ~optimal.found & (ready | (found.residual < optimal.residual))
 
     def latest(_: _Optimal) -> _Optimal:
-        scaled = dual_update.rescaled(work.function.terms, problem.terms_at(x), duals)
+        scaled = dual_update.rescaled(state.function.terms, problem.terms_at(x), duals)
         return _Optimal(ready, x, scaled, found.residual)
 
     best = only_if(better, latest, optimal)

@@ -45,7 +45,7 @@ class _Store(NamedTuple):
     stamps: Array
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     x: Array
     stores: tuple[_Store | None, ...]
     # For each term, its share of the latest QP's multipliers, or of the ray that refutes it.
@@ -66,7 +66,7 @@ class Outer(Stage):
     offers = Offers.AT_EVERY_STEP
     proves = True
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         x = problem.start
 
         def empty(term: Term) -> _Store:
@@ -80,20 +80,20 @@ class Outer(Stage):
             jnp.zeros(term.size if store is None else store.offsets.shape, x.dtype)
             for term, store in zip(problem.terms, stores, strict=True)
         )
-        work = _Work(x, stores, weights, jnp.array(False), jnp.int32(0), jnp.int32(0))
+        state = _State(x, stores, weights, jnp.array(False), jnp.int32(0), jnp.int32(0))
         if problem.cost is None:
-            return work
+            return state
         identity = jnp.eye(x.size, dtype=x.dtype)
         damping = jnp.where(problem.cost.dropped, 1, _DAMPING) * identity
         basis = factor_and_inverse(jax.vmap(problem.cost.times)(identity) + damping)[1]
-        return work._replace(heading=0 * x, basis=basis)
+        return state._replace(heading=0 * x, basis=basis)
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        stores = self._cut(problem, work)
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        stores = self._cut(problem, state)
         rows = _rows(problem, stores)
         values = rows.matrix @ problem.start
         excess = jnp.abs(values - clip(rows.lower, rows.upper, values))
-        scale = jnp.maximum(problem.moved_size(work.x), largest([excess], work.x))
+        scale = jnp.maximum(problem.moved_size(state.x), largest([excess], state.x))
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * len(values) + 1
         noise = NOISE_ROUNDINGS * max(epsilon(scale), problem.tolerances.data_precision / 2) * scale
@@ -102,76 +102,78 @@ class Outer(Stage):
         )
         found = (
             project(rows, problem.start)
-            if work.basis is None
-            else _cheapest(problem, work, rows, project)
+            if state.basis is None
+            else _cheapest(problem, state, rows, project)
         )
 
         solved = found.ending == Ending.SOLVED.value
         flat = jnp.where(solved, found.multipliers, found.ray)
-        parts = jnp.split(flat, np.cumsum([weights.size for weights in work.weights])[:-1])
-        weights = tuple(p.reshape(old.shape) for p, old in zip(parts, work.weights, strict=True))
-        x = jnp.where(solved, found.point, work.x)
-        still = jnp.where(norm(x - work.x) <= threshold, work.still + 1, 0)
-        after = _Work(x, stores, weights, solved, work.steps + 1, still, None, work.basis)
-        if work.basis is not None:
+        parts = jnp.split(flat, np.cumsum([weights.size for weights in state.weights])[:-1])
+        weights = tuple(p.reshape(old.shape) for p, old in zip(parts, state.weights, strict=True))
+        x = jnp.where(solved, found.point, state.x)
+        still = jnp.where(norm(x - state.x) <= threshold, state.still + 1, 0)
+        after = _State(x, stores, weights, solved, state.steps + 1, still, None, state.basis)
+        if state.basis is not None:
             after = after._replace(
-                heading=jnp.where(norm(x - work.x) > problem.scale, x - work.x, 0)
+                heading=jnp.where(norm(x - state.x) > problem.scale, x - state.x, 0)
             )
-        work = select(steps_left > 0, after, work)
+        state = select(steps_left > 0, after, state)
         status = first_of(
             (
-                ~solved & certificate.proves_empty(problem, _weighted(problem, work)),
+                ~solved & certificate.proves_empty(problem, _weighted(problem, state)),
                 Status.INFEASIBLE,
             ),
             (~solved | (still > problem.set_count), Status.STALLED),
         )
-        return work, Report(x, status)
+        return state, Report(x, status)
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
-        cuts = _weighted(problem, work)
-        return Candidate(cuts.x, cuts.duals, doubted=~work.solved, heading=work.heading, cuts=cuts)
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+        cuts = _weighted(problem, state)
+        return Candidate(
+            cuts.x, cuts.duals, doubted=~state.solved, heading=state.heading, cuts=cuts
+        )
 
-    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
-        return _weighted(problem, work)
+    def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
+        return _weighted(problem, state)
 
-    def _cut(self, problem: Problem, work: _Work) -> tuple[_Store | None, ...]:
+    def _cut(self, problem: Problem, state: _State) -> tuple[_Store | None, ...]:
         fresh = [
-            None if store is None else _accurate_cuts(problem, term, work.x)
-            for term, store in zip(problem.terms, work.stores, strict=True)
+            None if store is None else _accurate_cuts(problem, term, state.x)
+            for term, store in zip(problem.terms, state.stores, strict=True)
         ]
         depths = [found[0].excess for found in fresh if found is not None]
         stores = []
         for term, store, weights, found in zip(
-            problem.terms, work.stores, work.weights, fresh, strict=True
+            problem.terms, state.stores, state.weights, fresh, strict=True
         ):
             if store is not None and found is not None:
                 cuts, directions = found
                 chosen = cuts.excess > 0
                 if self.selection == "cyclic":
-                    chosen &= np.array(term.owners, np.int32) == work.steps % problem.set_count
+                    chosen &= np.array(term.owners, np.int32) == state.steps % problem.set_count
                 elif self.selection == "farthest":
                     chosen &= cuts.excess == jnp.max(jnp.concatenate(depths))
-                store = _aggregated(store, weights, work.steps)
+                store = _aggregated(store, weights, state.steps)
                 store = _inserted(
                     store,
                     cuts.normals,
-                    cuts.normals @ work.x - cuts.excess,
+                    cuts.normals @ state.x - cuts.excess,
                     directions,
                     chosen,
-                    work.steps,
+                    state.steps,
                 )
             stores.append(store)
         return tuple(stores)
 
 
-def _cheapest(problem: Problem, work: _Work, rows: Rows, project: Any) -> active_set.Result:
+def _cheapest(problem: Problem, state: _State, rows: Rows, project: Any) -> active_set.Result:
     """Projects in the variables of the basis, and returns the result in the problem's."""
     pool = Pool.of([rows], None)
-    frame = Whitened.of(pool, work.basis)
-    lower, upper, _ = scaled(pool.limits.minus(pool.values(work.x)), frame.gains, frame.gains)
-    found = project(Rows(frame.matrices[0], lower, upper), frame.force(problem.force(work.x)))
+    frame = Whitened.of(pool, state.basis)
+    lower, upper, _ = scaled(pool.limits.minus(pool.values(state.x)), frame.gains, frame.gains)
+    found = project(Rows(frame.matrices[0], lower, upper), frame.force(problem.force(state.x)))
     weights = {name: frame.gains * getattr(found, name) for name in ("multipliers", "ray")}
-    return found._replace(point=work.x + frame.step(found.point), **weights)
+    return found._replace(point=state.x + frame.step(found.point), **weights)
 
 
 def _accurate_cuts(problem: Problem, term: Term, x: Array) -> tuple[Cuts, Array]:
@@ -189,7 +191,7 @@ def _accurate_cuts(problem: Problem, term: Term, x: Array) -> tuple[Cuts, Array]
     for distance in (epsilon(x) ** 0.5 * size, size):
         far = support + term.scaled(divide(distance, term.lengths(far - support)), far - support)
         support = term.project(far)
-    cuts = term.supported(x, far - support, support)
+    cuts = term.cuts_from(x, far - support, support)
     directions = term.by_piece(far - support) * divide(1, norm(cuts.normals), 1)[:, None]
     return cuts.unit().only(~(term.lengths(far - support) < size / 100)), directions
 
@@ -235,15 +237,15 @@ def _rows(problem: Problem, stores: tuple[_Store | None, ...]) -> Rows:
     return merge_rows(rows).as_rows()  # type: ignore[arg-type]
 
 
-def _weighted(problem: Problem, work: _Work) -> Proof:
+def _weighted(problem: Problem, state: _State) -> Proof:
     cuts, duals = [], []
-    for term, store, weights in zip(problem.terms, work.stores, work.weights, strict=True):
+    for term, store, weights in zip(problem.terms, state.stores, state.weights, strict=True):
         if store is None:
             duals.append(weights)
-            cuts.append(term.supported(work.x, weights, certificate.pressed(term, weights)))
+            cuts.append(term.cuts_from(state.x, weights, certificate.pressed(term, weights)))
         else:
             duals.append(jnp.einsum("sp,spd->pd", weights, store.directions).ravel())
-            excess = jnp.sum(weights * (store.normals @ work.x - store.offsets), axis=0)
+            excess = jnp.sum(weights * (store.normals @ state.x - store.offsets), axis=0)
             cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
-    weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in work.weights]))
-    return Proof(work.x, cuts, problem.terms.like(duals), weight)
+    weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in state.weights]))
+    return Proof(state.x, cuts, problem.terms.like(duals), weight)

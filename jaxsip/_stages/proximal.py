@@ -21,7 +21,7 @@ from jaxsip._problem.kinds import joined, split
 from jaxsip._problem.polyhedron import pool_of
 from jaxsip._problem.problem import Problem
 from jaxsip._qp import active_set, whitened
-from jaxsip._qp.active_set import ROUNDINGS, Effort, Ending
+from jaxsip._qp.active_set import ROUNDINGS, Ending, Settings
 from jaxsip._qp.pool import Pool
 from jaxsip._qp.whitened import Whitened
 from jaxsip._solution import Status
@@ -47,7 +47,7 @@ _FIT_SHARE = 0.1
 _MAX_REFINING_ROUNDS = 6
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     """The end of the last round.
 
     Attributes:
@@ -81,89 +81,89 @@ class Proximal(Stage):
     proves = True
     finite = True
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         cost, x = problem.cost, problem.clipped(progress.x)
         multipliers = joined(progress.duals, x)
         if self.warm:
             multipliers = pool_of(problem.terms).limits.admissible(multipliers)
         # In a long step, each soft row that is missed would throw x far beyond the others.
         length = jnp.full_like(problem.scale, 1 if problem.soft else epsilon(x) ** -_FIRST_POWER)
-        if cost.curved:
+        if cost.has_hessian:
             length = jnp.where(jnp.any(cost.diagonal > 0), divide(1, cost.weight), length)
         no, none = jnp.array(False), jnp.int32(0)
         length = jnp.where(cost.dropped, 1, length)
-        return _Work(x, multipliers, no, length, 0 * x, jnp.inf + length, no, none, none, none)
+        return _State(x, multipliers, no, length, 0 * x, jnp.inf + length, no, none, none, none)
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         # Emptiness is proved on the rows as given. While some instances do that, the others wait.
         plain = any_instance(problem.cost.dropped & (steps_left > 0))
         steps_left = jnp.where(plain == problem.cost.dropped, steps_left, 0)
-        problem = problem.coarsened(work.rounds > 0)
-        found, squared = self._round(problem.around(work.x), work, plain, steps_left)
-        after, proved = _advanced(problem, work, found, squared, steps_left > 0)
+        problem = problem.coarsened(state.rounds > 0)
+        found, squared = self._round(problem.around(state.x), state, plain, steps_left)
+        after, proved = _advanced(problem, state, found, squared, steps_left > 0)
         stuck = (after.idle >= _MAX_IDLE) | (after.conflicts >= _MAX_CONFLICTS)
         status = first_of(
             (proved, Status.INFEASIBLE),
             ((stuck | (after.rounds >= _MAX_ROUNDS)) & (steps_left > 0), Status.STALLED),
         )
         steps = jnp.where(steps_left > 0, jnp.maximum(found.steps, 1), 0)
-        return select(steps_left > 0, after, work), Report(None, status, steps)
+        return select(steps_left > 0, after, state), Report(None, status, steps)
 
-    def candidate(self, problem: Problem, work: _Work, progress: Progress) -> Candidate:
+    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
         return Candidate(
-            work.x,
-            split(problem.terms, work.multipliers),
-            lenient=work.rounds > 1,
+            state.x,
+            split(problem.terms, state.multipliers),
+            lenient=state.rounds > 1,
             doubted=(progress.status == Status.INFEASIBLE.value)
-            | work.refining
-            | (work.rounds == 0),
-            heading=work.step,
+            | state.refining
+            | (state.rounds == 0),
+            heading=state.step,
         )
 
-    def refused(self, problem: Problem, work: _Work, found: Residuals) -> _Work:
+    def rejected(self, problem: Problem, state: _State, found: Residuals) -> _State:
         """A long step magnifies rounding, so a point that only misses the sets gets a short one."""
-        shorter = jnp.minimum(work.length, jnp.maximum(work.length / _GROWTH**2, 1))
-        return work._replace(length=jnp.where(found.optimal, shorter, work.length))
+        shorter = jnp.minimum(state.length, jnp.maximum(state.length / _GROWTH**2, 1))
+        return state._replace(length=jnp.where(found.optimal, shorter, state.length))
 
-    def proof(self, problem: Problem, work: _Work, progress: Progress) -> Proof:
+    def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
         return certificate.of_ray(problem, problem.start, progress.duals)
 
     def _round(
-        self, problem: Problem, work: _Work, plain: Array, steps_left: Array
+        self, problem: Problem, state: _State, plain: Array, steps_left: Array
     ) -> tuple[Round, Array]:
         """Returns the round in the problem's units, and its step's squared length under M."""
         pool, tolerances = pool_of(problem.terms), problem.tolerances
         force, scales = lax.cond(
-            any_instance((work.rounds > 0) | self.warm),
-            lambda: _measured(problem, pool, work),
-            lambda: (problem.force(work.x), jnp.zeros_like(work.multipliers)),
+            any_instance((state.rounds > 0) | self.warm),
+            lambda: _measured(problem, pool, state),
+            lambda: (problem.force(state.x), jnp.zeros_like(state.multipliers)),
         )
-        cold = (work.rounds == 0) & (not self.warm or jnp.all(work.multipliers == 0))
+        cold = (state.rounds == 0) & (not self.warm or jnp.all(state.multipliers == 0))
         frame, usual = _frame(problem, pool, plain, cold & (steps_left > 0))
         gains = frame.gains
-        forces = work.length / gains
-        limits = whitened.scaled(pool.limits.minus(pool.values(work.x)), gains, forces)
+        forces = state.length / gains
+        limits = whitened.scaled(pool.limits.minus(pool.values(state.x)), gains, forces)
         own = Pool(frame.matrices, limits)
-        force = work.length * frame.force(force)
-        multipliers, eps = forces * work.multipliers, epsilon(force)
+        force = state.length * frame.force(force)
+        multipliers, eps = forces * state.multipliers, epsilon(force)
         noise = active_set.noise_of(force, tolerances.data_precision)
         floor = divide(tolerances.atol, tolerances.rtol)
-        effort = Effort(
+        settings = Settings(
             steps_left,
             Partial(jnp.multiply, tolerances.rtol),
-            gains * (jnp.where(work.solved, scales, problem.scale) + floor),
-            jnp.where(work.conflicts > _MAX_CONFLICTS // 2, eps * noise, noise),
-            jnp.where(work.solved, ROUNDINGS * eps * gains * scales, 0),
-            (work.rounds >= _CAREFUL_FROM) | (work.conflicts > 0),
+            gains * (jnp.where(state.solved, scales, problem.scale) + floor),
+            jnp.where(state.conflicts > _MAX_CONFLICTS // 2, eps * noise, noise),
+            jnp.where(state.solved, ROUNDINGS * eps * gains * scales, 0),
+            (state.rounds >= _CAREFUL_FROM) | (state.conflicts > 0),
         )
 
-        def as_given(effort: Effort) -> Round:
-            found = active_set.project(own.normals(force), limits, force, multipliers, effort)
+        def as_given(settings: Settings) -> Round:
+            found = active_set.project(own.normals(force), limits, force, multipliers, settings)
             return Round(*found[:4], found.ray, jnp.inf + noise)
 
-        early = (work.rounds < _SUBSPACE_ROUNDS) & (work.conflicts + work.idle == 0) & usual
+        early = (state.rounds < _SUBSPACE_ROUNDS) & (state.conflicts + state.idle == 0) & usual
         given = own, jnp.zeros_like(force), force, multipliers
-        found = either_way(problem.linear.subspace, early, given, effort, as_given)
+        found = either_way(problem.linear.subspace, early, given, settings, as_given)
         multipliers = found.multipliers / forces
         if pool.limits.caps is not None:
             saturated = jnp.abs(found.multipliers) >= forces * pool.limits.caps
@@ -189,18 +189,18 @@ def _frame(problem: Problem, pool: Pool, plain: Array, first: Array) -> tuple[Wh
     return lax.cond(usual, lambda: frame, other), usual
 
 
-def _measured(problem: Problem, pool: Pool, work: _Work) -> tuple[Array, Array]:
+def _measured(problem: Problem, pool: Pool, state: _State) -> tuple[Array, Array]:
     """Returns the force that the multipliers leave unbalanced, and each constraint's scale."""
-    pull = pool.pull(work.multipliers)
-    force = problem.force(work.x) - pull
+    pull = pool.adjoint(state.multipliers)
+    force = problem.force(state.x) - pull
     # A long step would magnify what is only rounding.
     force = jnp.where(jnp.abs(force) <= epsilon(force) * jnp.abs(pull), 0, force)
-    return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), work.x))
+    return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), state.x))
 
 
 def _advanced(
-    problem: Problem, work: _Work, found: Round, squared: Array, live: Array
-) -> tuple[_Work, Array]:
+    problem: Problem, state: _State, found: Round, squared: Array, live: Array
+) -> tuple[_State, Array]:
     """Takes the round's step, and says whether its ray proves the sets disjoint."""
     cost, step = problem.cost, found.step
     sound = jnp.isfinite(
@@ -209,43 +209,47 @@ def _advanced(
     conflict = live & (found.ending == Ending.INCONSISTENT.value)
     solved, failed = (found.ending == Ending.SOLVED.value) & sound, conflict | ~sound
     # The length at which this step would have ended where the cost stops falling.
-    best = divide(squared, cost.curvature(step), jnp.inf) if cost.curved else jnp.inf
-    best = jnp.where(cost.dropped, 1, jnp.where(squared > 0, best, work.length))
-    overshot = work.solved & (work.length > 2 * best)
-    x = on_bounds(problem, work.x + step, found.multipliers)
-    x = jnp.where(overshot, work.x + best / work.length * step, x)
-    proved = proves_empty(problem, jnp.where(cost.dropped, x, work.x), found.ray, conflict)
-    multipliers = jnp.where(failed, 0, jnp.where(overshot, work.multipliers, found.multipliers))
+    best = divide(squared, cost.curvature(step), jnp.inf) if cost.has_hessian else jnp.inf
+    best = jnp.where(cost.dropped, 1, jnp.where(squared > 0, best, state.length))
+    overshot = state.solved & (state.length > 2 * best)
+    x = on_bounds(problem, state.x + step, found.multipliers)
+    x = jnp.where(overshot, state.x + best / state.length * step, x)
+    proved = proves_empty(problem, jnp.where(cost.dropped, x, state.x), found.ray, conflict)
+    multipliers = jnp.where(failed, 0, jnp.where(overshot, state.multipliers, found.multipliers))
 
     def gains_nothing(_: Array) -> Array:
         noise = cost.rounding(x) + epsilon(x) * jnp.abs(cost.value(x))
-        return cost.dropped | (jnp.minimum(best / work.length, 1) * squared <= noise * work.length)
+        return cost.dropped | (
+            jnp.minimum(best / state.length, 1) * squared <= noise * state.length
+        )
 
-    idle = only_if(live & (work.rounds >= _CAREFUL_FROM), gains_nothing, jnp.array(False))
-    longest = jnp.where(work.solved & (~idle | (best < jnp.inf)), _GROWTH, 1) * work.length
-    moved, refining = quick_norm(step), work.refining
+    idle = only_if(live & (state.rounds >= _CAREFUL_FROM), gains_nothing, jnp.array(False))
+    longest = jnp.where(state.solved & (~idle | (best < jnp.inf)), _GROWTH, 1) * state.length
+    moved, refining = quick_norm(step), state.refining
     enough = _FIT_SHARE * problem.precision.accuracy
     if cost.rows is not None:
         # A round under the wide ridge leaves most of the way to the next.
-        shrinking = (moved < work.moved / 2) | (work.rounds == 1)
+        shrinking = (moved < state.moved / 2) | (state.rounds == 1)
         refining = (moved > enough * quick_norm(x)) & shrinking & ~cost.dropped
         refining &= epsilon(x) * cost.factor.condition > enough
     elif cost.factor is not None:
         # A ridge holds x back along the flattest directions, by a force that the judge has to
         # forgive as rounding. So rounds go on while they lower the cost noticeably.
-        gain, size = squared / work.length, cost.weight * jnp.abs(quick_dot(cost.linear, x))
+        gain, size = squared / state.length, cost.weight * jnp.abs(quick_dot(cost.linear, x))
         refining = cost.factor.singular & (gain > enough * size) & (size > 0)
-        refining &= work.rounds < _MAX_REFINING_ROUNDS
-    after = _Work(
-        x=jnp.where(failed, work.x, x),
+        refining &= state.rounds < _MAX_REFINING_ROUNDS
+    after = _State(
+        x=jnp.where(failed, state.x, x),
         multipliers=jnp.where(proved, found.ray, multipliers),
         solved=solved,
-        length=jnp.where(failed & ~cost.dropped, work.length / _GROWTH, jnp.minimum(best, longest)),
-        step=jnp.where(solved & work.solved & (best > 2 * work.length), step, 0),
+        length=jnp.where(
+            failed & ~cost.dropped, state.length / _GROWTH, jnp.minimum(best, longest)
+        ),
+        step=jnp.where(solved & state.solved & (best > 2 * state.length), step, 0),
         moved=moved,
         refining=refining,
-        conflicts=work.conflicts + failed.astype(jnp.int32),
-        idle=work.idle + idle.astype(jnp.int32),
-        rounds=work.rounds + 1,
+        conflicts=state.conflicts + failed.astype(jnp.int32),
+        idle=state.idle + idle.astype(jnp.int32),
+        rounds=state.rounds + 1,
     )
     return after, proved

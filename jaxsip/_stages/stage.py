@@ -84,7 +84,7 @@ class Stage:
 
     offers: ClassVar[Offers] = Offers.ONCE
     # Whether a CPU takes the instances one at a time, as it does in every stage but the first.
-    in_turn: ClassVar[bool] = False
+    sequential: ClassVar[bool] = False
     # Whether it is sure to end, and minds its own overflow. It may then go far out on the way.
     finite: ClassVar[bool] = False
     # Whether it can report `INFEASIBLE`, and then has a `proof`.
@@ -97,22 +97,22 @@ class Stage:
     def init(self, problem: Problem, progress: Progress) -> Any:
         raise NotImplementedError
 
-    def step(self, problem: Problem, work: Any, steps_left: Array) -> tuple[Any, Report]:
+    def step(self, problem: Problem, state: Any, steps_left: Array) -> tuple[Any, Report]:
         """Takes a step. `steps_left` is zero for an instance that has finished or waits."""
         raise NotImplementedError
 
-    def candidate(self, problem: Problem, work: Any, progress: Progress) -> Candidate:
+    def candidate(self, problem: Problem, state: Any, progress: Progress) -> Candidate:
         """Returns what to judge. This default is for a stage that finds no duals."""
         x = progress.x
         # So far out, rounding could hide a gap, and no multipliers are there to rule that out.
         far = norm(x - problem.start) > epsilon(x) ** -_TRUSTED_POWER * problem.scale
         return Candidate(x, progress.duals, doubted=far)
 
-    def refused(self, problem: Problem, work: Any, found: Residuals) -> Any:
+    def rejected(self, problem: Problem, state: Any, found: Residuals) -> Any:
         """Takes note of why the judge did not accept a candidate."""
-        return work
+        return state
 
-    def proof(self, problem: Problem, work: Any, progress: Progress) -> Proof:
+    def proof(self, problem: Problem, state: Any, progress: Progress) -> Proof:
         """Returns what shows the sets to be disjoint, where a step has reported that."""
         raise NotImplementedError
 

@@ -17,7 +17,7 @@ from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
 from jaxsip._tracing.records import record, static
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     x: Array
     cuts: Cuts
     equalities: tuple[Linear | None, ...]
@@ -30,19 +30,19 @@ class TwoCuts(Stage):
     cyclic: bool = static()
     unroll: bool = static()
 
-    def init(self, problem: Problem, progress: Progress) -> _Work:
+    def init(self, problem: Problem, progress: Progress) -> _State:
         x = progress.x
         cuts = Cuts(jnp.zeros((2, x.size), x.dtype), jnp.zeros(2, x.dtype))
-        return _Work(x, cuts, prepare_equalities(problem), jnp.int32(0), jnp.array(False))
+        return _State(x, cuts, prepare_equalities(problem), jnp.int32(0), jnp.array(False))
 
-    def step(self, problem: Problem, work: _Work, steps_left: Array) -> tuple[_Work, Report]:
-        fresh = join([self._cut(problem, work, owner) for owner in (0, 1)], work.x)
-        fresh = sharp(fresh, work.x, jnp.max(fresh.excess, initial=0))
-        its_turn = jnp.arange(2, dtype=jnp.int32) == work.turn
+    def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
+        fresh = join([self._cut(problem, state, owner) for owner in (0, 1)], state.x)
+        fresh = sharp(fresh, state.x, jnp.max(fresh.excess, initial=0))
+        its_turn = jnp.arange(2, dtype=jnp.int32) == state.turn
         renew = (fresh.excess > 0) & (its_turn if self.cyclic else True)
         cuts = Cuts(
-            jnp.where(renew[:, None], fresh.normals, work.cuts.normals),
-            jnp.where(renew, fresh.excess, work.cuts.excess),
+            jnp.where(renew[:, None], fresh.normals, state.cuts.normals),
+            jnp.where(renew, fresh.excess, state.cuts.excess),
         )
         # The paper projects from the iterate's projection onto the set whose turn it is.
         first = -jnp.where(its_turn & renew, fresh.excess, 0) @ fresh.normals
@@ -50,22 +50,22 @@ class TwoCuts(Stage):
             problem,
             ByKind(),
             Clipped(),
-            work.x + first,
+            state.x + first,
             cuts.moved(first),
             steps_left > 0,
             self.unroll,
         )
-        still = jnp.all(x == work.x)
+        still = jnp.all(x == state.x)
         inside = residuals.within(problem.coarsened(), problem.violations(x))
-        status = first_of((inside, OFFERED), (still & work.still, Status.STALLED))
-        return _Work(x, cuts.moved(x - work.x), work.equalities, 1 - work.turn, still), Report(
+        status = first_of((inside, OFFERED), (still & state.still, Status.STALLED))
+        return _State(x, cuts.moved(x - state.x), state.equalities, 1 - state.turn, still), Report(
             x, status
         )
 
-    def _cut(self, problem: Problem, work: _Work, owner: int) -> Cuts:
-        x = work.x
+    def _cut(self, problem: Problem, state: _State, owner: int) -> Cuts:
+        x = state.x
         cuts = [Cuts(jnp.zeros_like(x)[None], jnp.zeros(1, x.dtype))]
-        for term, linear in zip(problem.terms, work.equalities, strict=True):
+        for term, linear in zip(problem.terms, state.equalities, strict=True):
             if term.owners[0] != owner:
                 continue
             if linear is None:

@@ -12,7 +12,7 @@ from jaxsip._problem.terms import Cuts, join
 from jaxsip._qp import window
 from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.sweep import wedge
-from jaxsip._stages.sweep.state import Model, Work, apart, is_polyhedral
+from jaxsip._stages.sweep.state import Model, State, apart, is_polyhedral
 
 # The QP is solved to this share of the violation that it starts from, since the cuts will change.
 _FORCING = 1e-3
@@ -33,39 +33,39 @@ _SHARE_OF_STEPS = 10
 
 
 def advance(
-    problem: Problem, work: Work, model: Model, steps_left: Array
+    problem: Problem, state: State, model: Model, steps_left: Array
 ) -> tuple[window.Outcome, Array]:
     """Returns the step, and whether that is longer than the QP's."""
-    cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.rough], work.x)
-    if work.round is None or not problem.terms.curved:
-        return _solve(problem, work, model, cuts, _FORCING, steps_left), jnp.array(False)
-    alone = work.round & wedge.unhindered(work.latest.rows, work.latest.clipped)
+    cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.nonsmooth], state.x)
+    if state.round is None or not problem.terms.nonpolyhedral:
+        return _solve(problem, state, model, cuts, _FORCING, steps_left), jnp.array(False)
+    alone = state.round & wedge.unhindered(state.latest.rows, state.latest.clipped)
     curvatures = jnp.where(alone, model.curvatures, 0)
-    smooth, rough = apart(problem, problem.terms.curved)
+    smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
     # A function's cuts are left as they are. A round one is mostly a sum of squares already.
-    distances = np.concatenate([np.full(term.pieces, term.linear) for term in smooth + rough])
+    distances = np.concatenate([np.full(term.pieces, term.linear) for term in smooth + nonsmooth])
     cuts = cuts._replace(excess=wedge.by_squares(cuts.excess, jnp.where(distances, curvatures, 0)))
-    exact = alone & (len(work.latest.rows) + len(distances) <= _FEW_MULTIPLIERS)
-    forcing = jnp.where(exact, max(_ROUND_FORCING, 10 * epsilon(work.x)), _FORCING)
-    found = _solve(problem, work, model, cuts, forcing, steps_left)
-    return wedge.to_the_tip(found, cuts.excess, curvatures, work.x - problem.start)
+    exact = alone & (len(state.latest.rows) + len(distances) <= _FEW_MULTIPLIERS)
+    forcing = jnp.where(exact, max(_ROUND_FORCING, 10 * epsilon(state.x)), _FORCING)
+    found = _solve(problem, state, model, cuts, forcing, steps_left)
+    return wedge.to_the_tip(found, cuts.excess, curvatures, state.x - problem.start)
 
 
 def _solve(
-    problem: Problem, work: Work, model: Model, cuts: Cuts, forcing: Any, steps_left: Array
+    problem: Problem, state: State, model: Model, cuts: Cuts, forcing: Any, steps_left: Array
 ) -> window.Outcome:
     """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
-    x, stiffness = work.x, model.stiffness
-    weights = jnp.append(work.latest.smooth / stiffness, model.pulls)
+    x, stiffness = state.x, model.stiffness
+    weights = jnp.append(state.latest.smooth / stiffness, model.pulls)
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
-    share = jnp.where(work.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
+    share = jnp.where(state.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
     tolerance = MARGIN * share * problem.tolerance(x) / stiffness
     # At first nothing has moved, so without a cut the violations give the scale.
     exact = jnp.maximum(share**2 * problem.tolerances.rtol, epsilon(x))
     pull = (problem.start - x) / stiffness
-    limit: Any = qp_limit(len(work.latest.rows) + len(weights))
+    limit: Any = qp_limit(len(state.latest.rows) + len(weights))
     if is_polyhedral(problem):
-        limit = _ITERATIONS_PER_ROW * len(work.latest.rows)
+        limit = _ITERATIONS_PER_ROW * len(state.latest.rows)
         limit = jnp.minimum(
             _ITERATIONS + jnp.minimum(limit, steps_left // _SHARE_OF_STEPS), steps_left
         )
@@ -74,7 +74,7 @@ def _solve(
         x,
         *cuts,
         pull=pull + problem.linear.to_equalities(x + pull, steadily=True),
-        start=jnp.append(work.latest.rows / stiffness, weights),
+        start=jnp.append(state.latest.rows / stiffness, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
         forcing=jnp.where(cutting, forcing, exact).astype(x.dtype),
         limit=limit,

@@ -12,7 +12,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, join
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.sweep.curvature import turned
-from jaxsip._stages.sweep.state import Forces, Model, Work, apart, image
+from jaxsip._stages.sweep.state import Forces, Model, State, apart, image
 from jaxsip._tracing.instances import select
 
 # A round set is projected onto from this share of its correction away. Nearer, rounding would tilt
@@ -28,39 +28,39 @@ class _Step(NamedTuple):
     support: Array
 
 
-def cut(problem: Problem, work: Work, active: Array) -> Model:
+def cut(problem: Problem, state: State, active: Array) -> Model:
     """Linearises the smooth sets, and sweeps over the rough ones."""
-    _, rough = apart(problem, problem.terms.curved)
-    before = _stiffness(work, [bend and bend.curvature for bend in work.bends])
+    _, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
+    before = _stiffness(state, [bend and bend.curvature for bend in state.bends])
     # A finished instance projects zero, which an eigendecomposition does at once.
-    live = active.astype(work.x.dtype)
-    x = swept = live * work.x
-    steps, cuts, pulls, bends = [], [], [], list(work.bends)
-    for k, term in enumerate(rough):
-        swept, step = _corrected(problem, work, k, swept, live / before)
+    live = active.astype(state.x.dtype)
+    x = swept = live * state.x
+    steps, cuts, pulls, bends = [], [], [], list(state.bends)
+    for k, term in enumerate(nonsmooth):
+        swept, step = _corrected(problem, state, k, swept, live / before)
         found, pull = _cuts(term, x, step)
         if (bend := bends[k]) is not None:
-            last, length = work.latest.corrections[k], work.latest.lengths[k]
+            last, length = state.latest.corrections[k], state.latest.lengths[k]
             turn = found.normals - divide(1, length)[:, None] * last
-            chord = step.support - work.latest.supports[k]
+            chord = step.support - state.latest.supports[k]
             bends[k] = bend.after(turn, chord, (length > 0) & (pull > 0), problem.scale)
         steps.append(step)
         cuts.append(found)
         pulls.append(pull)
     levels = [b and b.at_distance(c.excess) for b, c in zip(bends, cuts, strict=True)]
-    stiffness = _stiffness(work, levels)
+    stiffness = _stiffness(state, levels)
     share = before / stiffness if any(bends) else 1
     return Model(
-        work.tangents,
+        state.tangents,
         tuple(bends),
         stiffness,
         tuple(share * step.correction for step in steps),
         tuple(step.support for step in steps),
-        turning_of(work.round, bends),
+        turning_of(state.round, bends),
         tuple(share * step.lengths for step in steps),
         join(cuts, x),
         share * joined(pulls, x),
-        joined([work.tangents.curvature, *(level for level in levels if level is not None)], x),
+        joined([state.tangents.curvature, *(level for level in levels if level is not None)], x),
     )
 
 
@@ -81,30 +81,30 @@ def is_learnt(term: Any) -> bool:
     return term.in_place and not term.trusted
 
 
-def _stiffness(work: Work, curvatures: list[Array | None]) -> Array:
-    stiffness = 1 + dot(work.latest.smooth, jnp.maximum(work.tangents.curvature, 0))
-    for correction, curvature in zip(work.corrections, curvatures, strict=True):
+def _stiffness(state: State, curvatures: list[Array | None]) -> Array:
+    stiffness = 1 + dot(state.latest.smooth, jnp.maximum(state.tangents.curvature, 0))
+    for correction, curvature in zip(state.corrections, curvatures, strict=True):
         if curvature is not None:
             stiffness += dot(norm(correction), curvature)
     return stiffness
 
 
 def _corrected(
-    problem: Problem, work: Work, k: int, x: Array, weight: Array
+    problem: Problem, state: State, k: int, x: Array, weight: Array
 ) -> tuple[Array, _Step]:
     """Takes Dykstra's step, or cuts a round set at x with a correction of about the same length."""
-    term, dual = apart(problem, problem.terms.curved)[1][k], work.corrections[k]
+    term, dual = apart(problem, problem.terms.nonpolyhedral)[1][k], state.corrections[k]
     if not is_learnt(term):
         swept, correction, support = correct(term, x, weight * dual.ravel())
         correction = term.by_piece(correction)
         return swept, _Step(correction, norm(correction), term.by_piece(support))
-    round_ = jnp.array(False) if work.round is None else work.round
+    round_ = jnp.array(False) if state.round is None else state.round
     share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
-    push = turned(dual, work.latest.supports[k], turning_of(work.round, work.bends)[k], x)
+    push = turned(dual, state.latest.supports[k], turning_of(state.round, state.bends)[k], x)
     values = x[None] + term.gain * share * weight * push
     support = term.by_piece(term.project(values.ravel()))
     correction = (values - support) / term.gain
-    swept = x - term.pull(x, (correction - weight * dual).ravel())
+    swept = x - term.adjoint(x, (correction - weight * dual).ravel())
     lengths = norm(correction)
     growth = 1 + (1 - share) * weight * divide(norm(dual), lengths)
     # A user's projection may move a point of its set by rounding, in any direction.

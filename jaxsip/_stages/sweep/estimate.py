@@ -22,10 +22,10 @@ def estimate(
     weights = exact[rows:]
     excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
     misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
-    effort = dot(jnp.abs(exact), misfits[0])
+    complementarity = dot(jnp.abs(exact), misfits[0])
 
-    _, rough = apart(problem, problem.terms.curved)
-    if rough or rows or found.clipped is not None:
+    _, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
+    if nonsmooth or rows or found.clipped is not None:
         # The QP balanced the normals at the old point, so what is left is how they have turned.
         unbalanced = (1 - stiffness) * found.step - weights @ model.tangents.normals
     else:
@@ -33,15 +33,15 @@ def estimate(
         unbalanced = x - problem.start
     unbalanced += weights @ after.normals
 
-    factors, weighted, lengths = shares(divide(on_rough, model.pulls), rough), [], []
-    for k, (term, factor) in enumerate(zip(rough, factors, strict=True)):
+    factors, weighted, lengths = shares(divide(on_rough, model.pulls), nonsmooth), [], []
+    for k, (term, factor) in enumerate(zip(nonsmooth, factors, strict=True)):
         length, curvature = model.lengths[k], model.turning[k]
         offset = image(term, x) - model.supports[k]
         misfit = norm(offset)
         lengths.append(stiffness * factor * length)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
         misfits += [misfit, (factor - 2) * length]
-        effort += dot(lengths[-1], misfit)
+        complementarity += dot(lengths[-1], misfit)
         weighted.append((stiffness * factor)[:, None] * model.corrections[k])
         if curvature is not None:
             unbalanced += (curvature * lengths[-1]) @ offset
@@ -51,12 +51,12 @@ def estimate(
     clipped = None if found.clipped is None else stiffness * found.clipped
     on_sets = weights, tuple(weighted), tuple(lengths), model.supports, model.turning
     forces = Forces(exact[:rows], clipped, *on_sets)
-    return forces, residuals.combined(problem, x, [imbalance, *misfits], effort)
+    return forces, residuals.combined(problem, x, [imbalance, *misfits], complementarity)
 
 
 def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents) -> Array:
     """Estimates the violations at their own scales, which may be far below that of the residual."""
-    smooth, rough = apart(problem, problem.terms.curved)
+    smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
     rows = [
         term
         for term in (*problem.terms.polyhedral, *problem.restated)
@@ -64,11 +64,11 @@ def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents
     ]
     depths = shares(after.excess, smooth) + [
         jnp.where(length > 0, norm(image(term, x) - support), 0)
-        for term, length, support in zip(rough, model.lengths, model.supports, strict=True)
+        for term, length, support in zip(nonsmooth, model.lengths, model.supports, strict=True)
     ]
-    normals = shares(after.normals, smooth) + shares(model.rough.normals, rough)
-    curved = [
+    normals = shares(after.normals, smooth) + shares(model.nonsmooth.normals, nonsmooth)
+    nonpolyhedral = [
         Violations(depth, term.scales(problem.sizes(term, x), normal))
-        for term, depth, normal in zip(smooth + rough, depths, normals, strict=True)
+        for term, depth, normal in zip(smooth + nonsmooth, depths, normals, strict=True)
     ]
-    return residuals.worst(problem, problem.violations(problem.clipped(x), rows) + curved)[1]
+    return residuals.worst(problem, problem.violations(problem.clipped(x), rows) + nonpolyhedral)[1]

@@ -30,7 +30,7 @@ class L1Sweep(Sweep):
 
     def init(self, problem: Problem, progress: Progress) -> Any:
         duals = progress.duals
-        pairs = list(zip(problem.terms.curved, duals.curved, strict=True))
+        pairs = list(zip(problem.terms.nonpolyhedral, duals.nonpolyhedral, strict=True))
         peaks = [jnp.max(jnp.abs(t.by_piece(y)), axis=1) for t, y in pairs if is_l1_ball(t)]
         others = ByKind(
             duals.equalities,
@@ -40,40 +40,43 @@ class L1Sweep(Sweep):
         )
         return super().init(_inner(problem), progress._replace(duals=others))
 
-    def step(self, problem: Problem, work: Any, steps_left: Array) -> tuple[Any, Report]:
-        return super().step(_inner(problem), work, steps_left)
+    def step(self, problem: Problem, state: Any, steps_left: Array) -> tuple[Any, Report]:
+        return super().step(_inner(problem), state, steps_left)
 
     def duals(
-        self, problem: Problem, work: Any, x: Array
+        self, problem: Problem, state: Any, x: Array
     ) -> tuple[Duals, tuple[Array | None, ...]]:
         inner: Any = _inner(problem)
-        l1_bounds, latest, near = inner.linear.l1_bounds, work.latest, problem.rounding(x)
+        l1_bounds, latest, near = inner.linear.l1_bounds, state.latest, problem.rounding(x)
         rows, peaks = jnp.split(latest.rows, [len(latest.rows) - len(l1_bounds.radii)])
-        found, known = super().duals(inner, work._replace(latest=latest._replace(rows=rows)), x)
+        found, known = super().duals(inner, state._replace(latest=latest._replace(rows=rows)), x)
         shares = l1_bounds.shares(peaks, x, latest.clipped, near)
         rest, box = latest.clipped - sum(shares), inner.linear.box
         pressed = jnp.where(rest > 0, x >= box.upper - near, x <= box.lower + near)
-        others, curved, supports = iter(zip(found.curved, known, strict=True)), [], []
-        for term in problem.terms.curved:
+        others, nonpolyhedral, supports = iter(zip(found.nonpolyhedral, known, strict=True)), [], []
+        for term in problem.terms.nonpolyhedral:
             if is_l1_ball(term):
                 dual, support, shares = shares[: term.pieces].ravel(), None, shares[term.pieces :]
             else:
                 dual, support = next(others)
-            curved.append(dual)
+            nonpolyhedral.append(dual)
             supports.append(support)
         on_box = None if problem.terms.box is None else jnp.where(pressed, rest, 0)
-        return ByKind(found.equalities, found.rows, on_box, tuple(curved)), tuple(supports)
+        return ByKind(found.equalities, found.rows, on_box, tuple(nonpolyhedral)), tuple(supports)
 
 
 def _inner(problem: Problem) -> Problem:
     """Returns the problem with the balls among its linear constraints."""
-    balls: list[Any] = [term for term in problem.terms.curved if is_l1_ball(term)]
+    balls: list[Any] = [term for term in problem.terms.nonpolyhedral if is_l1_ball(term)]
     l1_bounds = jax.tree.map(
         lambda *rows: jnp.concatenate(rows), *(term.l1_bounds for term in balls)
     )
     linear = clipped_form(problem.terms)
     free = jnp.full_like(problem.start, jnp.inf)
     linear = dataclasses.replace(linear, l1_bounds=l1_bounds, box=linear.box or Bounds(-free, free))
-    curved = tuple(term for term in problem.terms.curved if not is_l1_ball(term))
-    terms, restated = dataclasses.replace(problem.terms, curved=curved), (*problem.restated, *balls)
+    nonpolyhedral = tuple(term for term in problem.terms.nonpolyhedral if not is_l1_ball(term))
+    terms, restated = (
+        dataclasses.replace(problem.terms, nonpolyhedral=nonpolyhedral),
+        (*problem.restated, *balls),
+    )
     return dataclasses.replace(problem, terms=terms, restated=restated, linear=linear)

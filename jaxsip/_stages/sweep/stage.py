@@ -22,7 +22,7 @@ from jaxsip._stages.sweep.cuts import cut, is_learnt, supported_dual, turning_of
 from jaxsip._stages.sweep.estimate import estimate, relative_violation
 from jaxsip._stages.sweep.state import (
     Forces,
-    Work,
+    State,
     apart,
     is_polyhedral,
     shares,
@@ -42,25 +42,27 @@ _ROUND_PATIENCE = 6
 
 @record
 class Sweep(Stage):
-    def init(self, problem: Problem, progress: Progress) -> Work:
+    def init(self, problem: Problem, progress: Progress) -> State:
         x, duals = problem.clipped(progress.x), progress.duals
-        smooth, rough = apart(problem, problem.terms.curved)
-        pulls, corrections = apart(problem, duals.curved)
-        corrections = tuple(t.by_piece(y) for t, y in zip(rough, corrections, strict=True))
+        smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
+        pulls, corrections = apart(problem, duals.nonpolyhedral)
+        corrections = tuple(t.by_piece(y) for t, y in zip(nonsmooth, corrections, strict=True))
         weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
         rows = to_multipliers(problem.linear, duals, x)
-        bends = tuple(Bend.unknown(term.pieces, x) if is_learnt(term) else None for term in rough)
+        bends = tuple(
+            Bend.unknown(term.pieces, x) if is_learnt(term) else None for term in nonsmooth
+        )
         may_be_round = all(t.spherical or not t.trusted for t in smooth) and all(bends)
         round_, anderson = jnp.array(True) if may_be_round else None, None
-        if not all(term.spherical for term in problem.terms.curved):
+        if not all(term.spherical for term in problem.terms.nonpolyhedral):
             anderson = Anderson.start(ravel_pytree((x, corrections))[0])
         # A warm start's corrections come without their support points.
         clipped = None if problem.linear.box is None else duals.box
         unknown = jax.tree.map(jnp.zeros_like, corrections)
-        lengths = tuple(jnp.zeros(term.pieces, x.dtype) for term in rough)
+        lengths = tuple(jnp.zeros(term.pieces, x.dtype) for term in nonsmooth)
         turning = turning_of(round_, bends)
         known = Forces(rows, clipped, weights, unknown, lengths, corrections, turning)
-        return Work(
+        return State(
             x,
             corrections,
             tangents_at(problem, x),
@@ -71,11 +73,11 @@ class Sweep(Stage):
             Patience.start(x),
         )
 
-    def step(self, problem: Problem, work: Work, steps_left: Array) -> tuple[Work, Report]:
+    def step(self, problem: Problem, state: State, steps_left: Array) -> tuple[State, Report]:
         active = steps_left > 0
-        model = cut(problem, work, active)
-        found, lengthened = advance(problem, work, model, steps_left)
-        x = work.x + found.step
+        model = cut(problem, state, active)
+        found, lengthened = advance(problem, state, model, steps_left)
+        x = state.x + found.step
         tangents = tangents_at(problem, x)
         forces, residual = estimate(problem, model, found, x, tangents)
         # The estimate is for the QP's own step.
@@ -93,9 +95,9 @@ class Sweep(Stage):
         residual = if_light(any_instance(near), at_own_scales, least)
         # On the way into a thin wedge the residual stays level while the stiffness grows.
         stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
-        patience = work.patience.after(residual / stiffness)
+        patience = state.patience.after(residual / stiffness)
         # Newton's steps leave only rounding, so waiting for the margin would be in vain.
-        level = (work.round is not None and work.round) & (patience.waited > 1)
+        level = (state.round is not None and state.round) & (patience.waited > 1)
         stuck, steps = patience.waited >= _PATIENCE, jnp.int32(1)
         if is_polyhedral(problem):
             # The QP is then the whole problem, and a step can only refine the last.
@@ -106,63 +108,65 @@ class Sweep(Stage):
             (stuck & (steps < steps_left), Status.STALLED),
         )
         report = Report(x, status, steps)
-        latest = select(active, forces, work.latest)
-        following = Work(
-            x, forces.corrections, tangents, model.bends, None, latest, work.anderson, patience
+        latest = select(active, forces, state.latest)
+        following = State(
+            x, forces.corrections, tangents, model.bends, None, latest, state.anderson, patience
         )
-        return _extrapolate(problem, work, following, active), report
+        return _extrapolate(problem, state, following, active), report
 
-    def candidate(self, problem: Problem, work: Work, progress: Progress) -> Candidate:
+    def candidate(self, problem: Problem, state: State, progress: Progress) -> Candidate:
         x = problem.clipped(progress.x)
-        duals, supports = self.duals(problem, work, x)
+        duals, supports = self.duals(problem, state, x)
         # The support points of rough sets hold only if the estimate has passed them.
-        doubted = bool(work.corrections) & (progress.status != OFFERED)
+        doubted = bool(state.corrections) & (progress.status != OFFERED)
         return Candidate(x, duals, (None,) * len(duals.polyhedral) + supports, doubted=doubted)
 
     def duals(
-        self, problem: Problem, work: Work, x: Array
+        self, problem: Problem, state: State, x: Array
     ) -> tuple[Duals, tuple[Array | None, ...]]:
         """Returns the duals at x, and the curved terms' support points where known."""
-        latest, (smooth, rough) = work.latest, apart(problem, problem.terms.curved)
+        latest, (smooth, nonsmooth) = state.latest, apart(problem, problem.terms.nonpolyhedral)
         pulls = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, shares(latest.smooth, smooth), strict=True)
         ]
-        pairs = [supported_dual(problem, term, latest, k, x) for k, term in enumerate(rough)]
-        curved = together(problem, pulls, (correction for correction, _ in pairs))
+        pairs = [supported_dual(problem, term, latest, k, x) for k, term in enumerate(nonsmooth)]
+        nonpolyhedral = together(problem, pulls, (correction for correction, _ in pairs))
         rest = problem.start - x
-        for term, dual in zip(problem.terms_at(x).curved, curved, strict=True):
-            rest -= term.pull(x, dual)
+        for term, dual in zip(problem.terms_at(x).nonpolyhedral, nonpolyhedral, strict=True):
+            rest -= term.adjoint(x, dual)
         duals = to_duals(problem.terms, problem.linear, latest.rows, latest.clipped, rest)
         known = together(problem, [None] * len(smooth), (support for _, support in pairs))
-        return dataclasses.replace(duals, curved=curved), known
+        return dataclasses.replace(duals, nonpolyhedral=nonpolyhedral), known
 
 
-def _extrapolate(problem: Problem, work: Work, following: Work, active: Array) -> Work:
-    if work.anderson is None:
-        return following._replace(round=work.round)
-    anderson, round_ = work.anderson, _still_round(work, following)
+def _extrapolate(problem: Problem, state: State, following: State, active: Array) -> State:
+    if state.anderson is None:
+        return following._replace(round=state.round)
+    anderson, round_ = state.anderson, _still_round(state, following)
     following = following._replace(round=round_)
 
-    def accelerated() -> Work:
-        given, _ = ravel_pytree((work.x, work.corrections))
+    def accelerated() -> State:
+        given, _ = ravel_pytree((state.x, state.corrections))
         output, unravel = ravel_pytree((following.x, following.corrections))
-        state, mixed = anderson.extrapolate(given, output)
+        memory, mixed = anderson.extrapolate(given, output)
         x, corrections = unravel(mixed if round_ is None else jnp.where(round_, output, mixed))
         tangents = tangents_at(problem, x)
-        return following._replace(x=x, corrections=corrections, tangents=tangents, anderson=state)
+        return following._replace(x=x, corrections=corrections, tangents=tangents, anderson=memory)
 
     if round_ is None:
         return accelerated()
     return lax.cond(any_instance(active & ~round_), accelerated, lambda: following)
 
 
-def _still_round(work: Work, following: Work) -> Array | None:
-    if work.round is None:
+def _still_round(state: State, following: State) -> Array | None:
+    if state.round is None:
         return None
     looks = [bend.round for bend in following.bends if bend]
     if len(weights := following.latest.smooth):
-        turns = look_round(work.tangents.normals, following.tangents.normals, following.x - work.x)
+        turns = look_round(
+            state.tangents.normals, following.tangents.normals, following.x - state.x
+        )
         looks.append(turns | (weights == 0))
     gaining = following.patience.waited < _ROUND_PATIENCE
-    return work.round & jnp.all(jnp.concatenate(looks)) & gaining
+    return state.round & jnp.all(jnp.concatenate(looks)) & gaining

@@ -14,7 +14,7 @@ from jaxsip._sets.parts import Tangents
 from jaxsip._stages.patience import Patience
 from jaxsip._stages.sweep.curvature import Bend
 
-# With a row for each piece. On flat vectors, as `Term.supported` and Dykstra's step take them,
+# With a row for each piece. On flat vectors, as `Term.cuts_from` and Dykstra's step take them,
 # XLA's kernels for many small pieces are several times slower.
 Vectors = tuple[Array, ...]
 
@@ -42,7 +42,7 @@ class Forces(NamedTuple):
     turning: tuple[Array | None, ...]
 
 
-class Work(NamedTuple):
+class State(NamedTuple):
     x: Array
     corrections: Vectors
     tangents: Tangents
@@ -67,7 +67,7 @@ class Model(NamedTuple):
     # Of the corrections, by piece.
     lengths: Vectors
     # The cuts of the corrections, and how hard each pulls.
-    rough: Cuts
+    nonsmooth: Cuts
     pulls: Array
     # Of the level surfaces through x, for the smooth terms and then those that are learnt.
     curvatures: Array
@@ -78,21 +78,21 @@ def image(term: Term, x: Array) -> Array:
 
 
 def tangents_at(problem: Problem, x: Array) -> Tangents:
-    smooth, _ = apart(problem, problem.terms.curved)
+    smooth, _ = apart(problem, problem.terms.nonpolyhedral)
     none = Tangents(x[None][:0], x[:0], x[:0])
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
 
 
 def apart(problem: Problem, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Sorts a value for each curved term into those of the smooth terms and of the rough."""
-    pairs = list(zip(problem.terms.curved, values, strict=True))
+    pairs = list(zip(problem.terms.nonpolyhedral, values, strict=True))
     return tuple(v for t, v in pairs if t.smooth), tuple(v for t, v in pairs if not t.smooth)
 
 
-def together(problem: Problem, smooth: Iterable[Any], rough: Iterable[Any]) -> tuple[Any, ...]:
+def together(problem: Problem, smooth: Iterable[Any], nonsmooth: Iterable[Any]) -> tuple[Any, ...]:
     """Undoes `apart`."""
-    smooth, rough = iter(smooth), iter(rough)
-    return tuple(next(smooth if term.smooth else rough) for term in problem.terms.curved)
+    smooth, nonsmooth = iter(smooth), iter(nonsmooth)
+    return tuple(next(smooth if term.smooth else nonsmooth) for term in problem.terms.nonpolyhedral)
 
 
 def shares(values: Array, terms: Iterable[Term]) -> list[Array]:
@@ -104,4 +104,4 @@ def shares(values: Array, terms: Iterable[Term]) -> list[Array]:
 
 
 def is_polyhedral(problem: Problem) -> bool:
-    return not problem.terms.curved and problem.linear.l1_bounds is None
+    return not problem.terms.nonpolyhedral and problem.linear.l1_bounds is None

@@ -13,8 +13,8 @@ from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, join
 from jaxsip._solution import History, Status
+from jaxsip._stages.initialisation import InitialPoint
 from jaxsip._stages.loop import is_stuck, written
-from jaxsip._stages.outset import Outset
 from jaxsip._stages.stage import Progress
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.rare import rarely
@@ -31,7 +31,7 @@ _STILL_TO_GO_BY_USERS = 0.005
 
 
 def conclude(
-    problem: Problem, progress: Progress, outset: Outset | None, *, final: bool
+    problem: Problem, progress: Progress, outset: InitialPoint | None, *, final: bool
 ) -> Progress:
     """Returns the last state. A failure gets the point of the `outset` if that is the better.
 
@@ -67,7 +67,7 @@ def conclude(
             useless &= status != own.value
         x, violation = select(useless, tuple(outset), (x, violation))
     if problem.nearest:
-        x = jnp.where((progress.steps == 0) & (x == problem.start), problem.masks.given, x)
+        x = jnp.where((progress.steps == 0) & (x == problem.start), problem.big_m.given, x)
     residual = jnp.maximum(progress.residual, violation) if problem.nearest else violation
     progress = progress._replace(
         x=x, status=status, violation=violation, residual=residual, certificate=proof
@@ -122,7 +122,7 @@ def _summed_cut(problem: Problem, x: Array, duals: Duals) -> tuple[Array, Array]
         values = term.apply(x)
         rounding = NOISE_ROUNDINGS * epsilon(x) * dot(jnp.abs(dual), jnp.abs(values))
         depth += dot(dual, values - term.project(values + dual)) - rounding
-        pull += term.pull(x, dual)
+        pull += term.adjoint(x, dual)
     return norm(pull), depth
 
 

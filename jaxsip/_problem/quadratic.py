@@ -30,7 +30,7 @@ _LEAST_ROUNDINGS = 2
 
 
 @record
-class Objective:
+class QuadraticFunction:
     """weight (linear . x + x' matrix x / 2 + norm(rows x - targets)^2 / 2).
 
     Attributes:
@@ -48,7 +48,7 @@ class Objective:
     factor: Any = None
 
     @property
-    def curved(self) -> bool:
+    def has_hessian(self) -> bool:
         return self.matrix is not None or self.rows is not None
 
     @property
@@ -66,19 +66,19 @@ class Objective:
     def dropped(self) -> Array:
         return self.weight == 0
 
-    def plus(self, other: "Objective") -> "Objective":
+    def plus(self, other: "QuadraticFunction") -> "QuadraticFunction":
         fits = [own for own in (self, other) if own.rows is not None]
-        return Objective(
+        return QuadraticFunction(
             self.linear + other.linear,
             _sum(self.matrix, other.matrix),
             stacked([own.rows for own in fits]) if fits else None,
             jnp.concatenate([own.targets for own in fits]) if fits else None,
         )
 
-    def weighted(self, factor: Any) -> "Objective":
+    def weighted(self, factor: Any) -> "QuadraticFunction":
         return dataclasses.replace(self, weight=self.weight * factor)
 
-    def on_scaled(self, scales: Array) -> "Objective":
+    def on_scaled(self, scales: Array) -> "QuadraticFunction":
         """Returns this cost as a function of x / scales."""
         matrix = self.matrix
         if matrix is not None and matrix.ndim == 1:
@@ -88,15 +88,15 @@ class Objective:
         rows = None if self.rows is None else columns_times(self.rows, scales)
         return dataclasses.replace(self, linear=scales * self.linear, matrix=matrix, rows=rows)
 
-    def cleaned(self) -> tuple["Objective", Array]:
+    def cleaned(self) -> tuple["QuadraticFunction", Array]:
         """Replaces what is not finite, which would reach shared gradients, and says if any was."""
         parts: Any = self.linear, self.matrix, self.rows, self.targets
-        return Objective(*finite_entries(parts)), not_finite(*parts)
+        return QuadraticFunction(*finite_entries(parts)), not_finite(*parts)
 
-    def frozen(self) -> "Objective":
+    def frozen(self) -> "QuadraticFunction":
         """Returns the cost without derivatives or subnormal entries, which no weight can lift."""
         parts = lax.stop_gradient((self.linear, self.matrix, self.rows, self.targets))
-        return Objective(*jax.tree.map(flushed, parts))
+        return QuadraticFunction(*jax.tree.map(flushed, parts))
 
     def value(self, x: Array) -> Array:
         total = dot(self.linear + self._product(x) / 2, x)
@@ -185,11 +185,11 @@ class Objective:
             return jnp.zeros_like(x)
         return self.matrix * x if self.matrix.ndim == 1 else self.matrix @ x
 
-    def _absolute(self) -> "Objective":
+    def _absolute(self) -> "QuadraticFunction":
         """Returns the cost in which nothing cancels at a positive x."""
         own = lax.stop_gradient(self)
         linear, matrix, rows = jax.tree.map(jnp.abs, (own.linear, own.matrix, own.rows))
-        return Objective(
+        return QuadraticFunction(
             linear, matrix, rows, None if rows is None else -abs(own.targets), own.weight
         )
 

@@ -16,7 +16,7 @@ from jaxsip._solution import History, Status
 from jaxsip._stages.stage import RUNNING, Fall, Progress, first_of
 
 
-class Outset(NamedTuple):
+class InitialPoint(NamedTuple):
     """x0 within the bounds, which is what a failure falls back on, and its violation."""
 
     x: Array
@@ -25,7 +25,7 @@ class Outset(NamedTuple):
 
 def begin(
     problem: Problem, empty: Array, invalid: Array, *, clips: bool
-) -> tuple[Problem, Progress, Outset]:
+) -> tuple[Problem, Progress, InitialPoint]:
     """Measures x0.
 
     Args:
@@ -44,7 +44,7 @@ def begin(
     problem = problem.with_scale(
         largest([norm(start), distance, *ways_in(problem.terms, start)], x)
     )
-    infeasible, proof = certificate.at_outset(problem, empty)
+    infeasible, proof = certificate.of_evident_conflicts(problem, empty)
     status = first_of(
         # Overflow in the norm would make every tolerance infinite.
         (invalid | ~jnp.isfinite(norm(start)), Status.INVALID_INPUT),
@@ -59,12 +59,12 @@ def begin(
         certificate=proof,
     )
     if problem.cost is not None:
-        problem = weighting.at_outset(problem)
+        problem = weighting.at_start(problem)
         fall = Fall(jnp.int32(RUNNING), jnp.zeros_like(x))
         progress = progress._replace(residual=jnp.maximum(problem.scale, violation), fall=fall)
     elif problem.nearest and implies_bounds(problem.terms):
         progress = progress._replace(as_given=jnp.array(False))
-    return problem, progress, Outset(x, violation)
+    return problem, progress, InitialPoint(x, violation)
 
 
 def fresh(problem: Problem, status: Array, violation: Array) -> Progress:
@@ -87,7 +87,7 @@ def history(problem: Problem, progress: Progress, max_steps: int) -> History:
     """Returns a history with only x0 in it."""
     first = jnp.where(progress.violation == jnp.inf, jnp.inf, problem.violation(problem.start))
     violations = jnp.full(max_steps + 1, jnp.nan, first.dtype).at[0].set(first)
-    x = problem.masks.given if problem.nearest else problem.start
+    x = problem.big_m.given if problem.nearest else problem.start
     return History(jnp.tile(x, (max_steps + 1, 1)), violations)
 
 

@@ -23,14 +23,14 @@ from jaxsip._tracing.instances import only_if
 _GAP = 6
 
 
-class Masks(NamedTuple):
+class BigM(NamedTuple):
     """x0 as `given`, and where each entry would be `resting` if a bound is known to stop it."""
 
     given: Array
     resting: Array
 
     @classmethod
-    def none(cls, terms: ByKind[Term], given: Array) -> "Masks":
+    def none(cls, terms: ByKind[Term], given: Array) -> "BigM":
         return cls(given, given if terms.box is None else terms.box.project(given))
 
     def hold(self, terms: ByKind[Term], start: Array, x: Array) -> Array:
@@ -54,9 +54,9 @@ class Masks(NamedTuple):
         return only_if(jnp.any(moved), check, jnp.array(True))
 
 
-def brought_in(terms: ByKind[Term], given: Array) -> tuple[Array, Masks]:
+def clamped(terms: ByKind[Term], given: Array) -> tuple[Array, BigM]:
     """Returns the start of a solve, and how it differs from x0."""
-    pressure, plain = Precision.of(given.dtype).pressure, Masks.none(terms, given)
+    pressure, plain = Precision.of(given.dtype).pressure, BigM.none(terms, given)
     if not implies_bounds(terms):
         return given, plain
 
@@ -78,7 +78,7 @@ def brought_in(terms: ByKind[Term], given: Array) -> tuple[Array, Masks]:
 
     large = jnp.any(jnp.abs(given) > _GAP * pressure)
     start, resting = only_if(large, moved, (given, plain.resting))
-    return start, Masks(given, resting)
+    return start, BigM(given, resting)
 
 
 def _stays(implied: ImpliedBounds, pressed: Array, resting: Array, size: Array) -> Array:
