@@ -18,7 +18,6 @@ from jaxsip._judge import recession
 from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.polyhedron import pool_of
 from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.terms import Term
@@ -162,9 +161,9 @@ class CostSystem(System):
         def penalty(term: Term, dual: Array, own: Array, step: Array) -> Array:
             noise = _LEAST_ROUNDINGS * eps * term.block_lengths(own)
             resolved = jnp.clip(divide(term.block_lengths(dual), noise, most), 1 / step, most)
-            limits: Any = term if isinstance(term, RowTerm | BoundTerm) else term.limits
-            fixed = limits is not None and limits.lower is not None and not term.soft
-            return jnp.where(fixed and limits.lower == limits.upper, most, resolved)
+            if term.limits is None or term.limits.lower is None or term.soft:
+                return resolved
+            return jnp.where(term.limits.lower == term.limits.upper, most, resolved)
 
         steps = self._split(self.steps)
         penalties = self.terms.map(penalty, self.duals, values, steps)

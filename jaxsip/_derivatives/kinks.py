@@ -138,7 +138,7 @@ def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTe
     where = sides.shifts[slots], sides.outputs[slots]
     at_x = lax.stop_gradient(_on_sides(levels, *where, jnp.zeros_like(size), x))
     function = Partial(_on_sides, levels, *where, at_x + jnp.where(used, 0, size))
-    return LevelTerm(function, jnp.ones_like(at_x), size, 1, (-1,) * len(used), has_kinks=True)
+    return LevelTerm.of(function, magnitude=size, owners=(-1,) * len(used))
 
 
 def by_output(sides: Sides, terms: ByKind[Term], duals: Duals) -> Duals:

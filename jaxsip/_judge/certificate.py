@@ -8,7 +8,7 @@ that a wedge, however far away its tip, is never mistaken for a gap that floats 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,12 +76,12 @@ def balanced(problem: Problem, proof: Proof) -> Proof:
     """
     x, (total, _), result = proof.x, summed(proof.cuts), []
     for term, cut in zip(problem.terms, proof.cuts, strict=True):
-        if term.extent is not None:
+        if term.radius is not None:
             lengths = norm(cut.normals)
             # A set that plays no part must not be drawn into the conflict.
-            takes = (jnp.arange(len(lengths)) == jnp.argmax(lengths)) & jnp.isfinite(term.extent)
+            takes = (jnp.arange(len(lengths)) == jnp.argmax(lengths)) & jnp.isfinite(term.radius)
             takes &= norm(total) <= epsilon(x) ** _BALANCE_POWER * lengths
-            retreat = jnp.where(takes, dot(total, x) + norm(total) * term.extent, 0)
+            retreat = jnp.where(takes, dot(total, x) + norm(total) * term.radius, 0)
             cut = Cuts(
                 cut.normals - jnp.where(takes[:, None], total[None], 0), cut.excess - retreat
             )
@@ -158,10 +158,10 @@ def build(problem: Problem, proof: Proof) -> Certificate:
         if isinstance(term, BoundTerm):
             owners, (own_normals, own_offsets) = term.box_owners, _by_box(term, dual)
         if term.members is not None:
-            owners = term.members[0]
+            owners = term.members.owners
             own_normals, own_offsets = _by_member(problem, term, x, dual, own_offsets[0])
         if isinstance(term, RowTerm):
-            own_offsets = dual * pressed(term, dual)
+            own_offsets = dual * term.active_limits(dual)
             of_rows.append(share * dual * term.factors)
             positions += term.positions
         normals += share * grouped(own_normals, np.array(owners), problem.set_count)
@@ -172,12 +172,6 @@ def build(problem: Problem, proof: Proof) -> Certificate:
     negligible = problem.precision.cancellation
     conflict = (norm(normals) > negligible) | (offsets < -negligible * problem.scale)
     return Certificate(conflict, normals, offsets, multipliers, result.direction)
-
-
-def pressed(term: Any, dual: Array) -> Array:
-    """Returns the bound that each multiplier of rows or bounds presses on, or zero."""
-    lower = term.upper if term.lower is None else term.lower
-    return jnp.where(dual > 0, term.upper, jnp.where(dual < 0, lower, 0))
 
 
 def of_evident_conflicts(problem: Problem, empty: Array) -> tuple[Array, Certificate]:
@@ -207,7 +201,7 @@ def _allowed_at(problem: Problem, term: BoundTerm, entry: Array) -> Array:
 
 def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
     normals = term.by_box(dual)
-    return normals, normals @ pressed(term, dual)
+    return normals, normals @ term.active_limits(dual)
 
 
 def _by_member(
@@ -218,7 +212,8 @@ def _by_member(
     A set's offset is its support function, which projections from far along the dual approach from
     below. What they leave of the whole cut's offset is shared out.
     """
-    places = term.members[1].array
+    assert term.members is not None
+    places = term.members.blocks.array
     values, blank = term.apply(x), jnp.zeros((len(places), term.size), x.dtype)
     duals = blank.at[np.arange(len(places))[:, None], places].set(dual[places])
     far = _SUPPORT_DISTANCE * jnp.maximum(problem.scale, jnp.maximum(norm(values), term.magnitude))
@@ -232,7 +227,7 @@ def _by_member(
 def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
     """Returns the proof that signed weights on the rows and bounds make."""
     pairs = zip(problem.terms, duals, strict=True)
-    cuts = [term.cuts_from(x, dual, pressed(term, dual)) for term, dual in pairs]
+    cuts = [term.cuts_from(x, dual, term.active_limits(dual)) for term, dual in pairs]
     return Proof(x, cuts, duals, jnp.sum(jnp.abs(joined(duals, x))))
 
 

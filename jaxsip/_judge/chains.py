@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, norm
 from jaxsip._problem.problem import Problem
-from jaxsip._problem.terms import Contact, Term
+from jaxsip._problem.terms import ActiveConstraints, Term
 from jaxsip._tracing.instances import only_if
 
 # Fewer rows or variables than this cannot magnify a tolerance beyond the promised accuracy.
@@ -26,7 +26,13 @@ _ALLOWANCE = 10
 def may_be_chain(problem: Problem, term: Term) -> bool:
     eliminated = term is problem.terms.equalities and problem.linear.meets_equalities
     long = min(term.size, problem.start.size) >= _SHORTEST_CHAIN
-    return problem.nearest and term.chained and long and not eliminated and term.hard is not False
+    return (
+        problem.nearest
+        and term.geometry.scalar_constraints
+        and long
+        and not eliminated
+        and term.hard is not False
+    )
 
 
 def add_up(problem: Problem, x: Array, relative_violation: Array) -> Array:
@@ -35,8 +41,8 @@ def add_up(problem: Problem, x: Array, relative_violation: Array) -> Array:
 
     def examine(found: Array) -> Array:
         for term in terms:
-            contact = term.contact(x, problem.sizes(term, x))
-            found |= _adds_up(x, contact, problem.tolerances.allowed(contact.scales))
+            active = term.active_constraints(x, problem.sizes(term, x))
+            found |= _adds_up(x, active, problem.tolerances.allowed(active.scales))
         return found
 
     # Second differences magnify a violation by less than the square of their length.
@@ -44,19 +50,19 @@ def add_up(problem: Problem, x: Array, relative_violation: Array) -> Array:
     return only_if(possible, examine, jnp.array(False)) if terms else jnp.array(False)
 
 
-def _adds_up(x: Array, contact: Contact, tolerances: Array) -> Array:
-    touching = contact.sides != 0
-    excess = jnp.where(touching, contact.excess, 0)
-    length = norm(contact.sides)
+def _adds_up(x: Array, active: ActiveConstraints, tolerances: Array) -> Array:
+    touching = active.sides != 0
+    excess = jnp.where(touching, active.excess, 0)
+    length = norm(active.sides)
     # Rows that cancel exactly, such as the two sides of a plane, are no chain.
     most = (2 * x.size) ** 0.5
-    cancellation = jnp.minimum(divide(length, norm(contact.adjoint(contact.sides)), most), most)
+    cancellation = jnp.minimum(divide(length, norm(active.adjoint(active.sides)), most), most)
 
     def measure(_: Array) -> Array:
         # Under first differences a bump gains a third of the cancellation once more.
         flat = divide(jnp.sum(excess), length) * cancellation**2 / 3
         weights = _bumps(touching, x.dtype)
-        smooth = divide(dot(weights, excess), norm(contact.adjoint(contact.sides * weights)))
+        smooth = divide(dot(weights, excess), norm(active.adjoint(active.sides * weights)))
         return jnp.maximum(flat, smooth) > _ALLOWANCE * norm(jnp.where(touching, tolerances, 0))
 
     return only_if((length > 0) & (cancellation > _LEAST_CANCELLATION), measure, jnp.array(False))

@@ -192,7 +192,7 @@ def _pull_sizes(term: Any, x: Array, dual: Array) -> Array:
     """Returns the size of what is summed for each entry of a term's pull."""
     if isinstance(term, RowTerm):
         return jnp.abs(dual) @ abs(term.matrix)
-    if isinstance(term, BoundTerm) or (term.in_place and term.pieces == 1):
+    if term.is_identity:
         return term.block_lengths(dual)
     return jnp.full_like(x, norm(dual))
 
@@ -213,15 +213,15 @@ def snapped(problem: Problem, x: Array, duals: Duals) -> Array:
     term: Any
     for term, dual in reversed(list(zip(problem.terms, duals, strict=True))):
         binds = (dual != 0) & (term.caps is None or jnp.abs(dual) < term.caps * (1 - epsilon(x)))
-        target, alone = x, term.in_place and term.pieces == 1
+        target = x
         if isinstance(term, RowTerm) and term.soft:
             # Soft bounds are unit rows of one entry.
             binds &= term.scales(jnp.ones_like(x)) == 1
             counts = binds.astype(x.dtype) @ abs(term.matrix)
-            target = divide(jnp.where(binds, _pressed(term, dual), 0) @ term.matrix, counts, x)
-        elif isinstance(term, BoundTerm) or (alone and term.entrywise):
-            target = jnp.where(binds, _pressed(term.limits or term, dual), x)
-        elif alone and term.trusted and not (term.smooth or term.soft):
+            target = divide(jnp.where(binds, term.active_limits(dual), 0) @ term.matrix, counts, x)
+        elif term.is_identity and term.entrywise:
+            target = jnp.where(binds, term.active_limits(dual), x)
+        elif term.is_identity and term.trusted and not (term.geometry.smooth or term.soft):
             target = jnp.where(with_support(problem, term, x, dual)[1] == 0, 0, x)
         x = x if target is x else jnp.where(jnp.abs(target - x) <= near, target, x)
     return x
@@ -235,7 +235,3 @@ def duals_are_noise(problem: Problem, x: Array) -> Array:
     if problem.soft or not problem.cost.has_hessian:
         return jnp.array(False)
     return problem.cost.is_least_at(x, _absolute(problem, x)[1]) & ~problem.cost.dropped
-
-
-def _pressed(limits: Any, dual: Array) -> Array:
-    return limits.upper if limits.lower is None else jnp.where(dual > 0, limits.upper, limits.lower)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, dots, epsilon, largest, norm
-from jaxsip._problem.linear_terms import BoundTerm, RowTerm
+from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import ENDLESS, Term
 
@@ -56,8 +56,7 @@ def is_proof(problem: Problem) -> bool:
 
 def _rates(problem: Problem, term: Any, direction: Array) -> tuple[Array, Any]:
     """Returns how fast each value leaves its set in the long run, and the scale of that rate."""
-    limits = term if isinstance(term, RowTerm | BoundTerm) else term.limits
-    if limits is not None:
+    if (limits := term.limits) is not None:
         rates = term.apply(direction)
         lower = -jnp.inf if limits.lower is None else limits.lower
         blocked = jnp.where(rates > 0, limits.upper < ENDLESS, lower > -ENDLESS)

@@ -296,7 +296,7 @@ def with_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[A
         values += step * dual
         removed = term.prox_residual(values, values - term.project(values), step)
         return dual if term.entrywise else removed / step, values - removed
-    if term.smooth or not isinstance(term, SetTerm):
+    if term.geometry.smooth or not isinstance(term, SetTerm):
         return dual, term.project(values + dual)
     # Projecting from much farther out would round the misfit away, and stall a fifth more of the
     # far matrix inequalities in float32.

@@ -1,13 +1,14 @@
 """The term for a logarithmic barrier on the limits of another."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide
-from jaxsip._linalg.sparse import Sparse, identity, mapped, sparse, stacked
+from jaxsip._linalg.sparse import Sparse, mapped, stacked
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.terms import Term, Violations
@@ -16,8 +17,8 @@ from jaxsip._tracing.records import record, static
 
 # A limit may be held as an equality once its barrier asks for less than this share of its scale.
 _NARROW = 0.03
-# A slack may be off by this share of itself.
-_MISFIT = 0.05
+# A slack may differ by this share from weight / dual. The derivative is then off by about as much.
+_SLACK_ERROR = 0.05
 
 
 @record
@@ -53,7 +54,7 @@ class BarrierTerm(Term):
             uppers, lowers = term.upper[None], None if term.lower is None else term.lower[None]
         elif isinstance(term, LevelTerm):
             uppers, lowers = jnp.zeros_like(term.factors)[None], None
-        elif term.limits is not None:
+        elif term.limits is not None and not isinstance(term, RowTerm):
             uppers, lowers = term.limits.upper[None], term.limits.lower[None]
         else:
             return term
@@ -66,13 +67,13 @@ class BarrierTerm(Term):
             limits = jnp.concatenate([uppers, jnp.where(equal, jnp.inf, -lowers)])
             equal, signs = jnp.concatenate([equal, equal & False]), signs + (-1,) * len(lowers)
         return cls(
-            term,
-            limits.ravel(),
-            equal.ravel(),
-            jnp.tile(relief, len(signs)),
-            weight,
-            signs,
-            curvature,
+            inner=term,
+            ends=limits.ravel(),
+            equal=equal.ravel(),
+            relief=jnp.tile(relief, len(signs)),
+            weight=weight,
+            signs=signs,
+            curvature=curvature,
         )
 
     @property
@@ -83,13 +84,10 @@ class BarrierTerm(Term):
     def linear(self) -> bool:  # type: ignore[override]
         return self.inner.linear
 
-    @property
-    def matrix(self) -> Sparse | None:  # type: ignore[override]
-        box = isinstance(self.inner, BoundTerm)
-        own = identity(self.inner.size, self.ends.dtype) if box else self.inner.matrix
-        if own is None:
+    def sparse_jacobian(self, like: Array) -> Sparse | None:
+        if (own := self.inner.sparse_jacobian(like)) is None:
             return None
-        return stacked([mapped(lambda v, s=sign: s * v, sparse(own)) for sign in self.signs])  # type: ignore[misc]
+        return stacked([mapped(functools.partial(jnp.multiply, sign), own) for sign in self.signs])
 
     def at(self, x: Array, scale: Array) -> Self:
         return dataclasses.replace(self, inner=self.inner.at(x, scale))
@@ -149,7 +147,7 @@ class BarrierTerm(Term):
     def is_off(self, x: Array, dual: Array) -> Array:
         """Says whether a slack is not the one that its dual stands for, at its own scale."""
         wanted = divide(self.weight, dual, jnp.inf)
-        allowed = _MISFIT * wanted + Precision.of(x.dtype).accuracy * self._scales
+        allowed = _SLACK_ERROR * wanted + Precision.of(x.dtype).accuracy * self._scales
         off = jnp.abs(self.ends - self.apply(x) - wanted) > allowed
         return jnp.any(self._barred & (self.curvature * wanted < dual) & off)
 
@@ -165,7 +163,7 @@ class BarrierTerm(Term):
 
     @property
     def _present(self) -> Array:
-        """A limit whose square overflows is out of any solve's reach, and has no force."""
+        """A limit whose square overflows is out of any solve's reach, and has no effect."""
         return jnp.isfinite(self.ends**2)
 
     @property

@@ -52,7 +52,7 @@ def scales_for(cost: QuadraticFunction, terms: Sequence[Term]) -> Array | None:
     cost, terms, like = lax.stop_gradient((cost, list(terms), cost.linear))
     pinned = _pinned(terms, like.size)
     squares = [_squares(term.matrix) for term in terms if isinstance(term, RowTerm)]
-    squares += [_column_squares(term, like)[None] for term in terms if term.linear_map is not None]
+    squares += [_column_squares(term, like)[None] for term in terms if term.map is not None]
     squares += [cost.diagonal[None]] if cost.has_hessian else []
     if not squares or (isinstance(pinned, np.ndarray) and pinned.all()):
         return None
@@ -105,7 +105,7 @@ def _pinned(terms: Sequence[Term], size: int) -> Any:
     """Marks the entries on which a set or a function acts directly."""
     pinned: Any = np.zeros(size, bool)
     for term in terms:
-        if isinstance(term, RowTerm | BoundTerm) or term.linear_map is not None:
+        if isinstance(term, RowTerm | BoundTerm) or term.map is not None:
             continue
         if term.blocks is None:
             return np.ones(size, bool)
@@ -153,7 +153,7 @@ def understatement(terms: Iterable[Term], given: Iterable[Term], scales: Array) 
     for term, on_x in zip(terms, given, strict=True):
         if isinstance(term, RowTerm):
             ratios.append(1 / dual_factor(term, on_x, scales))
-        elif term.linear_map is not None:
+        elif term.map is not None:
             ratios.append(scales)
     return largest(ratios, scales)
 

@@ -32,7 +32,9 @@ class ImpliedBounds:
         boxes = [_single_entries(t) for t in _inequalities(terms)]
         if terms.box is not None:
             boxes.append(Bounds(terms.box.lower, terms.box.upper))  # type: ignore[attr-defined]
-        sets = tuple(term for term in terms if isinstance(term, SetTerm) and term.flat_sided)
+        sets = tuple(
+            term for term in terms if isinstance(term, SetTerm) and term.geometry.flat_sided
+        )
         if not boxes:
             return cls(None, sets)
         lower = jnp.max(jnp.stack([box.lower for box in boxes]), axis=0)
@@ -46,7 +48,7 @@ class ImpliedBounds:
 
 
 def implies_bounds(terms: ByKind[Term]) -> bool:
-    return bool(_inequalities(terms)) or any(term.flat_sided for term in terms)
+    return bool(_inequalities(terms)) or any(term.geometry.flat_sided for term in terms)
 
 
 def _inequalities(terms: ByKind[Term]) -> list[RowTerm]:

@@ -1,7 +1,7 @@
 """The term for sets that are known by a convex function."""
 
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +9,29 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
+from jaxsip._problem.capabilities import Geometry
 from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
-    Contact,
+    ActiveConstraints,
     Cuts,
     Term,
     Violations,
+    find_active,
     for_each,
-    in_contact,
 )
 from jaxsip._qp.constraints import clip
 from jaxsip._sets.parts import Tangents
 from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.records import record, static
 
-# A function's set must begin within this many tolerances behind its cut.
+if TYPE_CHECKING:
+    from jaxsip._problem.domain import Domain
+
+# A cut only bounds the distance to a sublevel set from below. So the judge checks that the set does
+# begin within this many tolerances behind the cut.
 _LOOK_AHEAD = 20
-
-
-# Its value counts as if it were at most this many times steeper than well inside its domain.
+# Near the edge of its domain a function can be arbitrarily steep, which makes every cut shallow.
+# Its value is therefore divided by at most this many times its slope well inside the domain.
 _STEEPEST = 30
 
 
@@ -40,16 +44,36 @@ class LevelTerm(Term):
     magnitude: Array = dataclasses.field()
     stacked: int = static()
     owners: tuple[int, ...] = static()
-    has_kinks: bool = static()
+    geometry: Geometry = static()
     # In the units of the function.
     penalties: Array | None = None
-    # A `Domain`, where other terms imply bounds.
-    domain: Any = None
+    # Present where other terms imply bounds.
+    domain: "Domain | None" = None
 
     linear = False
     trusted = False
-    smooth = True
-    chained = True
+
+    @classmethod
+    def of(
+        cls,
+        function: Partial,
+        magnitude: Array,
+        owners: tuple[int, ...],
+        *,
+        stacked: int = 1,
+        has_kinks: bool = True,
+        penalties: Array | None = None,
+    ) -> "LevelTerm":
+        """Returns the unscaled term of `stacked` functions, given the owner of each output."""
+        return cls(
+            function=function,
+            factors=jnp.ones(len(owners), magnitude.dtype),
+            magnitude=magnitude,
+            stacked=stacked,
+            owners=owners,
+            geometry=Geometry(smooth=True, has_kinks=has_kinks, scalar_constraints=True),
+            penalties=penalties,
+        )
 
     @property
     def caps(self) -> Array | None:  # type: ignore[override]
@@ -108,9 +132,9 @@ class LevelTerm(Term):
             )
         return jnp.any(shallow)
 
-    def contact(self, x: Array, sizes: Array) -> Contact:
+    def active_constraints(self, x: Array, sizes: Array) -> ActiveConstraints:
         normals, excess = self.cuts(x)
-        return in_contact(excess, -jnp.inf, self.scales(sizes, normals), lambda y: y @ normals)
+        return find_active(excess, -jnp.inf, self.scales(sizes, normals), lambda y: y @ normals)
 
     def tangents(self, x: Array) -> Tangents:
         values, gradients = self._linearised(x)
@@ -149,7 +173,7 @@ class LevelTerm(Term):
     def _beside_kinks(self, gradient: Any, x: Array) -> Array:
         """Evaluates a gradient at x, or beside x where autodiff gives NaN, as for a norm at 0."""
         found = gradient(x)
-        if not self.has_kinks:
+        if not self.geometry.has_kinks:
             return found
         nudge = epsilon(x) * (norm(x) + epsilon(x)) * NOISE_ROUNDINGS * probe(x.size, x.dtype)
         return only_if(jnp.any(jnp.isnan(found)), lambda _: gradient(x + nudge), found)

@@ -1,20 +1,20 @@
 """The terms that the QP takes exactly: rows and bounds."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import epsilon, norm
-from jaxsip._linalg.sparse import Matrix, rows_times, stacked
+from jaxsip._linalg.sparse import Matrix, Sparse, rows_times, sparse, stacked
+from jaxsip._problem.capabilities import Geometry, Interval
 from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
-    Contact,
+    ActiveConstraints,
     Cuts,
     Term,
     Violations,
-    in_contact,
+    find_active,
     on_support,
 )
 from jaxsip._qp.constraints import Rows, clip
@@ -31,7 +31,7 @@ class RowTerm(Term):
         positions: Each row's place among the rows that the user listed, or -1.
     """
 
-    matrix: Matrix = dataclasses.field()
+    matrix: Matrix
     lower: Array | None
     upper: Array
     factors: Array
@@ -41,13 +41,29 @@ class RowTerm(Term):
     equality: bool = static()
     caps: Array | None = None
 
-    chained = True
+    geometry = Geometry(scalar_constraints=True)
 
     @classmethod
     def of_halfspaces(cls, normals: Matrix, offsets: Array) -> "RowTerm":
         """Returns rows that belong to none of the user's sets."""
         nobody = (-1,) * len(offsets)
-        return cls(normals, None, offsets, jnp.ones_like(offsets), nobody, nobody, nobody, False)
+        return cls(
+            matrix=normals,
+            lower=None,
+            upper=offsets,
+            factors=jnp.ones_like(offsets),
+            owners=nobody,
+            serials=nobody,
+            positions=nobody,
+            equality=False,
+        )
+
+    @property
+    def limits(self) -> Interval:  # type: ignore[override]
+        return Interval(self.lower, self.upper)
+
+    def sparse_jacobian(self, like: Array) -> Sparse:
+        return sparse(self.matrix)
 
     @property
     def hard(self) -> Array | bool:
@@ -86,12 +102,12 @@ class RowTerm(Term):
         values = self.apply(x)
         return Violations(jnp.abs(values - self.project(values)), self.scales(sizes))
 
-    def contact(self, x: Array, sizes: Array) -> Contact:
+    def active_constraints(self, x: Array, sizes: Array) -> ActiveConstraints:
         values = self.apply(x)
         above, below = values - self.upper, -jnp.inf if self.lower is None else self.lower - values
         if self.soft:
             above, below = (jnp.where(self.hard, side, -jnp.inf) for side in (above, below))
-        return in_contact(above, below, self.scales(sizes), lambda y: self.adjoint(x, y))
+        return find_active(above, below, self.scales(sizes), lambda y: self.adjoint(x, y))
 
 
 @record
@@ -104,7 +120,15 @@ class BoundTerm(Term):
     uppers: Array
     box_owners: tuple[int, ...] = static()
 
-    flat_sided = True
+    geometry = Geometry(flat_sided=True)
+
+    @property
+    def limits(self) -> Interval:  # type: ignore[override]
+        return Interval(self.lower, self.upper)
+
+    @property
+    def is_identity(self) -> bool:
+        return True
 
     @property
     def owners(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -141,13 +165,13 @@ def merge_rows(terms: Sequence[RowTerm]) -> RowTerm:
     lowers = [jnp.full_like(t.upper, -jnp.inf) if t.lower is None else t.lower for t in terms]
     caps = [jnp.full_like(t.upper, jnp.inf) if t.caps is None else t.caps for t in terms]
     return RowTerm(
-        stacked([term.matrix for term in terms]),
-        None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
-        jnp.concatenate([term.upper for term in terms]),
-        jnp.concatenate([term.factors for term in terms]),
-        tuple(owner for term in terms for owner in term.owners),
-        tuple(serial for term in terms for serial in term.serials),
-        tuple(position for term in terms for position in term.positions),
-        all(term.equality for term in terms),
-        jnp.concatenate(caps) if any(term.soft for term in terms) else None,
+        matrix=stacked([term.matrix for term in terms]),
+        lower=None if all(term.lower is None for term in terms) else jnp.concatenate(lowers),
+        upper=jnp.concatenate([term.upper for term in terms]),
+        factors=jnp.concatenate([term.factors for term in terms]),
+        owners=tuple(owner for term in terms for owner in term.owners),
+        serials=tuple(serial for term in terms for serial in term.serials),
+        positions=tuple(position for term in terms for position in term.positions),
+        equality=all(term.equality for term in terms),
+        caps=jnp.concatenate(caps) if any(term.soft for term in terms) else None,
     )

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxsip._linalg.arithmetic import largest
 from jaxsip._linalg.sparse import Sparse, grouped
 from jaxsip._problem import equilibration
+from jaxsip._problem.capabilities import Geometry, Interval, LinearMap, Members
 from jaxsip._problem.gathering import Group, named
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
@@ -29,7 +30,8 @@ from jaxsip._sets.reading import data_precision
 from jaxsip._sets.space import Space
 from jaxsip._tracing.constants import unfolded
 
-# Soft bounds become dense rows, up to this many.
+# Up to this many soft bounds become dense rows, which the active-set method takes exactly. More
+# would need too large an identity matrix, and become a set with a projection.
 _MAX_SOFT_ROWS = 1000
 
 
@@ -120,11 +122,13 @@ def lower(
                 restated.append(_term(part, None, group, space))
             else:
                 scaled, factors = part
-                if sources[-1].product is None:
+                if sources[-1].product is None or group.places is None:
                     terms.append(_term(scaled.part, scaled.factors, group, space))
                 else:
                     term: Any = _term(scaled.part, scaled.factors, whole, space)
-                    terms.append(dataclasses.replace(term, members=(group.owners, group.places)))
+                    terms.append(
+                        dataclasses.replace(term, members=Members(group.owners, group.places))
+                    )
                 sources[-1].factors.append(factors)
                 if not in_order and isinstance(scaled.part, Projected):
                     spare += sum(
@@ -209,43 +213,66 @@ def _term(part: Any, factors: Any, group: Group, space: Space) -> Term:
             listed = (0 if group.sets._lists_rows else -1,) * len(row_owners)
             lower = None if lower is None else lower.ravel()
             matrix = matrix.reshape(-1, matrix.shape[-1]) if matrix.ndim > 2 else matrix
-            limits = lower, upper.ravel()
-            return RowTerm(matrix, *limits, factors.ravel(), row_owners, (), listed, equality, caps)
+            return RowTerm(
+                matrix=matrix,
+                lower=lower,
+                upper=upper.ravel(),
+                factors=factors.ravel(),
+                owners=row_owners,
+                serials=(),
+                positions=listed,
+                equality=equality,
+                caps=caps,
+            )
         case Bounds(lower, upper):
             return _box(lower.reshape(len(owners), -1), upper.reshape(len(owners), -1), owners)
         case Level(function, size, differentiable):
-            output_owners = tuple(np.repeat(owners, size).tolist())
-            factors = jnp.ones(len(output_owners), space.dtype)
-            return LevelTerm(
+            return LevelTerm.of(
                 function,
-                factors,
-                _magnitude(function, space),
-                len(owners),
-                output_owners,
-                not differentiable,
-                caps,
+                magnitude=_magnitude(function, space),
+                owners=tuple(np.repeat(owners, size).tolist()),
+                stacked=len(owners),
+                has_kinks=not differentiable,
+                penalties=caps,
             )
+    return _set_term(part, owners, caps, space)
+
+
+def _set_term(
+    part: Projected, owners: tuple[int, ...], caps: Array | None, space: Space
+) -> SetTerm:
+    """The arrays of a stack of several sets have a leading axis, which most capabilities lack."""
     single, in_place = len(owners) == 1, part.linear is None
+    linear_map, limits = None, None
+    if part.linear is not None:
+        linear_map = LinearMap(
+            function=part.linear,
+            matrix=part.matrix if single and isinstance(part.matrix, Sparse) else None,
+            offset=None if part.offset is None else part.offset.ravel(),
+        )
+    if part.limits is not None:
+        limits = Interval(part.limits.lower.ravel(), part.limits.upper.ravel())
     return SetTerm(
         projection=part.project,
-        linear_map=part.linear,
         linearise=part.tangents,
-        cones=part.cones,
-        l1_bounds=jax.tree.map(lambda rows: rows if single else rows[:, 0], part.l1_bounds),
-        extent=part.extent if in_place else None,
-        magnitude=_magnitude(part.project, space),
-        matrix=part.matrix if single and isinstance(part.matrix, Sparse) else None,
-        blocks=part.blocks if single else None,
-        limits=jax.tree.map(jnp.ravel, part.limits),
-        caps=caps,
-        offset=None if part.offset is None else part.offset.ravel(),
         width=part.size,
         owners=owners,
-        spherical=part.spherical,
-        bounded=part.bounded,
         trusted=part.trusted,
-        flat_sided=part.flat_sided and in_place and single,
-        chained=not in_place and (part.limits is not None or not part.trusted),
+        magnitude=_magnitude(part.project, space),
+        caps=caps,
+        geometry=Geometry(
+            smooth=part.tangents is not None,
+            spherical=part.spherical,
+            flat_sided=part.flat_sided and in_place and single,
+            bounded=part.bounded,
+            scalar_constraints=not in_place and (limits is not None or not part.trusted),
+        ),
+        map=linear_map,
+        limits=limits,
+        blocks=part.blocks if single else None,
+        radius=part.extent if in_place else None,
+        cones=part.cones,
+        l1_bounds=jax.tree.map(lambda rows: rows if single else rows[:, 0], part.l1_bounds),
     )
 
 

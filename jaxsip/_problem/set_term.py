@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,28 +9,26 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import adjoint, divide, epsilon, norm, probe
-from jaxsip._linalg.sparse import Indices, Sparse
+from jaxsip._problem.capabilities import Blocks, Geometry, Interval, LinearMap, Members
 from jaxsip._problem.linear_terms import BoundTerm
 from jaxsip._problem.terms import (
     NOISE_ROUNDINGS,
-    Contact,
+    ActiveConstraints,
     Cuts,
     Term,
     Violations,
+    find_active,
     for_each,
-    in_contact,
     on_support,
 )
-from jaxsip._qp.constraints import Bounds
 from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.parts import Tangents
 from jaxsip._tracing.records import record, static
 
-# Caps how far a linear map may shrink a residual, so that noise cannot pass for a distance.
+# A violation behind a linear map is divided by the map's gain along it, but by no less than this.
+# Otherwise rounding in the image would pass for a long distance in x.
 _SMALLEST_GAIN = 1e-3
-
-
-# The rounding in a map's image counts as this share of it would at the default tolerance.
+# The scale of such a violation is at least this share of the image, whose rounding it inherits.
 _IMAGE_SHARE = 0.1
 
 
@@ -40,47 +37,40 @@ class SetTerm(Term):
     """Sets known by their projection. With several pieces, the functions' leaves are stacked."""
 
     projection: Partial
-    linear_map: Partial | None = dataclasses.field()
+    # The function behind `tangents`, if the boundary is smooth.
     linearise: Partial | None
+    # A bare field keeps the class attribute of `Term` from becoming a default.
+    magnitude: Array = dataclasses.field()
+    caps: Array | None = dataclasses.field()
+    map: LinearMap | None = dataclasses.field()
+    limits: Interval | None = dataclasses.field()
+    blocks: Blocks | None = dataclasses.field()
+    radius: Array | None = dataclasses.field()
     cones: Partial | None = dataclasses.field()
     l1_bounds: L1Bounds | None = dataclasses.field()
-    extent: Array | None = dataclasses.field()
-    magnitude: Array = dataclasses.field()
-    # As in `Projected`, with a matrix only if it is sparse, and neither it nor blocks for a stack.
-    matrix: Sparse | None = dataclasses.field()
-    blocks: Any = dataclasses.field()
-    limits: Bounds | None = dataclasses.field()
-    caps: Array | None = dataclasses.field()
-    offset: Array | None = dataclasses.field()
+    # The number of values in each piece.
     width: int = static()
     owners: tuple[int, ...] = static()
-    spherical: bool = static()
-    bounded: bool = static()
     trusted: bool = static()
-    flat_sided: bool = static()
-    chained: bool = static()
-    members: tuple[tuple[int, ...], Indices] | None = static(None)
+    geometry: Geometry = static()
+    members: Members | None = static(None)
 
     @property
     def size(self) -> int:
         return self.pieces * self.width
 
     @property
-    def smooth(self) -> bool:  # type: ignore[override]
-        return self.linearise is not None
-
-    @property
-    def in_place(self) -> bool:  # type: ignore[override]
-        return self.linear_map is None
+    def in_place(self) -> bool:
+        return self.map is None
 
     @property
     def entrywise(self) -> bool:  # type: ignore[override]
         return self.limits is not None
 
     def apply(self, x: Array) -> Array:
-        if self.linear_map is None:
+        if self.map is None:
             return jnp.tile(x, self.pieces)
-        return for_each(self.pieces, lambda fn: fn(x), self.linear_map).ravel()
+        return for_each(self.pieces, lambda fn: fn(x), self.map.function).ravel()
 
     @jax.jit
     def project(self, values: Array) -> Array:
@@ -89,16 +79,16 @@ class SetTerm(Term):
 
     def normals(self, x: Array, dual: Array) -> Array:
         pieces = self.by_piece(dual)
-        if self.linear_map is None:
+        if self.map is None:
             return pieces
-        return for_each(self.pieces, lambda fn, y: adjoint(fn, x)(y), self.linear_map, pieces)
+        return for_each(self.pieces, lambda fn, y: adjoint(fn, x)(y), self.map.function, pieces)
 
     def tangents(self, x: Array) -> Tangents:
         stacked = for_each(self.pieces, lambda fn: fn(x), self.linearise)
         return jax.tree.map(lambda field: field[:, 0], stacked)
 
     def cuts(self, x: Array) -> Cuts:
-        if not self.spherical:
+        if not self.geometry.spherical:
             return super().cuts(x)
         normals, excess, _ = self.tangents(x)
         # These normals are accurate however shallow the cut, so one at the boundary is kept.
@@ -106,15 +96,15 @@ class SetTerm(Term):
         return Cuts(normals, excess).only(~inside)
 
     def scales(self, sizes: Array, normals: Array) -> Array:
-        if self.smooth or self.linear_map is not None:
+        if self.geometry.smooth or self.map is not None:
             return super().scales(sizes, normals)
         # A projection, such as one by eigenvalues, may spread rounding over all that it moves.
         return on_support(sizes, normals)
 
     def violations(self, x: Array, sizes: Array) -> Violations:
         """Behind a linear map, this is the distance to the cut, which is a lower bound."""
-        tangents = self.tangents(x) if self.smooth else None
-        if tangents is not None and self.spherical:
+        tangents = self.tangents(x) if self.geometry.smooth else None
+        if tangents is not None and self.geometry.spherical:
             return Violations(jnp.maximum(tangents.excess, 0), self.scales(sizes, tangents.normals))
         values = self.apply(x)
         removed = values - self.project(values)
@@ -127,16 +117,16 @@ class SetTerm(Term):
                 self.scales(sizes, tangents.normals),
             )
         scales = self.scales(sizes, normals)
-        if self.linear_map is None:
+        if self.map is None:
             return Violations(length, scales)
-        pulls = norm(normals)
-        gain = jnp.maximum(divide(pulls, length), _SMALLEST_GAIN)
+        slopes = norm(normals)
+        gain = jnp.maximum(divide(slopes, length), _SMALLEST_GAIN)
         image = self.lengths(jnp.where(removed == 0, 0, values))
-        scales = jnp.maximum(divide(scales, pulls), _IMAGE_SHARE * image)
+        scales = jnp.maximum(divide(scales, slopes), _IMAGE_SHARE * image)
         noise = NOISE_ROUNDINGS * epsilon(x) * jnp.maximum(image, on_support(x, normals))
         return Violations(jnp.where(length <= noise, length, length / gain), scales)
 
-    def contact(self, x: Array, sizes: Array) -> Contact:
+    def active_constraints(self, x: Array, sizes: Array) -> ActiveConstraints:
         values = self.apply(x)
         touched = self.adjoint(x, probe(self.size, x.dtype)) != 0
         scale = on_support(sizes, touched) / jnp.sqrt(
@@ -145,12 +135,12 @@ class SetTerm(Term):
         nudge = 2 * NOISE_ROUNDINGS * epsilon(x) * scale
         above = values - self.project(values + nudge)
         below = self.project(values - nudge) - values
-        return in_contact(above, below, jnp.full_like(values, scale), lambda y: self.adjoint(x, y))
+        return find_active(above, below, jnp.full_like(values, scale), lambda y: self.adjoint(x, y))
 
 
 def is_lone(terms: Iterable[Term]) -> bool:
     """Says whether these are one hard term whose own projection is the nearest point."""
     match list(terms):
-        case [SetTerm(linear_map=None, caps=None, owners=[_]) | BoundTerm()]:
+        case [SetTerm(map=None, caps=None, owners=[_]) | BoundTerm()]:
             return True
     return False

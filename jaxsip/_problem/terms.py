@@ -1,15 +1,19 @@
-"""The constraints as solvers see them: each says that apply(x) lies in a set we can project onto.
+"""The constraints as solvers see them. A *term* says that apply(x) lies in a closed convex set.
 
-Every term is scaled so that `apply` changes about as fast as x does. Its values, its dual vector
-y and x therefore share one unit, and at the nearest point
+A term can `project` onto that set, and multiply by the `adjoint` A' of the Jacobian of `apply`.
+With one dual vector y for each term, the optimality conditions for an objective f are
 
-    x - x0 + sum of pull(x, y) = 0,    apply(x) = project(apply(x) + y).
+    gradient f(x) + sum of A' y = 0,    apply(x) = project(apply(x) + y).
 
-A soft term has its proximal map in place of the projection.
+The error in the first equation is the dual residual, and that in the second the primal residual.
+A point of the set at which y is a normal is y's *support point*. A soft term, which is penalised
+rather than enforced, has its proximal map in place of the projection.
 
-A point of the set at which y is a normal is y's *support point*.
+Every term is scaled so that `apply` changes about as fast as x does, and the objective so that its
+gradient has the unit of x. Values, duals and x can therefore be compared with one tolerance.
 
-A term consists of pieces (rows, outputs, or stacked sets), each owned by one of the user's sets.
+A term consists of *pieces*: rows, outputs of a function, or stacked sets of one kind. Each piece
+belongs to one of the user's sets.
 """
 
 import dataclasses
@@ -19,15 +23,18 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, for_all_probes, norm
-from jaxsip._linalg.sparse import places_of
+from jaxsip._linalg.sparse import Sparse, identity, places_of
+from jaxsip._problem.capabilities import Blocks, Geometry, Interval, LinearMap, Members
 from jaxsip._problem.tolerances import Precision
+from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.parts import Tangents
 
 # A computed distance below this many roundings of the point has no direction.
 NOISE_ROUNDINGS = 8
-# Other solvers' users write infinity as 1e20, which scaling a row may have lowered to this.
+# A limit beyond this is infinite. Users of other solvers write 1e20, which scaling may lower.
 ENDLESS = 1e18
 
 
@@ -69,7 +76,7 @@ class Violations(NamedTuple):
     scales: Array
 
 
-class Contact(NamedTuple):
+class ActiveConstraints(NamedTuple):
     """The scalar constraints of a term that x violates, or meets within rounding.
 
     Attributes:
@@ -86,41 +93,67 @@ class Contact(NamedTuple):
 
 
 class Term:
-    """What all terms offer."""
+    """One constraint, apply(x) in a set. A subclass overrides the attributes that it knows.
+
+    Attributes:
+        owners: For each piece, the place of its set in the user's list.
+        linear: Whether `apply` is linear. Otherwise the term is a convex function's sublevel set.
+        trusted: False if it calls a user's function, which may return NaN or not be convex.
+        entrywise: Whether `project` acts on each value alone.
+        magnitude: The size of the term's own data, whose rounding can exceed that of x.
+        caps: For a soft term, the penalty of each value's block, which bounds the norm of the
+            block's dual. It is infinite where the constraint is hard.
+        geometry: See `Geometry`.
+        map: The user's linear map, if `apply` is one.
+        limits: The limits of the values, if `project` is a clip.
+        blocks: The factors of the set, if it is a Cartesian product.
+        members: The user's sets that those factors are, if there are several.
+        radius: A bound on the norm of the set's points, if one is known.
+        cones: An affine function of the values, whose rows lie in second-order cones exactly when
+            the values lie in the set.
+        l1_bounds: The set as a bound on a 1-norm, if it is one.
+    """
 
     owners: tuple[int, ...]
-
-    # A kind declares what it can do by overriding these. `Projected` explains those that it shares.
-
-    # Whether `apply` is linear. If not, whether it `has_kinks` for all that is known.
-    linear = True
-    has_kinks = False
-    # Whether `apply` only repeats x for each piece, or else the user's map that it stands for.
-    in_place = False
-    linear_map: Any = None
-    matrix: Any = None
-    # Whether it has `tangents`.
-    smooth = False
-    spherical = False
-    # Whether `project` is a clip, or else the `blocks` on which it acts apart, if they are known.
-    entrywise = True
-    blocks: Any = None
-    limits: Any = None
-    cones: Any = None
-    offset: Array | None = None
-    l1_bounds: Any = None
-    trusted = True
-    bounded = False
-    extent: Array | None = None
-    flat_sided = False
-    # Whether it is scalar constraints, which may be differences. It then has a `contact`.
-    chained = False
-    # For a product of several of the user's sets: their numbers, and the values that each acts on.
-    members: Any = None
-    # The size of the term's own data, whose rounding can exceed that of x.
+    linear: bool = True
+    trusted: bool = True
+    entrywise: bool = True
     magnitude: Array | float = 0.0
-    # The most that each entry's block of the dual may be, which is infinity where it is hard.
     caps: Array | None = None
+
+    geometry: Geometry = Geometry()
+    map: LinearMap | None = None
+    limits: Interval | None = None
+    blocks: Blocks | None = None
+    members: Members | None = None
+    radius: Array | None = None
+    cones: Partial | None = None
+    l1_bounds: L1Bounds | None = None
+
+    @property
+    def in_place(self) -> bool:
+        """Whether each piece is a set that is projected onto at x itself, without a map."""
+        return False
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether apply(x) is x."""
+        return self.in_place and self.pieces == 1
+
+    @property
+    def offset(self) -> Array | None:
+        return None if self.map is None else self.map.offset
+
+    def sparse_jacobian(self, like: Array) -> Sparse | None:
+        """Returns the matrix of `apply`, if its pattern is known at trace time."""
+        if self.is_identity:
+            return identity(self.size, like.dtype)
+        return None if self.map is None else self.map.matrix
+
+    def active_limits(self, dual: Array) -> Array:
+        """Returns the limit at which each non-zero multiplier is active. The term has `limits`."""
+        assert self.limits is not None
+        return self.limits.selected_by(dual)
 
     @property
     def soft(self) -> bool:
@@ -138,7 +171,7 @@ class Term:
         return dataclasses.replace(self, caps=self.caps * factor)  # type: ignore[type-var]
 
     def penalty(self, values: Array, missed: Any = True) -> Array | float:
-        """Returns what a soft term adds to the objective, where it may be `missed`."""
+        """Returns what a soft term adds to the objective, counting only what is `missed`."""
         if self.caps is None:
             return 0.0
         removed = jnp.where(missed, values - self.project(values), 0)
@@ -186,12 +219,12 @@ class Term:
     def prox_residual(
         self, values: Array, removed: Array, step: Any, saturated: Any = None
     ) -> Array:
-        """Returns how much of what the projection `removed` the proximal map of this step removes.
+        """Returns values - prox(values), which for a hard term is what the projection `removed`.
 
         Args:
             values: What was projected.
             removed: They, less their projection.
-            step: A scalar, or one for each entry.
+            step: The step of the proximal map: a scalar, or one for each entry.
             saturated: Where the cap binds, if that is known better than these values can tell.
         """
         if self.caps is None:
@@ -213,14 +246,17 @@ class Term:
         if self.caps is None:
             return jnp.zeros(0, bool)
         values, precision = self.apply(x), Precision.of(x.dtype)
-        miss, force = self.block_lengths(values - self.project(values)), self.block_lengths(dual)
+        miss, multiplier = (
+            self.block_lengths(values - self.project(values)),
+            self.block_lengths(dual),
+        )
         # A penalty below the tolerance for all of x may have been left out of the duals.
-        unseen = (force == 0) & (miss > precision.accuracy * self.block_lengths(values))
-        capped = (miss > 0) & (force >= (1 - precision.rtol) * self.caps)
+        unseen = (multiplier == 0) & (miss > precision.accuracy * self.block_lengths(values))
+        capped = (miss > 0) & (multiplier >= (1 - precision.rtol) * self.caps)
         return capped | unseen & jnp.isfinite(self.caps) & (miss > precision.atol)
 
     def with_constant_penalties(self, x: Array, dual: Array) -> Array:
-        """Gives its penalty to a missed block that x cannot move, as a solver need not have."""
+        """Saturates the dual of each violated block that x cannot move, as a solver need not."""
         if not self.soft:
             return dual
 
@@ -231,7 +267,7 @@ class Term:
         return jnp.where(for_all_probes(unmoved, x.dtype) & (whole != 0), whole, dual)
 
     def saturated_dual(self, values: Array) -> Array:
-        """Returns the dual vector if all that is soft and missed is saturated."""
+        """Returns the dual vector in which every violated soft block is at its cap."""
         removed, caps = values - self.project(values), jnp.asarray(self.caps)
         return self.prox_residual(values, jnp.where(caps < jnp.inf, removed, 0), 1, caps < jnp.inf)
 
@@ -240,11 +276,11 @@ class Term:
         raise NotImplementedError
 
     def tangents(self, x: Array) -> Tangents:
-        """Linearises a `smooth` term."""
+        """Linearises a term whose geometry is smooth."""
         raise NotImplementedError
 
     def adjoint(self, x: Array, dual: Array) -> Array:
-        """Applies the transposed derivative of `apply` at x."""
+        """Returns A' dual, for the Jacobian A of `apply` at x."""
         return jax.vjp(self.apply, x)[1](dual)[0]
 
     def hessian_product(self, x: Array, dual: Array, vector: Array) -> Array:
@@ -301,8 +337,8 @@ class Term:
         """Says whether a piece is much farther from x than its small distance suggests."""
         return False
 
-    def contact(self, x: Array, sizes: Array) -> Contact:
-        """Examines a `chained` term."""
+    def active_constraints(self, x: Array, sizes: Array) -> ActiveConstraints:
+        """Lists those of a term whose geometry has scalar constraints."""
         raise NotImplementedError
 
 
@@ -311,17 +347,17 @@ def on_support(sizes: Array, normals: Array) -> Array:
     return norm(jnp.where(normals == 0, 0, jnp.broadcast_to(sizes, normals.shape)))
 
 
-def in_contact(
+def find_active(
     above: Array, below: Any, scales: Array, adjoint: Callable[[Array], Array]
-) -> Contact:
-    """Examines constraints that are `above` their upper limits and `below` their lower ones."""
+) -> ActiveConstraints:
+    """Finds them from each constraint's excess `above` its upper limit and `below` its lower."""
     margin = -NOISE_ROUNDINGS * epsilon(above) * scales
     at_upper, at_lower = above >= margin, below >= margin
     # Equalities all take the side that their sum is on.
     both = at_upper & at_lower
     upper = jnp.where(both, jnp.sum(jnp.where(both, above, 0)) >= 0, at_upper)
     sides = jnp.where(upper, 1, jnp.where(at_lower, -1, 0)).astype(above.dtype)
-    return Contact(sides, jnp.where(upper, above, below), scales, adjoint)
+    return ActiveConstraints(sides, jnp.where(upper, above, below), scales, adjoint)
 
 
 def for_each(count: int, fn: Any, functions: Any, *rows: Array) -> Any:

@@ -1,13 +1,10 @@
 """Scales a cost so that its forces have the unit of x, which the solvers and the judge assume."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, largest, norm
 from jaxsip._problem.kinds import Duals
-from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import ENDLESS, Term
 
@@ -47,8 +44,7 @@ def _length(vector: Array) -> Array:
 
 def _typical_size(term: Term, like: Array) -> Array:
     """Returns the geometric mean of a term's limits, or infinity if it has none to go by."""
-    own: Any = term if isinstance(term, RowTerm | BoundTerm) else term.limits
-    if own is None:
+    if (own := term.limits) is None:
         sizes = jnp.asarray(term.magnitude, like.dtype)[None]
     else:
         sizes = jnp.abs(own.upper if own.lower is None else jnp.append(own.lower, own.upper))

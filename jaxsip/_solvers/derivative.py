@@ -104,7 +104,7 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
     problem, _, start, terms, *_ = solved
     (x, duals), scaled, context = _linearised(solved)
     converged, saturated = context.solved, context.saturated
-    if problem.soft or not any(term.has_kinks for term in terms):
+    if problem.soft or not any(term.geometry.has_kinks for term in terms):
         answer = attach(Answer(x, duals), start, scaled, context)
         return answer if with_duals else answer._replace(duals=ByKind())
     # The sides of a kink are one more term. It is idle unless it stands in for the functions.

@@ -116,7 +116,7 @@ class Sizes(NamedTuple):
     def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
         cones = [cone_shape(term) for term in terms.nonpolyhedral]
         conic = all(0 < width <= _WIDEST_CONE for _, width in cones)
-        rough = not all(term.smooth for term in terms.nonpolyhedral)
+        rough = not all(term.geometry.smooth for term in terms.nonpolyhedral)
         equalities, rows = (0 if t is None else t.size for t in (terms.equalities, terms.rows))
         return cls(
             variables,
@@ -126,9 +126,9 @@ class Sizes(NamedTuple):
             sum(term.pieces for term in terms.nonpolyhedral),
             sum(count for count, _ in cones) if conic and rough else 0,
             sum(term.pieces for term in terms.nonpolyhedral if is_l1_ball(term)),
-            any(term.linear_map is not None for term in terms.nonpolyhedral),
+            any(term.map is not None for term in terms.nonpolyhedral),
             not all(term.linear for term in terms),
-            any(term.has_kinks for term in terms),
+            any(term.geometry.has_kinks for term in terms),
             sum(term.size for term in terms),
             rows if terms.rows is not None and terms.rows.soft else 0,
             any(term.soft for term in terms),

@@ -137,7 +137,7 @@ def _differentiable(
     """Returns x, the multipliers and the cost, with their derivatives."""
     problem, at, weight = solved.problem, solved.progress.x, solved.problem.cost.weight
     value = lax.stop_gradient(_value(solved, at))
-    prices, kinks = None, any(term.has_kinks for term in solved.terms)
+    prices, kinks = None, any(term.geometry.has_kinks for term in solved.terms)
     answer: Any = derivative.exact(solved) if options.multipliers or not kinks else None
     x = derivative.exact_point(solved) if answer is None else answer.x
     # On a kink, one gradient does not make the Lagrangian stationary.

@@ -17,15 +17,11 @@ from jaxsip._linalg.hull import Hull
 from jaxsip._linalg.krylov import conjugate_gradients
 from jaxsip._linalg.sparse import (
     Indices,
-    Sparse,
-    identity,
     mixed_rows,
     places_of,
-    sparse,
     stacked,
     zero_row,
 )
-from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import curvature_of
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
@@ -73,7 +69,7 @@ class Iterative:
             return hessian.along
         diagonal = function.cost.diagonal + function.damping
         for term, _, removal in hessian.parts:
-            if term.entrywise and term.size == len(diagonal) and term.matrix is None:
+            if term.entrywise and term.is_identity:
                 diagonal += removal(jnp.ones_like(diagonal))
         return lambda force: hessian.along(hessian.along(force) / diagonal)
 
@@ -152,7 +148,7 @@ class Preconditioned(Iterative):
         x = hessian.point.x
         matrices, weights, diagonal = [], [], jnp.zeros_like(x)
         for term, _, removal in hessian.parts:
-            matrix = sparse(term.matrix) if isinstance(term, RowTerm) else _matrix_of(term, x.size)
+            matrix = term.sparse_jacobian(x)
             if term.entrywise:
                 shares = removal(jnp.ones(term.size, x.dtype))
             else:
@@ -180,12 +176,6 @@ class Preconditioned(Iterative):
         except FillError:
             return hessian.along
         return lambda force: system.solve(force, jnp.zeros_like(stiffness))[0]
-
-
-def _matrix_of(term: Any, size: int) -> Sparse | None:
-    if term.in_place and term.pieces == 1:
-        return identity(size, term.magnitude.dtype)
-    return term.matrix
 
 
 def _has_small_blocks(term: Term) -> bool:

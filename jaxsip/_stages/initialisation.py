@@ -101,5 +101,8 @@ def _inside(problem: Problem, x: Array, measured: list[tuple[Term, Violations]])
         noise = jnp.minimum(
             NOISE_ROUNDINGS * epsilon(x) * scales, problem.tolerances.allowed(scales)
         )
-        inside &= jnp.all(distances <= (0 if term.chained or term is problem.terms.box else noise))
+        inside &= jnp.all(
+            distances
+            <= (0 if term.geometry.scalar_constraints or term is problem.terms.box else noise)
+        )
     return inside

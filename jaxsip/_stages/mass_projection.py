@@ -79,7 +79,7 @@ def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
     """Returns the cuts at x, the violation, and whether that is within the tolerance."""
     # A ball's tangent from inside keeps the step after an overshoot from leaving it again.
     cuts = [
-        Cuts(*term.tangents(x)[:2]) if term.spherical and not paper else term.cuts(x)
+        Cuts(*term.tangents(x)[:2]) if term.geometry.spherical and not paper else term.cuts(x)
         for term in problem.terms.nonpolyhedral
     ]
     exact = problem.violations(x, problem.terms.polyhedral + problem.restated)
@@ -103,7 +103,7 @@ def _cut(problem: Problem, x: Array, paper: bool) -> tuple[Cuts, Array, Array]:
     deepest = largest((cut.excess for cut in cuts), x)
     pairs = zip(problem.terms.nonpolyhedral, cuts, strict=True)
     return (
-        join([c if term.spherical else sharp(c, x, deepest) for term, c in pairs], x),
+        join([c if term.geometry.spherical else sharp(c, x, deepest) for term, c in pairs], x),
         violation,
         only_if(close, within, jnp.array(False)),
     )

@@ -242,7 +242,7 @@ def _weighted(problem: Problem, state: _State) -> Proof:
     for term, store, weights in zip(problem.terms, state.stores, state.weights, strict=True):
         if store is None:
             duals.append(weights)
-            cuts.append(term.cuts_from(state.x, weights, certificate.pressed(term, weights)))
+            cuts.append(term.cuts_from(state.x, weights, term.active_limits(weights)))
         else:
             duals.append(jnp.einsum("sp,spd->pd", weights, store.directions).ravel())
             excess = jnp.sum(weights * (store.normals @ state.x - store.offsets), axis=0)

@@ -43,7 +43,7 @@ def conclude(
     proof = select(
         status == Status.INFEASIBLE.value, frozen.certificate, certificate.blank(problem)
     )
-    bounded = any(term.bounded for term in (*problem.terms, *problem.restated))
+    bounded = any(term.geometry.bounded for term in (*problem.terms, *problem.restated))
     if frozen.fall is not None:
         # Without its cost a solve may have stalled or escaped too, and then nothing is known.
         unknown = (status == Status.DIVERGED.value) & (bounded | (status != frozen.fall.status))

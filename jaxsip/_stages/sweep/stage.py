@@ -52,9 +52,9 @@ class Sweep(Stage):
         bends = tuple(
             Bend.unknown(term.pieces, x) if is_learnt(term) else None for term in nonsmooth
         )
-        may_be_round = all(t.spherical or not t.trusted for t in smooth) and all(bends)
+        may_be_round = all(t.geometry.spherical or not t.trusted for t in smooth) and all(bends)
         round_, anderson = jnp.array(True) if may_be_round else None, None
-        if not all(term.spherical for term in problem.terms.nonpolyhedral):
+        if not all(term.geometry.spherical for term in problem.terms.nonpolyhedral):
             anderson = Anderson.start(ravel_pytree((x, corrections))[0])
         # A warm start's corrections come without their support points.
         clipped = None if problem.linear.box is None else duals.box

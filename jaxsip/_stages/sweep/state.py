@@ -86,13 +86,17 @@ def tangents_at(problem: Problem, x: Array) -> Tangents:
 def apart(problem: Problem, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """Sorts a value for each curved term into those of the smooth terms and of the rough."""
     pairs = list(zip(problem.terms.nonpolyhedral, values, strict=True))
-    return tuple(v for t, v in pairs if t.smooth), tuple(v for t, v in pairs if not t.smooth)
+    return tuple(v for t, v in pairs if t.geometry.smooth), tuple(
+        v for t, v in pairs if not t.geometry.smooth
+    )
 
 
 def together(problem: Problem, smooth: Iterable[Any], nonsmooth: Iterable[Any]) -> tuple[Any, ...]:
     """Undoes `apart`."""
     smooth, nonsmooth = iter(smooth), iter(nonsmooth)
-    return tuple(next(smooth if term.smooth else nonsmooth) for term in problem.terms.nonpolyhedral)
+    return tuple(
+        next(smooth if term.geometry.smooth else nonsmooth) for term in problem.terms.nonpolyhedral
+    )
 
 
 def shares(values: Array, terms: Iterable[Term]) -> list[Array]:
