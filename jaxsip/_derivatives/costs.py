@@ -122,7 +122,7 @@ class CostSystem(System):
         )
 
     def _curved(self, vector: Array) -> Array:
-        return self.cost.times(vector) + self._bends(vector)
+        return self.cost.hessian_product(vector) + self._bends(vector)
 
     def _is_free(self, step: Array) -> Array:
         """Says whether neither the cost nor a constraint resists a step."""

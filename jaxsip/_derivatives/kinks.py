@@ -85,13 +85,13 @@ def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
         jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
     if problem.cost is not None:
         pulls = (t.adjoint(x, y) for t, y in zip(problem.terms_at(x), duals, strict=True))
-        return jumps | (norm(problem.force(x) - sum(pulls)) > _allowance(problem, x))
+        return jumps | (norm(problem.negative_gradient(x) - sum(pulls)) > _allowance(problem, x))
     return jumps | (optimality(problem, Candidate(x, duals)) > _allowance(problem, x))
 
 
 def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:
     """Returns the sides, and whether they account for the pull."""
-    terms, pull = problem.terms_at(x), problem.force(x)
+    terms, pull = problem.terms_at(x), problem.negative_gradient(x)
     levels = [term for term in terms if not term.linear]
     for term, dual in zip(terms, duals, strict=True):
         pull -= term.adjoint(x, dual) if term.linear else 0

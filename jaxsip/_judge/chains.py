@@ -27,7 +27,7 @@ def may_be_chain(problem: Problem, term: Term) -> bool:
     eliminated = term is problem.terms.equalities and problem.linear.meets_equalities
     long = min(term.size, problem.start.size) >= _SHORTEST_CHAIN
     return (
-        problem.nearest
+        problem.optimises
         and term.geometry.scalar_constraints
         and long
         and not eliminated

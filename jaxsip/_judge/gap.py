@@ -54,7 +54,7 @@ def relative_error(
 ) -> Array:
     """Returns the error as a multiple of its tolerance. `scale` is the problem's, before x."""
     cost, rtol, (atol, slack) = problem.cost, problem.tolerances.rtol, _absolute(problem, x)
-    noise, own = _ROUNDINGS * epsilon(x), cost.force_sizes(x)
+    noise, own = _ROUNDINGS * epsilon(x), cost.gradient_sizes(x)
     shares = [
         _of_dual(problem, term, x, dual, atol)
         if cut is None or isinstance(term, RowTerm)
@@ -72,7 +72,7 @@ def relative_error(
     beyond = (jnp.abs(x) > problem.tolerances.atol).astype(x.dtype)
     trace, seen = dots((roots, roots), (roots, beyond))
     floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * jnp.sqrt(trace))
-    floors += jnp.where(pulls > 0, noise * strongest * jnp.sqrt(cost.shares(x)), 0)
+    floors += jnp.where(pulls > 0, noise * strongest * jnp.sqrt(cost.gradient_shares(x)), 0)
     unbalanced = jnp.maximum(jnp.abs(imbalance) - noise * (own + pulls), 0)
     sizes = own + jnp.minimum(pulls, _MOST_CANCELLATION * largest([own], x))
     balance = jnp.where(unbalanced == 0, 0, unbalanced / (rtol * sizes + floors))
@@ -120,7 +120,7 @@ def _newton_decrement(
         return Descent(rest, cost.curvature(rest), noise)
 
     zero = jnp.zeros_like(imbalance)
-    fit = least_squares(descent, cost.times, imbalance, zero, enough, _MAX_ITERATIONS)
+    fit = least_squares(descent, cost.hessian_product, imbalance, zero, enough, _MAX_ITERATIONS)
     return cost.curvature(fit.solution) / 2, fit.residual
 
 

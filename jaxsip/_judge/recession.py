@@ -35,7 +35,7 @@ def within_bounds(problem: Problem, heading: Array) -> Array:
 
 def falls(problem: Problem, direction: Array) -> Array:
     cost, tolerance = problem.cost, epsilon(direction) ** _SLOPE_POWER
-    linear, image = cost.weight * cost.linear, cost.times(direction)
+    linear, image = cost.weight * cost.linear, cost.hessian_product(direction)
     slope, size, square = dots((linear, direction), (abs(linear), abs(direction)), (image, image))
     recedes = cost.is_flat(direction)
     for term in problem.terms:

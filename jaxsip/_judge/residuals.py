@@ -107,7 +107,7 @@ def measure(problem: Problem, candidate: Candidate) -> Residuals:
         error = gap.relative_error(problem, x, candidate.duals, scale, cuts)
         residual = jnp.where(problem.cost.dropped, violation, error * problem.tolerance(x))
         optimal &= problem.cost.dropped | (error <= 1)
-    elif problem.nearest:
+    elif problem.optimises:
         at = x if candidate.unrestored is None else candidate.unrestored
         residual = optimality(problem, candidate._replace(x=at))
         if candidate.unrestored is not None:

@@ -48,7 +48,7 @@ class Problem:
     big_m: BigM
     tolerances: Tolerances
     units: Array | None
-    nearest: bool = static()
+    optimises: bool = static()
     set_count: int = static()
     cost: Any = None
 
@@ -78,7 +78,7 @@ class Problem:
         terms = self.terms.map(lambda term: term.weighted(factor))
         return dataclasses.replace(self, terms=terms, cost=self.cost.weighted(factor))
 
-    def force(self, x: Array) -> Array:
+    def negative_gradient(self, x: Array) -> Array:
         """Returns what the pulls of the terms sum to, if x is the answer."""
         if self.cost is None:
             return self.start - x

@@ -111,7 +111,7 @@ class QuadraticFunction:
             total += (self.rows @ x - self.targets) @ self.rows
         return self.weight * total
 
-    def times(self, vector: Array) -> Array:
+    def hessian_product(self, vector: Array) -> Array:
         """Multiplies by the Hessian."""
         total = self._product(vector)
         return self.weight * (
@@ -131,21 +131,21 @@ class QuadraticFunction:
             total += column_sums(mapped(jnp.square, self.rows))
         return self.weight * flushed(jnp.maximum(total, 0))
 
-    def force_sizes(self, x: Array) -> Array:
+    def gradient_sizes(self, x: Array) -> Array:
         """Returns the size of what is summed for each entry of the gradient."""
         return self._absolute().gradient(jnp.abs(x))
 
     def dual_sizes(self, x: Array) -> Array:
-        """Returns `force_sizes` with a fit's residual taken as exact, as a dual variable is."""
+        """Returns `gradient_sizes` with a fit's residual taken as exact, as a dual variable is."""
         sizes = self._absolute()
         total = sizes.linear + sizes._product(jnp.abs(x))
         if self.rows is not None:
             total += jnp.abs(self.rows @ x - self.targets) @ sizes.rows
         return self.weight * total
 
-    def shares(self, x: Array) -> Array:
+    def gradient_shares(self, x: Array) -> Array:
         """Returns the force that each entry can exert, over the most, or one if it has none."""
-        forces = self.force_sizes(x) + self.diagonal * largest([jnp.abs(x)], x)
+        forces = self.gradient_sizes(x) + self.diagonal * largest([jnp.abs(x)], x)
         return jnp.where(forces > 0, divide(forces, largest([forces], x)), 1)
 
     def rounding(self, x: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from jaxsip._problem.problem import Problem
 from jaxsip._qp.linear import Linear
-from jaxsip._solvers import method
+from jaxsip._solvers import routes
 from jaxsip._stages.stage import Stage
 
 
@@ -25,7 +25,7 @@ class Solver(abc.ABC):
 
     def _prepared(self, problem: Problem, default: bool) -> Linear:
         """Returns the rows and bounds in the form that the stages work in."""
-        return method.prepared(problem, default)
+        return routes.prepared(problem, default)
 
     @abc.abstractmethod
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:

@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxsip._problem.problem import Problem
-from jaxsip._solvers import method
+from jaxsip._solvers import routes
 from jaxsip._solvers.base import Solver
 from jaxsip._stages.stage import Stage
 
@@ -31,6 +31,6 @@ class Hybrid(Solver):
         return True
 
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = method.Sizes.of(problem.terms, problem.start.size)
-        stages = method.for_nearest_point(sizes, warm)
+        sizes = routes.Sizes.of(problem.terms, problem.start.size)
+        stages = routes.for_nearest_point(sizes, warm)
         return stages if self.fallback else stages[:1]

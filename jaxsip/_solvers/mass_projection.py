@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxsip._problem.problem import Problem
 from jaxsip._sets.reading import check_dense
-from jaxsip._solvers import method
+from jaxsip._solvers import routes
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._stages.stage import Stage
 
@@ -36,8 +36,8 @@ class MassProjection(Solver):
             require_count(self.window, "MassProjection: window")
 
     def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = method.Sizes.of(problem.terms, problem.start.size)
-        window = method.default_window(sizes) if self.window is None else self.window
+        sizes = routes.Sizes.of(problem.terms, problem.start.size)
+        window = routes.default_window(sizes) if self.window is None else self.window
         cuts = (window + 1) * sizes.nonpolyhedral
         check_dense(cuts, sizes.variables, "MassProjection", "Use a shorter window.")
-        return method.for_any_point(sizes, window, self.fallback, unroll)
+        return routes.for_any_point(sizes, window, self.fallback, unroll)

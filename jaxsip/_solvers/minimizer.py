@@ -19,12 +19,12 @@ from jaxsip._qp.linear import Clipped, Linear, Pooled
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._qp.whitened import Whitened
 from jaxsip._sets.reading import better_dense
-from jaxsip._solvers import method
+from jaxsip._solvers import routes
 from jaxsip._solvers.base import Solver
+from jaxsip._stages.active_set.proximal import Proximal
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned
 from jaxsip._stages.interior import InteriorPoint
 from jaxsip._stages.newton import Newton
-from jaxsip._stages.proximal import Proximal
 from jaxsip._stages.stage import Stage
 
 # A dense cost is factorised up to this many variables.
@@ -48,7 +48,7 @@ class Route(enum.Enum):
 
     @classmethod
     def of(cls, terms: ByKind[Term], cost: QuadraticFunction) -> "Route":
-        sizes = method.Sizes.of(terms, cost.linear.size)
+        sizes = routes.Sizes.of(terms, cost.linear.size)
         few = sizes.equalities + sizes.rows <= _FEW_ROWS and not better_dense(1, sizes.variables)
         if (sizes.sparse or few) and not cost.has_dense_matrix:
             if not (sizes.nonpolyhedral or sizes.soft):
@@ -79,7 +79,7 @@ class Route(enum.Enum):
         return Iterative() if iterates else Dense()
 
 
-def _suits_dense_interior(sizes: method.Sizes, cost: QuadraticFunction) -> bool:
+def _suits_dense_interior(sizes: routes.Sizes, cost: QuadraticFunction) -> bool:
     """Says whether the interior-point method should take a problem on dense rows and bounds.
 
     It takes some twenty factorisations, whose order is the lesser of the rows and the variables.
@@ -116,8 +116,8 @@ class Minimizer(Solver):
                 return [Proximal(warm)]
             case Route.INTERIOR | Route.INTERIOR_DENSE:
                 return [InteriorPoint(warm)]
-        sizes = method.Sizes.of(problem.terms, problem.start.size)
-        return [Newton(self.route.directions(sizes.variables)), *method.for_kinks(sizes)]
+        sizes = routes.Sizes.of(problem.terms, problem.start.size)
+        return [Newton(self.route.directions(sizes.variables)), *routes.for_kinks(sizes)]
 
     def _prepared(self, problem: Problem, default: bool) -> Linear:
         terms, size = problem.terms, problem.start.size
@@ -126,7 +126,7 @@ class Minimizer(Solver):
             pool, factor = pool_of(terms), problem.cost.factor
             frame = Whitened.of(pool, factor and factor.basis)
             pool = pool._replace(matrices=frame.matrices)
-            return Pooled(method.subspace_of(terms, pool, size, data_precision), frame)
+            return Pooled(routes.subspace_of(terms, pool, size, data_precision), frame)
         if terms.equalities is None or has_sparse(terms.equalities):
             return Clipped()
         return eliminated_form(ByKind(terms.equalities), data_precision)
@@ -137,7 +137,7 @@ def with_rows_for(terms: ByKind[Term], route: Route) -> ByKind[Term]:
     if route is Route.PROXIMAL or route is Route.NEWTON_ITERATIVE:
         return terms
     if not route.is_sparse:
-        return terms.map(method.written_out)
+        return terms.map(routes.written_out)
     return terms.map(
         lambda t: dataclasses.replace(t, matrix=sparse(t.matrix)) if isinstance(t, RowTerm) else t
     )
@@ -182,6 +182,6 @@ def _is_indefinite(matrix: Sparse, rounding: float) -> Array:
             "give LeastSquares(A, b)."
         ) from None
     step, _ = system.solve(right, jnp.zeros_like(free))
-    misfit = norm(cost.times(step) + ridge * step - right)
+    misfit = norm(cost.hessian_product(step) + ridge * step - right)
     allowed = ridge * norm(step) + epsilon(step) ** 0.5 * norm(right)
     return (jnp.min(diagonal) < -ridge * peak) | ~(misfit <= allowed)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._derivatives import solved as derivative
 from jaxsip._linalg.arithmetic import epsilon, norm, with_value
-from jaxsip._problem import multipliers
+from jaxsip._problem import multipliers, warm_start
 from jaxsip._problem.big_m import BigM, clamped
 from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
@@ -24,10 +25,10 @@ from jaxsip._qp.linear import Clipped, Pooled
 from jaxsip._sets.reading import check_dense, data_precision
 from jaxsip._sets.space import Space, from_pairs
 from jaxsip._solution import History, Solution, Status
-from jaxsip._solvers import derivative, method
+from jaxsip._solvers import routes
 from jaxsip._solvers.base import Solver
-from jaxsip._solvers.units import in_users_units
-from jaxsip._stages import initialisation, loop, termination, warm_start
+from jaxsip._solvers.variables import in_users_units
+from jaxsip._stages import initialisation, loop, termination
 from jaxsip._stages.stage import Progress
 from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products
@@ -124,7 +125,7 @@ def _problem(
 ) -> tuple[Problem, ByKind[Term]]:
     """Returns the problem, which has no derivative, and its terms with theirs."""
     solver = options.solver
-    live = method.with_rows_for(lowered.terms, given.size, options.defaults)
+    live = routes.with_rows_for(lowered.terms, given.size, options.defaults)
     if any(term.soft for term in live) and not (solver._nearest and solver._is_default):
         raise TypeError(
             f"{type(solver).__name__} cannot honour a Soft set. Use nearest_point with its default "
@@ -156,7 +157,7 @@ def posed(
         big_m=masks,
         tolerances=Tolerances(rtol, atol, norm(start), single if rounded else 0.0),
         units=None,
-        nearest=nearest,
+        optimises=nearest,
         set_count=len(lowered.empty),
     )
 
@@ -213,7 +214,7 @@ def _differentiable(
 ) -> tuple[Array, Any]:
     """Returns the solver's point and the multipliers, with their derivatives."""
     problem, progress, start, live, limits, _ = solved
-    if not problem.nearest:
+    if not problem.optimises:
         return progress.x if limits.unroll else _not_differentiable(progress.x, start, live), None
     x, prices = None, None
     if options.multipliers:
@@ -221,7 +222,7 @@ def _differentiable(
         prices = multipliers.of_sets(problem, lowered, space, progress.x, duals)
     if arrays.smoothing is not None:
         whole = lower(whole_sets(lowered), space, in_order=False, metric=metric).terms
-        whole = method.with_rows_for(whole, space.size, not isinstance(problem.linear, Pooled))
+        whole = routes.with_rows_for(whole, space.size, not isinstance(problem.linear, Pooled))
         whole = with_domains(whole, problem.start)
         weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
         x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))

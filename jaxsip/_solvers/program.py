@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip import _costs
+from jaxsip._derivatives import solved as derivative
 from jaxsip._derivatives.costs import WithCost
 from jaxsip._linalg.arithmetic import epsilon, largest
 from jaxsip._linalg.sparse import zero_row
-from jaxsip._problem import equilibration, multipliers, weighting
+from jaxsip._objectives import weighting
+from jaxsip._problem import equilibration, multipliers, warm_start
 from jaxsip._problem.big_m import BigM
 from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
@@ -24,10 +26,9 @@ from jaxsip._problem.terms import Term
 from jaxsip._sets.reading import data_precision
 from jaxsip._sets.space import Space
 from jaxsip._solution import Certificate, Solution, Status
-from jaxsip._solvers import derivative, minimizer, pipeline
+from jaxsip._solvers import minimizer, pipeline
 from jaxsip._solvers.minimizer import Minimizer, Route
 from jaxsip._solvers.pipeline import Arrays, Options
-from jaxsip._stages import warm_start
 from jaxsip._stages.stage import Progress
 from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products

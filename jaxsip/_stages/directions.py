@@ -125,7 +125,9 @@ def _factorised(hessian: Hessian, basis: Array) -> Array:
         images.append(image.reshape(-1, len(basis)))
     matrix = jnp.eye(len(basis), dtype=basis.dtype)
     if function.cost is not None:
-        matrix = function.damping * matrix + jax.vmap(function.cost.times)(basis) @ basis.T
+        matrix = (
+            function.damping * matrix + jax.vmap(function.cost.hessian_product)(basis) @ basis.T
+        )
         # The basis may be padded with zero rows.
         matrix += jnp.diag(jnp.all(basis == 0, axis=1))
     for image, change in zip(images, removed, strict=True):

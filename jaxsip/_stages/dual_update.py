@@ -126,7 +126,9 @@ def with_penalties(
     settled |= misfit <= problem.rounding(x) / 4
     least = jnp.minimum(divide(forces, _MOST_SHIFT * sizes, forces / eps**2), penalties)
     wanted = jnp.where(settled & may_settle, jnp.maximum(penalties / _PENALTY_GROWTH, least), grown)
-    lightest = 1 if problem.cost is None else jnp.sqrt(jnp.min(problem.cost.shares(x)) + eps)
+    lightest = (
+        1 if problem.cost is None else jnp.sqrt(jnp.min(problem.cost.gradient_shares(x)) + eps)
+    )
     adjusted = split(function.terms, jnp.clip(wanted, lightest, most))
     return function._replace(penalties=adjusted), misfits
 
@@ -180,8 +182,8 @@ def _carried_over(new: Term, old: Term, penalties: Array) -> Array:
 
 def recentred(problem: Problem, function: Lagrangian, x: Array) -> Lagrangian:
     """Moves a cost's target to x, and lowers the damping if its force was not negligible."""
-    force = function.damping * norm((x - function.target) / problem.cost.shares(x))
-    negligible = _NEGLIGIBLE_SHARE * problem.tolerances.rtol * norm(problem.cost.force_sizes(x))
+    force = function.damping * norm((x - function.target) / problem.cost.gradient_shares(x))
+    negligible = _NEGLIGIBLE_SHARE * problem.tolerances.rtol * norm(problem.cost.gradient_sizes(x))
     damping = function.damping / jnp.where(force > negligible, _PENALTY_GROWTH, 1)
     after = x, jnp.maximum(damping, epsilon(x) ** _LEAST_DAMPING_POWER)
     target, damping = select(problem.cost.dropped, (function.target, function.damping), after)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsip._judge import certificate, residuals
 from jaxsip._linalg.arithmetic import epsilon, largest, norm
-from jaxsip._problem import weighting
+from jaxsip._objectives import weighting
 from jaxsip._problem.domain import ways_in
 from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.problem import Problem
@@ -62,7 +62,7 @@ def begin(
         problem = weighting.at_start(problem)
         fall = Fall(jnp.int32(RUNNING), jnp.zeros_like(x))
         progress = progress._replace(residual=jnp.maximum(problem.scale, violation), fall=fall)
-    elif problem.nearest and implies_bounds(problem.terms):
+    elif problem.optimises and implies_bounds(problem.terms):
         progress = progress._replace(as_given=jnp.array(False))
     return problem, progress, InitialPoint(x, violation)
 
@@ -87,12 +87,12 @@ def history(problem: Problem, progress: Progress, max_steps: int) -> History:
     """Returns a history with only x0 in it."""
     first = jnp.where(progress.violation == jnp.inf, jnp.inf, problem.violation(problem.start))
     violations = jnp.full(max_steps + 1, jnp.nan, first.dtype).at[0].set(first)
-    x = problem.big_m.given if problem.nearest else problem.start
+    x = problem.big_m.given if problem.optimises else problem.start
     return History(jnp.tile(x, (max_steps + 1, 1)), violations)
 
 
 def _inside(problem: Problem, x: Array, measured: list[tuple[Term, Violations]]) -> Array:
-    if not problem.nearest:
+    if not problem.optimises:
         _, relative = residuals.worst(problem, (own for _, own in measured))
         return (relative <= 1) & ~residuals.hides_a_gap(problem, x, measured, relative)
     # Next to a thin intersection, or along a chain, a small violation can hide a long way.

@@ -122,7 +122,7 @@ class InteriorPoint(Stage):
         system = Saddle.of(polyhedron.matrix, softness, _curvature(problem, polyhedron, state))
         after, status = lax.cond(trying, _try, _follow, problem, polyhedron, state, system)
         # The path is not Fejér monotone, so `find_point` shows only its end.
-        shown = problem.clipped(after.point.x) if problem.nearest else None
+        shown = problem.clipped(after.point.x) if problem.optimises else None
         return select(steps_left > 0, after, state), Report(shown, status)
 
     def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
@@ -156,7 +156,7 @@ def _curvature(problem: Problem, polyhedron: Polyhedron, state: _State) -> Curva
     plain = problem.cost.dropped | trying & state.trial.ray
     drift = state.point.gap(polyhedron.sides) / (_LONG_STEP * state.size) ** 2
     damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, jnp.clip(drift, eps**_DAMPING_POWER, 1))
-    damping *= jnp.sqrt(problem.cost.shares(state.point.x) + eps)
+    damping *= jnp.sqrt(problem.cost.gradient_shares(state.point.x) + eps)
     curvature = curvature_of(problem.cost.weighted(~plain), jnp.where(plain, 0, damping))
     return curvature._replace(diagonal=curvature.diagonal + plain)
 
@@ -187,7 +187,9 @@ def _follow(
     problem: Problem, polyhedron: Polyhedron, state: _State, system: Saddle
 ) -> tuple[_State, Array]:
     """Takes a step along the path, and starts a trial if one is due."""
-    point = interior.advance(polyhedron, problem.force(state.point.x), state.point, system)
+    point = interior.advance(
+        polyhedron, problem.negative_gradient(state.point.x), state.point, system
+    )
     sound = jnp.isfinite(norm(point.x) + jnp.sum(point.multipliers) + jnp.max(point.slacks))
     point = select(sound, point, state.point)
     signed, room = point.signed, polyhedron.room(point.x)
@@ -195,7 +197,7 @@ def _follow(
     error = violation + jnp.sqrt(point.gap(polyhedron.sides))
     pull, heading, far = adjoint_of(polyhedron.matrix, signed), None, jnp.array(False)
     if problem.cost is not None:
-        error += jnp.max(jnp.abs(problem.force(point.x) - pull))
+        error += jnp.max(jnp.abs(problem.negative_gradient(point.x) - pull))
         far = norm(point.x - state.point.x) > _LONG_STEP * problem.scale
         heading = jnp.where(far, point.x - state.point.x, 0)
 
@@ -250,7 +252,9 @@ def _try(
     trial, matrix = state.trial, polyhedron.matrix
     held = trial.sides != 0
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
-    force = jnp.where(trial.ray, 0, problem.force(trial.x)) - adjoint_of(matrix, trial.multipliers)
+    force = jnp.where(trial.ray, 0, problem.negative_gradient(trial.x)) - adjoint_of(
+        matrix, trial.multipliers
+    )
     gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
     step, change, _ = system.refined(held, force, gap, _REFINEMENTS)
     x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change

@@ -45,7 +45,11 @@ class Lagrangian(NamedTuple):
         return self.damping * (x - self.target) + self.cost.gradient(x)
 
     def own_hessian(self, vector: Array) -> Array:
-        return vector if self.cost is None else self.damping * vector + self.cost.times(vector)
+        return (
+            vector
+            if self.cost is None
+            else self.damping * vector + self.cost.hessian_product(vector)
+        )
 
     def shifted(self, x: Array) -> list[Array]:
         parts = zip(self.terms, self.duals, self.penalties, strict=True)

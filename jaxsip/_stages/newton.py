@@ -114,12 +114,12 @@ class Newton(Stage):
 
     def init(self, problem: Problem, progress: Progress) -> _State:
         target = problem.start
-        if not problem.nearest:
+        if not problem.optimises:
             # Going on from x keeps Fejér monotonicity, unless cuts that do not meet threw it out.
             sound = norm(progress.x - target) <= TRUSTED_GROWTH * problem.scale
             target = jnp.where(sound & (progress.violation <= problem.scale), progress.x, target)
         # What the fast stage left is a good start only if it was getting somewhere.
-        promising = problem.nearest & (progress.residual < problem.scale / 100)
+        promising = problem.optimises & (progress.residual < problem.scale / 100)
         x, duals = select(promising, (progress.x, progress.duals), (target, problem.zero_duals()))
         for term in problem.terms:
             if isinstance(term, LevelTerm) and term.domain is not None:
@@ -161,7 +161,7 @@ class Newton(Stage):
         )
         # These iterates are not Fejér monotone, so `find_point` shows only the last.
         x = after.point.x
-        x = x if problem.nearest else jnp.where(problem.escaped(x), x, after.function.target)
+        x = x if problem.optimises else jnp.where(problem.escaped(x), x, after.function.target)
         return after, Report(jnp.where(broken, jnp.nan, x), status)
 
     def _advanced(self, problem: Problem, state: _State) -> tuple[_State, Array]:
@@ -211,7 +211,7 @@ class Newton(Stage):
         duals = dual_update.rescaled(state.function.terms, problem.terms_at(x), duals)
         # Rounding can drive the iterates away from a point that was all but the answer.
         close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
-        back = (progress.status == Status.STALLED.value) & close & problem.nearest
+        back = (progress.status == Status.STALLED.value) & close & problem.optimises
         heading, escaped = state.heading, progress.status == Status.DIVERGED.value
         if heading is not None:
             heading = jnp.where(escaped, x - state.function.target, heading)
@@ -280,7 +280,7 @@ def _rounding_in_pulls(terms: ByKind[Term], point: Point) -> Array:
 
 def _update(problem: Problem, state: _State, scale: Array) -> tuple[_State, Array]:
     """Updates the duals and the penalties, and says whether the duals prove the sets disjoint."""
-    restoring = state.optimal.found | (not problem.nearest)
+    restoring = state.optimal.found | (not problem.optimises)
     may_settle = jnp.where(restoring, state.found.inside, ~state.found.hidden)
     stuck = (state.patience.waited > _PATIENCE // 2) & (state.found.relative_violation > _NEAR)
     function, misfits = dual_update.with_penalties(
@@ -314,7 +314,7 @@ def _remembered(problem: Problem, state: _State, updated: _State) -> _State:
     error = jnp.where(state.misfit > _NEAR * problem.tolerance(x), state.misfit, found.residual)
     error = jnp.where(optimal.found, found.relative_violation, error)
     updated = updated._replace(patience=state.patience.after(error, idle))
-    if not problem.nearest:
+    if not problem.optimises:
         return updated
     # Soft terms would pull on a point that is only to be restored.
     ready = (

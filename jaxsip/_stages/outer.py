@@ -85,7 +85,7 @@ class Outer(Stage):
             return state
         identity = jnp.eye(x.size, dtype=x.dtype)
         damping = jnp.where(problem.cost.dropped, 1, _DAMPING) * identity
-        basis = factor_and_inverse(jax.vmap(problem.cost.times)(identity) + damping)[1]
+        basis = factor_and_inverse(jax.vmap(problem.cost.hessian_product)(identity) + damping)[1]
         return state._replace(heading=0 * x, basis=basis)
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
@@ -171,7 +171,9 @@ def _cheapest(problem: Problem, state: _State, rows: Rows, project: Any) -> acti
     pool = Pool.of([rows], None)
     frame = Whitened.of(pool, state.basis)
     lower, upper, _ = scaled(pool.limits.minus(pool.values(state.x)), frame.gains, frame.gains)
-    found = project(Rows(frame.matrices[0], lower, upper), frame.force(problem.force(state.x)))
+    found = project(
+        Rows(frame.matrices[0], lower, upper), frame.force(problem.negative_gradient(state.x))
+    )
     weights = {name: frame.gains * getattr(found, name) for name in ("multipliers", "ray")}
     return found._replace(point=state.x + frame.step(found.point), **weights)
 

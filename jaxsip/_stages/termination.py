@@ -66,9 +66,9 @@ def conclude(
         for own in kept:
             useless &= status != own.value
         x, violation = select(useless, tuple(outset), (x, violation))
-    if problem.nearest:
+    if problem.optimises:
         x = jnp.where((progress.steps == 0) & (x == problem.start), problem.big_m.given, x)
-    residual = jnp.maximum(progress.residual, violation) if problem.nearest else violation
+    residual = jnp.maximum(progress.residual, violation) if problem.optimises else violation
     progress = progress._replace(
         x=x, status=status, violation=violation, residual=residual, certificate=proof
     )
@@ -90,7 +90,7 @@ def _blames_the_user(problem: Problem, progress: Progress) -> Array:
     )
     if not any(term.linear and not term.trusted for term in problem.terms):
         return blamed
-    if problem.nearest:
+    if problem.optimises:
         return blamed | (empty | (status == Status.CONVERGED.value)) & broken()
     return blamed | empty & rarely(empty, broken, jnp.array(False))
 

@@ -14,7 +14,7 @@ from jaxsip._qp.linear import Clipped, Linear, Pooled
 from jaxsip._qp.pool import Pool
 from jaxsip._qp.subspace import Subspace
 from jaxsip._sets.reading import better_dense, check_dense
-from jaxsip._stages.active_set import ActiveSet
+from jaxsip._stages.active_set.stage import ActiveSet
 from jaxsip._stages.central_path import cone_shape
 from jaxsip._stages.direct import Direct
 from jaxsip._stages.directions import Dense, Iterative, Preconditioned

@@ -25,7 +25,7 @@ from jaxsip._qp.active_set import ROUNDINGS, Ending, Settings
 from jaxsip._qp.pool import Pool
 from jaxsip._qp.whitened import Whitened
 from jaxsip._solution import Status
-from jaxsip._stages.active_set import Round, either_way, on_bounds, proves_empty
+from jaxsip._stages.active_set.stage import Round, either_way, on_bounds, proves_empty
 from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
 from jaxsip._tracing.instances import any_instance, only_if, select
 from jaxsip._tracing.records import record, static
@@ -136,7 +136,7 @@ class Proximal(Stage):
         force, scales = lax.cond(
             any_instance((state.rounds > 0) | self.warm),
             lambda: _measured(problem, pool, state),
-            lambda: (problem.force(state.x), jnp.zeros_like(state.multipliers)),
+            lambda: (problem.negative_gradient(state.x), jnp.zeros_like(state.multipliers)),
         )
         cold = (state.rounds == 0) & (not self.warm or jnp.all(state.multipliers == 0))
         frame, usual = _frame(problem, pool, plain, cold & (steps_left > 0))
@@ -192,7 +192,7 @@ def _frame(problem: Problem, pool: Pool, plain: Array, first: Array) -> tuple[Wh
 def _measured(problem: Problem, pool: Pool, state: _State) -> tuple[Array, Array]:
     """Returns the force that the multipliers leave unbalanced, and each constraint's scale."""
     pull = pool.adjoint(state.multipliers)
-    force = problem.force(state.x) - pull
+    force = problem.negative_gradient(state.x) - pull
     # A long step would magnify what is only rounding.
     force = jnp.where(jnp.abs(force) <= epsilon(force) * jnp.abs(pull), 0, force)
     return force, pool.absolute().values(problem.sizes(next(iter(problem.terms)), state.x))

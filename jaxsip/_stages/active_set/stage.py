@@ -83,7 +83,7 @@ class ActiveSet(Stage):
 
     def init(self, problem: Problem, progress: Progress) -> _State:
         x, multipliers = problem.start, joined(problem.zero_duals(), problem.start)
-        if self.warm and problem.nearest:
+        if self.warm and problem.optimises:
             earlier = (
                 progress.x,
                 pool_of(problem.terms).limits.admissible(joined(progress.duals, x)),
@@ -127,7 +127,7 @@ class ActiveSet(Stage):
 
     def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
         doubted = progress.status == Status.INFEASIBLE.value
-        if not problem.nearest:
+        if not problem.optimises:
             # Far out, rounding could hide a gap, unless a refinement has nothing to mend.
             doubted |= ~(_is_near(problem, state.x) | state.solved & state.refined)
         return Candidate(
@@ -211,7 +211,7 @@ def _as_given(
     limits = pool.limits.minus(pool.values(state.x))
     found = active_set.project(pool.normals(force), limits, force, state.multipliers, settings)
     solved, error = found.ending == Ending.SOLVED.value, jnp.inf + problem.scale
-    if problem.nearest:
+    if problem.optimises:
         if problem.soft:
             cold = jnp.all(state.multipliers == 0)
             error = jnp.where(cold & solved, epsilon(force) * found.drift, error)

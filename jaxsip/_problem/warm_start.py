@@ -33,7 +33,7 @@ class Earlier(NamedTuple):
 
 def memory(problem: Problem, spare: int, progress: Progress, earlier: Earlier | None) -> Array:
     """Returns the duals and the trend, which is all that `read` needs beside x and the status."""
-    if not problem.nearest:
+    if not problem.optimises:
         return progress.x[:0]
     duals = _stored(problem, progress.duals)
     state = jnp.append(progress.x, duals)

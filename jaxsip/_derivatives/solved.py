@@ -22,7 +22,7 @@ from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
-from jaxsip._solvers import method
+from jaxsip._solvers import routes
 from jaxsip._stages import initialisation, loop
 from jaxsip._stages.stage import RUNNING, Progress, Stage
 from jaxsip._tracing.instances import any_instance, select
@@ -156,14 +156,16 @@ def _smoothed(solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     linear = clipped_form(frozen) if sparse else eliminated_form(frozen, data_precision)
     scale = jnp.maximum(exact_problem.scale, jnp.sqrt(weight))
     # The slacks decide the derivative. They are of the size of x, however far off x0 is.
-    size = norm(ended.x) + weight / (norm(exact_problem.force(ended.x)) + jnp.sqrt(weight))
+    size = norm(ended.x) + weight / (
+        norm(exact_problem.negative_gradient(ended.x)) + jnp.sqrt(weight)
+    )
     rtol = tolerances.rtol * jnp.minimum(divide(size, exact_problem.moved_size(ended.x), 1), 1)
     atol = tolerances.atol * jnp.minimum(scale, 1)
     tolerances = dataclasses.replace(tolerances, rtol=rtol, atol=atol, scale=scale)
     problem = dataclasses.replace(
         exact_problem, terms=frozen, restated=(), linear=linear, tolerances=tolerances
     )
-    stage = method.newton(method.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
+    stage = routes.newton(routes.Sizes.of(frozen, problem.start.size)._replace(sparse=sparse))
     frozen, progress, pending, _ = _attempted(stage, problem, ended, solved.limits, size)
     close = progress.residual <= problem.precision.accuracy * size
     reached = ~pending & ((progress.status == Status.CONVERGED.value) | close)

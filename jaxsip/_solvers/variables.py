@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsip._derivatives import solved as derivative
 from jaxsip._judge.residuals import worst
 from jaxsip._linalg.arithmetic import divide, epsilon, norm, probe
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import LENIENCE, Problem
 from jaxsip._solution import History, Status
-from jaxsip._solvers import derivative
 from jaxsip._stages.stage import Progress
 from jaxsip._tracing.rare import rarely
 
