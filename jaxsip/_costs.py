@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsip._linalg.sparse import Sparse, mapped
+from jaxsip._problem.functions import ConvexFunction
 from jaxsip._problem.gathering import named
 from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._sets.base import Described
@@ -19,7 +20,7 @@ from jaxsip._sets.space import Space
 class Cost(Described):
     """A convex function of x, and a pytree whose leaves are its arrays."""
 
-    def _objective(self, space: Space) -> QuadraticFunction:
+    def _function(self, space: Space) -> ConvexFunction:
         """Checks shapes, and describes the cost on flat vectors."""
         raise NotImplementedError
 
@@ -37,7 +38,7 @@ class Linear(Cost):
     def __init__(self, q: Any) -> None:
         self.q = as_tree(q, "Linear: q", real=False)
 
-    def _objective(self, space: Space) -> QuadraticFunction:
+    def _function(self, space: Space) -> QuadraticFunction:
         return QuadraticFunction(space.spread(self.q, "Linear: q", broadcast=True))
 
 
@@ -63,7 +64,7 @@ class Quadratic(Cost):
             self.Q = as_tree(Q, "Quadratic: Q", real=False)
         self.q = as_tree(q, "Quadratic: q", real=False)
 
-    def _objective(self, space: Space) -> QuadraticFunction:
+    def _function(self, space: Space) -> QuadraticFunction:
         linear, square = space.spread(self.q, "Quadratic: q", broadcast=True), (space.entries,) * 2
         if getattr(self.Q, "shape", None) == square:
             return QuadraticFunction(linear, _symmetric(read_square(self.Q, space)))
@@ -96,7 +97,7 @@ class LeastSquares(Cost):
         self.A = as_matrix(A, "LeastSquares: A", real=False)
         self.b = as_array(b, "LeastSquares: b", real=False)
 
-    def _objective(self, space: Space) -> QuadraticFunction:
+    def _function(self, space: Space) -> QuadraticFunction:
         rows, targets = read_system(self.A, self.b, space, "LeastSquares")
         zero = jnp.zeros(space.size, space.dtype)
         return (
@@ -115,12 +116,12 @@ def listed(cost: Any) -> tuple[Cost, ...]:
     return costs
 
 
-def summed(costs: tuple[Cost, ...], space: Space) -> QuadraticFunction:
+def summed(costs: tuple[Cost, ...], space: Space) -> ConvexFunction:
     if len(costs) == 1:
-        return costs[0]._objective(space)
+        return costs[0]._function(space)
     total = QuadraticFunction(jnp.zeros(space.size, space.dtype))
     for index, cost in enumerate(costs):
-        total = total.plus(named(index, cost._objective, space, "cost"))
+        total = total.plus(named(index, cost._function, space, "cost"))
     return total
 
 

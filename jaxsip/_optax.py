@@ -18,7 +18,7 @@ from jaxsip._sets.reading import as_point
 from jaxsip._sets.space import Space
 from jaxsip._solution import Solution, Status, require_converged
 from jaxsip._solve import Sets, nearest_point
-from jaxsip._stages.stage import first_of
+from jaxsip._stages.status import first_of
 from jaxsip._tracing.meshes import without_explicit_axes
 
 # Version 0.1 saved two statuses, three measures, four arrays of a certificate and its memory.

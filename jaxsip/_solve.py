@@ -1,4 +1,4 @@
-"""The entry points, which check their arguments and call the compiled solve."""
+"""The entry points, which check their arguments and call `_solvers/pipeline.py`."""
 
 import functools
 from collections.abc import Sequence
@@ -11,29 +11,33 @@ from jaxsip import _costs
 from jaxsip._problem.gathering import gather
 from jaxsip._problem.metric import as_metric
 from jaxsip._problem.tolerances import Precision
+from jaxsip._problem.warm_start import Stored
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.reading import as_point, check_dense
 from jaxsip._sets.space import Space
 from jaxsip._solution import Solution
-from jaxsip._solvers import program
 from jaxsip._solvers.base import Solver, require_count
 from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
-from jaxsip._solvers.minimizer import Minimizer
-from jaxsip._solvers.pipeline import Arrays, Options, solve
-from jaxsip._stages.loop import Limits, is_stuck
+from jaxsip._solvers.pipeline import solve
+from jaxsip._solvers.request import Arrays, Options
+from jaxsip._stages.loop import Limits
+from jaxsip._stages.status import is_stuck
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
 
 Sets = ConvexSet | Sequence[ConvexSet]
 
-# The default step limit. An active-set method takes a few steps for each entry of x on top.
+# The default step limit is high, since a stage that makes no progress stops by itself.
 _MAX_STEPS = 10_000
+# An active-set method may add and drop each bound a few times, so each entry of x adds this many.
 _STEPS_PER_ENTRY = 20
+# Entries beyond this many add none, since no active-set method takes so large a problem.
 _MAX_COUNTED_ENTRIES = 2000
-# These two store something for every possible step.
+# A history holds a copy of x for every possible step, so its default limit is lower.
 _MAX_STEPS_WITH_HISTORY = 1000
+# An unrolled loop keeps all that each possible step computes, so its limit is lower still.
 _MAX_STEPS_UNROLLED = 100
 
 
@@ -71,9 +75,8 @@ def find_point(
         True
     """
     solver = _checked(MassProjection() if solver is None else solver, nearest=False)
-    return _call(
-        x0, sets, Arrays(rtol, atol), Options(solver, Limits(max_steps, unroll), history, False)
-    )
+    options = Options(solver, Limits(max_steps, unroll), history=history)
+    return _call(x0, sets, Arrays(rtol, atol), options)
 
 
 def nearest_point(
@@ -107,7 +110,8 @@ def nearest_point(
         metric: Minimises (x - x0)' M (x - x0) / 2. Positive weights that broadcast to x0 are the
             diagonal of M, and a positive definite matrix of x0.size squared is M itself. A
             sparse diagonal matrix is read as its weights.
-        multipliers: Whether to return `Solution.multipliers`, whose pulls sum to M (x0 - x).
+        multipliers: Whether to return `Solution.multipliers`, the y for which the
+            sets' A' y sum to M (x0 - x).
         smoothing: A number k > 0. The answer is the same, but its derivative is that of the problem
             with a barrier -k log(slack) on each inequality row, bound and `Sublevel` value.
 
@@ -120,8 +124,9 @@ def nearest_point(
         [0.5 1. ]
     """
     solver = _checked(Hybrid() if solver is None else solver, nearest=True)
-    arrays = Arrays(rtol, atol, _warm(warm_start), metric, _smoothing(smoothing))
-    return _call(x0, sets, arrays, Options(solver, Limits(max_steps), history, multipliers))
+    arrays = Arrays(rtol, atol, _stored(warm_start), metric=metric, smoothing=_smoothing(smoothing))
+    options = Options(solver, Limits(max_steps), history=history, multipliers=multipliers)
+    return _call(x0, sets, arrays, options)
 
 
 def minimize(
@@ -150,8 +155,8 @@ def minimize(
         max_steps: As for `find_point`.
         warm_start: An earlier solution for the same kinds and shapes of cost and sets. It is used
             only where it converged.
-        multipliers: Whether to return `Solution.multipliers`, whose pulls sum to minus the
-            gradient of the cost.
+        multipliers: Whether to return `Solution.multipliers`, the y for which the
+            sets' A' y sum to minus the gradient of the cost.
         smoothing: As for `nearest_point`. It gives a linear program's answer a useful derivative.
 
     Returns:
@@ -163,15 +168,16 @@ def minimize(
         >>> print(found.x.round(3), found.cost.round(3))
         [1.  0.5] -1.5
     """
-    arrays = Arrays(rtol, atol, _warm(warm_start), None, _smoothing(smoothing))
-    arrays = arrays._replace(cost=_costs.listed(cost))
-    return _call(x0, sets, arrays, Options(Minimizer(), Limits(max_steps), False, multipliers))
+    arrays = Arrays(
+        rtol, atol, _stored(warm_start), smoothing=_smoothing(smoothing), costs=_costs.listed(cost)
+    )
+    return _call(x0, sets, arrays, Options(Hybrid(), Limits(max_steps), multipliers=multipliers))
 
 
-def _warm(earlier: Any) -> Any:
+def _stored(earlier: Any) -> Stored | None:
     if earlier is not None and not isinstance(earlier, Solution):
         raise TypeError(f"warm_start must be an earlier Solution, not {type(earlier).__name__}.")
-    return None if earlier is None else (earlier.x, earlier.memory, earlier.status)
+    return None if earlier is None else Stored(earlier.x, earlier.memory, earlier.status)
 
 
 def _smoothing(given: Any) -> Any:
@@ -217,26 +223,36 @@ def _call(x0: Any, sets: Sets, arrays: Arrays, options: Options) -> Solution:
         atol=_scalar(arrays.atol, precision.atol, "atol"),
         metric=None if arrays.metric is None else as_metric(arrays.metric, space),
     )
-    solver, limits, history, multipliers, _ = options
-    max_steps, unroll = limits.max_steps, limits.unroll
-    if max_steps is None:
-        usual = _MAX_STEPS + _STEPS_PER_ENTRY * min(space.size, _MAX_COUNTED_ENTRIES)
-        max_steps = _MAX_STEPS_UNROLLED if unroll else _MAX_STEPS_WITH_HISTORY if history else usual
-    max_steps = min(require_count(max_steps, "max_steps"), np.iinfo(np.int32).max - 1)
-    if history:
-        check_dense(max_steps + 1, space.size, "history=True", "Lower max_steps.")
-    options = Options(solver, Limits(max_steps, bool(unroll)), bool(history), bool(multipliers))
+    options = options._replace(
+        limits=Limits(_step_limit(options, space.size), bool(options.limits.unroll)),
+        history=bool(options.history),
+        multipliers=bool(options.multipliers),
+    )
     return without_explicit_axes(functools.partial(_run, options), point, sets, arrays)
 
 
+def _step_limit(options: Options, size: int) -> int:
+    max_steps = options.limits.max_steps
+    if max_steps is None and options.limits.unroll:
+        max_steps = _MAX_STEPS_UNROLLED
+    elif max_steps is None and options.history:
+        max_steps = _MAX_STEPS_WITH_HISTORY
+    elif max_steps is None:
+        max_steps = _MAX_STEPS + _STEPS_PER_ENTRY * min(size, _MAX_COUNTED_ENTRIES)
+    max_steps = min(require_count(max_steps, "max_steps"), np.iinfo(np.int32).max - 1)
+    if options.history:
+        check_dense(max_steps + 1, size, "history=True", "Lower max_steps.")
+    return max_steps
+
+
 def _run(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solution:
+    """Calls the pipeline. A fallback takes longest to compile and is seldom needed, so a call
+    outside any JAX transformation runs it as a second program, and only if the first is stuck.
+    """
     with exact_products():
         groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
-    if arrays.cost is not None:
-        return program.solve(point, groups, arrays, options)
-    # The fallback takes longest to compile and is seldom needed, so a plain call waits to see.
     defers = not transformed((point, groups, arrays))
-    solution, deferred = solve(point, groups, arrays, options._replace(defers=defers))
+    solution, deferred = solve(point, groups, arrays, options._replace(defers_fallback=defers))
     if deferred is not None and is_stuck(np.asarray(deferred.status)):
         solution, _ = solve(point, groups, arrays._replace(deferred=deferred), options)
     return solution

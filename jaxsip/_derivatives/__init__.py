@@ -1,1 +1,1 @@
-"""The implicit derivative of a nearest point."""
+"""The implicit derivative of an answer."""

@@ -20,12 +20,13 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, largest, norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.polyhedron import pool_of
 from jaxsip._problem.quadratic import QuadraticFunction
+from jaxsip._problem.regularised import ProximalCost
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Precision
 from jaxsip._qp import held
 from jaxsip._qp.linear import Clipped, Pooled
 from jaxsip._qp.pool import Limits, Pool
-from jaxsip._stages.directions import Iterative
+from jaxsip._stages.directions import LinearSolver
 from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point
 from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import any_instance, select
@@ -49,7 +50,7 @@ class WithCost:
     """Makes the system of a problem with this cost. Newton's `method` serves all but the pooled."""
 
     cost: QuadraticFunction
-    method: Iterative = static()
+    method: LinearSolver = static()
 
     def __call__(self, *args: Any) -> "CostSystem":
         return CostSystem(self.cost, self.method, *args)
@@ -68,7 +69,7 @@ class CostSystem(System):
     def __init__(
         self,
         cost: QuadraticFunction,
-        method: Iterative,
+        method: LinearSolver,
         answer: Answer,
         terms: ByKind[Term],
         ignored: ByKind[Array],
@@ -133,7 +134,8 @@ class CostSystem(System):
         return free & jnp.any(direction != 0)
 
     def _by_active_set(self) -> Nearby:
-        pool, frame = pool_of(self.terms), self.linear.whitened  # type: ignore[attr-defined]
+        pool, frame = pool_of(self.terms), self.linear.whitened
+        assert frame is not None
         binding = self._normal(jnp.ones_like(frame.gains)) > 0
         # Where more constraints bind than are needed, those that push the hardest are kept.
         ranks = jnp.where(pool.limits.equal, jnp.inf, jnp.abs(self._join(self.duals)))
@@ -141,12 +143,12 @@ class CostSystem(System):
 
         def nearby(force: Array, gap: Array) -> tuple[Array, Array]:
             ends = (jnp.where(binding, frame.gains * gap, end) for end in (-jnp.inf, jnp.inf))
-            limits, point = Limits(*ends), frame.force(force) / weight
+            limits, point = Limits(*ends), frame.of_gradient(force) / weight
             normals = Pool(frame.matrices, limits).normals(force)
             found = held.project(
                 normals, limits, point, 0 * gap, ranks, self.context.data_precision
             )
-            step = frame.step(found.point)
+            step = frame.to_step(found.point)
             weights = weight * frame.gains * found.multipliers
             return step, jnp.where(binding, weights, self._forward(step) - gap)
 
@@ -175,10 +177,16 @@ class CostSystem(System):
         blurred = (s for term, s in zip(self.terms, penalties, strict=True) if not term.entrywise)
         one = jnp.ones_like(most)
         damping = _DAMPING_ROUNDINGS * eps * largest([self.stiffness, *blurred], x)
-        function = Lagrangian(
-            self.terms, x, shifts, penalties, hull, one > 0, one, self.cost, damping
+        lagrangian = Lagrangian(
+            objective=ProximalCost(center=x, damping=damping, cost=self.cost),
+            terms=self.terms,
+            duals=shifts,
+            penalties=penalties,
+            hull=hull,
+            met=one > 0,
+            soft_weight=one,
         )
-        hessian = Hessian(function, Point(x, x, self.duals, values))
+        hessian = Hessian(lagrangian, Point(x=x, gradient=x, duals=self.duals, supports=values))
         solve = self.method.solver(hessian, self.method.basis(hull), 0 * one)
 
         def removed(vector: Array) -> Array:
@@ -195,16 +203,14 @@ class CostSystem(System):
             weights = forces + (misfit - forces / self._join(penalties)) / self.steps
             if hull is None:
                 return step, weights
-            rest = force - function.own_hessian(step) - self._bends(step)
+            rest = force - lagrangian.objective.hessian_product(x, step) - self._bends(step)
             rest -= self._adjoint(jnp.pad(forces[count:], (count, 0)))
             return step, jnp.append(hull.multipliers(rest), weights[count:])
 
         return nearby
 
 
-def least_value(
-    answer: Answer, cost: QuadraticFunction, terms: ByKind[Term], context: Context
-) -> Array:
+def least_value(answer: Answer, cost: Any, terms: ByKind[Term], context: Context) -> Array:
     """Returns the augmented Lagrangian, in the user's units.
 
     It equals the least cost and is stationary in x and the duals, so that neither a kink of a

@@ -1,11 +1,11 @@
-"""The one derivative rule, for the nearest point of any terms found by any solver.
+"""The one derivative rule, for any objective over any terms, whichever stage solved it.
 
 It differentiates the optimality conditions. `systems.py` has those, and solves their linearisation.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -31,17 +31,22 @@ from jaxsip._tracing.rules import LastingJvp
 _MASKED_SIZE = 4
 
 
-@LastingJvp
-def attach(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
-    """Returns `answer`, as a differentiable function of `start` and of `terms` scaled at it.
+class Differentiable(Protocol):
+    """An objective as the rule needs it: a pytree of its data, with a gradient."""
 
-    `start` is x0, or a cost with a `gradient`.
-    """
+    def gradient(self, x: Array) -> Array: ...
+
+
+@LastingJvp
+def attach(
+    answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context
+) -> Answer:
+    """Returns `answer`, with its derivative by the objective and by the terms scaled at it."""
     return answer
 
 
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
-    _, start, terms, context = primals
+    _, function, terms, context = primals
     given = attach(*primals)
     with exact_products():
         answer = _refined(given, *primals[1:])
@@ -57,7 +62,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
         def on_vectors(fn: Callable[[Answer], Answer], vector: Array) -> Array:
             return ravel_pytree(fn(unravel(vector)))[0]
 
-        conditions = functools.partial(_conditions, start=start, terms=terms, **fixed)
+        conditions = functools.partial(_conditions, function=function, terms=terms, **fixed)
         system = _system(frozen_answer, frozen_terms, ignored, frozen)
         change = lax.custom_linear_solve(
             jax.linearize(functools.partial(on_vectors, conditions), flat)[1],
@@ -71,7 +76,9 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Answer, Answer]:
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _refined(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
+def _refined(
+    answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context
+) -> Answer:
     """Mends the multipliers of curved sets, which set their curvature, by a step of Newton's.
 
     Under a stiff cost, a violation within the tolerance of float32 can change them by a tenth.
@@ -79,16 +86,18 @@ def _refined(answer: Answer, start: Any, terms: ByKind[Term], context: Context) 
     nonpolyhedral = not all(term.linear and term.entrywise for term in terms)
     if context.system is None or not nonpolyhedral or answer.x.dtype != jnp.float32:
         return answer
-    step = newton_step(*lax.stop_gradient((answer, start, terms, context)))
+    step = newton_step(*lax.stop_gradient((answer, function, terms, context)))
     short = norm(step.x) <= Precision.of(answer.x.dtype).accuracy * norm(answer.x)
     return jax.tree.map(lambda own, less: own - jnp.where(short, less, 0), answer, step)
 
 
-def newton_step(answer: Answer, start: Any, terms: ByKind[Term], context: Context) -> Answer:
+def newton_step(
+    answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context
+) -> Answer:
     """Returns what Newton's method on the optimality conditions would subtract from `answer`."""
     ignored = _ignored(answer, terms, context)
-    misfits = _conditions(answer, start, terms, ignored, context)
-    return _system(answer, terms, ignored, context).solve(misfits)
+    residuals = _conditions(answer, function, terms, ignored, context)
+    return _system(answer, terms, ignored, context).solve(residuals)
 
 
 def _system(answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context) -> Any:
@@ -128,14 +137,14 @@ def _idle(term: Term, x: Array, dual: Array) -> Array:
 
 def _conditions(
     answer: Answer,
-    start: Any,
+    function: Differentiable,
     terms: ByKind[Term],
     ignored: ByKind[Array],
     context: Context,
 ) -> Answer:
     """Returns the optimality conditions. An ignored term contributes y = 0 and no derivative."""
-    imbalance = answer.x - start if isinstance(start, Array) else start.gradient(answer.x)
-    misfits = []
+    dual_residual = function.gradient(answer.x)
+    residuals = []
     each = terms, answer.duals, ignored, context.saturated, context.steps_of(terms)
     for term, dual, ignore, flags, step in zip(*each, strict=True):
 
@@ -146,7 +155,7 @@ def _conditions(
 
         masked, x = jax.tree.map(mask, (term, answer.x))
         values = masked.apply(x)
-        imbalance += jnp.where(ignore, 0, Term.adjoint(masked, x, dual))
-        misfit = values - masked.proximal(values + jnp.where(ignore, 0, step * dual), flags, step)
-        misfits.append(jnp.where(ignore, -step * dual, misfit))
-    return Answer(imbalance, terms.like(misfits))
+        dual_residual += jnp.where(ignore, 0, Term.adjoint(masked, x, dual))
+        residual = values - masked.proximal(values + jnp.where(ignore, 0, step * dual), flags, step)
+        residuals.append(jnp.where(ignore, -step * dual, residual))
+    return Answer(dual_residual, terms.like(residuals))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxsip._judge.residuals import Candidate, optimality
+from jaxsip._judge.candidate import Candidate
+from jaxsip._judge.nearness import kkt_residual
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, probe
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.level_term import LevelTerm
@@ -63,7 +64,7 @@ class _Search(NamedTuple):
 def _allowance(problem: Problem, x: Array) -> Array:
     """Returns how much of the pull on x may stay unexplained."""
     return 10 * jnp.maximum(
-        problem.precision.accuracy * problem.moved_size(x), problem.tolerance(x)
+        problem.precision.accuracy * problem.residual_scale(x), problem.tolerance(x)
     )
 
 
@@ -83,10 +84,10 @@ def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
     for term, _ in levels:
         # At the edge of a domain the gradient turns sharply, but its bounds account for that.
         jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
-    if problem.cost is not None:
+    if not problem.objective.unit_hessian:
         pulls = (t.adjoint(x, y) for t, y in zip(problem.terms_at(x), duals, strict=True))
         return jumps | (norm(problem.negative_gradient(x) - sum(pulls)) > _allowance(problem, x))
-    return jumps | (optimality(problem, Candidate(x, duals)) > _allowance(problem, x))
+    return jumps | (kkt_residual(problem, Candidate(x, duals)) > _allowance(problem, x))
 
 
 def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:
@@ -166,7 +167,7 @@ def _values(levels: list[Term], x: Array) -> Array:
 
 def _resolution(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Returns the shift, and an angle well above what ordinary curvature makes of it."""
-    size = jnp.maximum(problem.moved_size(x), problem.scale)
+    size = jnp.maximum(problem.residual_scale(x), problem.scale)
     shift = _SHIFT * jnp.maximum(problem.tolerance(x), problem.precision.rtol * size)
     return shift, 3 * jnp.sqrt(divide(shift, size))
 

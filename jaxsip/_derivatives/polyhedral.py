@@ -58,7 +58,7 @@ class PolyhedralSystem(System):
         within = pool._replace(limits=holding(inside))
         found = only_if(
             inside,
-            lambda _: subspace.project(method, within, 0 * force, force, zeros)[:2],
+            lambda _: subspace.project(method, within, force, zeros)[:2],
             (force, zeros),
         )
         return *only_if(~inside & self.context.solved, lambda _: as_given(~inside), found), True

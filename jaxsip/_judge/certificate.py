@@ -23,19 +23,25 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
 from jaxsip._solution import Certificate
 
-# A cut is turned by at most eps to this power to make the normals cancel.
+# A cut is turned by at most eps to this power to make the normals cancel. Normals that are farther
+# from cancelling than that have not converged to a certificate.
 _BALANCE_POWER = 0.4
-# An entry of the summed normal counts as cancelled below this share of what was summed.
+# An entry of the summed normal counts as cancelled below this share of what was summed there. A
+# larger rest is real however small it is, as the coefficient of a slack variable may be.
 _ENTRY_CANCELLATION = 1e-3
-# However well the normals cancel, a gap must exceed the tolerance at this share of all of x.
+# However well the normals cancel, a gap must exceed the tolerance at this share of all of x, since
+# the rounding of every entry may have reached the cuts.
 _LEAST_SHARE = 0.2
-# A gap is judged near x0 if it rules out every point this many times as far as x went.
+# A gap is judged near x0, where the tolerance is tighter, if it rules out every point this many
+# times as far as x went.
 _THROWN_MARGIN = 30
-# A way out of a gap is tried at these shares of its length, since curved sets turn away from it.
-_WAY_SHARES = (1.0, 0.25, 0.05)
+# A step that would close a gap is tried at these shares of its length, since a non-polyhedral set
+# turns away from it.
+_STEP_SHARES = (1.0, 0.25, 0.05)
 # A support point is approached by projecting from this many times the problem's size along the
-# normal, which brings it as many times nearer. These steps reach the precision of float64.
+# normal, which brings it as many times nearer.
 _SUPPORT_DISTANCE = 30
+# This many such projections reach the default tolerance of float64.
 _SUPPORT_STEPS = 6
 
 
@@ -56,10 +62,16 @@ class Proof(NamedTuple):
 
 
 def blank(problem: Problem) -> Certificate:
+    """Returns the certificate of zeros that goes with any other status."""
     x, count = problem.start, problem.set_count
     listed = sum(p >= 0 for t in problem.terms if isinstance(t, RowTerm) for p in t.positions)
-    zeros = [jnp.zeros(shape, x.dtype) for shape in ((count, x.size), count, listed, x.size)]
-    return Certificate(jnp.zeros(count, bool), *zeros)
+    return Certificate(
+        conflict=jnp.zeros(count, bool),
+        normals=jnp.zeros((count, x.size), x.dtype),
+        offsets=jnp.zeros(count, x.dtype),
+        multipliers=jnp.zeros(listed, x.dtype),
+        direction=jnp.zeros_like(x),
+    )
 
 
 def summed(cuts: Sequence[Cuts]) -> tuple[Array, Array]:
@@ -91,13 +103,16 @@ def balanced(problem: Problem, proof: Proof) -> Proof:
 
 
 def proves_empty(problem: Problem, proof: Proof, distance: Array | float = 0.0) -> Array:
-    """Judges cuts that were made by projecting from up to `distance` away."""
+    """Says whether the normals cancel to rounding, and the excess is beyond the tolerance.
+
+    The cuts were made by projecting from up to `distance` away, and carry that much rounding.
+    """
     x, cuts, duals, weight = proof
     total, excess = summed(cuts)
     problem = problem.coarsened()
     most = problem.precision.cancellation * weight
     # Entries that the cuts do not touch matter only as far as the normals fail to cancel.
-    whole = problem.moved_size(x)
+    whole = problem.residual_scale(x)
     scale = whole * jnp.maximum(divide(norm(total), most), _LEAST_SHARE)
     for term, cut, dual in zip(problem.terms, cuts, duals, strict=True):
         scale = jnp.maximum(
@@ -119,10 +134,11 @@ def _uncancelled(cuts: Sequence[Cuts]) -> Array:
     return jnp.where(jnp.abs(total) > _ENTRY_CANCELLATION * sizes, total, 0)
 
 
-def has_a_way_out(problem: Problem, proof: Proof) -> Array:
-    """Says whether a tiny entry of the summed normal, such as a slack's, leads out of a gap.
+def is_refuted_by_descent(problem: Problem, proof: Proof) -> Array:
+    """Says whether a tiny entry of the summed normal, such as a slack's, closes the supposed gap.
 
-    If the normals truly cancelled, their weighted violation would be no less anywhere than here.
+    If the normals truly cancelled, their weighted violation would be no less anywhere than here. So
+    a step against what is left of them refutes the proof, if it lowers that violation.
     """
     x, cuts, duals, _ = proof
     rest, (_, excess) = _uncancelled(cuts), summed(cuts)
@@ -130,8 +146,8 @@ def has_a_way_out(problem: Problem, proof: Proof) -> Array:
     own = [column_sums(abs(cut.normals)) >= jnp.abs(rest) / 2 for cut in cuts]
     rests = jnp.where(jnp.stack([rest != 0, *own]), rest[None], 0)
     peaks = jnp.max(jnp.abs(rests), axis=1, keepdims=True)
-    headings = divide(rests, peaks)
-    ways = -divide(excess, peaks * dot(headings, headings)[:, None]) * headings
+    directions = divide(rests, peaks)
+    moves = -divide(excess, peaks * dot(directions, directions)[:, None]) * directions
     terms = problem.terms_at(x)
 
     def weighted_violation(step: Array) -> Array:
@@ -141,9 +157,9 @@ def has_a_way_out(problem: Problem, proof: Proof) -> Array:
             total += dot(term.lengths(dual), term.lengths(values - term.project(values)))
         return total
 
-    shares = jnp.array((0.0, *_WAY_SHARES), x.dtype)[:, None]
-    steps = (shares[:, :, None] * ways[None]).reshape(-1, x.size)
-    found = lax.map(weighted_violation, steps).reshape(len(shares), len(ways))
+    shares = jnp.array((0.0, *_STEP_SHARES), x.dtype)[:, None]
+    steps = (shares[:, :, None] * moves[None]).reshape(-1, x.size)
+    found = lax.map(weighted_violation, steps).reshape(len(shares), len(moves))
     return jnp.any(found < (1 - shares / 2) * found[:1])
 
 
@@ -217,8 +233,8 @@ def _by_member(
     values, blank = term.apply(x), jnp.zeros((len(places), term.size), x.dtype)
     duals = blank.at[np.arange(len(places))[:, None], places].set(dual[places])
     far = _SUPPORT_DISTANCE * jnp.maximum(problem.scale, jnp.maximum(norm(values), term.magnitude))
-    push = far * divide(dual, term.block_lengths(dual))
-    support = lax.fori_loop(0, _SUPPORT_STEPS, lambda _, z: term.project(z + push), values)
+    outward = far * divide(dual, term.block_lengths(dual))
+    support = lax.fori_loop(0, _SUPPORT_STEPS, lambda _, z: term.project(z + outward), values)
     normals = jax.vmap(functools.partial(term.adjoint, x))(duals)
     offsets, weights = normals @ x + duals @ (support - values), norm(duals)
     return normals, offsets + divide(weights, jnp.sum(weights)) * (offset - jnp.sum(offsets))
@@ -232,13 +248,22 @@ def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
 
 
 def ray_proves_empty(problem: Problem, x: Array, duals: Duals) -> Array:
-    """Judges weights that were found at x."""
-    proof, near = of_ray(problem, x, duals), problem.clipped(problem.start)
-    total, excess = summed(proof.cuts)
-    # Where x was thrown out, its tolerance would hide a gap that is plain at the problem's scale.
-    rounding = max(epsilon(x), problem.tolerances.data_precision)
-    blur = _THROWN_MARGIN * norm(total) + 2 * rounding * proof.weight
-    at_start = excess > blur * jnp.sqrt(jnp.maximum(*dots((x - near, x - near), (x, x))))
+    """Says whether multipliers of rows and bounds, found at x, are a Farkas certificate."""
+    near = problem.clipped(problem.start)
+    at_start = _holds_at_start(problem, of_ray(problem, x, duals), near)
     proof = of_ray(problem, jnp.where(at_start, near, x), duals)
     # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
     return jnp.all(_uncancelled(proof.cuts) == 0) & proves_empty(problem, proof)
+
+
+def _holds_at_start(problem: Problem, proof: Proof, start: Array) -> Array:
+    """Says whether the gap is so wide that it may be judged at the start rather than at x.
+
+    Inconsistent rows can throw x far out, where its tolerance would hide a gap that is plain at the
+    problem's scale.
+    """
+    x, (total, excess) = proof.x, summed(proof.cuts)
+    rounding = max(epsilon(x), problem.tolerances.data_precision)
+    error_per_distance = _THROWN_MARGIN * norm(total) + 2 * rounding * proof.weight
+    distance = jnp.sqrt(jnp.maximum(*dots((x - start, x - start), (x, x))))
+    return excess > error_per_distance * distance

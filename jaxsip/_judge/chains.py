@@ -19,20 +19,17 @@ from jaxsip._tracing.instances import only_if
 _SHORTEST_CHAIN = 25
 # Rows in general position give about one; a chain of length L gives the root of L or more.
 _LEAST_CANCELLATION = 2.0
-# The distance may be this many times the rows' tolerances, taken together.
+# The distance may be this many times the rows' tolerances, taken together, and still be well within
+# the promised accuracy.
 _ALLOWANCE = 10
 
 
 def may_be_chain(problem: Problem, term: Term) -> bool:
+    """Says whether a term has enough hard scalar constraints that are only met approximately."""
     eliminated = term is problem.terms.equalities and problem.linear.meets_equalities
     long = min(term.size, problem.start.size) >= _SHORTEST_CHAIN
-    return (
-        problem.optimises
-        and term.geometry.scalar_constraints
-        and long
-        and not eliminated
-        and term.hard is not False
-    )
+    scalar = term.geometry.scalar_constraints and term.hard is not False
+    return problem.optimises and scalar and long and not eliminated
 
 
 def add_up(problem: Problem, x: Array, relative_violation: Array) -> Array:
@@ -51,6 +48,7 @@ def add_up(problem: Problem, x: Array, relative_violation: Array) -> Array:
 
 
 def _adds_up(x: Array, active: ActiveConstraints, tolerances: Array) -> Array:
+    """Says whether either choice of weights gives a cut that lies too far from x."""
     touching = active.sides != 0
     excess = jnp.where(touching, active.excess, 0)
     length = norm(active.sides)

@@ -1,4 +1,4 @@
-"""Decides whether a cost falls without end along a direction in which every set recedes."""
+"""Decides whether a cost is unbounded along a ray: a direction in which every set recedes."""
 
 from typing import Any
 
@@ -10,51 +10,55 @@ from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import ENDLESS, Term
 
-# A direction may lead out of a set by eps to this power, and its entries below that are noise.
+# A ray is found as a difference of iterates, and is only accurate to eps to this power. So it may
+# lead out of a set at that slope, and its entries below that are taken for zero.
 _SLOPE_POWER = 0.7
-# For a row that share is at most this, lest a long thin wedge pass for endless in float32.
+# For a row the slope is at most this, so that a long thin wedge is not called unbounded in float32.
 _MOST_ROW_SLOPE = 2e-6
-# The cost must fall this many times more steeply.
+# The cost must decrease this many times more steeply, so that the ray's error cannot explain it.
 _MARGIN = 30
 
 
-def cleaned(heading: Array) -> Array:
-    """Returns a unit direction without its noise."""
-    shares = divide(heading, largest([jnp.abs(heading)], heading))
-    shares = jnp.where(jnp.abs(shares) > epsilon(heading) ** _SLOPE_POWER, shares, 0)
+def cleaned(ray: Array) -> Array:
+    """Returns a unit direction without the entries that are only its error."""
+    shares = divide(ray, largest([jnp.abs(ray)], ray))
+    shares = jnp.where(jnp.abs(shares) > epsilon(ray) ** _SLOPE_POWER, shares, 0)
     return divide(shares, norm(shares))
 
 
-def within_bounds(problem: Problem, heading: Array) -> Array:
-    """Drops the entries that lead toward a bound, since those can be no part of a ray."""
+def within_bounds(problem: Problem, ray: Array) -> Array:
+    """Drops the entries that lead toward a finite bound, since those can be no part of a ray."""
     box: Any = problem.terms.box
     if box is None:
-        return heading
-    return jnp.where(jnp.where(heading > 0, box.upper, -box.lower) < ENDLESS, 0, heading)
+        return ray
+    return jnp.where(jnp.where(ray > 0, box.upper, -box.lower) < ENDLESS, 0, ray)
 
 
-def falls(problem: Problem, direction: Array) -> Array:
-    cost, tolerance = problem.cost, epsilon(direction) ** _SLOPE_POWER
+def is_unbounded_along(problem: Problem, x: Array, direction: Array) -> Array:
+    """Says whether the cost has no curvature along a direction, and a clearly negative slope.
+
+    Leaving a soft set adds its penalty to the slope, and leaving a hard one adds infinity.
+    """
+    cost, tolerance = problem.quadratic_model(x), epsilon(direction) ** _SLOPE_POWER
     linear, image = cost.weight * cost.linear, cost.hessian_product(direction)
     slope, size, square = dots((linear, direction), (abs(linear), abs(direction)), (image, image))
-    recedes = cost.is_flat(direction)
     for term in problem.terms:
-        rates, sizes = _rates(problem, term, direction)
+        rates, sizes = _rates_of_leaving(problem, term, direction)
         share = min(tolerance, _MOST_ROW_SLOPE) if isinstance(term, RowTerm) else tolerance
         rates = jnp.where(rates <= share * sizes, 0, rates)
         caps = jnp.inf if term.caps is None else term.caps
         slope += jnp.sum(jnp.where(rates == 0, 0, caps * rates))
-    # Along a flat direction the curved part may still add a slope, which rounding leaves unknown.
+    # Along a flat direction the Hessian may still add a slope, which rounding leaves unknown.
     size = jnp.maximum(size, problem.scale * jnp.sqrt(square) / tolerance)
-    return recedes & (slope < -_MARGIN * tolerance * size)
+    return cost.is_flat(direction) & (slope < -_MARGIN * tolerance * size)
 
 
-def is_proof(problem: Problem) -> bool:
-    """Says whether `falls` can be believed, which it cannot for a user's own set."""
-    return all(term.trusted for term in problem.terms)
+def is_conclusive(problem: Problem) -> bool:
+    """Says whether that test is a proof. A user's set or function may turn farther out."""
+    return problem.objective.is_quadratic and all(term.trusted for term in problem.terms)
 
 
-def _rates(problem: Problem, term: Any, direction: Array) -> tuple[Array, Any]:
+def _rates_of_leaving(problem: Problem, term: Term, direction: Array) -> tuple[Array, Any]:
     """Returns how fast each value leaves its set in the long run, and the scale of that rate."""
     if (limits := term.limits) is not None:
         rates = term.apply(direction)
@@ -68,9 +72,6 @@ def _rates(problem: Problem, term: Any, direction: Array) -> tuple[Array, Any]:
         return term.distances(problem.start + far * direction) / far, 1.0
     far = jnp.minimum(size / epsilon(size) ** 2, jnp.finfo(size.dtype).max ** 0.45)
     values = far * term.apply(direction)
-    return _shares(term, (values - term.project(values)) / far), 1.0
-
-
-def _shares(term: Term, removed: Array) -> Array:
-    """Spreads each block's length over its entries."""
-    return divide(removed**2, term.block_lengths(removed))
+    removed = (values - term.project(values)) / far
+    # Each block's length is shared out over its entries.
+    return divide(removed**2, term.block_lengths(removed)), 1.0

@@ -42,7 +42,7 @@ class Factor(NamedTuple):
         condition: Of H + ridge, once its diagonal is scaled to one.
         indefinite: Whether Q is.
         singular: Whether H is so, or all but.
-        rough: If so, the basis for a wide ridge, and otherwise `basis` again.
+        wide_basis: If so, the basis for a wide ridge, and otherwise `basis` again.
     """
 
     basis: Array
@@ -50,7 +50,7 @@ class Factor(NamedTuple):
     condition: Array
     indefinite: Array
     singular: Array
-    rough: Array
+    wide_basis: Array
 
 
 def leeway(size: int, rounding: float) -> float:
@@ -100,11 +100,13 @@ def factorise(
             sound &= eps * dot(squares, own) < jnp.where(level > 0, 1 / _MOST_DOUBT, _MOST_DOUBT)
         basis = jnp.where(jnp.isfinite(basis), basis, 0)
         singular = jnp.where(level == 0, ~(sound & (condition < _SINGULAR)), found.singular)
-        rough = jnp.where((level == 0) | (level == 1) & singular, basis, found.rough)
+        wide_basis = jnp.where((level == 0) | (level == 1) & singular, basis, found.wide_basis)
         found = select(
-            done | (level == 1), found, Factor(basis, ridge, condition, ~sound, singular, rough)
+            done | (level == 1),
+            found,
+            Factor(basis, ridge, condition, ~sound, singular, wide_basis),
         )
-        return level + 1, done | sound & (level != 1), found._replace(rough=rough)
+        return level + 1, done | sound & (level != 1), found._replace(wide_basis=wide_basis)
 
     def unfinished(state: tuple[Array, Array, Factor]) -> Array:
         level, done, found = state

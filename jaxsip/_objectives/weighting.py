@@ -1,4 +1,4 @@
-"""Scales a cost so that its forces have the unit of x, which the solvers and the judge assume."""
+"""Weights a cost so that its gradient has the unit of x, which the stages and the judge assume."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,19 +9,23 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import ENDLESS, Term
 
 
-def at_start(problem: Problem) -> Problem:
-    """x0 may say nothing of the size of the answer, so the sets' own numbers count too."""
+def typical_scale(problem: Problem) -> Array:
+    """Returns the problem's scale. x0 may say nothing of it, so the sets' own numbers count too."""
     typical = jnp.min(jnp.stack([_typical_size(term, problem.start) for term in problem.terms]))
     scale = jnp.maximum(problem.scale, jnp.where(typical < jnp.inf, typical, 0))
-    scale = jnp.where(scale > 0, scale, 1)
-    cost = problem.cost
+    return jnp.where(scale > 0, scale, 1)
+
+
+def at_start(problem: Problem) -> Array:
+    """Returns the weight under which the mean curvature, or the slope over the scale, is one."""
+    cost, scale = problem.quadratic_model(problem.start), problem.scale
     slope = cost.linear if cost.rows is None else cost.linear - cost.targets @ cost.rows
-    stiffness = jnp.maximum(jnp.mean(cost.diagonal), _length(slope) / scale)
+    steepness = jnp.maximum(jnp.mean(cost.diagonal), _length(slope) / scale)
     if caps := [term.caps for term in problem.terms if term.caps is not None]:
         # The penalties may be all the cost there is, as in a median regression.
         heaviest = largest((jnp.where(own < jnp.inf, own, 0) for own in caps), scale)
-        stiffness = jnp.where(stiffness > 0, stiffness, heaviest / scale)
-    return problem.with_scale(scale).weighted(divide(1, stiffness, 1))
+        steepness = jnp.where(steepness > 0, steepness, heaviest / scale)
+    return divide(1, steepness, 1)
 
 
 def at_answer(problem: Problem, x: Array, duals: Duals) -> Array:
@@ -29,8 +33,8 @@ def at_answer(problem: Problem, x: Array, duals: Duals) -> Array:
     size = largest([jnp.abs(x)], x)
     size = jnp.where(size > problem.tolerances.atol, size, problem.scale)
     strongest = largest(map(jnp.abs, duals), x)
-    # Duals that hold only the lightest entries are as light, and no mere rounding.
-    diagonal = problem.cost.diagonal
+    # Duals that act only on entries with little curvature are small, and yet are not rounding.
+    diagonal = problem.quadratic_model(x).diagonal
     lightest = jnp.min(jnp.where(diagonal > 0, jnp.minimum(diagonal, 1), 1))
     usable = (strongest > lightest * problem.rounding(x)) & (strongest < jnp.inf) & (size < jnp.inf)
     return jnp.where(usable, divide(size, strongest, 1), 1)

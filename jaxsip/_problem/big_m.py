@@ -1,9 +1,10 @@
-"""Brings in the huge entries by which x0 masks a choice, before their rounding swamps the others.
+"""Clamps the big-M entries of x0, before their rounding swamps the other entries.
 
-An entry that lies far beyond an implied bound is moved to where it still presses hard on it. If the
-answer then rests on that bound, pressing harder would change nothing, and the answer is that of the
-given x0 too. If not, the solve goes on from the given x0. Left as they are, masks make a fifth of
-the answers on a simplex wrong in float32.
+Users rule out a choice by giving it an entry such as -1e9, which a bound then stops. Such an entry
+is moved in to where it still lies well beyond that bound. If the answer then rests on the bound,
+moving the entry out again would change nothing, so the answer is that of the given x0 too. If not,
+the solve goes on from the given x0. Without this, a fifth of such answers on a simplex are wrong in
+float32.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,8 @@ from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Precision
 from jaxsip._tracing.instances import only_if
 
-# An entry is a mask if it lies this many times farther out than it would be brought to.
+# An entry is clamped only if that brings it this many times nearer. A smaller gain in accuracy is
+# not worth the risk of solving twice.
 _GAP = 6
 
 
@@ -33,13 +35,13 @@ class BigM(NamedTuple):
     def none(cls, terms: ByKind[Term], given: Array) -> "BigM":
         return cls(given, given if terms.box is None else terms.box.project(given))
 
-    def hold(self, terms: ByKind[Term], start: Array, x: Array) -> Array:
+    def is_harmless(self, terms: ByKind[Term], start: Array, x: Array) -> Array:
         """Says whether the answer x for `start` is also the one for the given x0."""
         moved, precision = self.given != start, Precision.of(x.dtype)
 
         def check(_: Array) -> Array:
             implied = ImpliedBounds.of(terms)
-            size = largest([jnp.where(moved, jnp.abs(start - x), 0)], x) / precision.pressure
+            size = largest([jnp.where(moved, jnp.abs(start - x), 0)], x) / precision.big_m_clamp
             # Other entries may be far larger, and must not make a gap look like rest.
             own = precision.rtol * jnp.minimum(jnp.maximum(jnp.abs(self.resting), 1), size)
             rests = ~moved | (jnp.abs(x - self.resting) <= own)
@@ -56,7 +58,7 @@ class BigM(NamedTuple):
 
 def clamped(terms: ByKind[Term], given: Array) -> tuple[Array, BigM]:
     """Returns the start of a solve, and how it differs from x0."""
-    pressure, plain = Precision.of(given.dtype).pressure, BigM.none(terms, given)
+    big_m_clamp, plain = Precision.of(given.dtype).big_m_clamp, BigM.none(terms, given)
     if not implies_bounds(terms):
         return given, plain
 
@@ -69,18 +71,18 @@ def clamped(terms: ByKind[Term], given: Array) -> tuple[Array, BigM]:
             touched |= jnp.isfinite(implied.bounds.lower) | jnp.isfinite(implied.bounds.upper)
         rows = [term.distances(resting) for term in terms if isinstance(term, RowTerm)]
         size = jnp.maximum(largest([jnp.where(touched, jnp.abs(resting), 0), *rows], given), 1)
-        size = largest([size, jnp.where(beyond > _GAP * pressure * size, 0, beyond)], given)
-        masks = beyond > _GAP * pressure * size
-        start = jnp.where(masks, resting + jnp.sign(given - resting) * pressure * size, given)
-        # A start that is far out all over has no masks, and neither has one that faces a curve.
-        sound = jnp.any(touched & ~masks) & _stays(implied, start, resting, size)
-        return jnp.where(sound, start, given), jnp.where(sound & masks, resting, plain.resting)
+        size = largest([size, jnp.where(beyond > _GAP * big_m_clamp * size, 0, beyond)], given)
+        huge = beyond > _GAP * big_m_clamp * size
+        start = jnp.where(huge, resting + jnp.sign(given - resting) * big_m_clamp * size, given)
+        # A start that is far out all over is left alone, and so is one that faces a curved side.
+        sound = jnp.any(touched & ~huge) & _stays(implied, start, resting, size)
+        return jnp.where(sound, start, given), jnp.where(sound & huge, resting, plain.resting)
 
-    large = jnp.any(jnp.abs(given) > _GAP * pressure)
+    large = jnp.any(jnp.abs(given) > _GAP * big_m_clamp)
     start, resting = only_if(large, moved, (given, plain.resting))
     return start, BigM(given, resting)
 
 
-def _stays(implied: ImpliedBounds, pressed: Array, resting: Array, size: Array) -> Array:
+def _stays(implied: ImpliedBounds, pushed: Array, resting: Array, size: Array) -> Array:
     rtol = Precision.of(resting.dtype).rtol
-    return jnp.all(jnp.abs(implied.held(pressed) - resting) <= rtol * size)
+    return jnp.all(jnp.abs(implied.held(pushed) - resting) <= rtol * size)

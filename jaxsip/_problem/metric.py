@@ -52,14 +52,14 @@ class Metric:
         forth: R.
         back: Its inverse.
         unit: The objective in z, times this, is the user's.
-        doubt: The share of the way from x0 to x by which rounding M could move the answer.
+        relative_error: The share of the way from x0 to x by which rounding M could move the answer.
         invalid: Whether M is not positive definite.
     """
 
     forth: Array
     back: Array
     unit: Array
-    doubt: Array
+    relative_error: Array
     invalid: Array
 
     @classmethod
@@ -87,8 +87,8 @@ class Metric:
         matrix = jnp.where(invalid, eye, matrix)
         factor, inverse = factor_and_inverse(matrix)
         squares, diagonal = lax.stop_gradient((jnp.sum(inverse**2, axis=0), jnp.diagonal(matrix)))
-        root, doubt = lax.rsqrt(jnp.max(squares)), epsilon(matrix) * dot(squares, diagonal)
-        return cls(factor.T / root, inverse.T * root, root**2, doubt, invalid)
+        root, relative_error = lax.rsqrt(jnp.max(squares)), epsilon(matrix) * dot(squares, diagonal)
+        return cls(factor.T / root, inverse.T * root, root**2, relative_error, invalid)
 
     @property
     def units(self) -> Array:

@@ -1,46 +1,52 @@
-"""One problem, ready to solve."""
+"""One problem in the form that the stages and the judge read: an objective over terms."""
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, quick_norm
 from jaxsip._problem.big_m import BigM
-from jaxsip._problem.implied_bounds import implies_bounds
 from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 from jaxsip._problem.tolerances import Precision, Tolerances
 from jaxsip._qp.linear import Linear
 from jaxsip._tracing.records import record, static
 
-# An entry of x0 this many times larger than a set's data, or than one, says nothing of its scale.
+if TYPE_CHECKING:
+    from jaxsip._objectives.base import Objective
+
+# An entry of x0 this many times larger than a set's data, or than one, says nothing of the scale at
+# which that set must be met, so it does not loosen the set's tolerance.
 _REMOTE = 1e3
-# Under a metric, the tolerances hold in the user's units to within this factor.
-LENIENCE = 10
-# And an x0 this many times larger than x, as that of a light entry is, loosens them no further.
+# Under a metric the solver works in other variables. The tolerances then hold in the user's
+# variables to within this factor, which the gap between rtol and the promised accuracy absorbs.
+METRIC_SLACK = 10
+# An entry with a light weight may start very far from the answer. So in the user's variables, the
+# size of x0 counts toward the tolerance only up to this many times the size of x.
 _FAR_START = 30
 
 
 @record
 class Problem:
-    """The point within the terms that is nearest to `start`, or of least `cost`, or any point.
+    """Minimise the objective subject to the terms.
 
     Attributes:
+        objective: The distance to `start`, a cost, or none if any feasible point will do.
         terms: The constraints.
-        restated: Sets that `terms` holds as bounds and rows, for measuring distances to them.
+        restated: Sets that `terms` holds as bounds and rows. Only their violations are measured.
         linear: The rows and bounds, in the form that the method works in.
-        start: x0, with its masks brought in.
-        masks: What that changed.
-        tolerances: The user's, and the scale of the problem.
+        start: x0, with its big-M entries clamped.
+        big_m: What that clamping changed.
+        tolerances: The user's tolerances, and the scale of the problem.
         units: Under a metric, how far the user's x moves for a unit step in each entry.
-        nearest: Whether the best point is wanted, rather than any.
-        set_count: The number of the user's sets.
-        cost: If there is one, `start` is only a first guess.
+        set_count: The number of the user's sets, or one if there are none.
     """
 
+    objective: "Objective"
     terms: ByKind[Term]
     restated: tuple[Term, ...]
     linear: Linear
@@ -48,9 +54,12 @@ class Problem:
     big_m: BigM
     tolerances: Tolerances
     units: Array | None
-    optimises: bool = static()
     set_count: int = static()
-    cost: Any = None
+
+    @property
+    def optimises(self) -> bool:
+        """Whether the best point is wanted, rather than any feasible one."""
+        return self.objective.optimises
 
     @property
     def precision(self) -> Precision:
@@ -64,42 +73,31 @@ class Problem:
     def soft(self) -> bool:
         return any(term.soft for term in self.terms)
 
+    def negative_gradient(self, x: Array) -> Array:
+        """Returns what the terms' A' y sum to, if x is the answer."""
+        return self.objective.negative_gradient(self.start, x)
+
+    def quadratic_model(self, x: Array) -> QuadraticFunction:
+        return self.objective.quadratic_model(self.start, x)
+
     def with_scale(self, scale: Array) -> "Problem":
         return dataclasses.replace(
             self, tolerances=dataclasses.replace(self.tolerances, scale=scale)
         )
 
     def around(self, x: Array) -> "Problem":
-        """Returns this problem at a scale that suits x, where a cost may have led."""
-        return self if self.cost is None else self.with_scale(jnp.maximum(self.scale, norm(x)))
-
-    def weighted(self, factor: Array) -> "Problem":
-        """Multiplies the cost and the penalties, and so the duals."""
-        terms = self.terms.map(lambda term: term.weighted(factor))
-        return dataclasses.replace(self, terms=terms, cost=self.cost.weighted(factor))
-
-    def negative_gradient(self, x: Array) -> Array:
-        """Returns what the pulls of the terms sum to, if x is the answer."""
-        if self.cost is None:
-            return self.start - x
-        return jnp.where(self.cost.dropped, self.start - x, -self.cost.gradient(x))
+        """Returns this problem at a scale that suits the iterate x."""
+        return self.with_scale(self.objective.scale_at(self.scale, x))
 
     def coarsened(self, where: Any = True) -> "Problem":
+        """Returns this problem with tolerances that forgive the rounding of float32 data."""
         return dataclasses.replace(self, tolerances=self.tolerances.coarsened(where))
-
-    def as_given(self, where: Array | None) -> "Problem":
-        """Returns this problem with x0's masks as they were."""
-        if where is None:
-            return self
-        given = self.big_m.given
-        scale = jnp.where(where, jnp.maximum(self.scale, norm(given)), self.scale)
-        start = jnp.where(where, given, self.start)
-        return dataclasses.replace(self.with_scale(scale), start=start)
 
     def zero_duals(self) -> Duals:
         return self.terms.map(lambda term: jnp.zeros(term.size, self.start.dtype))
 
     def terms_at(self, x: Array) -> ByKind[Term]:
+        """Returns the terms, with each function scaled to a gradient of length one at x."""
         return self.terms.map(lambda term: term.at(x, self.scale))
 
     def clipped(self, x: Array) -> Array:
@@ -116,39 +114,30 @@ class Problem:
         origin = jnp.where(origin > _REMOTE * ceiling, 0, jnp.minimum(origin, ceiling))
         return jnp.maximum(jnp.abs(x), origin)
 
-    def moved_size(self, x: Array) -> Array:
-        """Returns the scale of the residual: the size of the entries that moved, here and in x0."""
-        return quick_norm(self._moved(x)) / 2**0.5
-
-    def _moved(self, x: Array) -> Array:
-        if self.cost is not None:
-            return jnp.abs(x)
-        before, resting = jnp.abs(self.start), self.big_m.resting
-        if implies_bounds(self.terms):
-            # An entry that rests on a bound is not computed from x0.
-            pressure = jnp.minimum(jnp.abs(self.start - resting), jnp.abs(resting) + 1)
-            before = jnp.where(jnp.abs(x - resting) < self.precision.accuracy * pressure, 0, before)
-        return jnp.where(x == self.start, 0, jnp.maximum(jnp.abs(x), before))
+    def residual_scale(self, x: Array) -> Array:
+        """Returns the size of the entries from which the optimality conditions are computed."""
+        return quick_norm(self.objective.residual_sizes(self, x)) / 2**0.5
 
     def strictness(self, x: Array) -> Array | float:
-        """Returns the share of the usual tolerance that the user's units allow."""
+        """Returns the share of the usual tolerance that the user's variables allow."""
         if self.units is None:
             return 1.0
         most = _FAR_START * jnp.maximum(norm(self.units * x), 1)
-        own = LENIENCE * jnp.minimum(norm(self.units * self._moved(x)), most)
-        return jnp.minimum(divide(own, self.moved_size(x), 1), 1)
+        sizes = self.objective.residual_sizes(self, x)
+        own = METRIC_SLACK * jnp.minimum(norm(self.units * sizes), most)
+        return jnp.minimum(divide(own, self.residual_scale(x), 1), 1)
 
     def tolerance(self, x: Array) -> Array:
-        """Returns the tolerance for the residual at x."""
-        scale = self.strictness(x) * self.moved_size(x)
+        """Returns the tolerance for the residual of the optimality conditions at x."""
+        scale = self.strictness(x) * self.residual_scale(x)
         return self.tolerances.atol + self.tolerances.rtol * scale
 
     def rounding(self, x: Array) -> Array:
         """Returns a distance that cannot be told from zero at x."""
-        return NOISE_ROUNDINGS * epsilon(x) * self.moved_size(x)
+        return NOISE_ROUNDINGS * epsilon(x) * self.residual_scale(x)
 
     def violations(self, x: Array, terms: Iterable[Term] | None = None) -> list[Violations]:
-        """Measures these terms, or all. A soft piece is at no distance."""
+        """Measures these terms, or all of them. A soft piece is never violated."""
         terms = (*self.terms, *self.restated) if terms is None else terms
         found = ((term, term.violations(x, self.sizes(term, x))) for term in terms)
         return [Violations(term.enforced(own.distances), own.scales) for term, own in found]
@@ -158,4 +147,5 @@ class Problem:
         return largest((t.enforced(t.distances(x)) for t in (*self.terms, *self.restated)), x)
 
     def escaped(self, x: Array) -> Array:
+        """Says whether x is so far from x0 that the iterates count as diverging."""
         return quick_norm(x - self.start) > self.precision.escape * jnp.maximum(self.scale, 1)

@@ -1,7 +1,7 @@
-"""A cost as solvers see it."""
+"""A convex quadratic function, which is what the built-in costs sum to."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,15 @@ from jaxsip._linalg.sparse import (
     rows_times,
     stacked,
 )
+from jaxsip._linalg.whitening import Factor
 from jaxsip._sets.parts import not_finite
 from jaxsip._tracing.records import record
 
-# The image of a direction vanishes if it is within this many roundings of what was summed.
+# A direction is in the null space of a fit if its image is within this many roundings of what was
+# summed. It is generous, since the direction has errors of its own.
 _NULL_ROUNDINGS = 32
-# A gradient, or the residual of a fit, is zero if it is within this many.
+# A gradient, or the residual of a fit, is zero if it is within this many roundings of what was
+# summed. It is strict, since the multipliers are then discarded.
 _LEAST_ROUNDINGS = 2
 
 
@@ -35,9 +38,9 @@ class QuadraticFunction:
 
     Attributes:
         matrix: Symmetric. A diagonal one is held as a vector.
-        weight: Gives the forces the unit of x, as the terms' duals have. It is zero once a solve
+        weight: Gives the gradient the unit of x, as the terms' duals have. It is zero once a solve
             has dropped the cost, to find out whether the sets meet.
-        factor: See `_linalg/whitening.py`. It is of the cost without its weight.
+        factor: That of the Hessian without the weight, if the route uses one.
     """
 
     linear: Array
@@ -45,7 +48,12 @@ class QuadraticFunction:
     rows: Matrix = None
     targets: Any = None
     weight: Any = 1.0
-    factor: Any = None
+    factor: Factor | None = None
+
+    is_quadratic: ClassVar[bool] = True
+
+    def quadratic_model(self, x: Array) -> "QuadraticFunction":
+        return self
 
     @property
     def has_hessian(self) -> bool:
@@ -101,8 +109,8 @@ class QuadraticFunction:
     def value(self, x: Array) -> Array:
         total = dot(self.linear + self._product(x) / 2, x)
         if self.rows is not None:
-            misfits = self.rows @ x - self.targets
-            total += dot(misfits, misfits) / 2
+            residuals = self.rows @ x - self.targets
+            total += dot(residuals, residuals) / 2
         return self.weight * total
 
     def gradient(self, x: Array) -> Array:
@@ -112,7 +120,6 @@ class QuadraticFunction:
         return self.weight * total
 
     def hessian_product(self, vector: Array) -> Array:
-        """Multiplies by the Hessian."""
         total = self._product(vector)
         return self.weight * (
             total if self.rows is None else total + self.rows @ vector @ self.rows
@@ -144,9 +151,9 @@ class QuadraticFunction:
         return self.weight * total
 
     def gradient_shares(self, x: Array) -> Array:
-        """Returns the force that each entry can exert, over the most, or one if it has none."""
-        forces = self.gradient_sizes(x) + self.diagonal * largest([jnp.abs(x)], x)
-        return jnp.where(forces > 0, divide(forces, largest([forces], x)), 1)
+        """Returns the size of each entry of the gradient over the largest, or one if it is zero."""
+        sizes = self.gradient_sizes(x) + self.diagonal * largest([jnp.abs(x)], x)
+        return jnp.where(sizes > 0, divide(sizes, largest([sizes], x)), 1)
 
     def rounding(self, x: Array) -> Array:
         """Returns how much rounding the data would change the value."""
@@ -159,15 +166,15 @@ class QuadraticFunction:
 
     def is_least_at(self, x: Array, slack: Array) -> Array:
         """Says whether x minimises the cost over all of space, if each entry may be `slack` off."""
-        sizes, blur = self._absolute(), _LEAST_ROUNDINGS * epsilon(x)
-        moves = blur * jnp.abs(x) + slack
-        least = jnp.abs(self.linear + self._product(x)) <= blur * sizes.linear + sizes._product(
+        sizes, noise = self._absolute(), _LEAST_ROUNDINGS * epsilon(x)
+        moves = noise * jnp.abs(x) + slack
+        least = jnp.abs(self.linear + self._product(x)) <= noise * sizes.linear + sizes._product(
             moves
         )
         if self.rows is None:
             return jnp.all(least)
-        misfits = jnp.abs(self.rows @ x - self.targets)
-        return jnp.all(least) & jnp.all(misfits <= sizes.rows @ moves - blur * sizes.targets)
+        residuals = jnp.abs(self.rows @ x - self.targets)
+        return jnp.all(least) & jnp.all(residuals <= sizes.rows @ moves - noise * sizes.targets)
 
     def is_flat(self, direction: Array) -> Array:
         """Says whether the curvature along a direction is no more than the data's rounding."""

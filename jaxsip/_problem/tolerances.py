@@ -2,8 +2,8 @@
 
 A quantity passes if it is at most atol + rtol * scale. Its scale is the size of the entries of x
 that it is computed from: for a violation those that the constraint touches, and for the residual
-those that moved. So a large entry loosens only what reads it, whether it is a mask, a free variable
-or one in other units.
+those that moved. So a large entry loosens only what reads it, whether it is a big-M entry, a free
+variable or one in other units.
 """
 
 import dataclasses
@@ -21,7 +21,8 @@ from jaxsip._tracing.records import record, static
 TRUSTED_GROWTH = 10
 # Beyond that, the tolerance is eps to this power of the scale: a few hundred roundings in float64.
 _FAR_POWER = 0.85
-# Float32 data may be inconsistent by this many roundings.
+# Constraints that were computed in float32 may miss each other by this many of its roundings, which
+# a solve in float64 must not take for a gap.
 _DATA_ROUNDINGS = 4
 
 
@@ -34,7 +35,8 @@ class Precision(NamedTuple):
         accuracy: The promised relative distance from the true nearest point.
         cancellation: Unit normals whose weighted mean is this short sum to zero within rounding.
         escape: Iterates that go this many times the problem's size have escaped.
-        pressure: A mask is moved to this many times the problem's size, whose rounding is harmless.
+        big_m_clamp: A big-M entry of x0 is moved in to this many times the problem's size, where
+            its rounding is harmless.
     """
 
     rtol: float
@@ -42,17 +44,21 @@ class Precision(NamedTuple):
     accuracy: float
     cancellation: float
     escape: float
-    pressure: float
+    big_m_clamp: float
 
     @classmethod
     def of(cls, dtype: Any) -> "Precision":
         return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE
 
 
+# The promised accuracy in float64 is a thousand times the default tolerance.
 _DOUBLE = Precision(
-    rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=2e-14, escape=2e9, pressure=100
+    rtol=1e-9, atol=1e-13, accuracy=1e-6, cancellation=2e-14, escape=2e9, big_m_clamp=100
 )
-_SINGLE = Precision(rtol=1e-5, atol=2e-7, accuracy=1e-3, cancellation=4e-7, escape=1e7, pressure=16)
+# Float32 has the digits for a margin of only a hundred.
+_SINGLE = Precision(
+    rtol=1e-5, atol=2e-7, accuracy=1e-3, cancellation=4e-7, escape=1e7, big_m_clamp=16
+)
 
 
 @record

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import added, take
 from jaxsip._linalg.hull import Hull, factorise, unit_gains
 from jaxsip._qp.constraints import Bounds, Rows
+from jaxsip._qp.equalities import Equalities
 from jaxsip._qp.gradient import Excess
 from jaxsip._qp.linear import Linear, Multipliers
 from jaxsip._qp.pool import Pool
@@ -18,58 +19,14 @@ from jaxsip._tracing.records import record
 
 
 @record
-class EqualLimits:
-    """The rows and bounds that are equalities by their values alone.
-
-    Eliminating them too makes a plant beside a ball six times faster. There is a slot for each
-    variable at most, and those not in use hold zeros.
-
-    Attributes:
-        used: Which slots are in use.
-        places: Of each slot's constraint among the rows and bounds.
-        normals: Of those constraints, as columns.
-        basis: Of the normals, within the other equalities.
-        inverse: Takes a change in their values to the shortest step that makes it.
-        transposed: `inverse` again, since a product from the left is twice as fast.
-    """
-
-    used: Array
-    places: Array
-    normals: Array
-    basis: Array
-    inverse: Array
-    transposed: Array
-
-    @classmethod
-    def of(
-        cls, equal: Array, normals: Array, reduced: Array, data_precision: float
-    ) -> "EqualLimits":
-        """An instance whose limits differ from those of most is left to the fallback."""
-        typical, slots, size = jaxsip_typical(equal), min(reduced.shape), reduced.shape[1]
-
-        def factorised() -> EqualLimits:
-            places = jnp.nonzero(typical, size=slots)[0].astype(jnp.int32)
-            used = jnp.arange(slots) < jnp.sum(typical)
-            hull = factorise(jnp.where(used[:, None], reduced[places], 0), data_precision)
-            return cls(used, places, normals[places].T, hull.basis, hull.inverse, hull.inverse.T)
-
-        blank, places = jnp.zeros((slots, size), reduced.dtype), jnp.zeros(slots, jnp.int32)
-        unused = cls(places > 0, places, blank.T, blank, blank, blank.T)
-        return lax.cond(any_instance(jnp.any(typical)), factorised, lambda: unused)
-
-    def if_any(self, fn: Callable[[], Array], otherwise: Array) -> Array:
-        return lax.cond(any_instance(jnp.any(self.used)), fn, lambda: otherwise)
-
-    def along(self, vectors: Array) -> Array:
-        return self.if_any(lambda: vectors - (vectors @ self.basis.T) @ self.basis, vectors)
-
-
-@record
 class Eliminated(Linear):
     """C is the `rows` and then the `bounds`, within the equalities.
 
     Attributes:
         inverse: That of the `hull`.
+        equal_limits: The rows and bounds that are equalities by their values alone. Eliminating
+            them too makes a plant beside a ball six times faster. An instance whose limits differ
+            from those of most is left to the fallback.
         reduced: C, if any equality may change it.
         gram: C C', where that is cheaper than its factors. It halves the time on many rows.
     """
@@ -79,7 +36,7 @@ class Eliminated(Linear):
     bounds: Bounds | None = None
     hull: Hull | None = None
     inverse: Any = None
-    equal_limits: EqualLimits | None = None
+    equal_limits: Equalities | None = None
     reduced: Any = None
     gains: Array | None = None
     gram: Array | None = None
@@ -104,9 +61,9 @@ class Eliminated(Linear):
         normals = jnp.concatenate(parts)
         reduced, equal = form.along(normals), None
         if (rows is not None and rows.lower is not None) or (bounds and equalities):
-            equal = EqualLimits.of(form._pool.limits.equal, normals, reduced, data_precision)
-            reduced = equal.along(reduced)
-        if equalities or equal:
+            equal = _equal_limits(form._pool.limits.equal, reduced, data_precision)
+            reduced = _along(equal, reduced)
+        if equalities or equal is not None:
             gains = unit_gains(reduced, data_precision)
             reduced = gains[:, None] * reduced
             form = dataclasses.replace(form, equal_limits=equal, reduced=reduced, gains=gains)
@@ -122,9 +79,9 @@ class Eliminated(Linear):
 
     def along(self, vectors: Array) -> Array:
         kept = vectors if self.hull is None else self.hull.along(vectors)
-        return (
-            kept if self.equal_limits is None or not vectors.size else self.equal_limits.along(kept)
-        )
+        if self.equal_limits is None or not vectors.size:
+            return kept
+        return _along(self.equal_limits, kept)
 
     def to_equalities(self, x: Array, *, steadily: bool = False) -> Array:
         if steadily and self.hull is not None and self.equalities is not None:
@@ -136,10 +93,11 @@ class Eliminated(Linear):
             return step
 
         def further() -> Array:
-            misfit = (x + step) @ equal.normals - take(self._pool.limits.upper, equal.places)
-            return step - jnp.where(equal.used & jnp.isfinite(misfit), misfit, 0) @ equal.inverse
+            return step + equal.step(
+                equal.chosen(self._pool.limits.upper - self._pool.values(x + step))
+            )
 
-        return equal.if_any(further, step)
+        return _if_any(equal, further, step)
 
     def to_hull(self, x: Array, met: Array | bool = False) -> Array:
         if self.equalities is None:
@@ -172,10 +130,30 @@ class Eliminated(Linear):
 
         found = multipliers
         if (equal := self.equal_limits) is not None:
-            found = equal.if_any(
-                lambda: added(multipliers, equal.places, left(multipliers) @ equal.transposed),
-                multipliers,
+            found = _if_any(
+                equal, lambda: equal.with_multipliers(multipliers, left(multipliers)), multipliers
             )
         count = 0 if self.rows is None else len(self.rows.upper)
         of_hull = None if self.hull is None else self.hull.multipliers(left(found))
         return Multipliers(of_hull, found[:count], found[count:])
+
+
+def _equal_limits(equal: Array, normals: Array, data_precision: float) -> Equalities:
+    """Most problems have no equal limits, and then nothing is factorised."""
+    typical = jaxsip_typical(equal)
+
+    def factorised() -> Equalities:
+        return Equalities.by_value(typical, normals, min(normals.shape), data_precision)
+
+    def unused() -> Equalities:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(factorised))
+
+    return lax.cond(any_instance(jnp.any(typical)), factorised, unused)
+
+
+def _if_any(equal: Equalities, fn: Callable[[], Array], otherwise: Array) -> Array:
+    return lax.cond(any_instance(jnp.any(equal.used)), fn, lambda: otherwise)
+
+
+def _along(equal: Equalities, vectors: Array) -> Array:
+    return _if_any(equal, lambda: equal.hull.along(vectors), vectors)

@@ -38,7 +38,9 @@ class Linear:
     hull: Hull | None = None
     # What the rows of C were multiplied by. One that the equalities fix has zero.
     gains: Array | None = None
+    # For the active-set method; see `Pooled`.
     subspace: Subspace | None = None
+    whitened: Whitened | None = None
 
     @property
     def meets_equalities(self) -> bool:

@@ -1,7 +1,7 @@
 """Eliminates the equalities that a batch shares, so that each instance's QP is smaller.
 
 The other constraints become unit rows on the coordinates of what the equalities leave free.
-Without this, `dc3` takes 4.5 times as long.
+Where half as many equalities as variables are shared, that is 4.5 times faster.
 """
 
 import functools
@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._linalg.arithmetic import added, divide, take
+from jaxsip._linalg.arithmetic import divide
 from jaxsip._linalg.basis import in_whole_blocks
-from jaxsip._linalg.hull import factorise, unit_gains
+from jaxsip._linalg.hull import unit_gains
 from jaxsip._linalg.sparse import dense
 from jaxsip._qp.active_set import Result
+from jaxsip._qp.equalities import Equalities
 from jaxsip._qp.pool import Limits, Normals, Pool
 from jaxsip._tracing.instances import jaxsip_typical
 from jaxsip._tracing.records import record, static
@@ -24,9 +25,10 @@ from jaxsip._tracing.sharing import only_if_shared
 
 # So many equalities may depend on the others, as one does in a transport problem.
 _SPARE = 4
-# Where values decide what is free, a wide frame has a narrower twin. On `grid-300`, whose balances
-# leave a sixth free, that saves a quarter to two fifths of the time.
+# Where values decide what is free, a frame of this width or more has a narrower twin. In a power
+# grid, whose balances leave a sixth free, that saves a quarter to two fifths of the time.
 _NARROWED_FROM = 96
+# The twin is this many times narrower, so it is used only where it saves most of each product.
 _NARROWING = 4
 
 Method = Callable[[Normals, Limits, Array, Array], Result]
@@ -45,20 +47,14 @@ class Subspace:
 
     Attributes:
         usable: False if the instances have rows of their own, or if more is free than fits.
-        places: The eliminated constraints, if values decide that. Otherwise they are the `leading`.
-        eliminated: Which of those places are in use.
-        inverse: Takes a change in their values to the shortest step that makes it.
-        transposed: `inverse` again, since a product from the right is several times slower.
+        equalities: Those that are eliminated.
         frames: Coordinates for what is free, from narrow to wide. The first that fits is used.
         gains: What the normals in those were multiplied by: zero if the equalities fix them.
         leading: The number of rows that are known at trace time to be equalities.
     """
 
     usable: Array
-    places: Array | None
-    eliminated: Array
-    inverse: Array
-    transposed: Array
+    equalities: Equalities
     frames: tuple[Frame, ...]
     gains: Array
     leading: int = static()
@@ -74,17 +70,14 @@ class Subspace:
 
     def suits(self, limits: Limits) -> Array:
         """Says whether an instance has the equalities that were eliminated."""
-        if self.places is None:
+        if self.equalities.places is None:
             return self.usable
-        return self.usable & jnp.all(self._of_eliminated(limits.equal) | ~self.eliminated)
+        return self.usable & jnp.all(self.equalities.chosen(limits.equal) | ~self.equalities.used)
 
-    def project(
-        self, method: Method, pool: Pool, x: Array, force: Array, multipliers: Array
-    ) -> Result:
-        """Runs `method` on the step from x. `force` is what the multipliers leave of x0 - x."""
-        misfits = self._of_eliminated(pool.limits.upper - pool.values(x))
-        onto = self.transposed @ jnp.where(self.eliminated, misfits, 0)
-        rest = jax.tree.map(lambda v: v[self.leading :], pool.limits.minus(pool.values(x + onto)))
+    def project(self, method: Method, pool: Pool, point: Array, multipliers: Array) -> Result:
+        """Runs `method` within the equalities. See `active_set.project` for the arguments."""
+        onto = self.equalities.step(self.equalities.chosen(pool.limits.upper))
+        rest = jax.tree.map(lambda v: v[self.leading :], pool.limits.minus(pool.values(onto)))
         live = self.gains > 0
         limits = Limits(
             jnp.where(live, self.gains * rest.lower, -jnp.inf),
@@ -94,7 +87,7 @@ class Subspace:
         before = multipliers[self.leading :]
 
         def within(frame: Frame) -> Result:
-            found = method(frame.normals, limits, frame.basis @ force, divide(before, self.gains))
+            found = method(frame.normals, limits, frame.basis @ point, divide(before, self.gains))
             return found._replace(point=found.point @ frame.basis)
 
         too_narrow = sum(frame.normals.width > len(frame.basis) for frame in self.frames[:-1])
@@ -102,30 +95,23 @@ class Subspace:
         step = onto + found.point
         after = jnp.where(live, self.gains * found.multipliers, before)
         change = jnp.pad(after - before, (self.leading, 0))
-        taken_up = self.inverse @ (force - step - pool.adjoint(change))
-        multipliers = jnp.append(multipliers[: self.leading], after)
-        if self.places is None:
-            multipliers += jnp.pad(taken_up, (0, len(after)))
-        else:
-            multipliers = added(multipliers, self.places, taken_up)
+        multipliers = self.equalities.with_multipliers(
+            jnp.append(multipliers[: self.leading], after), point - step - pool.adjoint(change)
+        )
         return found._replace(point=step, multipliers=multipliers)
-
-    def _of_eliminated(self, values: Array) -> Array:
-        return values[: self.leading] if self.places is None else take(values, self.places)
 
 
 def _eliminated(
     size: int, leading: int, bounds: bool, data_precision: float, matrices: Any, equal: Array | None
 ) -> Subspace:
     rows = jnp.concatenate(list(map(dense, matrices)))
-    places, eliminated, equalities = None, jnp.ones(leading, bool), rows[:leading]
-    if equal is not None:
+    if equal is None:
+        equalities = Equalities.leading(rows[:leading], data_precision)
+    else:
+        normals = jnp.concatenate([rows] + [jnp.eye(size, dtype=rows.dtype)] * bounds)
         slots = min(len(equal), max(size, leading))
-        places = jnp.nonzero(equal, size=slots)[0].astype(jnp.int32)
-        eliminated = jnp.arange(slots) < jnp.sum(equal)
-        equalities = jax.vmap(lambda k: Normals(rows).one(k, len(equal)))(places)
-        equalities = jnp.where(eliminated[:, None], equalities, 0)
-    hull = factorise(equalities, data_precision)
+        equalities = Equalities.by_value(equal, normals, slots, data_precision)
+    hull = equalities.hull
     width = in_whole_blocks(min(max(size - leading, 0) + _SPARE, size))
     freedom = size - jnp.sum(jnp.any(hull.basis != 0, axis=1), dtype=jnp.int32)
     basis = hull.complement(width)
@@ -135,5 +121,7 @@ def _eliminated(
     narrow = equal is not None and width >= _NARROWED_FROM
     widths = [in_whole_blocks(width // _NARROWING)] * narrow + [width]
     frames = tuple(Frame(basis[:w], Normals(columns[:w].T, columns[:w], freedom)) for w in widths)
-    usable, inverse = (freedom <= width) & (freedom < size), hull.inverse
-    return Subspace(usable, places, eliminated, inverse, inverse.T, frames, gains, leading)
+    usable = (freedom <= width) & (freedom < size)
+    return Subspace(
+        usable=usable, equalities=equalities, frames=frames, gains=gains, leading=leading
+    )

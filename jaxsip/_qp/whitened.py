@@ -40,20 +40,20 @@ class Whitened(NamedTuple):
             basis, tuple(map(rows_times, gains, matrices)), jnp.concatenate(gains + of_bounds)
         )
 
-    def force(self, force: Array) -> Array:
-        """Takes a force on x to that on z."""
+    def of_gradient(self, gradient: Array) -> Array:
+        """Takes a gradient with respect to x to that with respect to z."""
         if self.basis is None:
-            return force
-        return self.basis * force if self.basis.ndim == 1 else self.basis @ force
+            return gradient
+        return self.basis * gradient if self.basis.ndim == 1 else self.basis @ gradient
 
-    def step(self, step: Array) -> Array:
+    def to_step(self, step: Array) -> Array:
         """Takes a step in z to that in x."""
         if self.basis is None:
             return step
         return step * self.basis if self.basis.ndim == 1 else step @ self.basis
 
 
-def scaled(limits: Limits, gains: Array, forces: Array) -> Limits:
-    """Multiplies the limits by `gains`, and the caps by `forces`."""
-    caps = None if limits.caps is None else limits.caps * forces
+def scaled(limits: Limits, gains: Array, dual_gains: Array) -> Limits:
+    """Multiplies the limits by `gains`, and the caps by `dual_gains`."""
+    caps = None if limits.caps is None else limits.caps * dual_gains
     return Limits(gains * limits.lower, gains * limits.upper, caps)

@@ -1,1 +1,4 @@
-"""The public solvers, and which stages each runs."""
+"""The public solvers, the table from which the default ones choose, and the pipeline of a solve.
+
+Start at `pipeline.py`.
+"""

@@ -4,10 +4,8 @@ import abc
 import operator
 from typing import Any, ClassVar
 
-from jaxsip._problem.problem import Problem
-from jaxsip._qp.linear import Linear
-from jaxsip._solvers import routes
-from jaxsip._stages.stage import Stage
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
 
 
 class Solver(abc.ABC):
@@ -23,13 +21,20 @@ class Solver(abc.ABC):
         """Whether it chooses its method by the problem, rather than being one plain algorithm."""
         return False
 
-    def _prepared(self, problem: Problem, default: bool) -> Linear:
-        """Returns the rows and bounds in the form that the stages work in."""
-        return routes.prepared(problem, default)
+    def _route_for(self, structure: Structure) -> Route:
+        """Returns the route. A projection onto no constraints is x0 itself, and needs no stage."""
+        if structure.soft and not (self._nearest and self._is_default):
+            raise TypeError(
+                f"{type(self).__name__} cannot honour a Soft set. Use nearest_point with its "
+                "default solver."
+            )
+        if structure.projects and not structure.terms:
+            return Route(stages=())
+        return self._route(structure)
 
     @abc.abstractmethod
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        """Returns the stages to run on a problem."""
+    def _route(self, structure: Structure) -> Route:
+        """Returns the route for a problem that this solver can take."""
 
 
 def require_count(value: Any, name: str, least: int = 0) -> int:

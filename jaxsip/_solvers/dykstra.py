@@ -2,10 +2,11 @@
 
 import dataclasses
 
-from jaxsip._problem.problem import Problem
+from jaxsip._derivatives import unrolled
 from jaxsip._solvers.base import Solver
-from jaxsip._stages.dykstra import Alternating, DykstraSweep
-from jaxsip._stages.stage import Stage
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
+from jaxsip._stages.dykstra import Alternating, DykstraSteps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,14 +18,14 @@ class Dykstra(Solver):
 
     _nearest = True
 
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        for term in problem.terms:
+    def _route(self, structure: Structure) -> Route:
+        for term in structure.terms:
             if not term.linear:
                 raise TypeError(
                     f"Dykstra needs projections, and sets[{term.owners[0]}] is known only by a "
                     "function's gradient. Use the default solver or OuterApproximation."
                 )
-        return [DykstraSweep()]
+        return Route((DykstraSteps(),))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,5 +38,5 @@ class AlternatingProjections(Solver):
 
     _nearest = False
 
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        return [Alternating(unroll)]
+    def _route(self, structure: Structure) -> Route:
+        return Route((Alternating(unrolled.rule(structure.unroll)),))

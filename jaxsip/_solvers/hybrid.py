@@ -1,11 +1,11 @@
-"""The default solver of `nearest_point`."""
+"""The default solver of `nearest_point`, and the only one of `minimize`."""
 
 import dataclasses
 
-from jaxsip._problem.problem import Problem
 from jaxsip._solvers import routes
 from jaxsip._solvers.base import Solver
-from jaxsip._stages.stage import Stage
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +30,6 @@ class Hybrid(Solver):
     def _is_default(self) -> bool:
         return True
 
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = routes.Sizes.of(problem.terms, problem.start.size)
-        stages = routes.for_nearest_point(sizes, warm)
-        return stages if self.fallback else stages[:1]
+    def _route(self, structure: Structure) -> Route:
+        route = routes.choose(structure)
+        return route if self.fallback else route._replace(stages=route.stages[:1])

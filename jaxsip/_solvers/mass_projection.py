@@ -2,11 +2,10 @@
 
 import dataclasses
 
-from jaxsip._problem.problem import Problem
-from jaxsip._sets.reading import check_dense
 from jaxsip._solvers import routes
 from jaxsip._solvers.base import Solver, require_count
-from jaxsip._stages.stage import Stage
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +34,8 @@ class MassProjection(Solver):
         if self.window is not None:
             require_count(self.window, "MassProjection: window")
 
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        sizes = routes.Sizes.of(problem.terms, problem.start.size)
-        window = routes.default_window(sizes) if self.window is None else self.window
-        cuts = (window + 1) * sizes.nonpolyhedral
-        check_dense(cuts, sizes.variables, "MassProjection", "Use a shorter window.")
-        return routes.for_any_point(sizes, window, self.fallback, unroll)
+    def _route(self, structure: Structure) -> Route:
+        structure = dataclasses.replace(structure, window=self.window)
+        if structure.unroll or not self.fallback:
+            return routes.papers_mass_projection(structure)
+        return routes.choose(structure)

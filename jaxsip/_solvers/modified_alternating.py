@@ -2,9 +2,10 @@
 
 import dataclasses
 
-from jaxsip._problem.problem import Problem
+from jaxsip._derivatives import unrolled
 from jaxsip._solvers.base import Solver, require_choice
-from jaxsip._stages.stage import Stage
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
 from jaxsip._stages.two_cuts import TwoCuts
 
 
@@ -26,10 +27,10 @@ class ModifiedAlternating(Solver):
     def __post_init__(self) -> None:
         require_choice(self.selection, "ModifiedAlternating: selection", "all", "cyclic")
 
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
-        if problem.set_count > 2:
+    def _route(self, structure: Structure) -> Route:
+        if structure.set_count > 2:
             raise ValueError(
-                f"ModifiedAlternating is for two sets, and was given {problem.set_count}. "
+                f"ModifiedAlternating is for two sets, and was given {structure.set_count}. "
                 "MassProjection is its form for any number."
             )
-        return [TwoCuts(self.selection == "cyclic", unroll)]
+        return Route((TwoCuts(self.selection == "cyclic", unrolled.rule(structure.unroll)),))

@@ -3,13 +3,11 @@
 import dataclasses
 
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.problem import Problem
 from jaxsip._sets.reading import check_dense
 from jaxsip._solvers.base import Solver, require_choice, require_count
-from jaxsip._stages.outer import (
-    Outer,
-)
-from jaxsip._stages.stage import Stage
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
+from jaxsip._stages.outer import Outer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +32,10 @@ class OuterApproximation(Solver):
         require_count(self.window, "OuterApproximation: window")
         require_choice(self.selection, "OuterApproximation: selection", "all", "cyclic", "farthest")
 
-    def _stages(self, problem: Problem, *, warm: bool, unroll: bool) -> list[Stage]:
+    def _route(self, structure: Structure) -> Route:
         cuts = (
-            t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in problem.terms
+            t.pieces * (1 if isinstance(t, RowTerm) else self.window + 2) for t in structure.terms
         )
         remedy = "Use a shorter window or the default solver."
-        check_dense(sum(cuts), problem.start.size, "OuterApproximation", remedy)
-        return [Outer(self.window, self.selection)]
+        check_dense(sum(cuts), structure.variables, "OuterApproximation", remedy)
+        return Route((Outer(self.window, self.selection),))

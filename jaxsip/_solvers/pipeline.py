@@ -1,4 +1,10 @@
-"""The compiled part of a solve: flatten, lower, run, attach the derivative, wrap."""
+"""The compiled part of every solve, from the checked arguments to the `Solution`.
+
+1. `formulation.py` turns the sets into terms, and gives the entry point its objective.
+2. The solver chooses a route, by default from the table in `routes.py`.
+3. `_run` takes the problem through that route's stages, which gives the point and the status.
+4. The answer gets its implicit derivative, and goes back to the user's variables and shapes.
+"""
 
 import dataclasses
 import functools
@@ -8,71 +14,48 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives import solved as derivative
-from jaxsip._linalg.arithmetic import epsilon, norm, with_value
+from jaxsip._derivatives.solved import Solved
+from jaxsip._objectives.base import Outputs
 from jaxsip._problem import multipliers, warm_start
-from jaxsip._problem.big_m import BigM, clamped
-from jaxsip._problem.domain import with_domains
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.lowering import Lowered, lower
-from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import Problem
-from jaxsip._problem.set_term import is_lone
+from jaxsip._problem.regularised import SquaredDistance
 from jaxsip._problem.terms import Term
-from jaxsip._problem.tolerances import Tolerances
-from jaxsip._qp.linear import Clipped, Pooled
-from jaxsip._sets.reading import check_dense, data_precision
+from jaxsip._problem.warm_start import Earlier, Stored
 from jaxsip._sets.space import Space, from_pairs
-from jaxsip._solution import History, Solution, Status
-from jaxsip._solvers import routes
-from jaxsip._solvers.base import Solver
-from jaxsip._solvers.variables import in_users_units
-from jaxsip._stages import initialisation, loop, termination
+from jaxsip._solution import Certificate, History, Solution
+from jaxsip._solvers import log, smoothing
+from jaxsip._solvers.formulation import Formulation, formulate, pose
+from jaxsip._solvers.request import Arrays, Options
+from jaxsip._solvers.route import Route
+from jaxsip._solvers.structure import Structure
+from jaxsip._stages import history, initialisation, loop, termination
+from jaxsip._stages.initialisation import Flaws
 from jaxsip._stages.stage import Progress
-from jaxsip._tracing.constants import unfolded
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.whole import as_a_whole
 
 
-class Options(NamedTuple):
-    """The options that are known at trace time. With `defers`, the fallback is left for later."""
-
-    solver: Solver
-    limits: loop.Limits
-    history: bool
-    multipliers: bool
-    defers: bool = False
-
-    @property
-    def defaults(self) -> bool:
-        """Whether this is a default solver, rather than one of the plain algorithms."""
-        return self.solver._is_default and not self.limits.unroll
-
-
-class Arrays(NamedTuple):
-    """The options that may be traced.
+class _Start(NamedTuple):
+    """Where a run begins, if not simply at x0.
 
     Attributes:
-        warm: An earlier solution's x, memory and status.
-        deferred: What a call that `defers` has left for the fallback.
-        cost: The costs of `minimize`.
+        earlier: A warm start.
+        deferred: See `Arrays`.
+        unrolled: Under `unroll`, the terms and x0 with their derivatives.
     """
 
-    rtol: Any
-    atol: Any
-    warm: Any = None
-    metric: Any = None
-    smoothing: Any = None
-    deferred: Progress | None = None
-    cost: Any = None
+    earlier: Earlier | None
+    deferred: Progress | None
+    unrolled: tuple[ByKind[Term], Array] | None
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def solve(
     point: Any, groups: tuple[Group, ...], arrays: Arrays, options: Options
 ) -> tuple[Solution, Progress | None]:
-    """Returns the solution, and the state from which a deferred fallback would go on."""
+    """Returns the solution, and the progress from which a deferred fallback would go on."""
     with exact_products():
         return as_a_whole(functools.partial(_solve, options), point, groups, arrays)
 
@@ -81,197 +64,131 @@ def _solve(
     options: Options, point: Any, groups: tuple[Group, ...], arrays: Arrays
 ) -> tuple[Solution, Progress | None]:
     space = Space.of(point)
-    wide = space.widened()
-    metric = None if arrays.metric is None else Metric.of(unfolded(arrays.metric), wide)
-    lowered = lower(groups, wide, in_order=options.solver._in_order, metric=metric)
-    given, invalid = checked(lowered, space, point, arrays)
-    start = given
-    warm = warm_start.flattened(space, lax.stop_gradient(arrays.warm))
-    if metric is not None:
-        start = metric.to_solver(given)
-        warm = warm and (lax.stop_gradient(metric).to_solver(warm[0]), *warm[1:])
+    formulation = formulate(point, groups, arrays, options)
+    objective, lowered, x0, variables, _ = formulation
+    stored = arrays.warm_start and lax.stop_gradient(arrays.warm_start).flattened(space)
 
-    problem, live = _problem(lowered, start, arrays, options, metric)
-    earlier = warm and warm_start.read(problem, lowered.spare, *warm)
-    moving = (live, start) if options.limits.unroll else None
-    flaws = lowered.empty, invalid
-    problem, progress, deferred = run(options, problem, flaws, earlier, arrays.deferred, moving)
-    memory = warm_start.memory(problem, lowered.spare, progress, earlier)
-    solved = derivative.Solved(problem, progress, start, live, options.limits)
-    if metric is not None:
-        plain, _ = _problem(lower(groups, wide, in_order=False), given, arrays, options)
-        progress = in_users_units(lax.stop_gradient(metric), plain, lax.stop_gradient(solved))
-        solved = solved._replace(progress=solved.progress._replace(status=progress.status))
-
-    x, prices = _differentiable(solved, lowered, wide, arrays, options, metric)
-    if metric is not None:
-        converged = progress.status == Status.CONVERGED.value
-        x = with_value(jnp.where(converged, metric.to_user(x), 0), progress.x)
-    return wrapped(progress, space, x, memory, prices), deferred
-
-
-def checked(lowered: Lowered, space: Space, point: Any, arrays: Arrays) -> tuple[Array, Array]:
-    """Returns x0 as a finite vector, and whether any input makes no sense."""
-    check_dense(len(lowered.empty), space.size, "The certificate", "Merge sets of one kind.")
-    given = space.flatten(unfolded(point))
-    invalid = lowered.invalid | ~jnp.all(jnp.isfinite(given))
-    if arrays.smoothing is not None:
-        invalid |= ~((arrays.smoothing > 0) & jnp.isfinite(arrays.smoothing))
-    return jnp.where(jnp.isfinite(given), given, 0), invalid
-
-
-def _problem(
-    lowered: Lowered, given: Array, arrays: Arrays, options: Options, metric: Metric | None = None
-) -> tuple[Problem, ByKind[Term]]:
-    """Returns the problem, which has no derivative, and its terms with theirs."""
-    solver = options.solver
-    live = routes.with_rows_for(lowered.terms, given.size, options.defaults)
-    if any(term.soft for term in live) and not (solver._nearest and solver._is_default):
-        raise TypeError(
-            f"{type(solver).__name__} cannot honour a Soft set. Use nearest_point with its default "
-            "solver."
-        )
-    terms, given = lax.stop_gradient((live, given))
-    start, masks = given, BigM.none(terms, given)
-    if solver._nearest:
-        # Only for a bound or a lone set is it known which multiplier takes up the rest of a mask.
-        known = is_lone(terms) or not options.multipliers
-        start, masks = clamped(terms if known else ByKind(box=terms.box), given)
-    live = with_domains(live, start)
-    problem = posed(lowered, live, start, masks, arrays, nearest=solver._nearest)
-    units = None if metric is None else lax.stop_gradient(metric.units)
-    return dataclasses.replace(problem, units=units), live
-
-
-def posed(
-    lowered: Lowered, live: ByKind[Term], start: Array, masks: BigM, arrays: Arrays, nearest: bool
-) -> Problem:
-    rtol, atol = (lax.stop_gradient(jnp.asarray(one).astype(start.dtype)) for one in arrays[:2])
-    single = float(jnp.finfo(jnp.float32).eps)
-    rounded = epsilon(start) < single <= data_precision([own.group for own in lowered.sources])
-    return Problem(
-        terms=lax.stop_gradient(live),
-        restated=lax.stop_gradient(lowered.restated),
-        linear=Clipped(),
-        start=start,
-        big_m=masks,
-        tolerances=Tolerances(rtol, atol, norm(start), single if rounded else 0.0),
-        units=None,
-        optimises=nearest,
+    structure = Structure(
+        objective=objective,
+        terms=lowered.terms,
+        x0=x0,
         set_count=len(lowered.empty),
+        warm=stored is not None,
+        unroll=options.limits.unroll,
     )
+    route = options.solver._route_for(structure)
+    if arrays.deferred is None:
+        log.report(structure, route)
+    problem, terms, flaws = pose(formulation, route, arrays)
+
+    start = _Start(
+        earlier=stored and _earlier(formulation, route, problem, stored),
+        deferred=arrays.deferred,
+        unrolled=(terms, x0) if options.limits.unroll else None,
+    )
+    problem, progress, deferred = _run(options, route, problem, flaws, start)
+    remembered = problem.objective.remembered(progress, start.earlier)
+    units = variables.dual_units(problem.terms)
+    memory = warm_start.packed(problem, lowered.spare, progress.x, remembered, units)
+
+    solved = Solved(problem, progress, SquaredDistance(x0), terms, options.limits)
+    solved = objective.to_differentiate(solved, route.linear_solver)
+    shown = variables.shown(solved)
+    solved = solved._replace(progress=solved.progress._replace(status=shown.status))
+    outputs, of_sets = _differentiable(formulation, solved, space.widened(), arrays, options)
+    solution = Solution(
+        x=space.unflatten(variables.to_user(outputs.x, shown)),
+        status=shown.status,
+        steps=shown.steps,
+        violation=lax.stop_gradient(shown.violation),
+        residual=lax.stop_gradient(shown.residual),
+        certificate=_users_certificate(shown.certificate, space, structure.set_count),
+        history=shown.history and _users_history(shown.history, space),
+        memory=lax.stop_gradient(memory),
+        multipliers=of_sets,
+        cost=outputs.value,
+    )
+    return solution, deferred
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def run(
-    options: Options,
-    problem: Problem,
-    flaws: tuple[Array, Array],
-    earlier: warm_start.Earlier | None,
-    deferred: Progress | None,
-    moving: tuple[ByKind[Term], Array] | None,
+def _earlier(
+    formulation: Formulation, route: Route, problem: Problem, stored: Stored
+) -> Earlier | None:
+    """Reads a warm start. One that does not fit is an error, even if the route ignores it."""
+    variables = formulation.variables
+    stored = stored._replace(x=lax.stop_gradient(variables.to_solver(stored.x)))
+    units = variables.dual_units(problem.terms)
+    earlier = warm_start.read(problem, formulation.lowered.spare, stored, units)
+    return earlier if route.uses_warm_start else None
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    options: Options, route: Route, problem: Problem, flaws: Flaws, start: _Start
 ) -> tuple[Problem, Progress, Progress | None]:
-    """Solves. Only `unroll` gives it anything with a derivative: the terms and x0, as `moving`."""
-    limits, clips = options.limits, options.defaults
-    problem = dataclasses.replace(
-        problem, linear=options.solver._prepared(problem, options.defaults)
-    )
-    problem, progress, first = initialisation.begin(problem, *flaws, clips=clips)
-
-    if moving is not None:
-        problem = dataclasses.replace(problem, terms=moving[0], start=moving[1])
-        progress = progress._replace(x=moving[1])
+    """Returns the problem as it was solved, its final progress, and any that is deferred."""
+    limits, method, fallback = options.limits, route.stages[:1], route.stages[1:]
+    problem = dataclasses.replace(problem, linear=route.linear_form(problem))
+    problem, progress, initial = initialisation.begin(problem, flaws, clips=options.is_default)
+    if start.unrolled is not None:
+        terms, x0 = start.unrolled
+        problem = dataclasses.replace(problem, terms=terms, start=x0)
+        progress = progress._replace(x=x0)
     if options.history:
-        progress = progress._replace(
-            history=initialisation.history(problem, progress, limits.max_steps)
-        )
-    stages = []
-    if problem.terms:
-        stages = options.solver._stages(problem, warm=earlier is not None, unroll=limits.unroll)
-    if deferred is not None:
-        progress = deferred
-    elif stages:
-        if earlier is not None and limits.max_steps:
-            progress = warm_start.resume(problem, progress, earlier)
-        progress = loop.run(stages[0], problem, progress, limits)
-    waiting = progress if options.defers and len(stages) > 1 else None
-    if waiting is None:
-        progress = loop.fall_back(stages[1:], problem, progress, limits)
-    problem = problem.as_given(progress.as_given)
+        progress = progress._replace(history=history.started(problem, progress, limits.max_steps))
+
+    if start.deferred is not None:
+        progress = start.deferred
+    elif method:
+        if start.earlier is not None and limits.max_steps:
+            progress = problem.objective.warm_started(problem, progress, start.earlier)
+        progress = loop.run(method[0], problem, progress, limits)
+    deferred = progress if options.defers_fallback and fallback else None
+    if deferred is None:
+        progress = loop.fall_back(fallback, problem, progress, limits)
+
+    problem = progress.phase.final(problem)
     progress = termination.conclude(
-        problem, progress, first if clips else None, final=waiting is None
+        problem, progress, initial if options.is_default else None, final=deferred is None
     )
-    return problem, progress, waiting
+    return problem, progress, deferred
 
 
 def _differentiable(
-    solved: derivative.Solved,
-    lowered: Lowered,
-    space: Space,
-    arrays: Arrays,
-    options: Options,
-    metric: Metric | None,
-) -> tuple[Array, Any]:
-    """Returns the solver's point and the multipliers, with their derivatives."""
-    problem, progress, start, live, limits, _ = solved
-    if not problem.optimises:
-        return progress.x if limits.unroll else _not_differentiable(progress.x, start, live), None
-    x, prices = None, None
-    if options.multipliers:
-        x, duals = derivative.exact(solved)
-        prices = multipliers.of_sets(problem, lowered, space, progress.x, duals)
-    if arrays.smoothing is not None:
-        whole = lower(whole_sets(lowered), space, in_order=False, metric=metric).terms
-        whole = routes.with_rows_for(whole, space.size, not isinstance(problem.linear, Pooled))
-        whole = with_domains(whole, problem.start)
-        weight = space.cast(arrays.smoothing) / (1 if metric is None else metric.unit)
-        x = derivative.smoothed_point(solved, whole, lax.stop_gradient(weight))
-    return derivative.exact_point(solved) if x is None else x, prices
-
-
-def whole_sets(lowered: Lowered) -> tuple[Group, ...]:
-    groups = (own.group for own in lowered.sources)
-    return tuple(dataclasses.replace(own, sets=own.sets._whole()) for own in groups)
-
-
-@jax.custom_jvp
-def _not_differentiable(x: Array, *inputs: Any) -> Array:
-    return x
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "find_point's answer depends on its path, so it has no implicit derivative. Pass "
-        "unroll=True to differentiate its steps, or use nearest_point."
+    formulation: Formulation, solved: Solved, space: Space, arrays: Arrays, options: Options
+) -> tuple[Any, tuple[Any, ...] | None]:
+    """Returns the objective's `Outputs`, and the multipliers of the user's sets if wanted."""
+    problem, exact = solved.problem, arrays.smoothing is None
+    outputs: Outputs = problem.objective.outputs(
+        solved, with_x=exact, with_duals=options.multipliers
     )
+    if not exact:
+        x = smoothing.smoothed_point(formulation, solved, space, space.cast(arrays.smoothing))
+        outputs = outputs._replace(x=x)
+    if outputs.duals is None:
+        return outputs, None
+    weighted = multipliers.of_sets(
+        problem, formulation.lowered, space, solved.progress.x, outputs.duals
+    )
+    return outputs, jax.tree.map(lambda own: own / problem.objective.weight, weighted)
 
 
-def wrapped(progress: Progress, space: Space, x: Array, memory: Array, prices: Any) -> Solution:
-    history = progress.history
-    if history is not None:
-        history = History(jax.vmap(space.unflatten)(history.x), history.violation)
-    progress, memory = lax.stop_gradient((progress, memory))
-    certificate = progress.certificate
+def _users_history(path: History, space: Space) -> History:
+    return History(jax.vmap(space.unflatten)(path.x), path.violation)
+
+
+def _users_certificate(proof: Certificate, space: Space, set_count: int) -> Certificate:
+    """Restores complex numbers, and leaves out the set that stands in if the user gave none."""
+    proof = lax.stop_gradient(proof)
+    normals, of_rows = proof.normals[:set_count], proof.multipliers
     if space.complex:
-        normals = jax.vmap(lambda own: space.converted(own, space.all_paired()))(
-            certificate.normals
-        )
-        certificate = dataclasses.replace(
-            certificate,
-            normals=from_pairs(normals.reshape(len(normals), space.entries, 2)),
-            multipliers=from_pairs(certificate.multipliers.reshape(-1, 2)),
-        )
-    return Solution(
-        x=space.unflatten(x),
-        status=progress.status,
-        steps=progress.steps,
-        violation=progress.violation,
-        residual=progress.residual,
-        certificate=dataclasses.replace(
-            certificate, direction=space.unflatten(certificate.direction)
-        ),
-        history=history,
-        memory=memory,
-        multipliers=prices,
+        paired = jax.vmap(lambda own: space.converted(own, space.all_paired()))(normals)
+        normals = from_pairs(jnp.reshape(paired, (set_count, space.entries, 2)))
+        of_rows = from_pairs(of_rows.reshape(-1, 2))
+    return Certificate(
+        conflict=proof.conflict[:set_count],
+        normals=normals,
+        offsets=proof.offsets[:set_count],
+        multipliers=of_rows,
+        direction=space.unflatten(proof.direction),
     )

@@ -1,23 +1,25 @@
-"""Chooses the method of the default solvers, from sizes alone. Each function is a table."""
+"""The table of routes, from which `find_point`, `nearest_point` and `minimize` choose by default.
 
-import dataclasses
-from typing import NamedTuple
+`ROUTES`, at the end, pairs each kind of problem with its route, and the first row that applies is
+taken. Each condition says why its method suits that kind. `docs/method.md` has the same table.
+"""
 
-from jaxsip._linalg.sparse import dense, has_sparse
-from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.polyhedron import clipped_form, eliminated_form, pool_of
-from jaxsip._problem.problem import Problem
+from collections.abc import Callable
+
+from jaxsip._derivatives import unrolled
+from jaxsip._linalg import schur
+from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.set_term import is_lone
-from jaxsip._problem.terms import Term
-from jaxsip._qp.linear import Clipped, Linear, Pooled
-from jaxsip._qp.pool import Pool
-from jaxsip._qp.subspace import Subspace
 from jaxsip._sets.reading import better_dense, check_dense
+from jaxsip._solvers import linear_forms
+from jaxsip._solvers.route import Route, RowFormat
+from jaxsip._solvers.structure import Structure
+from jaxsip._stages.active_set.proximal import Proximal
+from jaxsip._stages.active_set.refinement import Refinement
 from jaxsip._stages.active_set.stage import ActiveSet
 from jaxsip._stages.central_path import cone_shape
 from jaxsip._stages.direct import Direct
-from jaxsip._stages.directions import Dense, Iterative, Preconditioned
+from jaxsip._stages.directions import DenseFactor, LinearSolver, SparseFactor
 from jaxsip._stages.interior import InteriorPoint
 from jaxsip._stages.mass_projection import Cutting
 from jaxsip._stages.momentum import Momentum
@@ -27,267 +29,318 @@ from jaxsip._stages.stage import Stage
 from jaxsip._stages.sweep.l1 import L1Sweep, is_l1_ball
 from jaxsip._stages.sweep.stage import Sweep
 
-# A Gram matrix is formed while it is no larger than twice its factor, and has this many rows.
-_MAX_GRAM_ROWS = 4000
-# A box becomes dense rows if there is another row for every so many variables, up to this size.
-# On `portfolio` that would take 2.4 times as long as the clip.
-_VARIABLES_PER_ROW = 8
-_MAX_ELIMINATED_SIZE = 2000
-# Beside curved sets, sparse rows are written out up to this many entries, or if they are few.
-_MAX_WRITTEN_OUT = 4_000_000
+# This many rows are few. Even if they are dense, they leave a sparse factorisation sparse, and a QP
+# on them is small.
 _FEW_ROWS = 50
-# The active-set method takes a step for each bound that binds, so beside fewer rows than that a box
-# is faster as projected gradient's clip. In many dimensions a batch's shared products win too.
-# Both by a factor of three.
-_ACTIVE_SET_DIMENSIONS = (24, 400)
-# It eliminates equalities from this share of the variables. Fewer save it less than a third of the
-# time, and add half to the wait for compilation.
-_ELIMINATED_SHARE = 0.2
-# The active-set method holds a slot of n numbers for each constraint that can be active, and
-# reads them all at every step. This is n = 2,000 with a box.
-_MAX_SLOT_ENTRIES = 4_000_000
+# The sweep needs dense rows, and is much faster than Newton's method. So beside non-polyhedral
+# sets, sparse rows are made dense up to this many entries, which take 32 MB.
+_MAX_DENSIFIED_ENTRIES = 4_000_000
+# A dense matrix with the order of x is factorised up to this many variables. That takes a second.
+_MAX_DENSE_SIZE = 2000
+# Newton's method factorises at every step, so it usually does that only up to this many variables.
+_MAX_HESSIAN_SIZE = 1000
+# It also forms the Jacobian of all the terms, which may have this many entries.
+_MAX_JACOBIAN_ENTRIES = 8_000_000
+# Up to this many free dimensions, the active-set method is the fastest however few the rows.
+_FEW_DIMENSIONS = 24
+# Beyond this many, each of its steps reads so much that methods which share their products over a
+# batch, or take a fixed number of steps, are faster.
+_MANY_DIMENSIONS = 400
+# The active-set method holds n numbers for each constraint that can be active, and reads them all
+# at every step. This limit on their total is reached by a box in 2,000 dimensions.
+_MAX_ACTIVE_ENTRIES = 4_000_000
 # The active-set method takes several steps for each soft row that is missed, where Newton's method
 # takes about seventy in all. Beyond this many soft rows, that makes up for its dearer steps.
 _MAX_SOFT_ROWS = 1000
-# Up to these sizes Newton's Hessian is formed and factorised, which no conditioning can slow down.
-_MAX_HESSIAN_SIZE = 1000
-_MAX_HESSIAN_WORK = 8_000_000
-# One cut for many small cones is too little where equalities tie them together, as they do with a
-# row for every so many variables.
+# From this many second-order cones, the one cut that the sweep makes for them all is too little.
 _MANY_CONES = 8
+# The central path treats each cone as a dense block, which pays up to this width.
 _WIDEST_CONE = 10
-_PLANT_RATIO = 3
-# The QP takes up to this many 1-norm balls exactly, at a cost that grows as their square. Beside
-# more rows than one for every so many variables, too few entries stay free for it to gain.
+# Equalities tie the cones together if there is one for every so many variables.
+_VARIABLES_PER_TYING_EQUALITY = 3
+# The QP takes up to this many 1-norm balls exactly, at a cost that grows as their square.
 _MAX_L1_BALLS = 4
+# Beside more rows than one for every so many variables, too few entries stay free for that to pay.
 _VARIABLES_PER_ROW_BESIDE_L1 = 4
-
-# At a kink of a `Sublevel` function, up to n + 1 cuts may be needed at once.
+# At a kink up to n + 1 cuts may be active. A bundle holds this many more than n, so that a new cut
+# need not displace an active one.
 _SPARE_CUTS = 4
+# It holds at most this many, since the bundle method seldom settles on a kink of more sides.
 _MAX_KINK_WINDOW = 128
-# The default window is the longest that keeps this many cuts. A few sets need the memory, to
-# stand in for the normals that each has at a corner. Many sets already fill the QP, whose cost
-# grows as the square of the cuts.
+# The default window of Algorithm 5.1 is the longest that keeps this many cuts. A few sets need the
+# memory, to stand in for the normals that each has at a corner. Many sets already fill the QP,
+# whose cost grows as the square of the cuts.
 _DEFAULT_CUTS = 8
-# Steps without halving the violation before the fallback takes over. Rows are already exact, so
-# with nothing but rows a second try at the QP is all that can help.
+# Algorithm 5.1 hands over to its fallback after this many steps that do not halve the violation.
 _PATIENCE = 20
+# Rows and bounds are exact in its QP, so with nothing else a second try is all that can help.
 _POLYHEDRAL_PATIENCE = 2
 
 
-class Sizes(NamedTuple):
-    """All that the choice depends on.
+def choose(structure: Structure) -> Route:
+    """Returns the route of the first row of the table that applies."""
+    return next(build(structure) for applies, build in ROUTES if applies(structure))
 
-    Attributes:
-        variables: The entries of x.
-        equalities: The rows that are known to be equalities.
-        rows: The other rows.
-        box: Whether there are bounds.
-        nonpolyhedral: The cuts that the other sets make at one point.
-        cones: The small second-order cones that make up those sets, or zero if they are not such.
-        l1_balls: The 1-norm balls among those sets.
-        mapped: Whether any of those lies behind a linear map.
-        functions: Whether any of those is a `Sublevel`, and `kinks` whether one may have any.
-        duals: The multipliers of all the terms.
-        soft_rows: The rows that share a term with soft ones.
-        soft: Whether any term is soft, and `soft_nonpolyhedral` whether one is that is not a row.
-        sparse: Whether any rows are sparse, and too large to be written out.
-        lone: Whether there is just one set, or just bounds, with a projection of its own.
+
+# The kinds of problem.
+
+
+def is_one_projection(structure: Structure) -> bool:
+    """A projection onto one set that has a formula for it, or onto bounds alone."""
+    return structure.projects and is_lone(structure.terms)
+
+
+def is_large_sparse_polyhedron(structure: Structure) -> bool:
+    """A quadratic over many sparse rows. Some twenty sparse factorisations solve it."""
+    return _is_qp(structure) and not structure.soft and _keeps_rows_sparse(structure)
+
+
+def is_large_dense_linear_program(structure: Structure) -> bool:
+    """A cost that is flat in most directions, as an LP's or a wide fit's is, over many variables.
+
+    The answer is all but a vertex, to which the active-set method would take several steps for each
+    of the n variables, each reading more than n^2 numbers. The interior-point method takes some
+    twenty factorisations, whose order is the lesser of the rows and the variables.
     """
-
-    variables: int
-    equalities: int
-    rows: int
-    box: bool
-    nonpolyhedral: int
-    cones: int
-    l1_balls: int
-    mapped: bool
-    functions: bool
-    kinks: bool
-    duals: int
-    soft_rows: int
-    soft: bool
-    soft_nonpolyhedral: bool
-    sparse: bool
-    lone: bool
-
-    @classmethod
-    def of(cls, terms: ByKind[Term], variables: int) -> "Sizes":
-        cones = [cone_shape(term) for term in terms.nonpolyhedral]
-        conic = all(0 < width <= _WIDEST_CONE for _, width in cones)
-        rough = not all(term.geometry.smooth for term in terms.nonpolyhedral)
-        equalities, rows = (0 if t is None else t.size for t in (terms.equalities, terms.rows))
-        return cls(
-            variables,
-            equalities,
-            rows,
-            terms.box is not None,
-            sum(term.pieces for term in terms.nonpolyhedral),
-            sum(count for count, _ in cones) if conic and rough else 0,
-            sum(term.pieces for term in terms.nonpolyhedral if is_l1_ball(term)),
-            any(term.map is not None for term in terms.nonpolyhedral),
-            not all(term.linear for term in terms),
-            any(term.geometry.has_kinks for term in terms),
-            sum(term.size for term in terms),
-            rows if terms.rows is not None and terms.rows.soft else 0,
-            any(term.soft for term in terms),
-            any(term.soft for term in terms.nonpolyhedral),
-            has_sparse(terms.polyhedral) and not better_dense(equalities + rows, variables),
-            is_lone(terms),
-        )
-
-    @property
-    def eliminates(self) -> bool:
-        """Eliminating equalities turns a box into dense rows, which pays beside many other rows."""
-        many = (self.equalities + self.rows) * _VARIABLES_PER_ROW >= self.variables
-        return not self.sparse and (
-            not self.box or (many and self.variables <= _MAX_ELIMINATED_SIZE)
-        )
-
-    @property
-    def fits_hessian(self) -> bool:
-        work = self.variables * self.duals
-        return self.variables <= _MAX_HESSIAN_SIZE and work <= _MAX_HESSIAN_WORK
-
-    @property
-    def many_soft_rows(self) -> bool:
-        return self.soft_rows > _MAX_SOFT_ROWS
-
-    @property
-    def fits_active_set(self) -> bool:
-        fits = min(self.variables, self.duals) * self.variables <= _MAX_SLOT_ENTRIES
-        return fits and not (self.nonpolyhedral or self.sparse or self.many_soft_rows)
-
-    @property
-    def suits_active_set(self) -> bool:
-        rows, (least, most) = self.equalities + self.rows, _ACTIVE_SET_DIMENSIONS
-        few = self.variables - self.equalities <= min(max(_VARIABLES_PER_ROW * rows, least), most)
-        return rows > 0 and few and self.fits_active_set
-
-    @property
-    def plant_with_cones(self) -> bool:
-        tied = self.equalities < self.variables <= _PLANT_RATIO * self.equalities
-        fits = self.eliminates and self.fits_hessian and not self.soft
-        return tied and fits and self.cones >= _MANY_CONES
-
-    @property
-    def few_l1_balls_and_rows(self) -> bool:
-        rows = self.equalities + self.rows
-        alone = self.nonpolyhedral == 1 and not (rows or self.box)
-        few = rows <= min(
-            max(self.variables / _VARIABLES_PER_ROW_BESIDE_L1, _MAX_L1_BALLS), _FEW_ROWS
-        )
-        return 0 < self.l1_balls <= _MAX_L1_BALLS and few and not (alone or self.soft)
-
-    @property
-    def large_behind_maps(self) -> bool:
-        large = self.variables > _MAX_HESSIAN_SIZE
-        return self.mapped and large and not (self.functions or self.soft)
+    if structure.projects or structure.soft or structure.has_large_sparse_rows:
+        return False
+    cost, size = structure.model, structure.variables
+    diagonal = (cost.matrix is None or cost.matrix.ndim == 1) and not cost.is_tall_and_dense
+    rows = structure.rows + (0 if cost.rows is None else len(cost.rows))
+    factorises = diagonal and schur.fits((rows, size)) and not has_sparse(cost)
+    flat = cost.matrix is None or cost.rows is not None or size > _MAX_DENSE_SIZE
+    return _is_qp(structure) and size > _MANY_DIMENSIONS and flat and factorises
 
 
-def with_rows_for(terms: ByKind[Term], variables: int, factorises: bool) -> ByKind[Term]:
-    """Writes out the sparse rows that would gain nothing from staying sparse.
+def suits_active_set(structure: Structure) -> bool:
+    """A quadratic over a dense polyhedron of moderate size, which this method solves exactly.
 
-    Only a default solver `factorises` them, or multiplies by them around the active-set method.
-    Beside curved sets its fast stage needs dense rows, so they stay sparse only if they are large.
+    For a projection the QP on cuts competes. The active-set method takes a step for each active
+    bound, so that QP is three times faster where bounds far outnumber the rows, and in many
+    dimensions.
     """
-    sizes = Sizes.of(terms, variables)
-    rows = sizes.equalities + sizes.rows
-    large = rows * variables > _MAX_WRITTEN_OUT and rows > _FEW_ROWS
-    if factorises and (
-        sizes.suits_active_set or (sizes.sparse and (large or not sizes.nonpolyhedral))
-    ):
-        return terms
-    return terms.map(written_out)
+    if not structure.projects:
+        small = structure.variables <= _MAX_DENSE_SIZE and not _keeps_rows_sparse(structure)
+        return _is_qp(structure) and small and not _has_many_soft_rows(structure)
+    most = max(linear_forms.VARIABLES_PER_ROW * structure.rows, _FEW_DIMENSIONS)
+    few_dimensions = structure.variables - structure.equalities <= min(most, _MANY_DIMENSIONS)
+    return structure.rows > 0 and few_dimensions and _fits_active_set(structure)
 
 
-def written_out(term: Term) -> Term:
-    if not (isinstance(term, RowTerm) and has_sparse(term)):
-        return term
-    check_dense(
-        term.size, term.matrix.shape[1], "This solver", "The default solvers keep rows sparse."
+def wants_any_point(structure: Structure) -> bool:
+    """Any other problem of `find_point`, for which Pang's algorithm converges superlinearly."""
+    return not structure.objective.optimises
+
+
+def needs_newton(structure: Structure) -> bool:
+    """What the methods below cannot take: a cost, large sparse rows, or most soft sets."""
+    soft_sets = any(term.soft for term in structure.terms.nonpolyhedral)
+    if not structure.projects or soft_sets:
+        return True
+    return _keeps_rows_sparse(structure) or _has_many_soft_rows(structure)
+
+
+def has_many_cones_tied_by_equalities(structure: Structure) -> bool:
+    """Many small second-order cones under a plant's dynamics, or under other dense equalities.
+
+    Hundreds of constraints become active and inactive on the way. Newton's method is about three
+    times faster from the central path, which crosses them in a dozen steps.
+    """
+    sets, size = structure.terms.nonpolyhedral, structure.variables
+    shapes = [cone_shape(term) for term in sets]
+    small = all(0 < width <= _WIDEST_CONE for _, width in shapes)
+    many = sum(count for count, _ in shapes) >= _MANY_CONES
+    # The sweep knows the curvature of smooth sets, and is then the faster.
+    nonsmooth = not all(term.geometry.smooth for term in sets)
+    tied = structure.equalities < size <= _VARIABLES_PER_TYING_EQUALITY * structure.equalities
+    fits = linear_forms.is_worth_eliminating(structure) and _fits_hessian(structure)
+    return small and many and nonsmooth and tied and fits and not structure.soft
+
+
+def is_large_behind_linear_maps(structure: Structure) -> bool:
+    """An x too large to factorise, such as an image, with sets behind linear maps.
+
+    Gradient steps on the duals hold only a few vectors, and are hundreds of times faster there than
+    the sweep.
+    """
+    mapped = any(term.map is not None for term in structure.terms.nonpolyhedral)
+    projectable = all(term.linear for term in structure.terms) and not structure.soft
+    return mapped and projectable and structure.variables > _MAX_HESSIAN_SIZE
+
+
+def has_few_l1_balls_and_rows(structure: Structure) -> bool:
+    """A few 1-norm balls beside a few rows. Taking them into the QP is eight times faster."""
+    balls = sum(term.pieces for term in structure.terms.nonpolyhedral if is_l1_ball(term))
+    alone = structure.nonpolyhedral == 1 and not (structure.rows or structure.has_bounds)
+    most_rows = max(structure.variables / _VARIABLES_PER_ROW_BESIDE_L1, _MAX_L1_BALLS)
+    few_rows = structure.rows <= min(most_rows, _FEW_ROWS)
+    return 0 < balls <= _MAX_L1_BALLS and few_rows and not (alone or structure.soft)
+
+
+def is_any_other_projection(structure: Structure) -> bool:
+    return True
+
+
+def _is_qp(structure: Structure) -> bool:
+    return structure.objective.is_quadratic and not structure.nonpolyhedral
+
+
+def _has_many_soft_rows(structure: Structure) -> bool:
+    rows = structure.terms.rows
+    return rows is not None and rows.soft and rows.size > _MAX_SOFT_ROWS
+
+
+def _fits_hessian(structure: Structure) -> bool:
+    """Says whether Newton's Hessian can be formed and factorised, which no conditioning slows."""
+    size = structure.variables
+    return size <= _MAX_HESSIAN_SIZE and size * structure.duals <= _MAX_JACOBIAN_ENTRIES
+
+
+def _fits_active_set(structure: Structure) -> bool:
+    size = structure.variables
+    small = min(size, structure.duals) * size <= _MAX_ACTIVE_ENTRIES
+    dense = not structure.has_large_sparse_rows
+    return _is_qp(structure) and small and dense and not _has_many_soft_rows(structure)
+
+
+def _keeps_rows_sparse(structure: Structure) -> bool:
+    """Says whether the problem is solved by sparse factorisations.
+
+    A projection is, if its rows are large and sparse, unless the sweep can afford them dense. A
+    cost is too, unless it has a dense Hessian. A cost over very many variables with few rows also
+    counts as sparse, since no method for costs is cheaper there.
+    """
+    size, rows, sparse = structure.variables, structure.rows, structure.has_large_sparse_rows
+    if structure.projects:
+        too_large = rows * size > _MAX_DENSIFIED_ENTRIES and rows > _FEW_ROWS
+        return sparse and (too_large or not structure.nonpolyhedral)
+    if structure.model.has_dense_matrix:
+        return False
+    wide = rows <= _FEW_ROWS and not better_dense(1, size)
+    has_interior_point = _is_qp(structure) and not structure.soft
+    return sparse or (wide and (has_interior_point or not _fits_hessian(structure)))
+
+
+# The routes.
+
+
+def direct(structure: Structure) -> Route:
+    return Route((Direct(),), linear_form=linear_forms.nothing)
+
+
+def interior_point(structure: Structure) -> Route:
+    stage = InteriorPoint(warm=structure.warm, sparse=_keeps_rows_sparse(structure))
+    if stage.sparse:
+        return newton(structure)._replace(stages=(stage,))
+    return Route(
+        (stage,),
+        linear_form=linear_forms.for_equalities,
+        linear_solver=DenseFactor() if structure.variables <= _MAX_DENSE_SIZE else LinearSolver(),
     )
-    return dataclasses.replace(term, matrix=dense(term.matrix))
 
 
-def prepared(problem: Problem, default: bool) -> Linear:
-    """Returns the rows and bounds in the form that the QP works in."""
-    terms, data_precision = problem.terms, problem.tolerances.data_precision
-    sizes = Sizes.of(terms, problem.start.size)
-    if default and sizes.lone:
-        return Clipped()
-    if default and sizes.suits_active_set:
-        return Pooled(subspace_of(terms, pool_of(terms), sizes.variables, data_precision))
-    if not sizes.eliminates:
-        return clipped_form(terms)
-    rows = sizes.rows + sizes.box * sizes.variables
-    return eliminated_form(terms, data_precision, rows <= min(2 * sizes.variables, _MAX_GRAM_ROWS))
+def active_set(structure: Structure) -> Route:
+    return Route(
+        (ActiveSet(Refinement() if structure.projects else Proximal(), warm=structure.warm),),
+        rows=RowFormat.AS_GIVEN,
+        linear_form=linear_forms.for_active_set,
+        factorises_hessian=True,
+    )
 
 
-def subspace_of(
-    terms: ByKind[Term], pool: Pool, variables: int, data_precision: float
-) -> Subspace | None:
-    """Eliminates equalities for the active-set method, if there may be many."""
-    sizes = Sizes.of(terms, variables)
-    two_sided = isinstance(terms.rows, RowTerm) and terms.rows.lower is not None
-    if sizes.eliminates and (two_sided or sizes.equalities >= _ELIMINATED_SHARE * variables):
-        return Subspace.of(pool, variables, sizes.equalities, two_sided, data_precision)
-    return None
+def mass_projection(structure: Structure) -> Route:
+    window = _window(structure)
+    patience = _PATIENCE if structure.nonpolyhedral else _POLYHEDRAL_PATIENCE
+    stages = Cutting(window, patience, differentiate=None), _fallback(structure)
+    return Route(stages, _newton_rows(structure))
 
 
-def for_nearest_point(sizes: Sizes, warm: bool) -> list[Stage]:
-    """The factors are how much slower the benchmark's row is by the next route that takes it."""
-    if exact := _exact_stage(sizes, warm):
-        return [exact]
-    if sizes.sparse or sizes.soft_nonpolyhedral or sizes.many_soft_rows:
-        return [newton(sizes)]
-    if sizes.plant_with_cones:
-        # `landing`: 3.
-        return [Newton(Dense(), cones=True)]
-    if sizes.large_behind_maps:
-        # `denoise`: 200.
-        return [Momentum(), _sure_stage(sizes)]
-    # `rebalance`: 8.
-    first = L1Sweep() if sizes.few_l1_balls_and_rows else Sweep()
-    return [first, _sure_stage(sizes), *for_kinks(sizes)]
+def papers_mass_projection(structure: Structure) -> Route:
+    """Algorithm 5.1 with nothing added, for `fallback=False` and for `unroll=True`."""
+    differentiate = unrolled.rule(structure.unroll)
+    return Route((Cutting(_window(structure), patience=None, differentiate=differentiate),))
 
 
-def for_kinks(sizes: Sizes) -> list[Stage]:
+def newton(structure: Structure) -> Route:
+    solver, rows = _linear_solver(structure), _newton_rows(structure)
+    has_sparse_rows = structure.rows and (
+        rows is RowFormat.SPARSE or (rows is RowFormat.AS_GIVEN and structure.has_large_sparse_rows)
+    )
+    return Route(
+        (Newton(solver), *(() if has_sparse_rows else _fallback_for_kinks(structure))),
+        rows=rows,
+        linear_form=linear_forms.for_cuts if structure.projects else linear_forms.for_equalities,
+        factorises_hessian=isinstance(solver, DenseFactor),
+        linear_solver=solver,
+    )
+
+
+def newton_from_central_path(structure: Structure) -> Route:
+    return Route((Newton(DenseFactor(), from_central_path=True),))
+
+
+def dual_gradient(structure: Structure) -> Route:
+    return Route((Momentum(), _fallback(structure)))
+
+
+def l1_sweep(structure: Structure) -> Route:
+    return Route((L1Sweep(), _fallback(structure), *_fallback_for_kinks(structure)))
+
+
+def sweep(structure: Structure) -> Route:
+    return Route((Sweep(), _fallback(structure), *_fallback_for_kinks(structure)))
+
+
+def _window(structure: Structure) -> int:
+    window = structure.window
+    if window is None:
+        window = max(_DEFAULT_CUTS // max(structure.nonpolyhedral, 1) - 1, 0)
+    cuts = (window + 1) * structure.nonpolyhedral
+    check_dense(cuts, structure.variables, "MassProjection", "Use a shorter window.")
+    return window
+
+
+def _fallback(structure: Structure) -> Stage:
+    """Returns a stage that is sure to find the projection, or to prove the sets disjoint."""
+    if _fits_active_set(structure):
+        return ActiveSet(Refinement(), warm=True)
+    return Newton(_linear_solver(structure))
+
+
+def _fallback_for_kinks(structure: Structure) -> tuple[Stage, ...]:
     """Newton's method sees one gradient at a time, so only a bundle of cuts settles on a kink."""
-    window = min(sizes.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
-    cuts = sizes.equalities + sizes.rows + (sizes.box + sizes.nonpolyhedral) * (window + 2)
-    fits = not sizes.sparse and cuts * sizes.variables <= _MAX_SLOT_ENTRIES
-    return [Outer(window, "all")] if sizes.kinks and fits and not sizes.soft else []
+    window = min(structure.variables + _SPARE_CUTS, _MAX_KINK_WINDOW)
+    cuts = structure.rows + (structure.has_bounds + structure.nonpolyhedral) * (window + 2)
+    fits = cuts * structure.variables <= _MAX_ACTIVE_ENTRIES and not structure.soft
+    has_kinks = any(term.geometry.has_kinks for term in structure.terms)
+    return (Outer(window, "all"),) if has_kinks and fits else ()
 
 
-def for_any_point(sizes: Sizes, window: int, fallback: bool, unroll: bool) -> list[Stage]:
-    if unroll or not fallback:
-        return [Cutting(window, None, unroll)]
-    if exact := _exact_stage(sizes, warm=False):
-        return [exact]
-    patience = _PATIENCE if sizes.nonpolyhedral else _POLYHEDRAL_PATIENCE
-    return [Cutting(window, patience, unroll), _sure_stage(sizes)]
+def _linear_solver(structure: Structure) -> LinearSolver:
+    """A tall dense cost is factorised at a larger size, since its products cost nearly as much."""
+    if _keeps_rows_sparse(structure):
+        return SparseFactor()
+    tall = structure.model.is_tall_and_dense and structure.variables <= _MAX_DENSE_SIZE
+    return DenseFactor() if _fits_hessian(structure) or tall else LinearSolver()
 
 
-def _exact_stage(sizes: Sizes, warm: bool) -> Stage | None:
-    """Returns a stage that is both fast and sure to end, if the problem has one."""
-    if sizes.lone:
-        return Direct()
-    if sizes.sparse and not (sizes.nonpolyhedral or sizes.soft):
-        return InteriorPoint(warm)
-    return ActiveSet(warm) if sizes.suits_active_set else None
+def _newton_rows(structure: Structure) -> RowFormat:
+    """A cost makes a few dense rows sparse, or takes any as they are if it is matrix-free."""
+    if _keeps_rows_sparse(structure):
+        return RowFormat.AS_GIVEN if structure.projects else RowFormat.SPARSE
+    factorises = isinstance(_linear_solver(structure), DenseFactor)
+    return RowFormat.DENSE if structure.projects or factorises else RowFormat.AS_GIVEN
 
 
-def default_window(sizes: Sizes) -> int:
-    return max(_DEFAULT_CUTS // max(sizes.nonpolyhedral, 1) - 1, 0)
-
-
-def _sure_stage(sizes: Sizes) -> Stage:
-    return ActiveSet(warm=True) if sizes.fits_active_set else newton(sizes)
-
-
-def newton(sizes: Sizes) -> Newton:
-    return Newton(
-        Preconditioned() if sizes.sparse else Dense() if sizes.fits_hessian else Iterative()
-    )
+ROUTES: tuple[tuple[Callable[[Structure], bool], Callable[[Structure], Route]], ...] = (
+    (is_one_projection, direct),
+    (is_large_sparse_polyhedron, interior_point),
+    (is_large_dense_linear_program, interior_point),
+    (suits_active_set, active_set),
+    (wants_any_point, mass_projection),
+    (needs_newton, newton),
+    (has_many_cones_tied_by_equalities, newton_from_central_path),
+    (is_large_behind_linear_maps, dual_gradient),
+    (has_few_l1_balls_and_rows, l1_sweep),
+    (is_any_other_projection, sweep),
+)

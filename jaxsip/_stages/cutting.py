@@ -1,26 +1,26 @@
-"""Steps that the cutting solvers share."""
+"""Steps that the solvers of `find_point` share."""
 
-import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives.context import Answer, Context
-from jaxsip._derivatives.implicit import attach
 from jaxsip._linalg.arithmetic import epsilon, norm, quick_norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
-from jaxsip._problem.polyhedron import eliminated_form, to_duals
+from jaxsip._problem.polyhedron import eliminated_form
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term, join, on_support
 from jaxsip._problem.tolerances import Precision
 from jaxsip._qp import window
 from jaxsip._qp.linear import Linear
 
-# The dual method needs about one iteration for each active constraint, and a few for each
-# change of face. A QP that needs more is left inexact, which is safe.
+# The dual method of the QP gets this many iterations for its changes of face.
 _QP_ITERATIONS = 12
+# It gets this many more for each constraint, and needs about one for each that is active.
 _QP_ITERATIONS_PER_ROW = 2
+# It never gets more than this. A QP that needs more is left inexact, which is safe.
 _MAX_QP_ITERATIONS = 500
 # A QP that will be differentiated is taken to be solved, so it gets this many times more.
 _UNROLLED_EFFORT = 10
@@ -28,6 +28,32 @@ _UNROLLED_EFFORT = 10
 _FORCING = 1e-7
 # A cut from this many roundings away is tilted by a hundredth at most.
 _SLIGHT_TILT = 100
+
+
+class Projection(NamedTuple):
+    """One step's projection of `x`, for a derivative rule to look at.
+
+    Attributes:
+        x: The point that was projected.
+        cuts: The cuts, relative to x.
+        terms: The rows and bounds.
+        linear: Those as the QP took them.
+        outcome: The QP's step and multipliers.
+        result: The projected point, without a derivative.
+        active: False for an instance that had finished.
+    """
+
+    x: Array
+    cuts: Cuts
+    terms: ByKind[Term]
+    linear: Linear
+    outcome: window.Outcome
+    result: Array
+    active: Array
+
+
+# Returns a projection's result with its derivative. A stage is given one under `unroll=True`.
+Differentiate = Callable[[Projection], Array]
 
 
 def qp_limit(size: int) -> int:
@@ -56,7 +82,7 @@ def project_onto(
     x: Array,
     cuts: Cuts,
     active: Array,
-    unroll: bool,
+    differentiate: Differentiate | None,
 ) -> tuple[Array, Array]:
     """Moves x toward its projection onto cuts, rows and bounds, never away from any common point.
 
@@ -67,39 +93,28 @@ def project_onto(
         x: The point.
         cuts: Relative to x.
         active: False for an instance that has finished, so that it does not hold up its batch.
-        unroll: Whether to attach the derivative of the projection.
+        differentiate: Gives the new point its derivative, if that is wanted.
 
     Returns:
         The new point, and whether the constraints seem inconsistent.
     """
     anchor, (normals, excess), problem = lax.stop_gradient((x, cuts, problem))
-    count, rounding = (
-        linear.row_count,
-        2 * epsilon(x) * jnp.maximum(quick_norm(anchor), problem.scale),
-    )
+    count, exact = linear.row_count, differentiate is not None
+    rounding = 2 * epsilon(x) * jnp.maximum(quick_norm(anchor), problem.scale)
     found = window.project(
         linear,
         anchor,
         normals,
         excess,
         tolerance=jnp.where(active, jnp.minimum(rounding, Precision.of(x.dtype).atol / 4), jnp.inf),
-        limit=qp_limit(count + len(excess)) * (_UNROLLED_EFFORT if unroll else 1),
-        forcing=max(2 * epsilon(x), 0 if unroll or not len(excess) else _FORCING),
+        limit=qp_limit(count + len(excess)) * (_UNROLLED_EFFORT if exact else 1),
+        forcing=max(2 * epsilon(x), 0 if exact or not len(excess) else _FORCING),
     )
     moved = anchor + found.safe_step
     if terms.box is not None:
         moved = lax.stop_gradient(terms.box).project(moved)
-    if unroll:
-        rows, weights = found.multipliers[:count], found.multipliers[count:]
-        duals = to_duals(terms, linear, rows, found.clipped, -found.step - weights @ normals)
-        halfspaces: tuple[Term, ...] = ()
-        if len(excess):
-            halfspaces = (RowTerm.of_halfspaces(cuts.normals, cuts.normals @ x - cuts.excess),)
-            duals = dataclasses.replace(duals, nonpolyhedral=(weights,))
-        polyhedron = dataclasses.replace(terms, nonpolyhedral=halfspaces)
-        saturated = polyhedron.map(lambda term, dual: term.saturated(anchor, dual), duals)
-        context = Context(linear, active & jnp.isfinite(norm(moved)), jnp.array(True), saturated)
-        moved = attach(Answer(moved, duals), x, polyhedron, context).x
+    if differentiate is not None:
+        moved = differentiate(Projection(x, cuts, terms, linear, found, moved, active))
     return moved, found.inconsistent
 
 
@@ -113,7 +128,9 @@ def prepare_equalities(problem: Problem) -> tuple[Linear | None, ...]:
     )
 
 
-def onto_equalities(problem: Problem, term: Term, linear: Linear, x: Array, unroll: bool) -> Array:
+def onto_equalities(
+    problem: Problem, term: Term, linear: Linear, x: Array, differentiate: Differentiate | None
+) -> Array:
     return project_onto(
-        problem, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), unroll
+        problem, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), differentiate
     )[0]

@@ -22,16 +22,16 @@ from jaxsip._linalg.sparse import (
     stacked,
     zero_row,
 )
-from jaxsip._problem.polyhedron import curvature_of
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._stages.lagrangian import Hessian
 from jaxsip._tracing.instances import any_instance
 
-# Up to this width, the derivative of a projection is written out block by block.
+# Up to this width, the derivative of a projection is written out block by block. That takes one
+# product for each column of a block, where the plain way takes one for each variable.
 _MAX_BLOCK = 9
-# Equalities that take up this share of the variables make a smaller Hessian worth compiling. On
-# `landing` it is three times faster, mostly since LAPACK then leaves its threads asleep.
+# Equalities that take up this share of the variables make a smaller Hessian worth compiling. For a
+# plant it is three times faster, mostly since LAPACK then leaves its threads asleep.
 _NARROW_SHARE = 0.25
 
 Solve = Callable[[Array], Array]
@@ -39,13 +39,18 @@ Removal = Callable[[Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
-class Iterative:
-    """Conjugate gradients without a factorisation."""
+class LinearSolver:
+    """Conjugate gradients. This base class only scales by the diagonal.
 
+    Attributes:
+        name: For the log.
+        iterations: The most for one direction.
+        forcing: The share of the gradient that a direction may leave.
+    """
+
+    name: ClassVar[str] = "matrix-free"
     iterations: ClassVar[int] = 2000
-    # A direction may leave this share of the gradient, or the second under a cost.
     forcing: ClassVar[float] = 1e-3
-    cost_forcing: ClassVar[float] = 1e-3
 
     def basis(self, hull: Hull | None) -> Any:
         """Returns a basis of what the equalities leave free, if the method needs one."""
@@ -53,41 +58,40 @@ class Iterative:
 
     def solver(self, hessian: Hessian, basis: Array | None, tolerance: Array) -> Solve:
         precondition = self._preconditioner(hessian, basis)
-        forcing = self.forcing if hessian.function.cost is None else self.cost_forcing
         return lambda right: conjugate_gradients(
             lambda vector: hessian.along(hessian(vector)),
             right,
-            jnp.maximum(forcing * norm(right), tolerance / 10),
+            jnp.maximum(self.forcing * norm(right), tolerance / 10),
             self.iterations,
             precondition,
         )
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
-        """A cost may be all but flat on entries beside others that stiff bounds hold."""
-        function = hessian.function
-        if function.cost is None:
+        """A cost may be nearly flat on some entries, while high penalties hold others."""
+        diagonal = hessian.lagrangian.objective.hessian_diagonal(hessian.point.x)
+        if diagonal is None:
             return hessian.along
-        diagonal = function.cost.diagonal + function.damping
         for term, _, removal in hessian.parts:
             if term.entrywise and term.is_identity:
                 diagonal += removal(jnp.ones_like(diagonal))
-        return lambda force: hessian.along(hessian.along(force) / diagonal)
+        return lambda residual: hessian.along(hessian.along(residual) / diagonal)
 
 
-class Dense(Iterative):
+class DenseFactor(LinearSolver):
     """Cholesky's factorisation. Iterations only make up for its rounding."""
 
+    name = "dense"
     iterations = 8
-    forcing = 1e-5
     # Under a high penalty, the rounding of x alone makes a gradient as large as the duals. What the
-    # direction leaves of it stays in their balance, which a fit must meet to float32's last digit.
-    cost_forcing = 1e-7
+    # direction leaves of it stays in the dual residual, which a fit must meet to float32's last
+    # digit.
+    forcing = 1e-7
 
     def basis(self, hull: Hull | None) -> Array | None:
         return None if hull is None else hull.complement()
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
-        x, equalities = hessian.point.x, hessian.function.terms.equalities
+        x, equalities = hessian.point.x, hessian.lagrangian.terms.equalities
         full = jnp.eye(x.size, dtype=x.dtype) if basis is None else basis
         free = x.size if basis is None or equalities is None else x.size - equalities.size
         if not 0 < free <= (1 - _NARROW_SHARE) * x.size:
@@ -109,11 +113,11 @@ def _solved(basis: Array, factor: Array, right: Array) -> Array:
 
 
 def _factorised(hessian: Hessian, basis: Array) -> Array:
-    function, images, removed = hessian.function, [], []
+    lagrangian, images, removed = hessian.lagrangian, [], []
     for term, _, removal in hessian.parts:
-        if term is function.terms.equalities and function.hull is not None:
+        if term is lagrangian.terms.equalities and lagrangian.hull is not None:
             continue
-        image = jax.vmap(lambda v, t=term: hessian.pushed(t, v), out_axes=1)(basis)
+        image = jax.vmap(lambda v, t=term: hessian.jacobian_product(t, v), out_axes=1)(basis)
         if term.entrywise:
             removed.append(removal(jnp.ones_like(image[:, 0]))[:, None] * image)
         elif _has_small_blocks(term):
@@ -123,27 +127,22 @@ def _factorised(hessian: Hessian, basis: Array) -> Array:
         else:
             removed.append(jax.vmap(removal, 1, 1)(image))
         images.append(image.reshape(-1, len(basis)))
-    matrix = jnp.eye(len(basis), dtype=basis.dtype)
-    if function.cost is not None:
-        matrix = (
-            function.damping * matrix + jax.vmap(function.cost.hessian_product)(basis) @ basis.T
-        )
-        # The basis may be padded with zero rows.
-        matrix += jnp.diag(jnp.all(basis == 0, axis=1))
+    matrix = lagrangian.objective.reduced_hessian(hessian.point.x, basis)
     for image, change in zip(images, removed, strict=True):
         matrix += image.T @ change
-    if not all(term.linear for term in function.terms):
-        matrix += jax.vmap(hessian.bends)(basis) @ basis.T
+    if not all(term.linear for term in lagrangian.terms):
+        matrix += jax.vmap(hessian.constraint_curvature)(basis) @ basis.T
     return shifted_cholesky(matrix)
 
 
-class Preconditioned(Iterative):
+class SparseFactor(LinearSolver):
     """A sparse factorisation of all that has a known pattern.
 
     That is exact for rows, bounds and small blocks. Any other N is replaced by its mean eigenvalue,
     which for one large cone is right in all but two directions.
     """
 
+    name = "sparse"
     iterations = 300
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
@@ -156,7 +155,7 @@ class Preconditioned(Iterative):
             else:
                 pattern = probe(term.size, x.dtype)
                 shares = jnp.full_like(pattern, dot(pattern, removal(pattern)) / (term.size / 2))
-            if term is hessian.function.terms.box:
+            if term is hessian.lagrangian.terms.box:
                 diagonal += shares
             elif matrix is None:
                 diagonal += jnp.mean(shares) * min(term.size / x.size, 1)
@@ -169,15 +168,13 @@ class Preconditioned(Iterative):
                 weights.append(shares)
         if not matrices:
             matrices, weights = [zero_row(x.size, x.dtype)], [jnp.zeros(1, x.dtype)]
-        stiffness = jnp.maximum(jnp.concatenate([*weights, diagonal]), 0)
-        cost, damping = hessian.function.cost, hessian.function.damping
+        weights_of_all = jnp.maximum(jnp.concatenate([*weights, diagonal]), 0)
+        curvature = hessian.lagrangian.objective.sparse_hessian(x)
         try:
-            system = Saddle.of(
-                stacked(matrices), 1 / stiffness, cost and curvature_of(cost, damping)
-            )
+            system = Saddle.of(stacked(matrices), 1 / weights_of_all, curvature)
         except FillError:
             return hessian.along
-        return lambda force: system.solve(force, jnp.zeros_like(stiffness))[0]
+        return lambda residual: system.solve(residual, jnp.zeros_like(weights_of_all))[0]
 
 
 def _has_small_blocks(term: Term) -> bool:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import residuals
-from jaxsip._judge.residuals import Candidate
+from jaxsip._judge import nearness, residuals
+from jaxsip._judge.candidate import Candidate
 from jaxsip._linalg.arithmetic import dot
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.linear_terms import RowTerm
@@ -15,8 +15,9 @@ from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.linear import Linear
 from jaxsip._solution import Status
-from jaxsip._stages.cutting import onto_equalities, prepare_equalities
-from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._stages.cutting import Differentiate, onto_equalities, prepare_equalities
+from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.records import record, static
 
@@ -50,15 +51,24 @@ class _State(NamedTuple):
 
 
 @record
-class DykstraSweep(Stage):
+class DykstraSteps(Stage):
     offers = Offers.AT_TIMES
+
+    @property
+    def name(self) -> str:
+        return "Dykstra's method"
 
     def init(self, problem: Problem, progress: Progress) -> _State:
         x = problem.start
         for term, dual in zip(problem.terms, progress.duals, strict=True):
             x -= term.adjoint(x, dual)
         supports = (None if isinstance(t, RowTerm) else t.apply(x) for t in problem.terms)
-        return _State(x, progress.duals, prepare_equalities(problem), tuple(supports))
+        return _State(
+            x=x,
+            duals=progress.duals,
+            equalities=prepare_equalities(problem),
+            supports=tuple(supports),
+        )
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         x, duals, supports = state.x, [], []
@@ -73,29 +83,33 @@ class DykstraSweep(Stage):
                 x, dual, support = correct(term, x, dual)
             duals.append(dual)
             supports.append(support)
-        swept = _State(x, problem.terms.like(duals), state.equalities, tuple(supports))
-        residual = residuals.optimality(problem, Candidate(x, swept.duals, supports))
+        swept = state._replace(x=x, duals=problem.terms.like(duals), supports=tuple(supports))
+        residual = nearness.kkt_residual(problem, Candidate(x, swept.duals, supports))
         # x may stand still for many sweeps while the corrections move, so only they can stall.
         still = jnp.all(joined(duals, x) == joined(state.duals, x))
         status = first_of((still, Status.STALLED), (residual <= problem.tolerance(x) / 2, OFFERED))
         return select(steps_left > 0, swept, state), Report(x, status)
 
-    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
-        return Candidate(state.x, state.duals, state.supports)
+    def offer(self, problem: Problem, state: _State, progress: Progress) -> Offer:
+        return Offer(Candidate(state.x, state.duals, state.supports))
 
 
 @record
 class Alternating(Stage):
-    unroll: bool = static()
+    differentiate: Differentiate | None = static()
+
+    @property
+    def name(self) -> str:
+        return "alternating projections"
 
     def init(self, problem: Problem, progress: Progress) -> _State:
-        return _State(progress.x, ByKind(), prepare_equalities(problem))
+        return _State(x=progress.x, duals=ByKind(), equalities=prepare_equalities(problem))
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         x = state.x
         for term, linear in zip(problem.terms, state.equalities, strict=True):
             if linear is not None:
-                x = onto_equalities(problem, term, linear, x, self.unroll)
+                x = onto_equalities(problem, term, linear, x, self.differentiate)
             elif isinstance(term, RowTerm):
                 x, _ = _row_by_row(term, x, jnp.zeros_like(term.upper))
             else:

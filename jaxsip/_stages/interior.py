@@ -1,9 +1,10 @@
 """The stage for sparse rows and bounds: an interior-point method, with an exact finish.
 
 Every step factorises one system. Most steps follow the central path. Once that shows which
-constraints press, a *trial* holds those as equalities, drops the ones that pull inward and adds
-those that are violated, a few times over. If the multipliers grow into a ray instead, the trial
-makes their pulls cancel exactly, for a certificate. A trial that fails leaves the path as it was.
+constraints are active, a *trial* polishes the point: it holds those as equalities, drops the ones
+whose multipliers have the wrong sign and adds those that are violated, a few times over. If the
+multipliers grow into a ray instead, the trial makes A' y vanish exactly, for a certificate.
+A trial that fails leaves the path as it was.
 """
 
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._judge import certificate
+from jaxsip._judge.candidate import Candidate
 from jaxsip._judge.certificate import Proof
-from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import Duals, joined, split
 from jaxsip._problem.polyhedron import all_rows, curvature_of
@@ -23,34 +24,44 @@ from jaxsip._qp.interior import Iterate, Polyhedron
 from jaxsip._qp.saddle import Curvature, Saddle, adjoint_of, values_of
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._tracing.instances import only_if, select
 from jaxsip._tracing.records import record, static
 
 # A trial is due when the path's error is this share of the first violation, and then whenever it
-# has fallen by as much again. It starts earlier by the second factor once the guess is steady.
+# has fallen by as much again. Sooner, the active set is seldom right.
 _TRIAL_SHARE = 1e-4
+# A trial may come at an error this many times larger, once the guess of the active set is steady.
 _EARLY = 1e3
 # A ray is tried when it puts every common point this many times the problem's size away.
 _RAY_DISTANCE = 30.0
+# A trial revises its guess at most this often. A guess that needs more is mended faster by the
+# path.
 _TRIAL_STEPS = 4
+# Each of its solves is refined this often at most, to take out the factorisation's regularisation.
 _REFINEMENTS = 8
-# Steps along the path without halving its error before the stage gives up.
+# The stage gives up after this many steps along the path that do not halve its error.
 _PATIENCE = 30
-# After every so many of those, it makes a trial regardless.
+# After every so many of those it makes a trial regardless, since rounding may keep one from ever
+# being due.
 _IDLE_STEPS = 5
-# Multipliers below eps to this power of the largest are no part of a ray.
+# Multipliers below eps to this power of the largest are rounding, and no part of a ray.
 _RAY_POWER = 0.7
-# Under a cost, eps to these powers keeps the system definite, on the path and in a trial.
+# On the path, a cost's Hessian is damped by at least eps to this power, to keep the system
+# definite.
 _DAMPING_POWER = 0.6
+# A trial has no barrier to add curvature, so it is damped by eps to this lower power.
 _TRIAL_DAMPING_POWER = 0.45
-# A step of this many times the problem's size may be one along which a cost falls without end.
+# A step of this many times the problem's size is offered as a ray along which a cost may be
+# unbounded. A path that is blocked starts again with slacks this many times wider.
 _LONG_STEP = 100.0
+# The slacks are widened up to this many times the problem's scale, which is three such restarts.
 _MOST_WIDENING = 1e6
 
 
 class _Trial(NamedTuple):
-    """A guess at the constraints that press.
+    """A guess at the active constraints.
 
     Attributes:
         sides: 1 where the upper limit is held, -1 where the lower is, and 0 elsewhere.
@@ -74,45 +85,55 @@ class _State(NamedTuple):
     patience: Patience
     # Of the multipliers' growth, which is progress too where the sets do not meet.
     growth: Patience
-    # Under a cost, the last step of the path if that was a long one.
-    heading: Array | None
+    # The last step of the path; see `Objective.possible_ray`.
+    long_step: Array | None
     # The least slack at the start.
     size: Array
 
 
 @record
 class InteriorPoint(Stage):
+    """Mehrotra's method.
+
+    Attributes:
+        warm: Whether an earlier solve may have left multipliers, which are then tried first.
+        sparse: Whether the rows are sparse. Dense ones are factorised by their Schur complement.
+    """
+
     warm: bool = static()
+    sparse: bool = static(True)
 
     offers = Offers.AT_TIMES
     proves = True
     sequential = True
     finite = True
 
+    @property
+    def name(self) -> str:
+        return f"{'sparse' if self.sparse else 'dense'} interior-point method"
+
     def init(self, problem: Problem, progress: Progress) -> _State:
         polyhedron, x = _polyhedron(problem), problem.clipped(problem.start)
         violations = jnp.maximum(-jnp.min(polyhedron.room(problem.start), axis=0), 0)
         size = jnp.maximum(jnp.max(violations), problem.tolerances.atol)
-        if problem.cost is not None:
-            size = jnp.maximum(size, problem.scale)
+        # A cost may lead far from x0 even where that is feasible.
+        size = select(problem.objective.is_distance, size, jnp.maximum(size, problem.scale))
         point = interior.start(polyhedron, x, size)
         earlier = joined(progress.duals, x)
         earlier = jnp.pad(earlier, (0, len(violations) - len(earlier)))
         known = jnp.any(earlier != 0) if self.warm else False
         # With equalities alone, a trial is the whole solve.
         left = jnp.where(known | ~jnp.any(polyhedron.sides), _TRIAL_STEPS, 0).astype(jnp.int32)
-        trial = _Trial(
-            progress.x, earlier, _held(polyhedron, jnp.sign(earlier)), jnp.array(False), left
-        )
+        sides = _held(polyhedron, jnp.sign(earlier))
         return _State(
-            point,
-            trial,
-            _TRIAL_SHARE * size,
-            _RAY_DISTANCE * problem.scale,
-            Patience.start(x),
-            Patience.start(x),
-            None if problem.cost is None else jnp.zeros_like(x),
-            size,
+            point=point,
+            trial=_Trial(progress.x, earlier, sides, ray=jnp.array(False), left=left),
+            due=_TRIAL_SHARE * size,
+            ray_due=_RAY_DISTANCE * problem.scale,
+            patience=Patience.start(x),
+            growth=Patience.start(x),
+            long_step=problem.objective.possible_ray(x, is_long=False),
+            size=size,
         )
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
@@ -125,15 +146,14 @@ class InteriorPoint(Stage):
         shown = problem.clipped(after.point.x) if problem.optimises else None
         return select(steps_left > 0, after, state), Report(shown, status)
 
-    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+    def offer(self, problem: Problem, state: _State, progress: Progress) -> Offer:
         tried = progress.status == OFFERED
         x, revised = (
             jnp.where(tried, state.trial.x, progress.x),
             state.trial.left < _TRIAL_STEPS - 1,
         )
-        return Candidate(
-            x, _duals(problem, state.trial), lenient=revised, doubted=~tried, heading=state.heading
-        )
+        candidate = Candidate(x, _duals(problem, state.trial))
+        return Offer(candidate, eligible=tried, lenient=revised, ray=state.long_step)
 
     def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
         return certificate.of_ray(
@@ -146,18 +166,20 @@ def _duals(problem: Problem, trial: _Trial) -> Duals:
 
 
 def _curvature(problem: Problem, polyhedron: Polyhedron, state: _State) -> Curvature | None:
-    """The damping keeps the barrier from driving x far out along a face where the cost is level.
+    """Returns the Hessian for the factorisation, or None for the identity.
 
-    A ray is sought as for a projection, since the cost has no part in it.
+    The damping keeps the barrier from driving x far out along a face where the cost is level. A
+    certificate is sought as for a projection, since the cost has no part in it.
     """
-    if problem.cost is None:
+    if problem.objective.unit_hessian:
         return None
     trying, eps = state.trial.left > 0, epsilon(problem.start)
-    plain = problem.cost.dropped | trying & state.trial.ray
+    cost = problem.quadratic_model(state.point.x)
+    plain = cost.dropped | trying & state.trial.ray
     drift = state.point.gap(polyhedron.sides) / (_LONG_STEP * state.size) ** 2
     damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, jnp.clip(drift, eps**_DAMPING_POWER, 1))
-    damping *= jnp.sqrt(problem.cost.gradient_shares(state.point.x) + eps)
-    curvature = curvature_of(problem.cost.weighted(~plain), jnp.where(plain, 0, damping))
+    damping *= jnp.sqrt(cost.gradient_shares(state.point.x) + eps)
+    curvature = curvature_of(cost.weighted(~plain), jnp.where(plain, 0, damping))
     return curvature._replace(diagonal=curvature.diagonal + plain)
 
 
@@ -195,17 +217,18 @@ def _follow(
     signed, room = point.signed, polyhedron.room(point.x)
     violation = jnp.max(jnp.maximum(-room, 0))
     error = violation + jnp.sqrt(point.gap(polyhedron.sides))
-    pull, heading, far = adjoint_of(polyhedron.matrix, signed), None, jnp.array(False)
-    if problem.cost is not None:
-        error += jnp.max(jnp.abs(problem.negative_gradient(point.x) - pull))
-        far = norm(point.x - state.point.x) > _LONG_STEP * problem.scale
-        heading = jnp.where(far, point.x - state.point.x, 0)
+    normal, step = adjoint_of(polyhedron.matrix, signed), point.x - state.point.x
+    # A projection's dual residual falls with the primal one, and its steps are bounded.
+    is_distance = problem.objective.is_distance
+    dual_residual = jnp.max(jnp.abs(problem.negative_gradient(point.x) - normal))
+    error = select(is_distance, error, error + dual_residual)
+    far = select(is_distance, jnp.array(False), norm(step) > _LONG_STEP * problem.scale)
 
     limits = jnp.where(signed > 0, polyhedron.upper, polyhedron.lower)
-    depth = dot(pull, problem.clipped(problem.start)) - jnp.sum(
+    depth = dot(normal, problem.clipped(problem.start)) - jnp.sum(
         jnp.where(signed == 0, 0, signed * limits)
     )
-    distance = divide(depth, norm(pull))
+    distance = divide(depth, norm(normal))
 
     patience = state.patience.after(error)
     growth = state.growth.after(1 / norm(signed))
@@ -213,9 +236,9 @@ def _follow(
     # When the path has stopped improving, rounding may keep it from ever being due.
     stuck = (patience.waited % _IDLE_STEPS == 0) & (patience.waited > 0) & (growth.waited > 1)
     ray = (distance > state.ray_due) | stuck & (distance > _RAY_DISTANCE * problem.scale)
-    # A side presses if its slack is falling faster than its multiplier.
-    presses = point.slacks * state.point.multipliers < point.multipliers * state.point.slacks
-    sides = jnp.where(jnp.where(signed > 0, presses[0], presses[1]), jnp.sign(signed), 0)
+    # A side is active if its slack is falling faster than its multiplier.
+    active = point.slacks * state.point.multipliers < point.multipliers * state.point.slacks
+    sides = jnp.where(jnp.where(signed > 0, active[0], active[1]), jnp.sign(signed), 0)
     in_ray = jnp.abs(signed) > epsilon(signed) ** 0.5 * jnp.max(jnp.abs(signed))
     sides = _held(polyhedron, jnp.where(ray, jnp.where(in_ray, jnp.sign(signed), 0), sides))
     steady = jnp.sum(sides != state.trial.sides) <= _few(sides) // 4
@@ -223,26 +246,35 @@ def _follow(
     due |= stuck & (patience.waited > 2 * _IDLE_STEPS)
     left = jnp.where(due, _TRIAL_STEPS, 0).astype(jnp.int32)
     state = _State(
-        point,
-        _Trial(point.x, jnp.where(sides == 0, 0, signed), sides, ray, left),
-        jnp.where(due & ~ray, _TRIAL_SHARE * error, state.due),
-        jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, state.ray_due), state.ray_due),
-        patience,
-        growth,
-        heading,
-        state.size,
+        point=point,
+        trial=_Trial(point.x, jnp.where(sides == 0, 0, signed), sides, ray=ray, left=left),
+        due=jnp.where(due & ~ray, _TRIAL_SHARE * error, state.due),
+        ray_due=jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, state.ray_due), state.ray_due),
+        patience=patience,
+        growth=growth,
+        long_step=problem.objective.possible_ray(step, is_long=far),
+        size=state.size,
     )
-    if problem.cost is not None:
-        # A cost may lead far beyond all that was known, and that blocks a path from nearby.
-        size = jnp.maximum(_LONG_STEP * state.size, norm(point.x))
-        blocked = (patience.waited >= _IDLE_STEPS) & (error > _TRIAL_SHARE * state.size) & ~due
-        blocked &= (state.size < _MOST_WIDENING * problem.scale) & ~problem.cost.dropped
-        point = interior.start(polyhedron, problem.clipped(problem.start), size)
-        wider = state._replace(
-            point=point, due=_TRIAL_SHARE * size, size=size, patience=Patience.start(size)
-        )
-        state = select(blocked, wider, state)
+    widened = select(
+        _is_blocked(problem, state, error) & ~due, _widened(problem, polyhedron, state), state
+    )
+    state = select(is_distance, state, widened)
     return state, first_of((exhausted, Status.STALLED), (far, OFFERED))
+
+
+def _is_blocked(problem: Problem, state: _State, error: Array) -> Array:
+    """A cost may lead far beyond all that was known, which blocks a path that started nearby."""
+    idle = (state.patience.waited >= _IDLE_STEPS) & (error > _TRIAL_SHARE * state.size)
+    return idle & (state.size < _MOST_WIDENING * problem.scale)
+
+
+def _widened(problem: Problem, polyhedron: Polyhedron, state: _State) -> _State:
+    """Starts the path again, with much wider slacks."""
+    size = jnp.maximum(_LONG_STEP * state.size, norm(state.point.x))
+    point = interior.start(polyhedron, problem.clipped(problem.start), size)
+    return state._replace(
+        point=point, due=_TRIAL_SHARE * size, size=size, patience=Patience.start(size)
+    )
 
 
 def _try(
@@ -252,11 +284,11 @@ def _try(
     trial, matrix = state.trial, polyhedron.matrix
     held = trial.sides != 0
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
-    force = jnp.where(trial.ray, 0, problem.negative_gradient(trial.x)) - adjoint_of(
+    descent = jnp.where(trial.ray, 0, problem.negative_gradient(trial.x)) - adjoint_of(
         matrix, trial.multipliers
     )
     gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
-    step, change, _ = system.refined(held, force, gap, _REFINEMENTS)
+    step, change, _ = system.refined(held, descent, gap, _REFINEMENTS)
     x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change
 
     negligible = jnp.where(trial.ray, epsilon(x) ** _RAY_POWER * jnp.max(jnp.abs(multipliers)), 0)
@@ -273,9 +305,9 @@ def _try(
 
     # Revising goes on only while the changes are few; otherwise the path is the faster way.
     changes = jnp.sum(sides != trial.sides)
-    hopeless = ~trial.ray & (changes > _few(trial.sides)) | ~jnp.isfinite(norm(x))
-    left = jnp.where(hopeless, 0, trial.left - 1).astype(jnp.int32)
-    trial = _Trial(x, multipliers, sides, trial.ray, left)
+    abandoned = ~trial.ray & (changes > _few(trial.sides)) | ~jnp.isfinite(norm(x))
+    left = jnp.where(abandoned, 0, trial.left - 1).astype(jnp.int32)
+    trial = trial._replace(x=x, multipliers=multipliers, sides=sides, left=left)
 
     def empty(_: Array) -> Array:
         near = problem.clipped(problem.start)

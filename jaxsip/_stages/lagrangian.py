@@ -14,56 +14,52 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon
 from jaxsip._linalg.hull import Hull
 from jaxsip._linalg.search import shortened
 from jaxsip._problem.kinds import ByKind, Duals
+from jaxsip._problem.regularised import Regularised
 from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
 
+# The line search tries at most this many lengths. Beside a high penalty the right one may be as
+# many halvings short of the full step.
 _MAX_SEARCH_STEPS = 40
-# A step ends where the slope is this share of the first.
+# A step ends where the slope is within this share of the first. A nearly exact search is worth its
+# evaluations, since it finds the constraints that the next Hessian must include.
 _LEVEL = 0.1
 
 
 class Lagrangian(NamedTuple):
-    """The function to minimise, within the equalities if those have a `hull`."""
+    """The function that the inner iterations of `newton.py` minimise.
 
+    Attributes:
+        objective: The problem's, made strongly convex.
+        terms: The constraints, scaled at the last update.
+        duals: Those of the last update.
+        penalties: One for each entry of the duals, and equal within a block.
+        hull: The factorised equalities, if they are eliminated. x then stays within them.
+        met: Which of those x meets. What is left of their residual is rounding, and is ignored.
+        soft_weight: One, or zero once the soft terms are given up in search of a certificate.
+    """
+
+    objective: Regularised
     terms: ByKind[Term]
-    target: Array
     duals: Duals
-    # One for each entry of the duals, and equal within a block.
     penalties: Duals
     hull: Hull | None
-    # Which of those x meets. What is left of their misfit is rounding, and makes no force.
     met: Array
-    # One, or zero once the soft terms are given up in search of a certificate.
-    softness: Array
-    # With a cost, the distance to `target` counts only by the `damping`.
-    cost: Any = None
-    damping: Any = None
-
-    def own_gradient(self, x: Array) -> Array:
-        if self.cost is None:
-            return x - self.target
-        return self.damping * (x - self.target) + self.cost.gradient(x)
-
-    def own_hessian(self, vector: Array) -> Array:
-        return (
-            vector
-            if self.cost is None
-            else self.damping * vector + self.cost.hessian_product(vector)
-        )
+    soft_weight: Array
 
     def shifted(self, x: Array) -> list[Array]:
         parts = zip(self.terms, self.duals, self.penalties, strict=True)
         return [term.apply(x) + dual / penalty for term, dual, penalty in parts]
 
     def at(self, x: Array) -> "Point":
-        gradient, estimates, supports = self.own_gradient(x), [], []
+        gradient, estimates, supports = self.objective.gradient(x), [], []
         parts = zip(self.terms, self.duals, self.shifted(x), self.penalties, strict=True)
         for term, dual, values, penalty in parts:
             support, removed = _projected(term, values)
             if self.hull is not None and term is self.terms.equalities:
                 removed = jnp.where(self.met, dual / penalty, removed)
             if term.soft:
-                removed = term.prox_residual(values, removed, self.softness / penalty)
+                removed = term.prox_residual(values, removed, self.soft_weight / penalty)
                 support = values - removed
             supports.append(support)
             estimates.append(penalty * removed)
@@ -71,18 +67,22 @@ class Lagrangian(NamedTuple):
         gradient, duals = self.absorbed(gradient, self.terms.like(estimates))
         return Point(x, gradient, duals, self.terms.like(supports))
 
-    def absorbed(self, force: Array, duals: Duals) -> tuple[Array, Duals]:
-        """Lets the eliminated equalities take up what they can of an unbalanced force."""
+    def absorbed(self, residual: Array, duals: Duals) -> tuple[Array, Duals]:
+        """Lets the eliminated equalities take up what they can of a dual residual."""
         if self.hull is None or duals.equalities is None:
-            return force, duals
-        equalities = duals.equalities - self.hull.multipliers(force)
-        return self.hull.along(force), dataclasses.replace(duals, equalities=equalities)
+            return residual, duals
+        equalities = duals.equalities - self.hull.multipliers(residual)
+        return self.hull.along(residual), dataclasses.replace(duals, equalities=equalities)
 
-    def misfits(self, point: "Point") -> Duals:
-        misfits = self.terms.map(lambda term, near: term.apply(point.x) - near, point.supports)
-        if self.hull is None or misfits.equalities is None:
-            return misfits
-        return dataclasses.replace(misfits, equalities=jnp.where(self.met, 0, misfits.equalities))
+    def primal_residuals(self, point: "Point") -> Duals:
+        primal_residuals = self.terms.map(
+            lambda term, near: term.apply(point.x) - near, point.supports
+        )
+        if self.hull is None or primal_residuals.equalities is None:
+            return primal_residuals
+        return dataclasses.replace(
+            primal_residuals, equalities=jnp.where(self.met, 0, primal_residuals.equalities)
+        )
 
 
 class Point(NamedTuple):
@@ -90,14 +90,14 @@ class Point(NamedTuple):
 
     x: Array
     gradient: Array
-    estimates: Duals
+    duals: Duals
     supports: Duals
 
 
 def _projected(term: Term, values: Array) -> tuple[Array, Array]:
     """Returns the projection and what it removes, the latter free of rounding along the boundary.
 
-    The penalty would magnify that rounding into a force on x. The projection's derivative finds
+    The penalty would magnify that rounding into a large gradient. The projection's derivative finds
     it, since it maps a true normal to zero. Without that, 2 in 5 more of the far matrix
     inequalities stall in float32.
     """
@@ -111,53 +111,56 @@ def _projected(term: Term, values: Array) -> tuple[Array, Array]:
 
 
 class Hessian:
-    """That of the objective, plus L' N L for each term, plus the bends of functions.
+    """That of the objective, plus L' N L for each term, plus the curvature of any functions.
 
     L is the derivative of the term's `apply`. N is that of what its projection removes, times the
     penalty. `parts` holds each term with its dual and its product with N.
     """
 
-    def __init__(self, function: Lagrangian, point: Point) -> None:
+    def __init__(self, lagrangian: Lagrangian, point: Point) -> None:
         def part(term: Term, dual: Array, values: Array, penalty: Array) -> Any:
             removal = _removal(term, values, dual)
             if not term.soft:
                 return term, dual, lambda vector: penalty * removal(vector)
-            prox_residual = functools.partial(term.prox_residual, step=function.softness / penalty)
+            prox_residual = functools.partial(
+                term.prox_residual, step=lagrangian.soft_weight / penalty
+            )
             _, slope = jax.linearize(prox_residual, values, values - term.project(values))
             return term, dual, lambda vector: penalty * slope(vector, removal(vector))
 
-        self.function, self.point = function, point
-        shifted = function.shifted(point.x)
-        self.parts = list(map(part, function.terms, point.estimates, shifted, function.penalties))
+        self.lagrangian, self.point = lagrangian, point
+        shifted = lagrangian.shifted(point.x)
+        self.parts = list(map(part, lagrangian.terms, point.duals, shifted, lagrangian.penalties))
 
     def __call__(self, vector: Array) -> Array:
-        result = self.function.own_hessian(vector) + self.bends(vector)
-        for term, change in zip(self.function.terms, self._dual_changes(vector), strict=True):
+        result = self.lagrangian.objective.hessian_product(self.point.x, vector)
+        result += self.constraint_curvature(vector)
+        for term, change in zip(self.lagrangian.terms, self._dual_changes(vector), strict=True):
             result += _finite(Term.adjoint(term, self.point.x, change))
         return result
 
     def along(self, vector: Array) -> Array:
-        return vector if self.function.hull is None else self.function.hull.along(vector)
+        return vector if self.lagrangian.hull is None else self.lagrangian.hull.along(vector)
 
-    def bends(self, vector: Array) -> Array:
+    def constraint_curvature(self, vector: Array) -> Array:
         x = self.point.x
         each = (
             _finite(t.hessian_product(x, dual, vector)) for t, dual, _ in self.parts if not t.linear
         )
         return sum(each, jnp.zeros_like(x))
 
-    def pushed(self, term: Term, vector: Array) -> Array:
+    def jacobian_product(self, term: Term, vector: Array) -> Array:
         return _finite(jax.jvp(term.apply, (self.point.x,), (vector,))[1])
 
     def predicted(self, step: Array) -> Duals:
         """Returns the duals that the linear model predicts at the end of a step."""
-        duals = self.point.estimates.map(jnp.add, self._dual_changes(step))
-        if self.function.hull is None:
+        duals = self.point.duals.map(jnp.add, self._dual_changes(step))
+        if self.lagrangian.hull is None:
             return duals
-        return self.function.absorbed(self.point.gradient + self(step), duals)[1]
+        return self.lagrangian.absorbed(self.point.gradient + self(step), duals)[1]
 
     def _dual_changes(self, vector: Array) -> list[Array]:
-        return [removal(self.pushed(term, vector)) for term, _, removal in self.parts]
+        return [removal(self.jacobian_product(term, vector)) for term, _, removal in self.parts]
 
 
 def _finite(vector: Array) -> Array:
@@ -203,9 +206,9 @@ def _users_derivative(term: Term, values: Array) -> Callable[[Array], Array] | N
     return None
 
 
-def line_search(function: Lagrangian, point: Point, direction: Array) -> Point:
+def line_search(lagrangian: Lagrangian, point: Point, direction: Array) -> Point:
     def trial(length: Array) -> tuple[Array, Point]:
-        reached = function.at(point.x + length * direction)
+        reached = lagrangian.at(point.x + length * direction)
         return dot(reached.gradient, direction), reached
 
     first = dot(point.gradient, direction)

@@ -1,6 +1,15 @@
-"""The one loop. A stage takes steps until it offers a point, and the judge gives the status."""
+"""The one loop, which runs any stage.
 
-import dataclasses
+    state = stage.init()
+    while an instance is running:
+        take steps, until the stage offers a point or gives up      (_step)
+        measure that point, and give the instance its status        (_judge)
+    build the certificate of an instance that is infeasible         (_certify)
+
+Under `vmap` the loops run until every instance has finished, so each function here leaves the
+`Progress` of a finished instance as it is.
+"""
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,18 +17,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import certificate, gap, recession
-from jaxsip._judge.residuals import Candidate, Residuals, measure
+from jaxsip._judge import certificate
+from jaxsip._judge.candidate import Candidate, Residuals
+from jaxsip._judge.residuals import measure
 from jaxsip._linalg.arithmetic import quick_dot
 from jaxsip._problem.problem import Problem
-from jaxsip._solution import Certificate, History, Status
-from jaxsip._stages.stage import OFFERED, RUNNING, Fall, Offers, Progress, Stage, first_of
+from jaxsip._solution import Certificate, Status
+from jaxsip._stages import history
+from jaxsip._stages.phase import Review, Verdict
+from jaxsip._stages.stage import Offers, Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, RUNNING, first_of, is_stuck
 from jaxsip._tracing.instances import any_instance, only_if, own, select
 from jaxsip._tracing.rare import rarely, where_needed
 from jaxsip._tracing.records import record, static
-
-# A stalled point this many tolerances outside the sets leaves it open whether they meet.
-_OUTSIDE = 100
 
 
 @record
@@ -31,12 +41,14 @@ class Limits:
 
 
 class _Carry(NamedTuple):
+    """What the loop carries: the stage's own state, and what is known of the instance."""
+
     state: Any
     progress: Progress
 
 
 def run(stage: Stage, problem: Problem, progress: Progress, limits: Limits) -> Progress:
-    """Runs a solver's first stage."""
+    """Runs the first stage of a solve, on the instances that are `RUNNING`."""
     needed = progress.status == RUNNING
     if stage.sequential:
         return _run_sequentially(stage, problem, progress, needed, limits)
@@ -46,213 +58,201 @@ def run(stage: Stage, problem: Problem, progress: Progress, limits: Limits) -> P
 def fall_back(
     stages: Sequence[Stage], problem: Problem, progress: Progress, limits: Limits
 ) -> Progress:
-    """Hands each stage the instances that the one before left stalled or diverging."""
+    """Hands each further stage the instances that the one before has left stuck."""
     for stage in stages:
-        needed = is_stuck(progress.status)
-        if progress.fall is not None:
-            # The next stage takes the cost up again, unless that was seen to fall.
-            needed &= progress.fall.status != Status.DIVERGED.value
-            progress = progress._replace(
-                fall=progress.fall._replace(status=jnp.where(needed, RUNNING, progress.fall.status))
-            )
-        taken = functools.partial(_run_sequentially, stage, problem, progress, needed, limits)
-        progress = rarely(needed, taken, progress)
+        phase, needed = progress.phase.for_fallback(is_stuck(progress.status))
+        progress = progress._replace(phase=phase)
+        branch = functools.partial(_run_sequentially, stage, problem, progress, needed, limits)
+        progress = rarely(needed, branch, progress)
     return progress
-
-
-def is_stuck(status: Any) -> Array:
-    return (status == Status.STALLED.value) | (status == Status.DIVERGED.value)
 
 
 def _run_sequentially(
     stage: Stage, problem: Problem, progress: Progress, needed: Array, limits: Limits
 ) -> Progress:
-    instance = where_needed(functools.partial(_run, limits))
-    return instance((stage.prepared(problem), problem), progress, needed)
+    run_instance = where_needed(functools.partial(_run, limits))
+    return run_instance((stage.prepared(problem), problem), progress, needed)
 
 
 def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: Array) -> Progress:
     stage, problem = data
-    resumes = stage.offers != Offers.ONCE
+    offers_again = stage.offers != Offers.ONCE
 
-    def attempt(carry: _Carry) -> _Carry:
+    def step_and_judge(carry: _Carry) -> _Carry:
         running = carry.progress.status == RUNNING
-        current = _current(problem, carry.progress)
+        current = carry.progress.phase.current(problem)
         step = functools.partial(_step, stage, current, limits)
         if limits.unroll:
             carry = _unrolled(limits.max_steps, step, carry)
+        elif stage.offers == Offers.AT_EVERY_STEP:
+            carry = step(carry)
         else:
-            carry = _repeated(stage.offers != Offers.AT_EVERY_STEP, step, carry)
-        return _judged(stage, current, limits, carry, own(running) if resumes else running)
+            carry = lax.while_loop(_any_is_running, step, carry)
+        return _judge(stage, current, limits, carry, own(running) if offers_again else running)
 
-    out_of_steps = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
-    progress = before._replace(status=jnp.where(needed, out_of_steps, before.status))
-    state = stage.init(_current(problem, progress), progress)
-    state, progress = _repeated(resumes, attempt, _Carry(state, progress))
-    return _certified(stage, _current(problem, progress), state, progress, needed)
-
-
-def _current(problem: Problem, progress: Progress) -> Problem:
-    """Returns the problem that the solve has come to work on."""
-    if progress.fall is None:
-        return problem.as_given(progress.as_given)
-    stands = (progress.fall.status == RUNNING).astype(problem.start.dtype)
-    return dataclasses.replace(problem, cost=problem.cost.weighted(stands))
+    status = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
+    progress = before._replace(status=jnp.where(needed, status, before.status))
+    carry = _Carry(stage.init(progress.phase.current(problem), progress), progress)
+    if offers_again:
+        carry = lax.while_loop(_any_is_running, step_and_judge, carry)
+    else:
+        carry = step_and_judge(carry)
+    return _certify(stage, carry.progress.phase.current(problem), carry, needed)
 
 
-def _any_runs(carry: _Carry) -> Array:
+def _any_is_running(carry: _Carry) -> Array:
     return any_instance(carry.progress.status == RUNNING)
 
 
-def _repeated(loops: bool, body: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
-    return lax.while_loop(_any_runs, body, carry) if loops else body(carry)
+def _unrolled(count: int, step: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    """Runs a loop of fixed length, which JAX can differentiate in reverse."""
 
+    def step_if_running(_: Array, carry: _Carry) -> _Carry:
+        return lax.cond(_any_is_running(carry), step, lambda same: same, carry)
 
-def _unrolled(turns: int, body: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
-    return lax.fori_loop(0, turns, lambda _, s: lax.cond(_any_runs(s), body, lambda s: s, s), carry)
+    return lax.fori_loop(0, count, step_if_running, carry)
 
 
 def _step(stage: Stage, problem: Problem, limits: Limits, carry: _Carry) -> _Carry:
-    """The workspace of an instance that has finished runs on, which saves copying it."""
-    progress, active = carry.progress, own(carry.progress.status == RUNNING)
-    steps_left = jnp.where(active, limits.max_steps - progress.steps, 0)
-    state, (x, status, steps) = stage.step(problem, carry.state, steps_left)
-    steps = progress.steps + jnp.where(active, steps, 0).astype(jnp.int32)
-    escaped, broken = jnp.array(False), jnp.array(False)
-    if x is not None and not stage.finite:
-        escaped, broken = problem.escaped(x), ~jnp.isfinite(quick_dot(x, x))
+    """Takes one step. The stage's state of a finished instance runs on, which saves copying it."""
+    progress, running = carry.progress, own(carry.progress.status == RUNNING)
+    steps_left = jnp.where(running, limits.max_steps - progress.steps, 0)
+    state, report = stage.step(problem, carry.state, steps_left)
+    steps = progress.steps + jnp.where(running, report.steps, 0).astype(jnp.int32)
+    met_nan = _has_overflowed(stage, report)
     status = first_of(
-        (broken, Status.STALLED),
-        (escaped & (status < 0), Status.DIVERGED),
-        (status != RUNNING, status),
+        (met_nan, Status.STALLED),
+        (_has_diverged(stage, problem, report), Status.DIVERGED),
+        (report.status != RUNNING, report.status),
         (steps >= limits.max_steps, Status.MAX_STEPS),
     )
     progress = progress._replace(
-        x=progress.x if x is None else jnp.where(active & ~broken, x, progress.x),
-        status=jnp.where(active, status, progress.status),
+        x=progress.x if report.x is None else jnp.where(running & ~met_nan, report.x, progress.x),
+        status=jnp.where(running, status, progress.status),
         steps=steps,
-        met_nan=jnp.where(active, broken, progress.met_nan),
+        met_nan=jnp.where(running, met_nan, progress.met_nan),
     )
-    state = select(active, state, carry.state) if limits.unroll else state
-    return _Carry(state, progress._replace(history=written(problem, progress, active)))
+    if limits.unroll:
+        # A state that ran on could overflow, and NaN would then reach the derivative.
+        state = select(running, state, carry.state)
+    return _Carry(state, progress._replace(history=history.recorded(problem, progress, running)))
 
 
-def _judged(stage: Stage, problem: Problem, limits: Limits, carry: _Carry, ran: Array) -> _Carry:
-    """Gives each instance that `ran` its status, which is `RUNNING` if it may try again."""
+def _has_overflowed(stage: Stage, report: Report) -> Array:
+    """An iterate whose squared norm is not finite is discarded. A finite stage checks its own."""
+    if report.x is None or stage.finite:
+        return jnp.array(False)
+    return ~jnp.isfinite(quick_dot(report.x, report.x))
+
+
+def _has_diverged(stage: Stage, problem: Problem, report: Report) -> Array:
+    """An iterate far beyond the problem's scale ends a stage that has reported no other ending."""
+    if report.x is None or stage.finite:
+        return jnp.array(False)
+    return problem.escaped(report.x) & ((report.status == RUNNING) | (report.status == OFFERED))
+
+
+def _judge(stage: Stage, problem: Problem, limits: Limits, carry: _Carry, judged: Array) -> _Carry:
+    """Measures the stage's offer, and gives each instance that is `judged` its status."""
     problem, (state, progress) = lax.stop_gradient((problem, carry))
-    candidate = stage.candidate(problem, state, progress)
-    if problem.cost is not None:
-        candidate = candidate._replace(x=gap.snapped(problem, candidate.x, candidate.duals))
-    candidate = candidate._replace(x=problem.clipped(candidate.x))
-    if problem.cost is not None and candidate.cuts is None:
-        # The duals of a candidate that is doubted may be a ray.
-        noise = gap.duals_are_noise(problem, candidate.x) & jnp.logical_not(candidate.doubted)
-        candidate = candidate._replace(duals=candidate.duals.map(lambda y: jnp.where(noise, 0, y)))
-    residuals = measure(problem, candidate)
-    converged, refuted = residuals.converged & ~progress.met_nan, jnp.array(False)
-    if progress.as_given is not None:
-        refuted = ran & converged & ~problem.big_m.hold(problem.terms, problem.start, candidate.x)
-    may_go_on = (progress.status == OFFERED) | (progress.status == RUNNING) | refuted
-    status = first_of(
-        (converged & ~refuted, Status.CONVERGED),
-        (~may_go_on, progress.status),
-        (progress.steps >= limits.max_steps, Status.MAX_STEPS),
-        # A finite stage starts again from the given x0. Any other leaves that to its fallback.
-        ((stage.offers == Offers.ONCE) | refuted & (not stage.finite), Status.STALLED),
+    offer = stage.offer(problem, state, progress)
+    candidate = problem.objective.polished(problem, offer.candidate, offer.eligible)
+    residuals = measure(problem.coarsened(offer.lenient), candidate)
+    residuals = residuals._replace(optimal=residuals.optimal & offer.eligible)
+
+    out_of_steps = progress.steps >= limits.max_steps
+    verdict = Verdict(
+        status=_status_by_measurement(stage, progress, residuals, out_of_steps),
+        judged=judged,
+        x=candidate.x,
+        ray=offer.ray,
+        relative_violation=residuals.relative_violation,
+        out_of_steps=out_of_steps,
+        stage_is_finite=stage.finite,
     )
-    if progress.fall is not None:
-        fall, warm, misled = progress.fall, progress.warm, jnp.array(False)
-        if warm is not None:
-            # A warm start must not decide the verdict, so a solve that it leaves stuck restarts.
-            misled = ran & warm & is_stuck(status)
-            warm, status = warm & ~misled, jnp.where(misled, RUNNING, status)
-        fall, status, drops = _fallen(problem, fall, candidate, residuals, status, ran & ~misled)
-        refuted = drops | misled
-        carry = carry._replace(progress=carry.progress._replace(fall=fall, warm=warm))
-    residual = jnp.maximum(residuals.residual, residuals.violation)
-    ends, sound = ran & (status != RUNNING), residuals.violation < jnp.inf
-    x = jnp.where(ends & sound, candidate.x, progress.x)
-    # A ray holds even where its point has overflowed.
-    duals = select(
-        ends & (sound | (status == Status.INFEASIBLE.value)), candidate.duals, progress.duals
-    )
-    progress = carry.progress._replace(
-        x=carry.progress.x if limits.unroll else x,
-        duals=duals,
-        status=jnp.where(ran, status, progress.status),
-        violation=jnp.where(ends, residuals.violation, progress.violation),
-        residual=jnp.where(ends, jnp.where(refuted, problem.scale, residual), progress.residual),
-        met_nan=progress.met_nan | ends & ~sound,
-        as_given=None if progress.as_given is None else progress.as_given | refuted,
-    )
+    review = progress.phase.reviewed(problem, verdict)
+    progress = _with_result(problem, carry.progress, candidate, residuals, review, judged)
+    if limits.unroll:
+        # The candidate has no derivative, and the iterate does.
+        progress = progress._replace(x=carry.progress.x)
     state = stage.rejected(problem, carry.state, residuals)
-    if progress.fall is not None:
-        cold = progress._replace(x=problem.start, duals=problem.zero_duals())
-        cold = cold._replace(residual=jnp.maximum(problem.scale, cold.residual))
-        state = only_if(refuted, lambda _: stage.init(_current(problem, progress), cold), state)
-    elif stage.finite and progress.as_given is not None:
-        state = select(refuted, stage.init(problem.as_given(refuted), progress), state)
+    state = only_if(review.restarts, lambda _: _cold_state(stage, problem, progress), state)
     return _Carry(state, progress)
 
 
-def _fallen(
-    problem: Problem, fall: Fall, candidate: Candidate, found: Residuals, status: Array, ran: Array
-) -> tuple[Fall, Array, Array]:
-    """Drops a cost that falls without end, or that is stuck far outside the sets.
+def _status_by_measurement(
+    stage: Stage, progress: Progress, residuals: Residuals, out_of_steps: Array
+) -> Array:
+    """A point that passes has `CONVERGED`, even if its stage had given up.
 
-    Returns:
-        The new record, the status, and whether the stage must start again without the cost.
+    Otherwise a stage that has given up keeps the status that it reported. One that has not goes on,
+    if it has steps left and can offer again.
     """
-    stands = fall.status == RUNNING
-    open_ = ran & stands & ((status == RUNNING) | is_stuck(status))
-    status = jnp.where((status == Status.CONVERGED.value) & ~stands, fall.status, status)
-
-    def examined(_: Fall) -> Fall:
-        direction = recession.cleaned(recession.within_bounds(problem, candidate.heading))
-        escaped = status == Status.DIVERGED.value
-        falls = recession.falls(problem, direction)
-        ending = first_of(
-            (falls & recession.is_proof(problem), Status.UNBOUNDED),
-            (falls | escaped, Status.DIVERGED),
-            (is_stuck(status) & (found.relative_violation > _OUTSIDE), Status.STALLED),
-        )
-        return Fall(ending, jnp.where(falls | escaped, direction, 0))
-
-    suspect = open_ & (is_stuck(status) | jnp.any(candidate.heading != 0))
-    fall = only_if(suspect, examined, fall)
-    drops = stands & (fall.status != RUNNING)
-    return fall, jnp.where(drops, RUNNING, status), drops
+    has_given_up = (progress.status != OFFERED) & (progress.status != RUNNING)
+    return first_of(
+        (residuals.converged & ~progress.met_nan, Status.CONVERGED),
+        (has_given_up, progress.status),
+        (out_of_steps, Status.MAX_STEPS),
+        (stage.offers == Offers.ONCE, Status.STALLED),
+    )
 
 
-def _certified(
-    stage: Stage, problem: Problem, state: Any, progress: Progress, ran: Array
+def _with_result(
+    problem: Problem,
+    progress: Progress,
+    candidate: Candidate,
+    residuals: Residuals,
+    review: Review,
+    judged: Array,
 ) -> Progress:
-    """Builds the certificate, and withdraws a claim of emptiness that the sets refute."""
+    """An instance that ends takes the candidate as its result, unless that has overflowed.
+
+    The duals of an infeasible instance are its certificate, which holds even then. A point that is
+    obsolete gets a residual so large that no fallback goes on from it.
+    """
+    ends, finite = judged & (review.status != RUNNING), residuals.violation < jnp.inf
+    keeps_duals = ends & (finite | (review.status == Status.INFEASIBLE.value))
+    residual = jnp.maximum(residuals.residual, residuals.violation)
+    return progress._replace(
+        x=jnp.where(ends & finite, candidate.x, progress.x),
+        duals=select(keeps_duals, candidate.duals, progress.duals),
+        status=jnp.where(judged, review.status, progress.status),
+        violation=jnp.where(ends, residuals.violation, progress.violation),
+        residual=jnp.where(
+            ends, select(review.obsolete, problem.scale, residual), progress.residual
+        ),
+        met_nan=progress.met_nan | ends & ~finite,
+        phase=review.phase,
+    )
+
+
+def _cold_state(stage: Stage, problem: Problem, progress: Progress) -> Any:
+    """Returns the state in which a stage starts the current phase from x0 and zero duals."""
+    problem = progress.phase.current(problem)
+    residual = jnp.maximum(problem.scale, progress.residual)
+    cold = progress._replace(x=problem.start, duals=problem.zero_duals(), residual=residual)
+    return stage.init(problem, cold)
+
+
+def _certify(stage: Stage, problem: Problem, carry: _Carry, needed: Array) -> Progress:
+    """Builds the certificate of an instance that this stage has called `INFEASIBLE`.
+
+    The certificate of a stage that is not finite is approximate, and gets one more test. If it
+    fails that, the instance has stalled.
+    """
+    state, progress = carry
     if not stage.proves:
         return progress
 
-    def certify(_: Any) -> tuple[Certificate, Array]:
+    def build(_: Any) -> tuple[Certificate, Array]:
         proof = stage.proof(problem, state, progress)
-        # The rays of a finite stage are exact.
-        refuted = jnp.array(False) if stage.finite else certificate.has_a_way_out(problem, proof)
-        return certificate.build(problem, proof), refuted
+        if stage.finite:
+            return certificate.build(problem, proof), jnp.array(False)
+        return certificate.build(problem, proof), certificate.is_refuted_by_descent(problem, proof)
 
-    claimed = ran & (progress.status == Status.INFEASIBLE.value)
-    built, refuted = only_if(claimed, certify, (progress.certificate, jnp.array(False)))
-    if not stage.finite:
-        progress = progress._replace(
-            status=jnp.where(refuted, Status.STALLED.value, progress.status)
-        )
-    return progress._replace(certificate=built)
-
-
-def written(problem: Problem, progress: Progress, where: Array) -> History | None:
-    """Returns the history with the latest step in it."""
-    if progress.history is None:
-        return None
-    violation = lax.stop_gradient(problem).violation(lax.stop_gradient(progress.x))
-    place = jnp.where(where, progress.steps, len(progress.history.violation))
-    return History(
-        progress.history.x.at[place].set(progress.x, mode="drop"),
-        progress.history.violation.at[place].set(violation, mode="drop"),
-    )
+    claimed = needed & (progress.status == Status.INFEASIBLE.value)
+    built, refuted = only_if(claimed, build, (progress.certificate, jnp.array(False)))
+    if stage.finite:
+        return progress._replace(certificate=built)
+    status = jnp.where(refuted, Status.STALLED.value, progress.status)
+    return progress._replace(certificate=built, status=status)

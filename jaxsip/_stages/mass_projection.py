@@ -3,7 +3,7 @@
 On the way into a thin intersection each step goes half of what is left, in one direction. So the
 default solver nearly doubles a step that follows the last. Below a factor of two that is still
 Fejér monotone. The next step is plain, since only that damps the error across the way.
-Without that, `lens` takes 1.7 times as long.
+Without that, a thin intersection of balls takes 1.7 times as long.
 """
 
 from typing import NamedTuple
@@ -16,14 +16,17 @@ from jaxsip._linalg.arithmetic import largest, quick_dot, quick_norm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Violations, join
 from jaxsip._solution import Status
-from jaxsip._stages.cutting import project_onto, sharp
+from jaxsip._stages.cutting import Differentiate, project_onto, sharp
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
+from jaxsip._stages.stage import Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._tracing.instances import only_if, select
 from jaxsip._tracing.records import record, static
 
-# A step is over-relaxed by this factor, if its cosine with a plain one before it is this high.
+# A step is over-relaxed by this factor, which is just short of where Fejér monotonicity ends.
 _RELAXATION = 1.98
+# That is done if its cosine with a plain step before it is this high, so that it is on its way down
+# a wedge rather than crossing one.
 _ALIGNED = 0.99
 
 
@@ -42,17 +45,32 @@ class Cutting(Stage):
 
     window: int = static()
     patience: int | None = static()
-    unroll: bool = static()
+    differentiate: Differentiate | None = static()
+
+    @property
+    def name(self) -> str:
+        return "Algorithm 5.1"
 
     def init(self, problem: Problem, progress: Progress) -> _State:
         fresh, _, _ = _cut(problem, progress.x, self.patience is None)
         unused = Cuts(*(jnp.zeros_like(field) for field in fresh))
         cuts = join([fresh, *[unused] * self.window], progress.x)
-        return _State(progress.x, cuts, jnp.zeros_like(progress.x), Patience.start(progress.x))
+        return _State(
+            x=progress.x,
+            cuts=cuts,
+            plain=jnp.zeros_like(progress.x),
+            patience=Patience.start(progress.x),
+        )
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         x, inconsistent = project_onto(
-            problem, problem.terms, problem.linear, state.x, state.cuts, steps_left > 0, self.unroll
+            problem,
+            problem.terms,
+            problem.linear,
+            state.x,
+            state.cuts,
+            steps_left > 0,
+            self.differentiate,
         )
         plain, stuck = state.plain, quick_norm(x - state.x) == 0
         if self.patience is not None and problem.terms.nonpolyhedral:
@@ -66,7 +84,8 @@ class Cutting(Stage):
         if self.patience is not None:
             stuck |= inconsistent | (patience.waited >= self.patience)
         status = first_of((inside, OFFERED), (stuck, Status.STALLED))
-        return _State(x, join([fresh, older], x), plain, patience), Report(x, status)
+        after = _State(x=x, cuts=join([fresh, older], x), plain=plain, patience=patience)
+        return after, Report(x, status)
 
 
 def _relaxed(problem: Problem, state: _State, x: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The fast stage for large problems behind linear maps: accelerated gradient steps on the duals.
 
-For duals y, the point is x = clip(x0 - sum of pull(y)). Each turn takes a proximal gradient step on
+For duals y, the point is x = clip(x0 - sum of A' y). Each turn takes a proximal gradient step on
 all of y at once, with Nesterov's momentum, which restarts when it points uphill. It holds only a
 few vectors, and crosses an image in about as many turns as that is wide.
 """
@@ -12,21 +12,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._judge import residuals
-from jaxsip._judge.residuals import Candidate, Residuals
+from jaxsip._judge import nearness
+from jaxsip._judge.candidate import Candidate, Residuals
 from jaxsip._linalg.arithmetic import divide, dot, operator_norm, probe, root
 from jaxsip._problem.kinds import ByKind, Duals, joined
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._tracing.loops import if_light
 from jaxsip._tracing.records import record
 
-# A step is this many turns. The last looks at the misfit, and at whether the momentum is uphill.
+# A step is this many turns. Only the last measures the primal residual and tests whether the
+# momentum points uphill, since that costs as much as a turn.
 _TURNS = 10
-# Steps without halving the misfit before the fallback takes over.
+# The fallback takes over after this many steps that do not halve the primal residual. It is long,
+# since the method needs about as many turns as an image is wide.
 _PATIENCE = 240
 # A turn's length, times the maps' squared norm. Momentum is stable up to 4 / 3, which leaves room
 # for an estimate of that norm that is low.
@@ -58,6 +61,10 @@ class _State(NamedTuple):
 class Momentum(Stage):
     offers = Offers.AT_TIMES
 
+    @property
+    def name(self) -> str:
+        return "accelerated dual gradient method"
+
     def init(self, problem: Problem, progress: Progress) -> _State:
         x, duals = problem.start, dataclasses.replace(progress.duals, box=None)
         gain = operator_norm(
@@ -67,8 +74,20 @@ class Momentum(Stage):
         thresholds = _terms(problem).map(
             lambda t: jnp.zeros((t.l1_bounds is not None) * t.pieces, x.dtype)
         )
-        turn = _Turn(x, duals, duals, thresholds, jnp.zeros_like(gain), problem.scale)
-        return _State(divide(_LENGTH, gain**2, 1), turn, jnp.ones_like(gain), Patience.start(x))
+        turn = _Turn(
+            x=x,
+            duals=duals,
+            ahead=duals,
+            thresholds=thresholds,
+            since_restart=jnp.zeros_like(gain),
+            estimate=problem.scale,
+        )
+        return _State(
+            length=divide(_LENGTH, gain**2, 1),
+            turn=turn,
+            shortfall=jnp.ones_like(gain),
+            patience=Patience.start(x),
+        )
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         turn = lax.fori_loop(0, _TURNS, functools.partial(_turn, problem, state.length), state.turn)
@@ -79,11 +98,11 @@ class Momentum(Stage):
         )
         return state._replace(turn=turn, patience=patience), Report(turn.x, status)
 
-    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+    def offer(self, problem: Problem, state: _State, progress: Progress) -> Offer:
         free = _unclipped(problem, state.turn.duals)
         x = problem.clipped(free)
         box = None if problem.terms.box is None else free - x
-        return Candidate(x, dataclasses.replace(state.turn.duals, box=box))
+        return Offer(Candidate(x, dataclasses.replace(state.turn.duals, box=box)))
 
     def rejected(self, problem: Problem, state: _State, found: Residuals) -> _State:
         error = jnp.maximum(
@@ -120,12 +139,21 @@ def _turn(problem: Problem, length: Array, index: Array, turn: _Turn) -> _Turn:
     def look() -> tuple[Array, Array]:
         changes = duals.map(jnp.subtract, turn.ahead)
         slopes = changes.map(lambda c, new, old: dot(c, new - old), duals, turn.duals)
-        misfits, forces = (root(jnp.stack([dot(v, v) for v in d])) for d in (changes, duals))
-        misfits /= length
-        estimate = residuals.combined(problem, turn.x, [misfits], dot(forces, misfits))
+        residuals, multipliers = (root(jnp.stack([dot(v, v) for v in d])) for d in (changes, duals))
+        residuals /= length
+        estimate = nearness.with_amplification(
+            problem, turn.x, [residuals], dot(multipliers, residuals)
+        )
         return jnp.where(jnp.asarray(sum(slopes)) < 0, 0, turn.since_restart + 1), estimate
 
     count, estimate = if_light(index == _TURNS - 1, look, (turn.since_restart + 1, turn.estimate))
     ahead = duals.map(lambda y, old: y + count / (count + 3) * (y - old), turn.duals)
     x = problem.clipped(_unclipped(problem, ahead))
-    return _Turn(x, duals, ahead, terms.like(thresholds), count, estimate)
+    return _Turn(
+        x=x,
+        duals=duals,
+        ahead=ahead,
+        thresholds=terms.like(thresholds),
+        since_restart=count,
+        estimate=estimate,
+    )

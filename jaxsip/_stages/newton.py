@@ -1,35 +1,34 @@
-"""The sure stage for curved sets: semismooth Newton on the augmented Lagrangian.
+"""Semismooth Newton on the augmented Lagrangian, which converges for any convex sets.
 
-For duals y, and a penalty s for each row, bound or block of a set, x minimises
+For duals y, and a penalty s for each row, bound or block of a set, the inner iterations minimise
 
-    |x - x0|^2 / 2 + sum of s / 2 * distance(apply(x) + y / s, set)^2,
+    f(x) + sum of s / 2 * distance(apply(x) + y / s, set)^2.
 
-a convex function whose Hessian needs only the derivatives of the projections. Then y becomes s
-times what the projections removed. This converges for any convex sets, and faster as s grows.
-Equalities that were eliminated are met exactly throughout, so their conditioning does not count.
+This is convex, and its Hessian needs only the derivatives of the projections. The outer iteration,
+in `dual_update.py`, then sets y to s times what the projections removed. For a projection, f is the
+squared distance to x0. For a cost it is the cost plus a proximal term, which makes this the
+proximal method of multipliers. Equalities that were eliminated are met exactly throughout, so their
+conditioning does not count.
 
-If the sets do not meet, y grows without bound while its pulls sum to x0 - x, which does not. So
-y turns into a certificate. Scaling y to the best point of its own ray, which can only raise the
-dual objective, gets there in a few steps.
-
-Under a cost, that is added and the distance is only a damping, toward the last update's x. The
-damping falls while it holds x back. This is the proximal method of multipliers.
+If the sets do not meet, y grows without bound while the sum of A' y does not. So y turns into a
+certificate of emptiness.
 
 The rounding in large duals can keep x from meeting a set of small scale. A point that is otherwise
-optimal is then projected onto the sets once more, from zero duals, and may move only a little.
+optimal is then *restored*: it is projected onto the sets once more, from zero duals, and the judge
+lets it move only a little.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._judge import certificate
+from jaxsip._judge.candidate import Candidate, Conditioning, Residuals
 from jaxsip._judge.certificate import Proof
-from jaxsip._judge.residuals import Candidate, Residuals
 from jaxsip._linalg.arithmetic import dot, epsilon, largest, norm, probe
-from jaxsip._problem.kinds import ByKind, Duals, joined
+from jaxsip._problem.kinds import Duals, joined
 from jaxsip._problem.level_term import LevelTerm
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
@@ -37,232 +36,308 @@ from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import TRUSTED_GROWTH
 from jaxsip._solution import Status
 from jaxsip._stages import central_path, dual_update
-from jaxsip._stages.directions import Iterative, Solve
+from jaxsip._stages.directions import LinearSolver, Solve
 from jaxsip._stages.lagrangian import Hessian, Lagrangian, Point, line_search
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.stage import OFFERED, Offers, Progress, Report, Stage, first_of
+from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._tracing.instances import only_if, select
 from jaxsip._tracing.records import record, static
 
+# The objective has a curvature of about one. A first penalty of ten makes each early update gain a
+# digit, while the inner problem stays easy.
 _FIRST_PENALTY = 10.0
+# A cost's first proximal term is a tenth of that curvature, so a flat cost takes bounded steps and
+# one with curvature is hardly held back.
 _FIRST_DAMPING = 0.1
-# Newton steps before the duals are updated regardless, and updates without progress before
-# giving up. The latter covers the dozen that it takes the penalty to reach its limit.
+# An earlier stage's point is a useful start if its residual is below this share of the scale.
+_PROMISING = 0.01
+# The duals are updated after this many Newton steps in any case, since the steps may cycle among
+# the faces of the sets.
 _MAX_INNER_STEPS = 40
+# The stage gives up after this many updates without progress. That covers the dozen which the
+# penalties need to reach their limit.
 _PATIENCE = 30
-# Duals that grow by this factor are making progress too.
+# Duals that grow by this factor while x is infeasible count as progress, toward a certificate.
 _GROWING = 1.5
-# Updates without progress before the rounding of float32 data is forgiven, or x is restored.
+# After this many updates without progress, rounding is taken to be the cause. That of float32 data
+# is then forgiven, and an optimal point is restored.
 _EXACT_PATIENCE = 2
-# A point is tested in full once its misfit is within this many tolerances, or has stopped falling.
+# The judge is asked once the primal residual is within this many tolerances. One full Newton step
+# often gains that much, and judging sooner would only cost time.
 _NEAR = 30
-# An estimate of the error itself may be this many times the tolerance for the residual.
-_LENIENCE = 10
+# An estimate of the error in x may be this many times the tolerance, which is meant for residuals
+# and is far below the promised accuracy.
+_ERROR_SLACK = 10
 
 
-class _Optimal(NamedTuple):
-    """The point of least residual. Once `found`, it has met all but the test of feasibility."""
+class _Best(NamedTuple):
+    """The point of least residual so far.
 
-    found: Array
+    Attributes:
+        restoring: Whether it was optimal but not quite feasible, and is now being restored.
+    """
+
     x: Array
     duals: Duals
     residual: Array
+    restoring: Array
+
+
+class _FullStep(NamedTuple):
+    """The end of the full Newton step, which is what the stage offers.
+
+    Attributes:
+        duals: As the linear model predicts them, so that no penalty magnifies their rounding.
+        error: An estimate of the error that the dual residual causes in x, or infinity.
+    """
+
+    x: Array
+    duals: Duals
+    error: Array
 
 
 class _State(NamedTuple):
-    """The state after a Newton step, whose consequences the next step begins with.
+    """The state after a Newton step. The next step begins with the update, if that is due.
 
     Attributes:
-        misfits: Of each entry's block, at the last update.
-        due: Whether the step came close enough to the minimum to update the duals.
-        end: The end of the full step with its linearised duals, whose rounding no penalty
-            magnifies, and the error in the force there. These are known only if it is `near`.
-        misfit: Of all the terms, at `point`.
-        found: What the judge made of the end, or else a guess from the misfit.
+        lagrangian: The function of the inner iterations.
+        point: Their iterate.
+        primal_residual: Its norm over all the terms, at `point`.
+        block_residuals: That of each dual entry's block, at the last update.
+        inner_steps: Since that update.
+        update_due: Whether `point` is close enough to the minimum to update the duals.
+        offering: Whether it is close enough to the answer to be judged.
+        full_step: Known only if `offering`.
+        measured: What the judge made of the offer, or else a guess from the primal residual.
+        patience: Counts the updates without progress.
+        best: See `_Best`.
+        ray: The way between the last two updates; see `Objective.possible_ray`.
     """
 
-    function: Lagrangian
+    lagrangian: Lagrangian
     point: Point
-    misfits: Array
+    primal_residual: Array
+    block_residuals: Array
     inner_steps: Array
+    update_due: Array
+    offering: Array
+    full_step: _FullStep
+    measured: Residuals
     patience: Patience
-    optimal: _Optimal
-    due: Array
-    near: Array
-    end: tuple[Array, Duals, Array]
-    misfit: Array
-    found: Residuals
-    # Under a cost, the way between the last two updates if that was long.
-    heading: Any = None
+    best: _Best
+    ray: Array | None
 
 
 @record
 class Newton(Stage):
-    """Its directions come from `method`. With `cones` it starts from their central path."""
+    """The augmented Lagrangian method.
 
-    method: Iterative = static()
-    cones: bool = static(False)
-    # Of what the equalities leave free.
+    Attributes:
+        linear_solver: Finds the Newton directions.
+        from_central_path: Whether a cold start first follows the central path of small cones.
+        basis: Spans what the equalities leave free, if the linear solver needs that.
+    """
+
+    linear_solver: LinearSolver = static()
+    from_central_path: bool = static(False)
     basis: Array | None = None
 
     offers = Offers.AT_TIMES
     proves = True
     sequential = True
 
+    @property
+    def name(self) -> str:
+        start = " from the central path" if self.from_central_path else ""
+        return f"{self.linear_solver.name} Newton method{start}"
+
     def prepared(self, problem: Problem) -> Self:
-        return dataclasses.replace(self, basis=self.method.basis(problem.linear.hull))
+        return dataclasses.replace(self, basis=self.linear_solver.basis(problem.linear.hull))
 
     def init(self, problem: Problem, progress: Progress) -> _State:
-        target = problem.start
-        if not problem.optimises:
-            # Going on from x keeps Fejér monotonicity, unless cuts that do not meet threw it out.
-            sound = norm(progress.x - target) <= TRUSTED_GROWTH * problem.scale
-            target = jnp.where(sound & (progress.violation <= problem.scale), progress.x, target)
-        # What the fast stage left is a good start only if it was getting somewhere.
-        promising = problem.optimises & (progress.residual < problem.scale / 100)
-        x, duals = select(promising, (progress.x, progress.duals), (target, problem.zero_duals()))
-        for term in problem.terms:
-            if isinstance(term, LevelTerm) and term.domain is not None:
-                # From the edge of a domain, Newton's steps only double.
-                inside = term.domain.center, problem.zero_duals()
-                x, duals = select(term.domain.needed, inside, (x, duals))
+        x0, promising = _point_to_project(problem, progress), _is_promising(problem, progress)
+        x, duals = select(promising, (progress.x, progress.duals), (x0, problem.zero_duals()))
+        x, duals = _inside_domains(problem, x, duals)
         error = jnp.full_like(problem.scale, jnp.inf)
-        if self.cones and self.basis is not None:
+        if self.from_central_path and self.basis is not None:
             basis = self.basis[: x.size - problem.terms.polyhedral[0].size]
             # Dependent equalities leave a freedom that this basis lacks.
             cold = ~promising & jnp.all(self.basis[len(basis)] == 0)
-            warm = (
-                x,
-                duals,
-                jnp.where(promising, progress.residual + problem.tolerances.atol, error),
-            )
+            error = jnp.where(promising, progress.residual + problem.tolerances.atol, error)
             x, duals, error = only_if(
-                cold, lambda _: central_path.follow(problem, target, basis), warm
+                cold, lambda _: central_path.follow(problem, x0, basis), (x, duals, error)
             )
-        return _started(
-            problem, target, _Optimal(jnp.array(False), x, duals, problem.scale), duals, error
-        )
+        best = _Best(x=x, duals=duals, residual=problem.scale, restoring=jnp.array(False))
+        return _started(problem, x0, best, duals, error)
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
-        scale, problem = problem.scale, problem.coarsened(state.patience.waited > _EXACT_PATIENCE)
-        problem = problem.around(state.point.x)
-        updated, proved = only_if(
-            state.due, lambda _: _update(problem, state, scale), (state, jnp.array(False))
+        first_scale = problem.scale
+        problem = problem.coarsened(_blames_rounding(state)).around(state.point.x)
+        no = jnp.array(False)
+        updated, infeasible = only_if(
+            state.update_due, lambda _: _outer_step(problem, state, first_scale), (state, no)
         )
-        updated = _remembered(problem, state, updated)
-        ended = proved | (updated.patience.waited > _PATIENCE)
-        # At the end the work stays as it was, since the proof is from before the update.
-        advances = (steps_left > 0) & ~ended
-        after, broken = only_if(
-            advances, lambda _: self._advanced(problem, updated), (state, jnp.array(False))
+        updated = updated._replace(patience=_patience_after(problem, state, updated))
+        if problem.optimises:
+            updated = _with_best_point(problem, state, updated)
+        ends = infeasible | (updated.patience.waited > _PATIENCE)
+        # At the end the state stays as it was, since the proof is from before the update.
+        after, met_nan = only_if(
+            (steps_left > 0) & ~ends, lambda _: self._inner_step(problem, updated), (state, no)
         )
         status = first_of(
-            (proved, Status.INFEASIBLE), (ended, Status.STALLED), (after.near, OFFERED)
+            (infeasible, Status.INFEASIBLE), (ends, Status.STALLED), (after.offering, OFFERED)
         )
-        # These iterates are not Fejér monotone, so `find_point` shows only the last.
-        x = after.point.x
-        x = x if problem.optimises else jnp.where(problem.escaped(x), x, after.function.target)
-        return after, Report(jnp.where(broken, jnp.nan, x), status)
+        return after, Report(jnp.where(met_nan, jnp.nan, _shown_iterate(problem, after)), status)
 
-    def _advanced(self, problem: Problem, state: _State) -> tuple[_State, Array]:
-        """Takes Newton's step, and says whether it met NaN."""
-        x, met = _on_equalities(problem, state.point.x)
-        function = state.function._replace(met=met)
-        point, waited = function.at(x), state.patience.waited
-        hessian = Hessian(function, point)
-        # Beside large duals, even a misfit far below the tolerance may have to be mended.
-        enough = jnp.where((waited > 0) | (problem.cost is not None), 0, problem.tolerance(x))
-        solve = self.method.solver(hessian, self.basis, enough)
-        direction = solve(-point.gradient)
-        # A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
-        downhill = -point.gradient / largest(function.penalties, x)
-        direction = jnp.where(dot(direction, point.gradient) <= 0, direction, downhill)
-        reached = line_search(function, point, direction)
-        misfit = norm(joined(function.misfits(reached), x))
-        near = (misfit <= _NEAR * problem.tolerance(reached.x)) | (waited > 1)
-        error = jnp.full_like(misfit, jnp.inf)
-        if problem.cost is None and (problem.soft or self.cones):
-            # Their forces can be so large that rounding alone unbalances them.
-            wanted = near & (problem.soft | (waited > 0))
-            error = only_if(wanted, lambda _: _error(problem, hessian, solve, direction), error)
-        end = only_if(
-            near,
-            lambda _: (problem.clipped(x + direction), hessian.predicted(direction), error),
-            (reached.x, reached.estimates, error),
+    def offer(self, problem: Problem, state: _State, progress: Progress) -> Offer:
+        best, offered = state.best, progress.status == OFFERED
+        x = jnp.where(offered, state.full_step.x, state.point.x)
+        terms = state.lagrangian.terms
+        duals = dual_update.rescaled(terms, problem.terms_at(x), state.full_step.duals)
+        returns = _returns_to_best(problem, best, progress.status)
+        uses_best_duals = returns | best.restoring & offered
+        error = state.full_step.error if self._estimates_error(problem) else None
+        candidate = Candidate(
+            x=jnp.where(returns, best.x, x),
+            duals=select(uses_best_duals, best.duals, duals),
+            duals_at=problem.clipped(jnp.where(uses_best_duals, best.x, x)),
+            conditioning=Conditioning(of_dual_residual=error),
         )
-        due = dual_update.is_due(problem, function, point, direction, reached)
-        # One short step may only have met a new constraint.
-        due |= (norm(reached.x - x) <= problem.rounding(reached.x)) & (state.inner_steps > 1)
-        due |= state.inner_steps >= _MAX_INNER_STEPS
-        # The line search steps around NaN, as it should for a function with a domain. But a
-        # projection has none, and NaN at the point itself is on all sides.
-        users = [t.distances(end[0]) for t in problem.terms if t.linear and not t.trusted]
-        after = state._replace(function=function, point=reached, inner_steps=state.inner_steps + 1)
-        after = after._replace(due=due, near=near, end=end, misfit=misfit, found=_guessed(misfit))
-        return after, jnp.isnan(joined([point.gradient, *users], x)).any()
+        ray = state.ray
+        if ray is not None:
+            diverged = progress.status == Status.DIVERGED.value
+            ray = jnp.where(diverged, x - state.lagrangian.objective.center, ray)
+        return Offer(candidate, eligible=offered, lenient=_blames_rounding(state), ray=ray)
 
-    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
-        (x, duals, sensitivity), best, offered = (
-            state.end,
-            state.optimal,
-            progress.status == OFFERED,
-        )
-        x = jnp.where(offered, x, state.point.x)
-        duals = dual_update.rescaled(state.function.terms, problem.terms_at(x), duals)
-        # Rounding can drive the iterates away from a point that was all but the answer.
-        close = best.residual <= problem.precision.accuracy * problem.moved_size(best.x)
-        back = (progress.status == Status.STALLED.value) & close & problem.optimises
-        heading, escaped = state.heading, progress.status == Status.DIVERGED.value
-        if heading is not None:
-            heading = jnp.where(escaped, x - state.function.target, heading)
-        return Candidate(
-            jnp.where(back, best.x, x),
-            select(back | best.found & offered, best.duals, duals),
-            force_sensitivity=sensitivity if problem.soft or self.cones else None,
-            unrestored=problem.clipped(jnp.where(back | best.found & offered, best.x, x)),
-            lenient=state.patience.waited > _EXACT_PATIENCE,
-            doubted=~offered,
-            heading=heading,
-        )
-
-    def rejected(self, problem: Problem, state: _State, found: Residuals) -> _State:
-        return state._replace(found=found)
+    def rejected(self, problem: Problem, state: _State, residuals: Residuals) -> _State:
+        return state._replace(measured=residuals)
 
     def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
-        return certificate.balanced(problem, dual_update.hard_cuts(state.function, state.point))
+        return certificate.balanced(problem, dual_update.hard_cuts(state.lagrangian, state.point))
+
+    def _inner_step(self, problem: Problem, state: _State) -> tuple[_State, Array]:
+        """Takes a Newton step with a line search, and says whether it met NaN."""
+        x, met = _on_equalities(problem, state.point.x)
+        lagrangian, waited = state.lagrangian._replace(met=met), state.patience.waited
+        point = lagrangian.at(x)
+        hessian = Hessian(lagrangian, point)
+        solve = self.linear_solver.solver(
+            hessian, self.basis, _negligible_gradient(problem, state, x)
+        )
+        direction = _descending(lagrangian, point, solve(-point.gradient))
+        reached = line_search(lagrangian, point, direction)
+        primal_residual = norm(joined(lagrangian.primal_residuals(reached), x))
+        offering = _is_worth_judging(problem, reached.x, primal_residual, waited)
+
+        error = jnp.full_like(primal_residual, jnp.inf)
+        if self._estimates_error(problem):
+            wanted = offering & (problem.soft | (waited > 0))
+            error = only_if(
+                wanted, lambda _: _error_in_x(problem, hessian, solve, direction), error
+            )
+        full_step = only_if(
+            offering,
+            lambda _: _FullStep(
+                problem.clipped(x + direction), hessian.predicted(direction), error
+            ),
+            _FullStep(reached.x, reached.duals, error),
+        )
+        due = dual_update.is_inner_problem_solved(problem, lagrangian, point, direction, reached)
+        after = state._replace(
+            lagrangian=lagrangian,
+            point=reached,
+            primal_residual=primal_residual,
+            inner_steps=state.inner_steps + 1,
+            update_due=due | _inner_steps_are_in_vain(problem, state, x, reached.x),
+            offering=offering,
+            full_step=full_step,
+            measured=_guessed(primal_residual),
+        )
+        return after, _met_nan(problem, point, full_step.x)
+
+    def _estimates_error(self, problem: Problem) -> bool:
+        """Soft penalties and a plant's multipliers are so large that rounding alone leaves a dual
+        residual. The Hessian then tells how little that matters, if it bounds the error in x.
+        """
+        return problem.objective.unit_hessian and (problem.soft or self.from_central_path)
 
 
-def _guessed(misfit: Array) -> Residuals:
-    return Residuals(
-        misfit, jnp.full_like(misfit, jnp.inf), jnp.array(False), misfit, jnp.array(False)
-    )
+def _point_to_project(problem: Problem, progress: Progress) -> Array:
+    """`find_point` projects its last iterate, which keeps Fejér monotonicity, rather than x0.
+
+    The exception is an iterate that inconsistent cuts have thrown far out.
+    """
+    if problem.optimises:
+        return problem.start
+    near = norm(progress.x - problem.start) <= TRUSTED_GROWTH * problem.scale
+    return jnp.where(near & (progress.violation <= problem.scale), progress.x, problem.start)
+
+
+def _is_promising(problem: Problem, progress: Progress) -> Array:
+    """What an earlier stage or solve left is a good start only if its residual is small."""
+    return problem.optimises & (progress.residual < _PROMISING * problem.scale)
+
+
+def _inside_domains(problem: Problem, x: Array, duals: Duals) -> tuple[Array, Duals]:
+    """Starts in the middle of a function's domain. From its edge, Newton's steps only double."""
+    for term in problem.terms:
+        if isinstance(term, LevelTerm) and term.domain is not None:
+            inside = term.domain.center, problem.zero_duals()
+            x, duals = select(term.domain.needed, inside, (x, duals))
+    return x, duals
 
 
 def _started(
-    problem: Problem, target: Array, optimal: _Optimal, duals: Duals, error: Any
+    problem: Problem, x0: Array, best: _Best, duals: Duals, error: Array | float
 ) -> _State:
-    """The penalties are so high that the duals shift the sets by no more than `error`."""
-    x, most = optimal.x, epsilon(target) ** -dual_update.PENALTY_POWER
-    forces = problem.terms.map(Term.block_lengths, duals)
-    penalties = forces.map(lambda force: jnp.clip(force / error, _FIRST_PENALTY, most))
-    hull, met = problem.linear.hull, _on_equalities(problem, x)[1]
-    function = Lagrangian(
-        problem.terms_at(x), target, duals, penalties, hull, met, jnp.ones_like(problem.scale)
+    """Starts at `best.x`, with penalties at which the duals shift no set by more than `error`."""
+    x, most = best.x, epsilon(x0) ** -dual_update.PENALTY_POWER
+    multipliers = problem.terms.map(Term.block_lengths, duals)
+    lagrangian = Lagrangian(
+        objective=problem.objective.regularised(x0, x, _FIRST_DAMPING),
+        terms=problem.terms_at(x),
+        duals=duals,
+        penalties=multipliers.map(lambda own: jnp.clip(own / error, _FIRST_PENALTY, most)),
+        hull=problem.linear.hull,
+        met=_on_equalities(problem, x)[1],
+        soft_weight=jnp.ones_like(problem.scale),
     )
-    heading = None
-    if problem.cost is not None:
-        damping = jnp.where(problem.cost.dropped, 1, _FIRST_DAMPING).astype(x.dtype)
-        function, heading = function._replace(target=x, cost=problem.cost, damping=damping), 0 * x
-    misfits, point = jnp.zeros_like(joined(duals, x)), Point(x, x, duals, duals)
-    no, unknown = jnp.array(False), jnp.full_like(problem.scale, jnp.inf)
-    last = no, no, (x, duals, unknown), unknown, _guessed(unknown)
+    unknown = jnp.full_like(problem.scale, jnp.inf)
     return _State(
-        function, point, misfits, jnp.int32(0), Patience.start(x), optimal, *last, heading
+        lagrangian=lagrangian,
+        # Only x is read before the first step has evaluated the Lagrangian.
+        point=Point(x=x, gradient=x, duals=duals, supports=duals),
+        primal_residual=unknown,
+        block_residuals=jnp.zeros_like(joined(duals, x)),
+        inner_steps=jnp.int32(0),
+        update_due=jnp.array(False),
+        offering=jnp.array(False),
+        full_step=_FullStep(x=x, duals=duals, error=unknown),
+        measured=_guessed(unknown),
+        patience=Patience.start(x),
+        best=best,
+        ray=problem.objective.possible_ray(x, is_long=False),
+    )
+
+
+def _guessed(primal_residual: Array) -> Residuals:
+    """Stands in for the judge at a point that was not offered."""
+    return Residuals(
+        violation=primal_residual,
+        relative_violation=jnp.full_like(primal_residual, jnp.inf),
+        understated=jnp.array(False),
+        residual=primal_residual,
+        optimal=jnp.array(False),
     )
 
 
 def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Moves x onto the rows that it does not meet. Rounding in the others would be magnified."""
+    """Moves x onto the eliminated equalities that it violates, and says which it met already.
+
+    Those are left alone, since ill-conditioned rows would magnify their rounding.
+    """
     if problem.linear.hull is None:
         return x, jnp.array(False)
     ((distances, scales),) = problem.violations(x, problem.terms.polyhedral[:1])
@@ -270,65 +345,160 @@ def _on_equalities(problem: Problem, x: Array) -> tuple[Array, Array]:
     return x + problem.linear.to_hull(x, met), met
 
 
-def _rounding_in_pulls(terms: ByKind[Term], point: Point) -> Array:
+def _negligible_gradient(problem: Problem, state: _State, x: Array) -> Array:
+    """Returns the gradient that a direction may leave: the tolerance, for a projection.
+
+    Beside large duals even a far smaller one may matter. So nothing is negligible after an update
+    without progress, or under a cost, whose tolerance is not a distance.
+    """
+    tolerance = jnp.where(state.patience.waited > 0, 0, problem.tolerance(x))
+    return select(problem.objective.is_distance, tolerance, jnp.zeros_like(tolerance))
+
+
+def _descending(lagrangian: Lagrangian, point: Point, direction: Array) -> Array:
+    """Replaces a direction that leads uphill by a gradient step.
+
+    A wrong derivative of a user's projection can spoil the Hessian, but not the gradient.
+    """
+    gradient_step = -point.gradient / largest(lagrangian.penalties, point.x)
+    return jnp.where(dot(direction, point.gradient) <= 0, direction, gradient_step)
+
+
+def _is_worth_judging(problem: Problem, x: Array, primal_residual: Array, waited: Array) -> Array:
+    """A point is offered if its primal residual is near the tolerance, or has stopped falling."""
+    return (primal_residual <= _NEAR * problem.tolerance(x)) | (waited > 1)
+
+
+def _inner_steps_are_in_vain(problem: Problem, state: _State, before: Array, after: Array) -> Array:
+    """They are if there have been too many, or if x has stopped moving.
+
+    The first steps are exempt from the latter, since a short one may only have met a constraint.
+    """
+    still = norm(after - before) <= problem.rounding(after)
+    return still & (state.inner_steps > 1) | (state.inner_steps >= _MAX_INNER_STEPS)
+
+
+def _met_nan(problem: Problem, point: Point, offered: Array) -> Array:
+    """The line search steps around NaN, as it should for a function with a domain.
+
+    So only NaN at the point itself counts, or NaN from a user's projection, which has no domain.
+    """
+    users = [t.distances(offered) for t in problem.terms if t.linear and not t.trusted]
+    return jnp.isnan(joined([point.gradient, *users], point.x)).any()
+
+
+def _error_in_x(problem: Problem, hessian: Hessian, solve: Solve, step: Array) -> Array:
+    """Estimates the error in x by the Newton step, plus the step that rounding A' y could cause."""
+    lagrangian, x = hessian.lagrangian, hessian.point.x
     sizes = [
-        jnp.abs(y) @ abs(t.matrix) if isinstance(t, RowTerm) else jnp.abs(t.adjoint(point.x, y))
-        for t, y in zip(terms, point.estimates, strict=True)
+        jnp.abs(y) @ abs(t.matrix) if isinstance(t, RowTerm) else jnp.abs(t.adjoint(x, y))
+        for t, y in zip(lagrangian.terms, hessian.point.duals, strict=True)
     ]
-    return epsilon(point.x) * sum(sizes) * probe(point.x.size, point.x.dtype)
+    noise = solve(hessian.along(epsilon(x) * sum(sizes) * probe(x.size, x.dtype)))
+    # In search of a certificate, the Lagrangian is no longer that of this problem.
+    own = (lagrangian.soft_weight > 0) & jnp.all(lagrangian.objective.center == problem.start)
+    return jnp.where(own, (norm(step) + norm(noise)) / _ERROR_SLACK, jnp.inf)
 
 
-def _update(problem: Problem, state: _State, scale: Array) -> tuple[_State, Array]:
-    """Updates the duals and the penalties, and says whether the duals prove the sets disjoint."""
-    restoring = state.optimal.found | (not problem.optimises)
-    may_settle = jnp.where(restoring, state.found.inside, ~state.found.hidden)
-    stuck = (state.patience.waited > _PATIENCE // 2) & (state.found.relative_violation > _NEAR)
-    function, misfits = dual_update.with_penalties(
-        problem, state.function, state.point, state.misfits, may_settle, state.patience.waited
+def _outer_step(problem: Problem, state: _State, first_scale: Array) -> tuple[_State, Array]:
+    """Updates the penalties and the duals, and says whether the duals prove the sets disjoint."""
+    before, point = state.lagrangian, state.point
+    lagrangian, block_residuals = dual_update.with_penalties(
+        problem,
+        before,
+        point,
+        previous_residuals=state.block_residuals,
+        may_relax=_may_relax_penalties(problem, state),
+        waited=state.patience.waited,
     )
-    function = dual_update.with_duals(problem, function, state.point, stuck)
-    updated = state._replace(function=function, misfits=misfits, inner_steps=jnp.int32(0))
-    if problem.cost is not None:
-        way = state.point.x - state.function.target
-        function = dual_update.recentred(problem, function, state.point.x)
-        updated = updated._replace(function=function, heading=jnp.where(norm(way) > scale, way, 0))
-    return updated, dual_update.proves_empty(problem, state.function, state.point)
-
-
-def _error(problem: Problem, hessian: Hessian, solve: Solve, step: Array) -> Array:
-    """Estimates how far the unbalanced force and its rounding could move x."""
-    function = hessian.function
-    noise = solve(hessian.along(_rounding_in_pulls(function.terms, hessian.point)))
-    # In search of a certificate, the function is no longer that of this problem.
-    own = (function.softness > 0) & jnp.all(function.target == problem.start)
-    return jnp.where(own, (norm(step) + norm(noise)) / _LENIENCE, jnp.inf)
-
-
-def _remembered(problem: Problem, state: _State, updated: _State) -> _State:
-    """Notes the progress and the best point, and starts to restore one that is optimal."""
-    optimal, (x, duals, _), found = state.optimal, state.end, state.found
-    before, after = (norm(joined(w.function.duals, x)) for w in (state, updated))
-    apart = found.violation > _NEAR * problem.tolerance(x)
-    idle = state.due & ~(apart & (after > _GROWING * before))
-    # Far from the sets, the residual may stand still for dozens of updates while the misfit falls.
-    error = jnp.where(state.misfit > _NEAR * problem.tolerance(x), state.misfit, found.residual)
-    error = jnp.where(optimal.found, found.relative_violation, error)
-    updated = updated._replace(patience=state.patience.after(error, idle))
-    if not problem.optimises:
-        return updated
-    # Soft terms would pull on a point that is only to be restored.
-    ready = (
-        found.optimal & (found.relative_violation > 1) & (not problem.soft and problem.cost is None)
+    lagrangian = dual_update.with_duals(problem, lagrangian, point, _is_stuck_outside(state))
+    objective = lagrangian.objective.recentred(point.x, problem.tolerances.rtol)
+    way = point.x - before.objective.center
+    updated = state._replace(
+        lagrangian=lagrangian._replace(objective=objective),
+        block_residuals=block_residuals,
+        inner_steps=jnp.int32(0),
+        ray=problem.objective.possible_ray(way, is_long=norm(way) > first_scale),
     )
-    ready &= updated.patience.waited > _EXACT_PATIENCE
-    better = state.near & ~optimal.found & (ready | (found.residual < optimal.residual))
+    return updated, dual_update.is_primal_infeasible(problem, before, point)
 
-    def latest(_: _Optimal) -> _Optimal:
-        scaled = dual_update.rescaled(state.function.terms, problem.terms_at(x), duals)
-        return _Optimal(ready, x, scaled, found.residual)
 
-    best = only_if(better, latest, optimal)
-    updated = updated._replace(optimal=best)
+def _may_relax_penalties(problem: Problem, state: _State) -> Array:
+    """Penalties must stay high while the judge finds x farther from the sets than it seems.
+
+    Where feasibility is all that is still wanted, they stay high until x is feasible.
+    """
+    only_feasibility = state.best.restoring | (not problem.optimises)
+    return jnp.where(only_feasibility, state.measured.feasible, ~state.measured.understated)
+
+
+def _is_stuck_outside(state: _State) -> Array:
+    """Says whether half of the patience is spent, and x is still well outside the sets."""
+    return (state.patience.waited > _PATIENCE // 2) & (state.measured.relative_violation > _NEAR)
+
+
+def _blames_rounding(state: _State) -> Array:
+    """A few updates without progress are taken as a sign that only rounding is left."""
+    return state.patience.waited > _EXACT_PATIENCE
+
+
+def _patience_after(problem: Problem, state: _State, updated: _State) -> Patience:
+    """An update is progress if it halves the error, or if the duals grow while x is infeasible.
+
+    Far from the sets the error is the primal residual, since the judge's residual may stand still
+    there for dozens of updates. While a point is being restored, it is the violation.
+    """
+    x, measured = state.full_step.x, state.measured
+    near = _NEAR * problem.tolerance(x)
+    before, after = (norm(joined(own.lagrangian.duals, x)) for own in (state, updated))
+    toward_certificate = (measured.violation > near) & (after > _GROWING * before)
+    error = jnp.where(state.primal_residual > near, state.primal_residual, measured.residual)
+    error = jnp.where(state.best.restoring, measured.relative_violation, error)
+    return state.patience.after(error, elapsed=state.update_due & ~toward_certificate)
+
+
+def _with_best_point(problem: Problem, state: _State, updated: _State) -> _State:
+    """Keeps the offer of least residual, and starts again from one that needs restoring."""
+    x, measured = state.full_step.x, state.measured
+    restores = _needs_restoring(problem, measured) & _blames_rounding(updated)
+    better = restores | (measured.residual < state.best.residual)
+    better &= state.offering & ~state.best.restoring
+
+    def latest(_: _Best) -> _Best:
+        terms = state.lagrangian.terms
+        duals = dual_update.rescaled(terms, problem.terms_at(x), state.full_step.duals)
+        return _Best(x=x, duals=duals, residual=measured.residual, restoring=restores)
+
+    best = only_if(better, latest, state.best)
     return only_if(
-        better & ready, lambda _: _started(problem, x, best, problem.zero_duals(), 1), updated
+        better & restores,
+        lambda _: _started(problem, x, best, problem.zero_duals(), error=1),
+        updated._replace(best=best),
     )
+
+
+def _needs_restoring(problem: Problem, measured: Residuals) -> Array:
+    """A point does if it is optimal but not feasible.
+
+    Only a projection onto hard sets can be restored. Any other objective, and any soft penalty,
+    would move the point again.
+    """
+    possible = problem.objective.unit_hessian and not problem.soft
+    return measured.optimal & (measured.relative_violation > 1) & possible
+
+
+def _returns_to_best(problem: Problem, best: _Best, status: Array) -> Array:
+    """Rounding can drive the iterates away from a point that was all but the answer.
+
+    So a solve that stalls returns its best point, if that is within the promised accuracy.
+    """
+    close = best.residual <= problem.precision.accuracy * problem.residual_scale(best.x)
+    return (status == Status.STALLED.value) & close & problem.optimises
+
+
+def _shown_iterate(problem: Problem, state: _State) -> Array:
+    """These iterates are not Fejér monotone, so `find_point` shows none until they diverge."""
+    x = state.point.x
+    if problem.optimises:
+        return x
+    return jnp.where(problem.escaped(x), x, state.lagrangian.objective.center)

@@ -1,21 +1,20 @@
 """Algorithm 3.1: keep the cuts, and project x0 onto them.
 
-Under a cost, each step minimises that over the cuts, with a damping toward the last point.
+For a cost, each step minimises that over the cuts, with a proximal term around the last point. This
+is a proximal bundle method.
 """
 
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsip._judge import certificate
+from jaxsip._judge.candidate import Candidate
 from jaxsip._judge.certificate import Proof
-from jaxsip._judge.residuals import Candidate
 from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm
-from jaxsip._linalg.cholesky import factor_and_inverse
 from jaxsip._problem.linear_terms import RowTerm, merge_rows
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term
@@ -25,12 +24,14 @@ from jaxsip._qp.constraints import Rows, clip
 from jaxsip._qp.pool import Pool
 from jaxsip._qp.whitened import Whitened, scaled
 from jaxsip._solution import Status
-from jaxsip._stages.stage import Offers, Progress, Report, Stage, first_of
+from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
+from jaxsip._stages.status import first_of
 from jaxsip._tracing.instances import select
 from jaxsip._tracing.records import record, static
 
-# Iterations of the QP for each of its rows; it seldom needs two.
+# The QP gets this many iterations for each of its rows, and seldom needs two.
 _QP_ITERATIONS_PER_ROW = 4
+# The weight of a cost's proximal term. It is light, since the cuts alone should stop the step.
 _DAMPING = 1e-2
 
 
@@ -39,7 +40,7 @@ class _Store(NamedTuple):
 
     normals: Array
     offsets: Array
-    # The dual vector whose pull is the normal.
+    # The dual vector y whose A' y is the normal.
     directions: Array
     # When each was made, or last active.
     stamps: Array
@@ -53,9 +54,10 @@ class _State(NamedTuple):
     solved: Array
     steps: Array
     still: Array
-    # Under a cost, the last step if that was long, and B with B (Hessian + damping) B' = I.
-    heading: Array | None = None
-    basis: Array | None = None
+    # See `Objective.possible_ray`.
+    ray: Array | None
+    # B with B H B' = I for the regularised Hessian H, or None if that is the identity.
+    basis: Array | None
 
 
 @record
@@ -65,6 +67,10 @@ class Outer(Stage):
 
     offers = Offers.AT_EVERY_STEP
     proves = True
+
+    @property
+    def name(self) -> str:
+        return "Algorithm 3.1"
 
     def init(self, problem: Problem, progress: Progress) -> _State:
         x = problem.start
@@ -80,20 +86,23 @@ class Outer(Stage):
             jnp.zeros(term.size if store is None else store.offsets.shape, x.dtype)
             for term, store in zip(problem.terms, stores, strict=True)
         )
-        state = _State(x, stores, weights, jnp.array(False), jnp.int32(0), jnp.int32(0))
-        if problem.cost is None:
-            return state
-        identity = jnp.eye(x.size, dtype=x.dtype)
-        damping = jnp.where(problem.cost.dropped, 1, _DAMPING) * identity
-        basis = factor_and_inverse(jax.vmap(problem.cost.hessian_product)(identity) + damping)[1]
-        return state._replace(heading=0 * x, basis=basis)
+        return _State(
+            x=x,
+            stores=stores,
+            weights=weights,
+            solved=jnp.array(False),
+            steps=jnp.int32(0),
+            still=jnp.int32(0),
+            ray=problem.objective.possible_ray(x, is_long=False),
+            basis=problem.objective.regularised(x, x, _DAMPING).inverse_root(x),
+        )
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         stores = self._cut(problem, state)
         rows = _rows(problem, stores)
         values = rows.matrix @ problem.start
         excess = jnp.abs(values - clip(rows.lower, rows.upper, values))
-        scale = jnp.maximum(problem.moved_size(state.x), largest([excess], state.x))
+        scale = jnp.maximum(problem.residual_scale(state.x), largest([excess], state.x))
         threshold = jnp.where(steps_left > 0, epsilon(scale) * scale, jnp.inf)
         limit = _QP_ITERATIONS_PER_ROW * len(values) + 1
         noise = NOISE_ROUNDINGS * max(epsilon(scale), problem.tolerances.data_precision / 2) * scale
@@ -111,12 +120,17 @@ class Outer(Stage):
         parts = jnp.split(flat, np.cumsum([weights.size for weights in state.weights])[:-1])
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, state.weights, strict=True))
         x = jnp.where(solved, found.point, state.x)
-        still = jnp.where(norm(x - state.x) <= threshold, state.still + 1, 0)
-        after = _State(x, stores, weights, solved, state.steps + 1, still, None, state.basis)
-        if state.basis is not None:
-            after = after._replace(
-                heading=jnp.where(norm(x - state.x) > problem.scale, x - state.x, 0)
-            )
+        moved = norm(x - state.x)
+        still = jnp.where(moved <= threshold, state.still + 1, 0)
+        after = state._replace(
+            x=x,
+            stores=stores,
+            weights=weights,
+            solved=solved,
+            steps=state.steps + 1,
+            still=still,
+            ray=problem.objective.possible_ray(x - state.x, is_long=moved > problem.scale),
+        )
         state = select(steps_left > 0, after, state)
         status = first_of(
             (
@@ -127,11 +141,9 @@ class Outer(Stage):
         )
         return state, Report(x, status)
 
-    def candidate(self, problem: Problem, state: _State, progress: Progress) -> Candidate:
+    def offer(self, problem: Problem, state: _State, progress: Progress) -> Offer:
         cuts = _weighted(problem, state)
-        return Candidate(
-            cuts.x, cuts.duals, doubted=~state.solved, heading=state.heading, cuts=cuts
-        )
+        return Offer(Candidate(cuts.x, cuts.duals, cuts=cuts), eligible=state.solved, ray=state.ray)
 
     def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
         return _weighted(problem, state)
@@ -172,10 +184,10 @@ def _cheapest(problem: Problem, state: _State, rows: Rows, project: Any) -> acti
     frame = Whitened.of(pool, state.basis)
     lower, upper, _ = scaled(pool.limits.minus(pool.values(state.x)), frame.gains, frame.gains)
     found = project(
-        Rows(frame.matrices[0], lower, upper), frame.force(problem.negative_gradient(state.x))
+        Rows(frame.matrices[0], lower, upper), frame.of_gradient(problem.negative_gradient(state.x))
     )
     weights = {name: frame.gains * getattr(found, name) for name in ("multipliers", "ray")}
-    return found._replace(point=state.x + frame.step(found.point), **weights)
+    return found._replace(point=state.x + frame.to_step(found.point), **weights)
 
 
 def _accurate_cuts(problem: Problem, term: Term, x: Array) -> tuple[Cuts, Array]:
@@ -187,7 +199,7 @@ def _accurate_cuts(problem: Problem, term: Term, x: Array) -> tuple[Cuts, Array]
     """
     if not term.linear:
         return term.cuts(x), jnp.ones((term.pieces, 1), x.dtype)
-    size = jnp.maximum(problem.moved_size(x), problem.scale)
+    size = jnp.maximum(problem.residual_scale(x), problem.scale)
     far = term.apply(x)
     support = term.project(far)
     for distance in (epsilon(x) ** 0.5 * size, size):

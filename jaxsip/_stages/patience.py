@@ -17,6 +17,7 @@ class Patience(NamedTuple):
         return cls(jnp.full((), jnp.inf, like.dtype), jnp.int32(0))
 
     def after(self, error: Array, elapsed: Any = 1) -> "Patience":
+        """Takes note of a new error, after so many more steps."""
         halved = error < self.best / 2
         waited = self.waited + jnp.asarray(elapsed, jnp.int32)
         return Patience(jnp.where(halved, error, self.best), jnp.where(halved, 0, waited))

@@ -1,46 +1,37 @@
-"""What an algorithm tells the loop, and what the loop keeps of it."""
+"""The interface between an algorithm and the loop that runs it."""
 
 import enum
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._judge.candidate import Candidate, Residuals
 from jaxsip._judge.certificate import Proof
-from jaxsip._judge.residuals import Candidate, Residuals
 from jaxsip._linalg.arithmetic import epsilon, norm
 from jaxsip._problem.kinds import Duals
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Certificate, History
+from jaxsip._stages.phase import Phase
 
-# Beside the public statuses: an instance takes steps, or waits for the judge.
-RUNNING = -1
-OFFERED = -2
-
-# A point found by cuts alone counts up to eps to minus this power times the problem's scale.
+# A point without multipliers is accepted up to eps to minus this power times the problem's scale.
+# Farther out, rounding could hide a gap between the sets.
 _TRUSTED_POWER = 0.6
 
 
-class Fall(NamedTuple):
-    """Why a solve has dropped its cost, and now only asks whether the sets meet.
-
-    Attributes:
-        status: How it ends if they do, or `RUNNING` while the cost stands.
-        direction: In which the cost falls, or zero.
-    """
-
-    status: Array
-    direction: Array
-
-
 class Progress(NamedTuple):
-    """What is known of an instance.
+    """What the loop knows of one instance. It passes from each stage to the next.
 
     Attributes:
+        x: The latest iterate, and in the end the answer.
+        duals: Those of the last point that was judged.
+        status: A `Status`, `RUNNING` or `OFFERED`.
+        steps: Over all stages so far.
+        violation: See `Residuals`.
+        residual: The larger of that and the residual of the optimality conditions.
         met_nan: Whether the last step gave NaN. That stalls, since the next stage may avoid it.
-        as_given: Whether x0's masks turned out to matter. None if it can have none.
-        history: With NaN for the steps that are not written.
-        warm: Under a cost, whether it went on from an earlier solution. None without a warm start.
+        certificate: All zero, unless a stage has proved the sets disjoint.
+        history: The iterates, with NaN for the steps that are not written, if they are wanted.
+        phase: See `phase.py`.
     """
 
     x: Array
@@ -50,20 +41,18 @@ class Progress(NamedTuple):
     violation: Array
     residual: Array
     met_nan: Array
-    as_given: Array | None
     certificate: Certificate
     history: History | None
-    fall: Fall | None = None
-    warm: Array | None = None
+    phase: Phase
 
 
 class Report(NamedTuple):
-    """The end of a step.
+    """What a stage says after a step.
 
     Attributes:
         x: The iterate, or None to show none.
         status: `RUNNING`, `OFFERED`, or how the instance ends unless the judge accepts its point.
-        steps: How many this counts for.
+        steps: How many steps this one counts for.
     """
 
     x: Array | None
@@ -71,55 +60,81 @@ class Report(NamedTuple):
     steps: Array | int = 1
 
 
-class Offers(enum.Enum):
-    """When a stage's point is judged. Only after the last two can it go on."""
+class Offer(NamedTuple):
+    """What a stage hands in to be judged.
 
+    Attributes:
+        candidate: The point and its duals.
+        eligible: False if the stage knows that the point must not be accepted. It is still
+            measured.
+        lenient: Whether to forgive the rounding of float32 data. A stage asks for that once it has
+            tried for the full tolerance.
+        ray: A long step, along which the objective may be unbounded; see `Objective.possible_ray`.
+    """
+
+    candidate: Candidate
+    eligible: Array | bool = True
+    lenient: Array | bool = True
+    ray: Array | None = None
+
+
+class Offers(enum.Enum):
+    """When a stage's point is judged."""
+
+    # When the stage stops. If the point is rejected, the stage has stalled.
     ONCE = enum.auto()
+    # Whenever it reports `OFFERED`. If the point is rejected, it goes on.
     AT_TIMES = enum.auto()
+    # After every step, because a step costs far more than the judge does.
     AT_EVERY_STEP = enum.auto()
 
 
 class Stage:
-    """An algorithm. It takes steps and offers candidates, and never calls one converged."""
+    """An algorithm. It takes steps and offers candidates, and never calls one converged.
+
+    Attributes:
+        offers: See `Offers`.
+        sequential: Whether a CPU runs the instances of a batch one at a time, as it does in every
+            fallback.
+        finite: Whether it is sure to end and guards against its own overflow. Its iterates may then
+            go far out on the way, and its certificates are exact.
+        proves: Whether it can report `INFEASIBLE`, and so has a `proof`.
+        uses_warm_start: False if a warm start could save it nothing.
+    """
 
     offers: ClassVar[Offers] = Offers.ONCE
-    # Whether a CPU takes the instances one at a time, as it does in every stage but the first.
     sequential: ClassVar[bool] = False
-    # Whether it is sure to end, and minds its own overflow. It may then go far out on the way.
     finite: ClassVar[bool] = False
-    # Whether it can report `INFEASIBLE`, and then has a `proof`.
     proves: ClassVar[bool] = False
+    uses_warm_start: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        """The method's name in the manual and in the log."""
+        raise NotImplementedError
 
     def prepared(self, problem: Problem) -> Self:
-        """Returns this stage with the work done that instances may share."""
+        """Returns this stage with the work done that the instances of a batch may share."""
         return self
 
     def init(self, problem: Problem, progress: Progress) -> Any:
+        """Returns the stage's own state, which the loop only passes back to it."""
         raise NotImplementedError
 
     def step(self, problem: Problem, state: Any, steps_left: Array) -> tuple[Any, Report]:
-        """Takes a step. `steps_left` is zero for an instance that has finished or waits."""
+        """Takes a step. `steps_left` is zero for an instance that has finished or is waiting."""
         raise NotImplementedError
 
-    def candidate(self, problem: Problem, state: Any, progress: Progress) -> Candidate:
+    def offer(self, problem: Problem, state: Any, progress: Progress) -> Offer:
         """Returns what to judge. This default is for a stage that finds no duals."""
         x = progress.x
-        # So far out, rounding could hide a gap, and no multipliers are there to rule that out.
-        far = norm(x - problem.start) > epsilon(x) ** -_TRUSTED_POWER * problem.scale
-        return Candidate(x, progress.duals, doubted=far)
+        too_far = norm(x - problem.start) > epsilon(x) ** -_TRUSTED_POWER * problem.scale
+        return Offer(Candidate(x, progress.duals), eligible=~too_far)
 
-    def rejected(self, problem: Problem, state: Any, found: Residuals) -> Any:
-        """Takes note of why the judge did not accept a candidate."""
+    def rejected(self, problem: Problem, state: Any, residuals: Residuals) -> Any:
+        """Returns the state, having taken note of why the judge did not accept the offer."""
         return state
 
     def proof(self, problem: Problem, state: Any, progress: Progress) -> Proof:
-        """Returns what shows the sets to be disjoint, where a step has reported that."""
+        """Returns the cuts that show the sets to be disjoint, where a step has reported that."""
         raise NotImplementedError
-
-
-def first_of(*cases: tuple[Any, Any]) -> Array:
-    """Returns the status of the first case that holds, or `RUNNING`."""
-    status = jnp.int32(RUNNING)
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value), status)
-    return status

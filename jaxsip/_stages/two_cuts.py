@@ -12,8 +12,15 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
 from jaxsip._qp.linear import Clipped, Linear
 from jaxsip._solution import Status
-from jaxsip._stages.cutting import onto_equalities, prepare_equalities, project_onto, sharp
-from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
+from jaxsip._stages.cutting import (
+    Differentiate,
+    onto_equalities,
+    prepare_equalities,
+    project_onto,
+    sharp,
+)
+from jaxsip._stages.stage import Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._tracing.records import record, static
 
 
@@ -28,12 +35,22 @@ class _State(NamedTuple):
 @record
 class TwoCuts(Stage):
     cyclic: bool = static()
-    unroll: bool = static()
+    differentiate: Differentiate | None = static()
+
+    @property
+    def name(self) -> str:
+        return "Algorithm 4.1"
 
     def init(self, problem: Problem, progress: Progress) -> _State:
         x = progress.x
         cuts = Cuts(jnp.zeros((2, x.size), x.dtype), jnp.zeros(2, x.dtype))
-        return _State(x, cuts, prepare_equalities(problem), jnp.int32(0), jnp.array(False))
+        return _State(
+            x=x,
+            cuts=cuts,
+            equalities=prepare_equalities(problem),
+            turn=jnp.int32(0),
+            still=jnp.array(False),
+        )
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         fresh = join([self._cut(problem, state, owner) for owner in (0, 1)], state.x)
@@ -53,14 +70,13 @@ class TwoCuts(Stage):
             state.x + first,
             cuts.moved(first),
             steps_left > 0,
-            self.unroll,
+            self.differentiate,
         )
         still = jnp.all(x == state.x)
         inside = residuals.within(problem.coarsened(), problem.violations(x))
         status = first_of((inside, OFFERED), (still & state.still, Status.STALLED))
-        return _State(x, cuts.moved(x - state.x), state.equalities, 1 - state.turn, still), Report(
-            x, status
-        )
+        after = state._replace(x=x, cuts=cuts.moved(x - state.x), turn=1 - state.turn, still=still)
+        return after, Report(x, status)
 
     def _cut(self, problem: Problem, state: _State, owner: int) -> Cuts:
         x = state.x
@@ -71,7 +87,7 @@ class TwoCuts(Stage):
             if linear is None:
                 cuts.append(term.cuts(x))
             else:
-                removed = (x - onto_equalities(problem, term, linear, x, self.unroll))[None]
+                removed = (x - onto_equalities(problem, term, linear, x, self.differentiate))[None]
                 cut = Cuts(removed, dot(removed, removed)).unit()
                 cuts.append(
                     cut.only(

@@ -76,13 +76,17 @@ def has_tracer(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def select(flag: Array, chosen: T, other: T) -> T:
-    """Applies `jnp.where` to every leaf."""
+def select(flag: Array | bool, chosen: T, other: T) -> T:
+    """Applies `jnp.where` to every leaf. A flag that is a Python constant leaves no trace."""
+    if isinstance(flag, bool):
+        return chosen if flag else other
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
 
 
-def only_if(needed: Array, update: Callable[[T], T], value: T) -> T:
+def only_if(needed: Array | bool, update: Callable[[T], T], value: T) -> T:
     """Returns `update(value)` where needed, at no cost when no instance needs it."""
+    if isinstance(needed, bool):
+        return update(value) if needed else value
     return lax.cond(
         any_instance(needed), lambda: select(own(needed), update(value), value), lambda: value
     )

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxsip
 from jaxsip import Affine, Box, Linear, Polyhedron, Quadratic, Status, batch, minimize
-from jaxsip._solvers.minimizer import Route
+from jaxsip._solvers import routes
+from jaxsip._stages.directions import LinearSolver
 from tests import fits, programs
 from tests.reference import ACCURACY, allowance, both_precisions
 
@@ -58,7 +59,8 @@ def test_fits_within_a_ball_that_does_not_bind():
 
 
 def test_fits_without_a_factor(monkeypatch):
-    monkeypatch.setattr(Route, "of", lambda *_: Route.NEWTON_ITERATIVE)
+    monkeypatch.setattr(routes, "choose", routes.newton)
+    monkeypatch.setattr(routes, "_linear_solver", lambda _: LinearSolver())
     jax.clear_caches()
     verdicts = verdicts_on_fits("float64", 30)
     jax.clear_caches()

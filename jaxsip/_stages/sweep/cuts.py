@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._judge import residuals
+from jaxsip._judge import nearness
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._problem.kinds import joined
 from jaxsip._problem.problem import Problem
@@ -123,7 +123,7 @@ def supported_dual(
     if curvature is None:
         return known
     # Only a projection can tell whether a set bends as it was taken to.
-    tested = residuals.with_support(
+    tested = nearness.dual_and_support(
         problem, term, x, turned(correction, support, curvature, x).ravel()
     )
     return select(dot(curvature, norm(correction)) > _FLAT, tested, known)

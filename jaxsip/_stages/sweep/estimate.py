@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._judge import residuals
+from jaxsip._judge import nearness, residuals
 from jaxsip._linalg.arithmetic import divide, dot, norm, quick_norm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Violations
@@ -51,7 +51,7 @@ def estimate(
     clipped = None if found.clipped is None else stiffness * found.clipped
     on_sets = weights, tuple(weighted), tuple(lengths), model.supports, model.turning
     forces = Forces(exact[:rows], clipped, *on_sets)
-    return forces, residuals.combined(problem, x, [imbalance, *misfits], complementarity)
+    return forces, nearness.with_amplification(problem, x, [imbalance, *misfits], complementarity)
 
 
 def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents) -> Array:

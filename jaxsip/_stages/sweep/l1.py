@@ -28,6 +28,10 @@ def is_l1_ball(term: Any) -> bool:
 class L1Sweep(Sweep):
     """The balls' multipliers follow those of the rows, and their pulls count as the box's."""
 
+    @property
+    def name(self) -> str:
+        return "Dykstra sweep with 1-norm balls"
+
     def init(self, problem: Problem, progress: Progress) -> Any:
         duals = progress.duals
         pairs = list(zip(problem.terms.nonpolyhedral, duals.nonpolyhedral, strict=True))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxsip._judge.residuals import Candidate
+from jaxsip._judge.candidate import Candidate
 from jaxsip._linalg.anderson import Anderson
 from jaxsip._linalg.arithmetic import epsilon, quick_norm
 from jaxsip._problem.kinds import Duals, joined
@@ -15,7 +15,8 @@ from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.stage import OFFERED, Progress, Report, Stage, first_of
+from jaxsip._stages.stage import Offer, Progress, Report, Stage
+from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._stages.sweep.advance import MARGIN, advance
 from jaxsip._stages.sweep.curvature import Bend, look_round
 from jaxsip._stages.sweep.cuts import cut, is_learnt, supported_dual, turning_of
@@ -42,6 +43,10 @@ _ROUND_PATIENCE = 6
 
 @record
 class Sweep(Stage):
+    @property
+    def name(self) -> str:
+        return "Dykstra sweep"
+
     def init(self, problem: Problem, progress: Progress) -> State:
         x, duals = problem.clipped(progress.x), progress.duals
         smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
@@ -114,12 +119,12 @@ class Sweep(Stage):
         )
         return _extrapolate(problem, state, following, active), report
 
-    def candidate(self, problem: Problem, state: State, progress: Progress) -> Candidate:
+    def offer(self, problem: Problem, state: State, progress: Progress) -> Offer:
         x = problem.clipped(progress.x)
         duals, supports = self.duals(problem, state, x)
         # The support points of rough sets hold only if the estimate has passed them.
-        doubted = bool(state.corrections) & (progress.status != OFFERED)
-        return Candidate(x, duals, (None,) * len(duals.polyhedral) + supports, doubted=doubted)
+        eligible = not state.corrections or progress.status == OFFERED
+        return Offer(Candidate(x, duals, (None,) * len(duals.polyhedral) + supports), eligible)
 
     def duals(
         self, problem: Problem, state: State, x: Array

@@ -1,0 +1,70 @@
+"""Lets an objective change the problem in the course of a solve, and start the stage again.
+
+Two objectives do so, much as the simplex method has two phases. A distance may undo the clamping of
+x0 (`BigMPhase`), and a cost may be dropped to test feasibility (`CostPhase`).
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxsip._problem.problem import Problem
+from jaxsip._tracing.records import record
+
+
+class Verdict(NamedTuple):
+    """What the judge has made of an offer.
+
+    Attributes:
+        status: The status that follows from the measurement alone.
+        judged: Whether this instance was judged. If not, its phase must stay as it is.
+        x: The point that was measured.
+        ray: See `Offer`.
+        relative_violation: See `Residuals`.
+        out_of_steps: Whether the step limit is reached.
+        stage_is_finite: See `Stage.finite`.
+    """
+
+    status: Array
+    judged: Array
+    x: Array
+    ray: Array | None
+    relative_violation: Array
+    out_of_steps: Array
+    stage_is_finite: bool
+
+
+class Review(NamedTuple):
+    """What a phase makes of a verdict.
+
+    Attributes:
+        phase: The phase from now on.
+        status: The status from now on.
+        obsolete: Whether the point was measured against a problem that no longer holds.
+        restarts: Whether the stage must start again, cold.
+    """
+
+    phase: "Phase"
+    status: Array
+    obsolete: Array | bool = False
+    restarts: Array | bool = False
+
+
+@record
+class Phase:
+    """The phase of a solve whose problem never changes."""
+
+    def current(self, problem: Problem) -> Problem:
+        """Returns the problem that the stages work on now."""
+        return problem
+
+    def final(self, problem: Problem) -> Problem:
+        """Returns the problem to which the solution belongs."""
+        return self.current(problem)
+
+    def reviewed(self, problem: Problem, verdict: Verdict) -> Review:
+        return Review(self, verdict.status)
+
+    def for_fallback(self, stuck: Array) -> tuple["Phase", Array]:
+        """Returns the phase in which the next stage begins, and whether it is to run at all."""
+        return self, stuck
