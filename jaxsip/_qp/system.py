@@ -7,19 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import dot
-from jaxsip._linalg.gram import weighted_gram
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.gradient import Excess
 from jaxsip._qp.linear import Linear
 
 # The Gram matrix of cuts serves one projection only, so it is formed for this many at most.
 _MAX_GRAM_CUTS = 64
-# For this few, a product for each row beats a batch of tiny matrix products: an eighth of `lens`.
-_FEW_CUTS = 8
-# Beside a box it serves one Newton step only. Then it is formed for this many rows and cuts, while
-# the products of pairs of rows have this many entries. That is a fifth of `portfolio`.
-_MAX_WEIGHTED_ROWS = 32
-_MAX_PAIRS = 250_000
 
 
 class Point(NamedTuple):
@@ -102,15 +95,9 @@ class System:
         if self.l1_bounds is not None:
             signs = self.gains[self.norms, None] * self.l1_bounds.signs(point.step)
             cuts = jnp.concatenate([signs, cuts])
-        scaled = cuts if freedom is None else cuts * freedom[None]
         if not count and len(cuts) <= min(2 * len(self.anchor), _MAX_GRAM_CUTS):
-            return _products(scaled, cuts).__matmul__
-        few = count + len(cuts) <= _MAX_WEIGHTED_ROWS and count**2 * len(self.anchor) <= _MAX_PAIRS
-        if self.linear.rows is not None and freedom is not None and few:
-            rows = self.linear.rows.matrix
-            across = scaled @ rows.T
-            blocks = [[weighted_gram(rows, freedom), across.T], [across, _products(scaled, cuts)]]
-            return jnp.block(blocks).__matmul__
+            scaled = cuts if freedom is None else cuts * freedom[None]
+            return (scaled @ cuts.T).__matmul__
         if freedom is None and not len(cuts):
             return self.linear.coupled
 
@@ -121,10 +108,3 @@ class System:
             return cuts @ move if not count else jnp.append(self.linear.values(move), cuts @ move)
 
         return product
-
-
-def _products(left: Array, right: Array) -> Array:
-    """Returns left @ right.T."""
-    if 0 < len(left) <= _FEW_CUTS:
-        return jnp.stack([right @ row for row in left], 1)
-    return left @ right.T

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import jaxsip
 from experiments import workloads
 from jaxsip._linalg import hull
-from jaxsip._linalg.gram import weighted_gram
 from jaxsip._qp import active_set, window
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.eliminated import Eliminated
@@ -138,12 +137,3 @@ def test_bent_directions_do_not_jam_on_a_long_horizon():
     solve = jax.vmap(lambda x, own: jaxsip.nearest_point(x, work.sets(work.shared, own), solver))
     steps = solve(work.x0, work.per_instance).check().steps
     assert steps.max() < 8 * np.median(steps)
-
-
-@pytest.mark.parametrize("axes", [(None, 0), (0, 0), (0, None)])
-def test_a_weighted_gram_matrix_in_any_batch(axes):
-    rng = np.random.default_rng(0)
-    rows = rng.standard_normal((4, 7) if axes[0] is None else (3, 4, 7))
-    weights = rng.random(7 if axes[1] is None else (3, 7))
-    found = jax.vmap(weighted_gram, axes)(rows, weights)
-    assert_allclose(found, np.einsum("...ik,...k,...jk->...ij", rows, weights, rows))
