@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._judge.candidate import Candidate
 from jaxsip._judge.support import with_support
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm, quick_dot, quickly
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._linalg.sparse import column_sums, mapped
 from jaxsip._problem.functions import ConvexFunction
@@ -90,7 +90,7 @@ def relative_error(problem: Problem, function: ConvexFunction, candidate: Candid
     dual_error = jnp.where(beyond_rounding == 0, 0, beyond_rounding / allowed)
 
     if cost.rows is None:
-        gap = dots((beyond_rounding, _longest_move(problem, x)))[0] + constraints.complementarity
+        gap = quick_dot(beyond_rounding, _longest_move(problem, x)) + constraints.complementarity
     else:
         gap = _gap_of_a_fit(problem, cost, x, residual, constraints, jnp.all(dual_error <= 1))
     gap_error = jnp.where(gap == 0, 0, gap / _allowed_gap(problem, function, x))
@@ -152,7 +152,7 @@ def _allowed_gap(problem: Problem, function: ConvexFunction, x: Array) -> Array:
 
 
 def _trace(cost: QuadraticFunction) -> Array:
-    return dots((cost.diagonal, jnp.ones_like(cost.linear)))[0]
+    return quickly(lax.add, cost.diagonal)
 
 
 def _longest_move(problem: Problem, x: Array) -> Array:
@@ -189,7 +189,7 @@ def _gap_of_a_fit(
     if box is not None:
         move = jnp.minimum(move, jnp.where(rest > 0, x - box.lower, box.upper - x))
     move = jnp.maximum(_longest_move(problem, x), move)
-    along_move = dots((jnp.maximum(jnp.abs(rest) - noise, 0), move))[0]
+    along_move = quick_dot(jnp.maximum(jnp.abs(rest) - noise, 0), move)
     return along_move + (constraints.complementarity + decrement)
 
 
