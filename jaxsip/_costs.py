@@ -101,7 +101,9 @@ class LeastSquares(Cost):
         rows, targets = read_system(self.A, self.b, space, "LeastSquares")
         zero = jnp.zeros(space.size, space.dtype)
         return (
-            QuadraticFunction(zero, None, rows, targets) if len(rows) else QuadraticFunction(zero)
+            QuadraticFunction(linear=zero, matrix=None, rows=rows, targets=targets)
+            if len(rows)
+            else QuadraticFunction(zero)
         )
 
 

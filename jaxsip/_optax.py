@@ -127,7 +127,9 @@ def constrain(sets: Sets, **options: Any) -> optax.GradientTransformation:
         # A model may hold its activation functions, which get no update.
         params = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, params)
         # `optax.tree_map_params` asks for the state of a tree without leaves.
-        last = LastProjection(params, zero, zero, zero, zero, zero)
+        last = LastProjection(
+            x=params, status=zero, steps=zero, violation=zero, residual=zero, memory=zero
+        )
         if jax.tree.leaves(params):
             shapes = jax.eval_shape(lambda p: _project(sets, options, p, p, None)[1], params)
             # Like the parameters, so as to be sharded as they are.
@@ -233,7 +235,9 @@ def _directly(problem: Subproblem, point: Any) -> LastProjection | None:
     status = jnp.maximum(status, Status.CONVERGED.value)
     missed = jnp.where(status == Status.CONVERGED.value, zero, jnp.inf)
     x = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), x)
-    return LastProjection(x, status, jnp.int32(1), missed, missed, None)
+    return LastProjection(
+        x=x, status=status, steps=jnp.int32(1), violation=missed, residual=missed, memory=None
+    )
 
 
 def _widened(leaf: Any) -> Any:

@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
         STALLED: The solver can make no more progress toward the tolerance.
         MAX_STEPS: The step limit came first.
         INVALID_INPUT: x0 or a set holds a value that makes no sense, or a function returned one.
-        UNBOUNDED: The sets meet, and a cost falls without end along
+        UNBOUNDED: The sets meet, and a cost decreases without bound along
             `Solution.certificate.direction`, in which they all recede.
     """
 
@@ -49,7 +49,7 @@ _ADVICE = {
         "a CircularCone with a zero axis or an angle above pi / 2, a PowerCone with alpha outside "
         "[0, 1], a metric that is not positive definite, or a penalty or smoothing below zero"
     ),
-    Status.UNBOUNDED: "the cost falls without end along certificate.direction; bound x that way",
+    Status.UNBOUNDED: "the cost is unbounded along certificate.direction; bound x that way",
 }
 
 

@@ -17,11 +17,14 @@ from jaxsip._tracing.mapping import map_rows
 from jaxsip._tracing.memory import bytes_of, largest_state, workspace
 from jaxsip._tracing.program import Program
 
-# On a CPU a chunk should be long enough to share the cost of launching each kernel, and short
-# enough to stay in the cache and not wait for a straggler. These were the best on the benchmark.
+# On a CPU a chunk aims at this many bytes of inputs and outputs, so that its work stays in the
+# cache.
 _CPU_CHUNK_BYTES = 128 << 10
+# Its length stays within this range: long enough to share the cost of launching each kernel, and
+# short enough not to wait long for a straggler.
 _CPU_CHUNK_RANGE = (16, 128)
-# The state of an instance's largest loop may be this many times larger.
+# The state of an instance's largest loop counts toward those bytes too, divided by this factor,
+# since a step touches only part of it.
 _STATE_FACTOR = 12
 # An accelerator wants as many instances at once as its memory takes. This is a chunk's workspace if
 # no operations are fused. XLA's compiler for GPUs needs from two fifths of that to all of it.
@@ -33,7 +36,8 @@ _ACCELERATOR_CHUNK = 1 << 18
 _TRIAL_CHUNK = 1024
 # No chunk has more bytes of inputs and outputs than this, whatever the lower end of the range.
 _LARGEST_CHUNK_BYTES = 64 << 20
-# Instances that are asked what is typical of the batch.
+# This many instances are asked what is typical of the batch. The number is odd, so that a vote
+# cannot tie.
 _SAMPLE = 5
 
 

@@ -20,15 +20,18 @@ from jaxsip._batching.devices import device_for, holder_of
 from jaxsip._tracing.caches import cached
 from jaxsip._tracing.program import Program, operations
 
-# Each thread takes a few blocks of chunks, so that none waits long for the last. But handing over
-# a block can take as long as a chunk does, so a short batch gets one block for each thread.
+# Each thread takes up to this many blocks of chunks, so that none waits long for the last.
 _MAX_BLOCKS_PER_THREAD = 4
+# Handing over a block can take as long as a chunk does, so a thread gets a further block only for
+# every so many chunks.
 _CHUNKS_PER_BLOCK = 8
 # A chunk that reads more shared data than this is slow, and counts as several.
 _BYTES_PER_CHUNK = 128 << 10
+# A batch that shows its progress is cut into this many blocks, so that the bar moves smoothly.
 _BLOCKS_WITH_PROGRESS = 40
 # A block's inputs and outputs are copies, so their size bounds the extra memory.
 _MAX_BLOCK_BYTES = 32 << 20
+# Buffers start at a multiple of this many bytes, which lets XLA use them without a copy.
 _ALIGNMENT = 64
 # A compiled call aims to return after this long, so that Ctrl-C takes effect.
 _SECONDS_PER_CALL = 0.5

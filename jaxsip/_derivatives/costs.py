@@ -2,7 +2,7 @@
 
 The system is that of `systems.py`, with the cost's Hessian in H, which may then be singular. So it
 is solved by iterative refinement, from a solver for a nearby system in which H is definite. A
-correction along which nothing resists means that the answer is not unique, and is left out.
+correction along which nothing has curvature means that the answer is not unique, and is left out.
 """
 
 import dataclasses
@@ -32,13 +32,19 @@ from jaxsip._stages.patience import Patience
 from jaxsip._tracing.instances import any_instance, select
 from jaxsip._tracing.records import record, static
 
-# Refinement aims at eps to this power, and ends after so many rounds that do not halve its error.
+# Refinement aims at a relative error of eps to this power, which is well within the promised
+# accuracy in both precisions.
 _TOLERANCE_POWER = 0.7
+# It ends after this many rounds that do not halve its error, since Anderson's method has then had
+# several times its memory to recover.
 _PATIENCE = 15
-# Newton's Hessian stands in with penalties of eps to minus this power, while a dual over its
-# penalty stays above so many roundings. The damping is so many roundings of the Hessian.
+# Newton's Hessian is the nearby system, with penalties of eps to minus this power. Higher ones
+# would bring it nearer, but cost its factorisation more digits.
 _PENALTY_POWER = 0.4
+# A penalty is lower where needed to keep the dual over the penalty above this many roundings of the
+# values, so that the projection still sees the constraint as active.
 _LEAST_ROUNDINGS = 100
+# The damping is this many roundings of the Hessian, which is just enough to make it definite.
 _DAMPING_ROUNDINGS = 4
 
 # Takes the two right sides, and returns the two parts of an approximate solution.
@@ -77,27 +83,34 @@ class CostSystem(System):
     ) -> None:
         super().__init__(answer, terms, ignored, dataclasses.replace(context, linear=Clipped()))
         self.cost, self.method, self.linear = cost, method, context.linear
-        self.stiffness = jnp.maximum(jnp.mean(cost.diagonal), 1)
+        self.mean_curvature = jnp.maximum(jnp.mean(cost.diagonal), 1)
 
-    def _solved(self, force: Array, gap: Array, fixed: Array, _: Any) -> tuple[Estimate, Array]:
+    def _solved(
+        self, dual_side: Array, primal_side: Array, fixed: Array, _: Any
+    ) -> tuple[Estimate, Array]:
         solved, size = self.context.solved, self.x.size
-        gap = jnp.where(self._join(own.scales for own in self.slopes) > 0, gap, 0)
+        primal_side = jnp.where(self._join(own.scales for own in self.slopes) > 0, primal_side, 0)
         nearby = self._by_active_set() if isinstance(self.linear, Pooled) else self._by_newton()
         # In these units both parts of the solution count alike.
-        units = jnp.append(jnp.full_like(force, self.stiffness), jnp.ones_like(gap))
+        units = jnp.append(
+            jnp.full_like(dual_side, self.mean_curvature), jnp.ones_like(primal_side)
+        )
 
         def refine(state: _Refinement) -> _Refinement:
             step, weights = jnp.split(state.given / units, [size])
             normal, kept = self._parts(weights)
-            misfit = gap - self._forward(step) + self.steps * kept
-            change, others = nearby(force - self._curved(step) - self._adjoint(normal), misfit)
+            primal_residual = primal_side - self._forward(step) + self.steps * kept
+            change, others = nearby(
+                dual_side - self._lagrangian_hessian(step) - self._adjoint(normal), primal_residual
+            )
             flat = (state.anderson.calls > 0) & self._is_free(change)
             along = divide(dot(change, step + change), dot(change, change)) * change
             correction = units * jnp.append(jnp.where(flat, 0, change), others)
             found = state.given + units * jnp.append(change - jnp.where(flat, along, 0), others)
             anderson, given = state.anderson.extrapolate(state.given, found)
             given = jnp.where(flat, found, given)
-            # Where the nearby system is much stiffer, only the extrapolation shows what is left.
+            # Where the nearby system has much more curvature, only the extrapolation shows what is
+            # left.
             error = divide(norm(correction) + norm(given - found), norm(state.given + correction))
             best, error = select(~(error >= state.error), (found, error), (state.best, state.error))
             patience = state.patience.after(error)
@@ -105,9 +118,14 @@ class CostSystem(System):
             after = _Refinement(given, best, error, anderson, patience, done)
             return select(state.done, state, after)
 
-        zero, unknown = jnp.zeros_like(units), jnp.full_like(self.stiffness, jnp.inf)
+        zero, unknown = jnp.zeros_like(units), jnp.full_like(self.mean_curvature, jnp.inf)
         state = _Refinement(
-            zero, zero, unknown, Anderson.start(zero), Patience.start(zero), ~solved
+            given=zero,
+            best=zero,
+            error=unknown,
+            anderson=Anderson.start(zero),
+            patience=Patience.start(zero),
+            done=~solved,
         )
         state = lax.while_loop(lambda state: any_instance(~state.done), refine, state)
         sound = (state.error <= Precision.of(zero.dtype).accuracy) & self.context.reliable
@@ -117,47 +135,51 @@ class CostSystem(System):
     def _normal(self, weights: Array) -> Array:
         return self._parts(weights)[0]
 
-    def _bends(self, vector: Array) -> Array:
+    def _constraint_curvature(self, vector: Array) -> Array:
         return sum(
             self._masked(own.hessian_product(vector) for own in self.slopes), jnp.zeros_like(vector)
         )
 
-    def _curved(self, vector: Array) -> Array:
-        return self.cost.hessian_product(vector) + self._bends(vector)
+    def _lagrangian_hessian(self, vector: Array) -> Array:
+        return self.cost.hessian_product(vector) + self._constraint_curvature(vector)
 
     def _is_free(self, step: Array) -> Array:
-        """Says whether neither the cost nor a constraint resists a step."""
+        """Says whether neither the cost nor a constraint has any curvature along a step."""
         direction = recession.cleaned(step)
         values = self._forward(direction)
-        resistance = dot(values, self._normal(values)) + dot(direction, self._bends(direction))
-        free = self.cost.is_flat(direction) & (resistance <= _DAMPING_ROUNDINGS * epsilon(step))
+        curvature = dot(values, self._normal(values)) + dot(
+            direction, self._constraint_curvature(direction)
+        )
+        free = self.cost.is_flat(direction) & (curvature <= _DAMPING_ROUNDINGS * epsilon(step))
         return free & jnp.any(direction != 0)
 
     def _by_active_set(self) -> Nearby:
         pool, frame = pool_of(self.terms), self.linear.whitened
         assert frame is not None
         binding = self._normal(jnp.ones_like(frame.gains)) > 0
-        # Where more constraints bind than are needed, those that push the hardest are kept.
+        # Where more constraints bind than are needed, those with the largest multipliers are kept.
         ranks = jnp.where(pool.limits.equal, jnp.inf, jnp.abs(self._join(self.duals)))
         weight = jnp.where(jnp.any(self.cost.diagonal > 0), self.cost.weight, 1)
 
-        def nearby(force: Array, gap: Array) -> tuple[Array, Array]:
-            ends = (jnp.where(binding, frame.gains * gap, end) for end in (-jnp.inf, jnp.inf))
-            limits, point = Limits(*ends), frame.of_gradient(force) / weight
-            normals = Pool(frame.matrices, limits).normals(force)
+        def nearby(dual_side: Array, primal_side: Array) -> tuple[Array, Array]:
+            ends = (
+                jnp.where(binding, frame.gains * primal_side, end) for end in (-jnp.inf, jnp.inf)
+            )
+            limits, point = Limits(*ends), frame.of_gradient(dual_side) / weight
+            normals = Pool(frame.matrices, limits).normals(dual_side)
             found = held.project(
-                normals, limits, point, 0 * gap, ranks, self.context.data_precision
+                normals, limits, point, 0 * primal_side, ranks, self.context.data_precision
             )
             step = frame.to_step(found.point)
             weights = weight * frame.gains * found.multipliers
-            return step, jnp.where(binding, weights, self._forward(step) - gap)
+            return step, jnp.where(binding, weights, self._forward(step) - primal_side)
 
         return nearby
 
     def _by_newton(self) -> Nearby:
         """With W the Hessian's N, the duals are (W + (I - W / penalty) / h) (L step - gap)."""
         x, eps, hull = self.x, epsilon(self.x), self.linear.hull
-        most = self.stiffness * eps**-_PENALTY_POWER
+        most = self.mean_curvature * eps**-_PENALTY_POWER
         values = self.terms.map(lambda term: term.apply(x))
 
         def penalty(term: Term, dual: Array, own: Array, step: Array) -> Array:
@@ -174,9 +196,9 @@ class CostSystem(System):
             lambda term, y, own, s, flags, h: y + s * (term.proximal(own + h * y, flags, h) - own),
             self.duals, values, penalties, self.context.saturated, steps,
         )  # fmt: skip
-        blurred = (s for term, s in zip(self.terms, penalties, strict=True) if not term.entrywise)
+        of_sets = (s for term, s in zip(self.terms, penalties, strict=True) if not term.entrywise)
         one = jnp.ones_like(most)
-        damping = _DAMPING_ROUNDINGS * eps * largest([self.stiffness, *blurred], x)
+        damping = _DAMPING_ROUNDINGS * eps * largest([self.mean_curvature, *of_sets], x)
         lagrangian = Lagrangian(
             objective=ProximalCost(center=x, damping=damping, cost=self.cost),
             terms=self.terms,
@@ -193,18 +215,24 @@ class CostSystem(System):
             parts = zip(hessian.parts, self._split(vector), strict=True)
             return self._join(self._masked(removal(own) for (_, _, removal), own in parts))
 
-        def nearby(force: Array, gap: Array) -> tuple[Array, Array]:
+        def nearby(dual_side: Array, primal_side: Array) -> tuple[Array, Array]:
             count = 0 if hull is None else self.terms.polyhedral[0].size
-            onto = jnp.zeros_like(x) if hull is None else hull.solve(gap[:count])
-            right = force + self._adjoint(removed(gap)) - hessian(onto)
+            onto = jnp.zeros_like(x) if hull is None else hull.solve(primal_side[:count])
+            right = dual_side + self._adjoint(removed(primal_side)) - hessian(onto)
             step = onto + solve(hessian.along(right))
-            misfit = self._forward(step) - gap
-            forces = removed(misfit)
-            weights = forces + (misfit - forces / self._join(penalties)) / self.steps
+            primal_residual = self._forward(step) - primal_side
+            multipliers = removed(primal_residual)
+            weights = (
+                multipliers + (primal_residual - multipliers / self._join(penalties)) / self.steps
+            )
             if hull is None:
                 return step, weights
-            rest = force - lagrangian.objective.hessian_product(x, step) - self._bends(step)
-            rest -= self._adjoint(jnp.pad(forces[count:], (count, 0)))
+            rest = (
+                dual_side
+                - lagrangian.objective.hessian_product(x, step)
+                - self._constraint_curvature(step)
+            )
+            rest -= self._adjoint(jnp.pad(multipliers[count:], (count, 0)))
             return step, jnp.append(hull.multipliers(rest), weights[count:])
 
         return nearby

@@ -79,9 +79,10 @@ attach.defjvp(_attach_jvp, symbolic_zeros=True)
 def _refined(
     answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context
 ) -> Answer:
-    """Mends the multipliers of curved sets, which set their curvature, by a step of Newton's.
+    """Mends the multipliers of non-polyhedral sets, which set their curvature, by a Newton step.
 
-    Under a stiff cost, a violation within the tolerance of float32 can change them by a tenth.
+    Under a cost with much curvature, a violation within the tolerance of float32 can change them by
+    a tenth.
     """
     nonpolyhedral = not all(term.linear and term.entrywise for term in terms)
     if context.system is None or not nonpolyhedral or answer.x.dtype != jnp.float32:

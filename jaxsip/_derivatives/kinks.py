@@ -2,8 +2,8 @@
 
 One gradient does not describe a set at a kink, so the derivative rule cannot use the function
 itself. But a tiny shift d puts x on one side of the kink, where f(x + d) is smooth in x and in the
-parameters. Wolfe's method collects sides until their gradients account for the pull on x: each
-round looks in the direction of what is left of that pull.
+parameters. Wolfe's method collects sides until their gradients account for the functions' A' y:
+each round looks in the direction of what is left of that normal.
 """
 
 from typing import NamedTuple
@@ -28,12 +28,13 @@ from jaxsip._tracing.rare import rarely
 # At most n sides can be needed. Every instance holds them, kink or no kink, so they get only this
 # many numbers: all n up to 140 dimensions, which is beyond where the solver settles on such kinks.
 _MAX_ENTRIES = 20_000
+# Wolfe's method may drop a side and find it again, so it gets this many rounds for each slot.
 _ROUNDS_PER_SIDE = 10
-# The shift in tolerances: enough to cross a kink that the solver has settled on.
+# The shift is this many tolerances, which is enough to cross a kink that the solver has settled on.
 _SHIFT = 10
-# The pull is turned by eps to this power. A symmetric one could be made of too few sides.
+# The normal is turned by eps to this power, since a symmetric one could be made of too few sides.
 _TURN_POWER = 0.35
-# Keeps a shift off the kinks that its direction runs along.
+# A shift is slanted by this much, which keeps it off the kinks that its direction runs along.
 _SLANT = 1e-2
 
 
@@ -44,7 +45,7 @@ class Sides(NamedTuple):
         shifts: Where each side lies, relative to x.
         outputs: Which value of the functions, counted over all of them, each side belongs to.
         normals: The gradients there.
-        multipliers: Their shares of the pull.
+        multipliers: Their shares of the normal.
         rest: What they leave of it.
     """
 
@@ -62,7 +63,7 @@ class _Search(NamedTuple):
 
 
 def _allowance(problem: Problem, x: Array) -> Array:
-    """Returns how much of the pull on x may stay unexplained."""
+    """Returns how much of the normal at x may stay unexplained."""
     return 10 * jnp.maximum(
         problem.precision.accuracy * problem.residual_scale(x), problem.tolerance(x)
     )
@@ -73,32 +74,32 @@ def on_kink(problem: Problem, x: Array, duals: Duals) -> Array:
     shift, least_turn = _resolution(problem, x)
     levels = [(t, y) for t, y in zip(problem.terms_at(x), duals, strict=True) if not t.linear]
 
-    def pull(side: Array) -> Array:
+    def normal(side: Array) -> Array:
         point = x + side * shift * _unit(probe(x.size, x.dtype))
         return sum((term.adjoint(point, dual) for term, dual in levels), jnp.zeros_like(x))
 
-    pulls = lax.map(pull, jnp.array([-4, -1, 1, 4], x.dtype))
-    near, far = norm(pulls[2] - pulls[1]), norm(pulls[3] - pulls[0])
+    sums = lax.map(normal, jnp.array([-4, -1, 1, 4], x.dtype))
+    near, far = norm(sums[2] - sums[1]), norm(sums[3] - sums[0])
     # Curvature, unlike a kink, turns the gradient in proportion to the shift.
-    jumps = (near > least_turn * norm(pulls[1])) & (near > far / 2)
+    jumps = (near > least_turn * norm(sums[1])) & (near > far / 2)
     for term, _ in levels:
         # At the edge of a domain the gradient turns sharply, but its bounds account for that.
         jumps &= True if term.domain is None else ~term.domain.needed  # type: ignore[attr-defined]
     if not problem.objective.unit_hessian:
-        pulls = (t.adjoint(x, y) for t, y in zip(problem.terms_at(x), duals, strict=True))
-        return jumps | (norm(problem.negative_gradient(x) - sum(pulls)) > _allowance(problem, x))
+        sums = (t.adjoint(x, y) for t, y in zip(problem.terms_at(x), duals, strict=True))
+        return jumps | (norm(problem.negative_gradient(x) - sum(sums)) > _allowance(problem, x))
     return jumps | (kkt_residual(problem, Candidate(x, duals)) > _allowance(problem, x))
 
 
 def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple[Sides, Array]:
-    """Returns the sides, and whether they account for the pull."""
-    terms, pull = problem.terms_at(x), problem.negative_gradient(x)
+    """Returns the sides, and whether they account for the normal."""
+    terms, normal = problem.terms_at(x), problem.negative_gradient(x)
     levels = [term for term in terms if not term.linear]
     for term, dual in zip(terms, duals, strict=True):
-        pull -= term.adjoint(x, dual) if term.linear else 0
+        normal -= term.adjoint(x, dual) if term.linear else 0
     generic, (shift, least_turn) = _unit(probe(x.size, x.dtype)), _resolution(problem, x)
-    turn = epsilon(x) ** _TURN_POWER * norm(pull)
-    pull += turn * generic
+    turn = epsilon(x) ** _TURN_POWER * norm(normal)
+    normal += turn * generic
     touching = _values(levels, x) >= -shift
     count = min(x.size + 1, max(_MAX_ENTRIES // x.size, 3))
 
@@ -116,7 +117,7 @@ def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple
             sides.shifts.at[slot].set(step),
             sides.outputs.at[slot].set(output.astype(jnp.int32)),
             rows,
-            *_share(rows, pull),
+            *_share(rows, normal),
         )
         return _Search(select(running, grown, sides), running, rounds + 1)
 
@@ -124,7 +125,13 @@ def find_sides(problem: Problem, x: Array, duals: Duals, needed: Array) -> tuple
         return any_instance(carry.running) & (carry.rounds < _ROUNDS_PER_SIDE * count)
 
     blank = jnp.zeros((count, x.size), x.dtype)
-    sides = Sides(blank, jnp.zeros(count, jnp.int32), blank, blank[:, 0], pull)
+    sides = Sides(
+        shifts=blank,
+        outputs=jnp.zeros(count, jnp.int32),
+        normals=blank,
+        multipliers=blank[:, 0],
+        rest=normal,
+    )
     first = _Search(sides, needed, jnp.int32(0))
     sides, running, _ = rarely(needed, lambda: lax.while_loop(unfinished, add, first), first)
     return sides, ~needed | ~running & (norm(sides.rest) <= turn + _allowance(problem, x))
@@ -143,7 +150,7 @@ def as_term(sides: Sides, terms: ByKind[Term], x: Array, size: Array) -> LevelTe
 
 
 def by_output(sides: Sides, terms: ByKind[Term], duals: Duals) -> Duals:
-    """Adds the multipliers of the sides, the last curved `duals`, to those of their outputs."""
+    """Adds the multipliers of the sides, which end the `duals`, to those of their outputs."""
     *own, of_sides = duals.polyhedral + duals.nonpolyhedral
     own, start = own + list(duals.listed), 0
     for k, term in enumerate(terms):
@@ -172,12 +179,14 @@ def _resolution(problem: Problem, x: Array) -> tuple[Array, Array]:
     return shift, 3 * jnp.sqrt(divide(shift, size))
 
 
-def _share(normals: Array, pull: Array) -> tuple[Array, Array]:
+def _share(normals: Array, normal: Array) -> tuple[Array, Array]:
     """Splits a vector into a non-negative combination of the normals and the shortest rest."""
     lengths = norm(normals)
     rows = Rows(_unit(normals), None, jnp.zeros_like(lengths))
-    noise = 10 * epsilon(pull) * jnp.sqrt(dot(pull, pull))
-    found = active_set.project_onto_rows(rows, pull, noise, noise, _ROUNDS_PER_SIDE * len(normals))
+    noise = 10 * epsilon(normal) * jnp.sqrt(dot(normal, normal))
+    found = active_set.project_onto_rows(
+        rows, normal, noise, noise, _ROUNDS_PER_SIDE * len(normals)
+    )
     return divide(found.multipliers, lengths), found.point
 
 

@@ -24,7 +24,7 @@ class Slopes(NamedTuple):
     Attributes:
         parts: Multiplies by N and by D.
         scales: Precondition its equations: one over the root of N, where that is diagonal.
-        blur: The error in h N D.
+        slope_error: The error in h N D.
         forward: Multiplies by L.
         adjoint: Multiplies by L'.
         hessian_product: Multiplies by its share of H.
@@ -32,7 +32,7 @@ class Slopes(NamedTuple):
 
     parts: Callable[[Array], tuple[Array, Array]]
     scales: Array
-    blur: Array
+    slope_error: Array
     forward: Callable[[Array], Array]
     adjoint: Callable[[Array], Array]
     hessian_product: Callable[[Array], Array]
@@ -41,7 +41,7 @@ class Slopes(NamedTuple):
     def of(
         cls, x: Array, term: Term, dual: Array, step: Any, saturated: Array, ignored: Array
     ) -> "Slopes":
-        values, push = jax.linearize(term.apply, x)
+        values, forward = jax.linearize(term.apply, x)
         _, project = jax.linearize(
             functools.partial(term.proximal, saturated=saturated, step=step), values + step * dual
         )
@@ -51,12 +51,12 @@ class Slopes(NamedTuple):
             return project(vector) if term.trusted else jnp.where(ignored, vector, project(vector))
 
         scales = jnp.ones_like(dual)
-        blur, diagonal = SLOPE_ROUNDINGS * epsilon(x) * step * scales, None
+        slope_error, diagonal = SLOPE_ROUNDINGS * epsilon(x) * step * scales, None
         if term.entrywise:
             # Behind a scaled map, the slope of a clip has been rounded.
             diagonal = jnp.clip(slope(scales), 0, 1)
             diagonal = jnp.round(diagonal) if isinstance(term, SetTerm) else diagonal
-            scales, blur = divide(1, jnp.sqrt(1 - diagonal)), jnp.zeros_like(blur)
+            scales, slope_error = divide(1, jnp.sqrt(1 - diagonal)), jnp.zeros_like(slope_error)
 
         def parts(vector: Array) -> tuple[Array, Array]:
             if diagonal is not None:
@@ -64,15 +64,20 @@ class Slopes(NamedTuple):
             kept = slope(vector)
             return vector - kept, kept
 
-        def pull(weights: Array) -> Array:
-            return jax.linear_transpose(push, x)(weights)[0]
+        def adjoint(weights: Array) -> Array:
+            return jax.linear_transpose(forward, x)(weights)[0]
 
         if term.linear:
-            return cls(parts, scales, blur, push, pull, jnp.zeros_like)
-        _, bend = jax.linearize(lambda z: Term.adjoint(term, z, dual), x)
+            return cls(parts, scales, slope_error, forward, adjoint, jnp.zeros_like)
+        _, hessian_product = jax.linearize(lambda z: Term.adjoint(term, z, dual), x)
 
         def unless_ignored(product: Any, like: Array) -> Callable[[Array], Array]:
             needed = any_instance(~ignored)
             return jax.jit(lambda v: if_light(needed, lambda: product(v), jnp.zeros_like(like)))
 
-        return cls(parts, scales, blur, *map(unless_ignored, (push, pull, bend), (dual, x, x)))
+        return cls(
+            parts,
+            scales,
+            slope_error,
+            *map(unless_ignored, (forward, adjoint, hessian_product), (dual, x, x)),
+        )

@@ -16,8 +16,8 @@ solution still gives the one derivative with respect to x0. The untransposed sys
 same one. Eliminated equalities restrict inv(H) to their null space.
 
 Weights make normals nearly parallel, and that matrix squares their angle. So it is never applied as
-a whole: the iterations update a and the force N c side by side, and are then repeated on what these
-leave of both equations. The size of that correction tells whether the result can be trusted.
+a whole: the iterations update a and the multipliers N c side by side, and are then repeated on what
+these leave of both equations. The size of that correction tells whether the result can be trusted.
 """
 
 import dataclasses
@@ -51,16 +51,21 @@ from jaxsip._tracing.instances import any_instance, select
 
 # In exact arithmetic a solve needs as many iterations as unknowns; rounding can delay it this much.
 _ITERATIONS_PER_UNKNOWN = 20
+# A large solve gets no more iterations than this, so that one which cannot converge ends as NaN in
+# a bounded time.
 _MAX_ITERATIONS = 50_000
 # The solve with H aims at eps to this power. Refinement makes up for the rest.
 _HESSIAN_POWER = 0.85
 # That solve scales an entry by its diagonal, if the rest of its row adds less than this share.
 _COUPLING = 0.01
-# Refinement ends with a correction within the promised accuracy. If it has not after so many
-# rounds, the last may be this many times larger.
+# Refinement ends with a correction within the promised accuracy, or after this many rounds, by when
+# it has gained what it can.
 _MAX_ROUNDS = 4
-_LENIENCE = 20
-# For that, a result counts as at least this share of the right side.
+# The last correction may then be this many times larger, since it overstates the error that is
+# left.
+_LAST_CORRECTION = 20
+# In that test a result counts as at least this share of the right side, since a derivative of zero
+# has no digits of its own.
 _LEAST_SHARE = 0.01
 
 
@@ -71,19 +76,19 @@ class Estimate(NamedTuple):
     """
 
     x: Array
-    forces: Array
+    multipliers: Array
     rest: Array
 
 
 class _Refinement(NamedTuple):
-    """`doubt` is the last correction over the accuracy, and NaN if the iterations failed.
+    """`error` is the last correction over the accuracy, and NaN if the iterations failed.
 
     It seeks an `exact` solution first. Redundant constraints that move apart leave none, and only
     then are small angles taken for none.
     """
 
     estimate: Estimate
-    doubt: Array
+    error: Array
     rounds: Array
     exact: Array
 
@@ -106,39 +111,51 @@ class System:
     def solve(self, right: Answer) -> Answer:
         """With q the second right side, dy = N c - D q / h turns the system into its transpose."""
         right = self._if_solved(right)
-        misfit, fixed = self._join(self._kept(right.duals)), self._eliminated(right)
-        kept = self._parts(misfit)[1]
-        force = right.x + self._adjoint(kept / self.steps)
-        found, sound = self._on_the_rest(force, misfit + kept, fixed, self.units)
-        return self._answer(found._replace(forces=found.forces - kept / self.steps), sound)
+        primal_residual, fixed = self._join(self._kept(right.duals)), self._eliminated(right)
+        kept = self._parts(primal_residual)[1]
+        dual_side = right.x + self._adjoint(kept / self.steps)
+        found, sound = self._on_the_rest(dual_side, primal_residual + kept, fixed, self.units)
+        return self._answer(
+            found._replace(multipliers=found.multipliers - kept / self.steps), sound
+        )
 
     def solve_transposed(self, right: Answer) -> Answer:
         right = self._if_solved(right)
-        gap = self._join(self._kept(right.duals))
-        found, sound = self._on_the_rest(right.x, gap, self._eliminated(right), 1 / self.units)
+        primal_side = self._join(self._kept(right.duals))
+        found, sound = self._on_the_rest(
+            right.x, primal_side, self._eliminated(right), 1 / self.units
+        )
         # c is N c + D c, and the second equation gives h D c.
-        kept = self._parts(found.forces + (self._forward(found.x) - gap) / self.steps)[1]
-        return self._answer(found._replace(forces=found.forces + kept), sound)
+        kept = self._parts(found.multipliers + (self._forward(found.x) - primal_side) / self.steps)[
+            1
+        ]
+        return self._answer(found._replace(multipliers=found.multipliers + kept), sound)
 
     def _on_the_rest(
-        self, force: Array, gap: Array, fixed: Array, units: Any
+        self, dual_side: Array, primal_side: Array, fixed: Array, units: Any
     ) -> tuple[Estimate, Array]:
-        """Sets aside the entries that are free or on a bound, whose force may dwarf all others."""
+        """Sets aside the entries that are free or on a bound, whose right side may be huge."""
         free, binding = self._free(), jnp.array(False)
         if self.terms.box is not None:
-            binding = self._split(self._parts(jnp.ones_like(gap))[0] > 0).box  # type: ignore[assignment]
+            binding = self._split(self._parts(jnp.ones_like(primal_side))[0] > 0).box  # type: ignore[assignment]
         elif free is None:
-            return self._solved(force, gap, fixed, units)
-        right = jnp.where(binding if free is None else binding | free, 0, force), gap, fixed
-        peak = jnp.maximum(largest(map(jnp.abs, right), force), jnp.finfo(force.dtype).max ** -0.9)
+            return self._solved(dual_side, primal_side, fixed, units)
+        right = (
+            jnp.where(binding if free is None else binding | free, 0, dual_side),
+            primal_side,
+            fixed,
+        )
+        peak = jnp.maximum(
+            largest(map(jnp.abs, right), dual_side), jnp.finfo(dual_side.dtype).max ** -0.9
+        )
         found, sound = self._solved(*(side / peak for side in right), units)  # type: ignore[call-arg]
-        x, forces, rest = (peak * part for part in found)
-        x = x if free is None else x + jnp.where(free, force, 0)
+        x, multipliers, rest = (peak * part for part in found)
+        x = x if free is None else x + jnp.where(free, dual_side, 0)
         if self.terms.box is not None:
-            duals: Any = self._split(forces)
-            duals = dataclasses.replace(duals, box=duals.box + jnp.where(binding, force, 0))
-            x, forces = jnp.where(binding, self._split(gap).box, x), self._join(duals)  # type: ignore[arg-type]
-        return Estimate(x, forces, rest), sound
+            duals: Any = self._split(multipliers)
+            duals = dataclasses.replace(duals, box=duals.box + jnp.where(binding, dual_side, 0))
+            x, multipliers = jnp.where(binding, self._split(primal_side).box, x), self._join(duals)  # type: ignore[arg-type]
+        return Estimate(x, multipliers, rest), sound
 
     def _free(self) -> Array | None:
         """Returns the entries on which nothing acts, unless the solve has no need to know."""
@@ -154,84 +171,99 @@ class System:
 
         return for_all_probes(untouched, self.x.dtype)
 
-    def _solved(self, force: Array, gap: Array, fixed: Array, units: Any) -> tuple[Estimate, Array]:
+    def _solved(
+        self, dual_side: Array, primal_side: Array, fixed: Array, units: Any
+    ) -> tuple[Estimate, Array]:
         """Solves for s, t and the t of the eliminated equalities, and says if that succeeded.
 
         It judges a times `units`, which is what the user gets.
         """
         if self.hull is None and is_lone(self.terms):
             # L, H and h are the identity.
-            normal, kept = self._parts(force - gap)
-            return Estimate(kept + gap, normal, fixed), jnp.array(True)
-        accuracy = Precision.of(force.dtype).accuracy
-        size = quick_norm(self._join([units * force, gap, fixed]))
+            normal, kept = self._parts(dual_side - primal_side)
+            return Estimate(kept + primal_side, normal, fixed), jnp.array(True)
+        accuracy = Precision.of(dual_side.dtype).accuracy
+        size = quick_norm(self._join([units * dual_side, primal_side, fixed]))
 
         def unfinished(state: _Refinement) -> Array:
-            return (state.doubt > 1) & (state.rounds < _MAX_ROUNDS)
+            return (state.error > 1) & (state.rounds < _MAX_ROUNDS)
 
         def refine(state: _Refinement) -> _Refinement:
-            after, done = self._improved(state, force, gap, fixed)
+            after, done = self._improved(state, dual_side, primal_side, fixed)
             whole, change = units * after.x, units * (after.x - state.estimate.x)
             length, moved = map(jnp.sqrt, dots((whole, whole), (change, change)))
-            doubt = moved / (accuracy * (length + _LEAST_SHARE * size))
-            doubt = jnp.where(done, jnp.where(state.rounds == 0, jnp.inf, doubt), jnp.nan)
-            new = _Refinement(after, doubt, state.rounds + 1, state.exact)
-            again = state.exact & moving & ~unfinished(new) & ~(doubt <= _LENIENCE)
+            error = moved / (accuracy * (length + _LEAST_SHARE * size))
+            error = jnp.where(done, jnp.where(state.rounds == 0, jnp.inf, error), jnp.nan)
+            new = _Refinement(
+                estimate=after, error=error, rounds=state.rounds + 1, exact=state.exact
+            )
+            again = state.exact & moving & ~unfinished(new) & ~(error <= _LAST_CORRECTION)
             new = select(again, fresh._replace(exact=~again), new)
             return select(unfinished(state), new, state)
 
-        blank = Estimate(*map(jnp.zeros_like, (force, gap, fixed)))
-        moving, doubt = jnp.any(self._join([gap, fixed]) != 0), jnp.where(size == 0, size, jnp.inf)
-        fresh = _Refinement(blank, doubt, jnp.int32(0), jnp.array(True))
+        blank = Estimate(*map(jnp.zeros_like, (dual_side, primal_side, fixed)))
+        moving, error = (
+            jnp.any(self._join([primal_side, fixed]) != 0),
+            jnp.where(size == 0, size, jnp.inf),
+        )
+        fresh = _Refinement(estimate=blank, error=error, rounds=jnp.int32(0), exact=jnp.array(True))
         state = lax.while_loop(lambda state: any_instance(unfinished(state)), refine, fresh)
-        return state.estimate, (state.doubt <= _LENIENCE) & (self.context.reliable | (size == 0))
+        return state.estimate, (state.error <= _LAST_CORRECTION) & (
+            self.context.reliable | (size == 0)
+        )
 
     def _improved(
-        self, state: _Refinement, force: Array, gap: Array, fixed: Array
+        self, state: _Refinement, dual_side: Array, primal_side: Array, fixed: Array
     ) -> tuple[Estimate, Array]:
         """Meets the first equation, and then the second without giving that up."""
-        (x, forces, held), given, exact = state.estimate, quick_norm(force), state.exact
+        (x, multipliers, held), given, exact = state.estimate, quick_norm(dual_side), state.exact
         if self.hull is not None and self.equalities is not None:
             x += self.hull.solve(fixed - self.equalities.apply(x))
-            force -= self.equalities.adjoint(self.x, held)
-        force -= self._hessian(x) + self._adjoint(forces)
+            dual_side -= self.equalities.adjoint(self.x, held)
+        dual_side -= self._hessian(x) + self._adjoint(multipliers)
         inverse_hessian = self._hessian_solver()
-        step = inverse_hessian(self._along(force))
+        step = inverse_hessian(self._along(dual_side))
         x += step
         scales = self._join(own.scales for own in self.slopes)
         noise = noise_of(x, self.context.data_precision)
         # Weights shrink every angle.
         finest = jnp.min(jnp.asarray(self.units, x.dtype))
-        blur = noise**2 + jnp.where(exact, 0, finest**2 * self._join(s.blur for s in self.slopes))
+        slope_error = noise**2 + jnp.where(
+            exact, 0, finest**2 * self._join(s.slope_error for s in self.slopes)
+        )
 
         def descent(residual: Array) -> Descent:
             normal, kept = self._parts(scales * residual)
-            pulled = self._along(self._adjoint(normal))
-            moved, yielding = inverse_hessian(pulled), self.steps * kept
-            energy, least = dots((normal, yielding), (blur * residual, residual))
-            return Descent(Estimate(moved, normal, yielding), energy + dot(pulled, moved), least)
+            normal_in_x = self._along(self._adjoint(normal))
+            moved, tangential = inverse_hessian(normal_in_x), self.steps * kept
+            energy, least = dots((normal, tangential), (slope_error * residual, residual))
+            return Descent(
+                Estimate(moved, normal, tangential), energy + dot(normal_in_x, moved), least
+            )
 
         def image(direction: Estimate) -> Array:
             return scales * self._parts(self._forward(direction.x) + direction.rest)[0]
 
-        beyond, size = self._forward(x) - gap, quick_norm(x) + quick_norm(gap)
-        misfit = scales * (beyond - self._parts(beyond + self.steps * forces)[1])
-        enough = jnp.where(state.rounds == 0, 0, epsilon(x) ** 0.5 * quick_norm(misfit))
+        beyond, size = self._forward(x) - primal_side, quick_norm(x) + quick_norm(primal_side)
+        primal_residual = scales * (beyond - self._parts(beyond + self.steps * multipliers)[1])
+        enough = jnp.where(state.rounds == 0, 0, epsilon(x) ** 0.5 * quick_norm(primal_residual))
         tolerance = jnp.maximum(epsilon(x) * finest * size, enough)
-        blank = Estimate(*map(jnp.zeros_like, (x, gap, gap)))
-        change, left, done = least_squares(descent, image, misfit, blank, tolerance, _limit(gap))
+        blank = Estimate(*map(jnp.zeros_like, (x, primal_side, primal_side)))
+        change, left, done = least_squares(
+            descent, image, primal_residual, blank, tolerance, _limit(primal_side)
+        )
         small = jnp.maximum(SLOPE_ROUNDINGS * noise * (size + given), enough)
         done = (done & ~exact) | (quick_norm(left) <= small)
         if self.hull is not None and self.equalities is not None:
-            force -= self._hessian(step - change.x) + self._adjoint(change.forces)
-            held += self.hull.multipliers(force)
-        return Estimate(x - change.x, forces + change.forces, held), done
+            dual_side -= self._hessian(step - change.x) + self._adjoint(change.multipliers)
+            held += self.hull.multipliers(dual_side)
+        return Estimate(x - change.x, multipliers + change.multipliers, held), done
 
     def _if_solved(self, right: Answer) -> Answer:
         return select(self.context.solved, right, jax.tree.map(jnp.zeros_like, right))
 
     def _answer(self, found: Estimate, sound: Any) -> Answer:
-        duals = self._split(found.forces)
+        duals = self._split(found.multipliers)
         if self.hull is not None and self.equalities is not None:
             duals = dataclasses.replace(duals, equalities=found.rest)
         answer = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), Answer(found.x, duals))

@@ -187,7 +187,13 @@ def build(problem: Problem, proof: Proof) -> Certificate:
     multipliers = take(jnp.concatenate(of_rows), listed)
     negligible = problem.precision.cancellation
     conflict = (norm(normals) > negligible) | (offsets < -negligible * problem.scale)
-    return Certificate(conflict, normals, offsets, multipliers, result.direction)
+    return Certificate(
+        conflict=conflict,
+        normals=normals,
+        offsets=offsets,
+        multipliers=multipliers,
+        direction=result.direction,
+    )
 
 
 def of_evident_conflicts(problem: Problem, empty: Array) -> tuple[Array, Certificate]:
@@ -244,7 +250,7 @@ def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
     """Returns the proof that signed weights on the rows and bounds make."""
     pairs = zip(problem.terms, duals, strict=True)
     cuts = [term.cuts_from(x, dual, term.active_limits(dual)) for term, dual in pairs]
-    return Proof(x, cuts, duals, jnp.sum(jnp.abs(joined(duals, x))))
+    return Proof(x=x, cuts=cuts, duals=duals, weight=jnp.sum(jnp.abs(joined(duals, x))))
 
 
 def ray_proves_empty(problem: Problem, x: Array, duals: Duals) -> Array:

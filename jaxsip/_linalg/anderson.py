@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 
-# Five differences took fewest steps for their cost on the benchmark's curved workloads.
+# The method keeps this many differences. On intersections of non-polyhedral sets, that took the
+# fewest steps for their cost.
 _MEMORY = 5
 # A change that grows this much, squared, means that the memory describes another face.
 _RESTART_GROWTH = 4.0
@@ -56,7 +57,14 @@ class Anderson(NamedTuple):
             jnp.where(remembered, overlaps, 0),
         )
         state = Anderson(
-            outputs, changes, gram, overlaps, remembered, output, change, self.calls + 1
+            outputs=outputs,
+            changes=changes,
+            gram=gram,
+            overlaps=overlaps,
+            remembered=remembered,
+            output=output,
+            change=change,
+            calls=self.calls + 1,
         )
         jump = weights @ outputs
         # Changes that hardly differ, as on the way to infinity, would call for an endless jump.

@@ -85,11 +85,16 @@ def _by_rotations(matrix: Array) -> tuple[Array, Array]:
     def sweep(state: _Sweep) -> _Sweep:
         form, rows, _, count = state
         form, rows, moved = lax.fori_loop(0, 2 * half - 1, turn, (form, rows, jnp.array(False)))
-        return _Sweep(form, rows, moved, count + 1)
+        return _Sweep(form=form, rows=rows, moved=moved, sweeps=count + 1)
 
     form, rows, _, _ = lax.while_loop(
         lambda state: any_instance(state.moved) & (state.sweeps < _MAX_SWEEPS),
         sweep,
-        _Sweep(padded, jnp.eye(2 * half, dtype=matrix.dtype), jnp.array(True), jnp.int32(0)),
+        _Sweep(
+            form=padded,
+            rows=jnp.eye(2 * half, dtype=matrix.dtype),
+            moved=jnp.array(True),
+            sweeps=jnp.int32(0),
+        ),
     )
     return jnp.diagonal(form)[:size], rows[:size, :size].T

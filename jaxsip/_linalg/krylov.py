@@ -71,19 +71,26 @@ def least_squares(
         residual = state.residual - length * change
         done |= quick_dot(residual, residual) <= tolerance**2
         return _State(
-            _plus(state.solution, length, direction),
-            residual,
-            direction,
-            jnp.where(done, 0, energy),
-            done,
-            state.iterations + 1,
+            solution=_plus(state.solution, length, direction),
+            residual=residual,
+            direction=direction,
+            energy=jnp.where(done, 0, energy),
+            done=done,
+            iterations=state.iterations + 1,
         )
 
     def unfinished(state: _State) -> Array:
         return ~state.done & ~jnp.isnan(state.energy) & (state.iterations < limit)
 
     done = dot(right, right) <= tolerance**2
-    state = _State(blank, right, blank, jnp.zeros((), right.dtype), done, jnp.int32(0))
+    state = _State(
+        solution=blank,
+        residual=right,
+        direction=blank,
+        energy=jnp.zeros((), right.dtype),
+        done=done,
+        iterations=jnp.int32(0),
+    )
     state = in_blocks(unfinished, iterate, state)
     return Fit(state.solution, state.residual, state.done)
 
@@ -109,14 +116,21 @@ def conjugate_gradients(
         length = jnp.where(state.done, 0, divide(energy, dot(direction, image)))
         residual = state.residual - length * image
         return _State(
-            state.solution + length * direction,
-            residual,
-            direction,
-            energy,
-            ~(dot(residual, residual) > tolerance**2) | (length == 0),
-            state.iterations + 1,
+            solution=state.solution + length * direction,
+            residual=residual,
+            direction=direction,
+            energy=energy,
+            done=~(dot(residual, residual) > tolerance**2) | (length == 0),
+            iterations=state.iterations + 1,
         )
 
     zero, done = jnp.zeros_like(right), ~(dot(right, right) > tolerance**2)
-    state = _State(zero, right, zero, jnp.zeros_like(tolerance), done, jnp.int32(0))
+    state = _State(
+        solution=zero,
+        residual=right,
+        direction=zero,
+        energy=jnp.zeros_like(tolerance),
+        done=done,
+        iterations=jnp.int32(0),
+    )
     return in_blocks(lambda s: ~s.done & (s.iterations < limit), iterate, state).solution

@@ -8,10 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A round takes the nodes whose degree is within this share of the least. If they are few, it takes
-# the given share of all nodes, up to a little over twice the least degree.
+# A round eliminates the nodes whose degree is within this share of the least. Taking many at once
+# adds little fill, and saves rounds.
 _SLACK_SHARE = 0.3
+# If those are few, it takes up to this share of all the nodes, so that the number of rounds stays
+# logarithmic.
 _LEAST_SHARE = 0.1
+# Even then it takes none whose degree exceeds twice the least by more than this, which would add
+# much fill.
 _SLACK = 4
 
 

@@ -67,7 +67,12 @@ def factorise(plan: Pattern, diagonal: Array, edges: Array, floors: Array) -> Fa
     """See `ldl.factorise`. Each row of L solves a triangular system in the rows above it."""
     places = np.argsort(plan.rows, kind="stable").astype(np.int32)
     rows, columns = plan.rows[places], plan.columns[places]
-    visits = _Visits(places, np.searchsorted(plan.columns, columns).astype(np.int32), rows, columns)
+    visits = _Visits(
+        places=places,
+        starts=np.searchsorted(plan.columns, columns).astype(np.int32),
+        rows=rows,
+        columns=columns,
+    )
     blank = jnp.zeros(len(places), edges.dtype)
     given = blank.at[np.argsort(places)[plan.edges]].set(edges, unique_indices=True)
     ordered = take(diagonal, plan.order), take(floors, plan.order)

@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxsip._linalg.ordering import Front, TooMuchFill
 
-# Pivots and boundary nodes.
+# Fronts are padded to these shapes, of pivots and boundary nodes, so that all of one shape are one
+# batched operation.
 _SHAPES = ((1, 2), (1, 5), (4, 10), (8, 20), (16, 40), (16, 80), (32, 160), (64, 320), (64, 640))
+# A front beyond the largest shape takes this many pivots at a time, enough for fast dense products.
 _LARGEST_PIVOTS = 256
 # A step of a loop costs as much as updating this many entries.
 _STEP_COST = 4000
@@ -67,7 +69,10 @@ def schedule(size: int, edges: np.ndarray, fronts: list[Front], limit: int) -> S
         phases.append(Phase(pivots, boundary, targets, start))
     nodes = np.arange(size)
     return Schedule(
-        tuple(phases), storage.spare + 1, storage.places(nodes, nodes), storage.places(*edges.T)
+        phases=tuple(phases),
+        storage=storage.spare + 1,
+        diagonal=storage.places(nodes, nodes),
+        edges=storage.places(*edges.T),
     )
 
 

@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
 
-# The complement then takes 200 MB in float64, and each copy of A takes 800 MB.
+# The complement is formed up to this order, at which it takes 200 MB in float64.
 _MAX_ORDER = 5000
+# A may have this many entries, at which each copy of it takes 800 MB.
 _MAX_ENTRIES = 100_000_000
 
 

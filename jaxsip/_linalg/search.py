@@ -66,11 +66,27 @@ def shortened(
         length = low + jnp.where(bracket.trials % 2 == 0, secant, 0.5) * (high - low)
         best = select(searching(bracket) & (short | done), kept, bracket.best)
         return _Bracket(
-            low, high, low_slope, high_slope, length, best, bracket.done | done, bracket.trials + 1
+            low=low,
+            high=high,
+            low_slope=low_slope,
+            high_slope=high_slope,
+            length=length,
+            best=best,
+            done=bracket.done | done,
+            trials=bracket.trials + 1,
         )
 
     one = jnp.ones_like(first)
-    bracket = _Bracket(0 * one, one, first, first, one, start, ~(first < 0), jnp.int32(0))
+    bracket = _Bracket(
+        low=0 * one,
+        high=one,
+        low_slope=first,
+        high_slope=first,
+        length=one,
+        best=start,
+        done=~(first < 0),
+        trials=jnp.int32(0),
+    )
     if light and not on_cpu():
         return lax.fori_loop(0, most, lambda _, bracket: narrow(bracket), bracket).best
     return in_blocks(searching, narrow, bracket, _TRIALS_AT_ONCE).best

@@ -72,7 +72,9 @@ class Sparse:
 
     @property
     def T(self) -> "Sparse":
-        return Sparse(self.values, self.columns, self.rows, self.shape[::-1])
+        return Sparse(
+            values=self.values, rows=self.columns, columns=self.rows, shape=self.shape[::-1]
+        )
 
     def plus(self, other: "Sparse") -> "Sparse":
         rows = np.append(self.rows.array, other.rows.array)

@@ -17,20 +17,28 @@ from jaxsip._tracing.instances import any_instance, select
 # Without a ridge, the factor's condition number may be eps to minus this power. Normals that the
 # change of variables brings closer than that would pass for parallel.
 _CONDITION_POWER = 0.62
-# And rounding Q may change its inverse by this share.
-_MOST_DOUBT = 0.05
-# The usual ridge is this share of the diagonal, or so many roundings for each root of n.
+# Without a ridge, rounding Q may change its inverse by this share. Each round of refinement then
+# gains more than a digit.
+_MOST_INVERSE_ERROR = 0.05
+# The usual ridge is this share of the diagonal, which is small enough for the proximal rounds to
+# end soon.
 _LEAST_RIDGE = 1e-10
+# It is at least this many roundings for each root of n, which is what the factorisation's own
+# rounding may take off an eigenvalue.
 _RIDGE_ROUNDINGS = 4
-# Under this one the active-set method finds the constraints of `svm` in a fifth of the steps.
+# The wide ridge is this share of the diagonal. Under it, the active-set method finds the
+# constraints of a support vector machine in a fifth of the steps.
 _WIDE_RIDGE = 1e-3
-# It is for condition numbers from this on.
+# The wide ridge is used from this condition number on, where the unconstrained minimum lies very
+# far outside the constraints.
 _SINGULAR = 1e8
 # Q is indefinite if it is so by more than this many roundings of its norm, for each root of n.
 _INDEFINITE_ROUNDINGS = 64
-# An entry without curvature gets eps to this power of the most that any has.
+# An entry without curvature gets eps to this power of the most that any has, which leaves half the
+# digits for its steps.
 _FLAT_POWER = 0.5
-# And any entry at least eps to this power of what is usual.
+# Any entry gets at least eps to this power of what is usual for its place in the rows, so that the
+# change of variables does not make rows parallel.
 _LIGHT_POWER = 0.85
 
 
@@ -81,7 +89,14 @@ def factorise(
     negative = jnp.min(own) < -slack
     if rows is None and matrix.ndim == 1:
         basis = lax.rsqrt(diagonal + floors)
-        return Factor(basis, floors, jnp.ones_like(peak), negative, jnp.array(False), basis)
+        return Factor(
+            basis=basis,
+            ridge=floors,
+            condition=jnp.ones_like(peak),
+            indefinite=negative,
+            singular=jnp.array(False),
+            wide_basis=basis,
+        )
     share = max(_LEAST_RIDGE, _RIDGE_ROUNDINGS * eps * size**0.5)
     if matrix is None or matrix.ndim == 1:
         # A is never squared, so a fit takes about the least ridge that passes the test below. Its
@@ -97,14 +112,23 @@ def factorise(
         condition = dot(squares, usual)
         sound = condition < eps ** (-2 * _CONDITION_POWER)
         if matrix is not None and matrix.ndim == 2:
-            sound &= eps * dot(squares, own) < jnp.where(level > 0, 1 / _MOST_DOUBT, _MOST_DOUBT)
+            sound &= eps * dot(squares, own) < jnp.where(
+                level > 0, 1 / _MOST_INVERSE_ERROR, _MOST_INVERSE_ERROR
+            )
         basis = jnp.where(jnp.isfinite(basis), basis, 0)
         singular = jnp.where(level == 0, ~(sound & (condition < _SINGULAR)), found.singular)
         wide_basis = jnp.where((level == 0) | (level == 1) & singular, basis, found.wide_basis)
         found = select(
             done | (level == 1),
             found,
-            Factor(basis, ridge, condition, ~sound, singular, wide_basis),
+            Factor(
+                basis=basis,
+                ridge=ridge,
+                condition=condition,
+                indefinite=~sound,
+                singular=singular,
+                wide_basis=wide_basis,
+            ),
         )
         return level + 1, done | sound & (level != 1), found._replace(wide_basis=wide_basis)
 
@@ -116,7 +140,18 @@ def factorise(
     found = lax.while_loop(
         unfinished,
         attempt,
-        (jnp.int32(0), no, Factor(zeros, floors, peak, no, no, zeros)),
+        (
+            jnp.int32(0),
+            no,
+            Factor(
+                basis=zeros,
+                ridge=floors,
+                condition=peak,
+                indefinite=no,
+                singular=no,
+                wide_basis=zeros,
+            ),
+        ),
     )[2]
     return found._replace(indefinite=found.indefinite | negative)
 

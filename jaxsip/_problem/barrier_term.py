@@ -172,9 +172,9 @@ class BarrierTerm(Term):
 
     def _roots(self, values: Array, step: Any) -> tuple[Array, Array, Array]:
         """Returns the excess, and the r and s with r - s = excess and r s = weight step."""
-        excess, pressure = values - jnp.where(self._present, self.ends, 0), self.weight * step
-        larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * pressure)) / 2
-        smaller = divide(pressure, larger)
+        excess, product = values - jnp.where(self._present, self.ends, 0), self.weight * step
+        larger = (jnp.where(excess < 0, -excess, excess) + jnp.sqrt(excess**2 + 4 * product)) / 2
+        smaller = divide(product, larger)
         return (
             excess,
             jnp.where(excess < 0, smaller, larger),

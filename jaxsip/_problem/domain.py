@@ -119,7 +119,12 @@ def with_domains(terms: ByKind[Term], start: Array) -> ByKind[Term]:
         # The center may be where the function is least, so look halfway to the start too.
         inside = jnp.stack([center, (center + on_bounds[0]) / 2])
         slopes = lax.map(lambda x: norm(fixed.normals(x, jnp.ones(fixed.size, x.dtype))), inside)
-        domain = Domain(implied, center, jnp.max(slopes, axis=0), finite[0] & ~jnp.all(finite))
+        domain = Domain(
+            implied=implied,
+            center=center,
+            slopes=jnp.max(slopes, axis=0),
+            needed=finite[0] & ~jnp.all(finite),
+        )
         return dataclasses.replace(term, domain=domain)
 
     return terms.map(extend, frozen)

@@ -169,9 +169,9 @@ def certificate_on_x(proof: Certificate, scales: Array) -> Certificate:
     normals, direction = proof.normals / scales[None], proof.direction * scales
     share = divide(jnp.sum(norm(proof.normals)), jnp.sum(norm(normals)), 1)
     return Certificate(
-        proof.conflict,
-        share * normals,
-        share * proof.offsets,
-        share * proof.multipliers,
-        divide(direction, norm(direction)),
+        conflict=proof.conflict,
+        normals=share * normals,
+        offsets=share * proof.offsets,
+        multipliers=share * proof.multipliers,
+        direction=divide(direction, norm(direction)),
     )

@@ -15,9 +15,11 @@ from jaxsip._sets.linear import following_patterns
 from jaxsip._sets.space import Space
 from jaxsip._tracing.records import record, static
 
-# From this many sets of one kind and shape, they are stacked and traced once. Solvers that
-# visit sets in order treat a stack as one simultaneous step, so they stack later.
+# From this many sets of one kind and shape, they are stacked and traced once, which keeps the wait
+# for compilation from growing with their number.
 _STACK_FROM = 5
+# A solver that visits the sets in order treats a stack as one simultaneous step, which changes its
+# iterates. So it stacks only from this many.
 _STACK_IN_ORDER_FROM = 17
 
 

@@ -1,6 +1,6 @@
 """The bounds that a problem implies: its box, and the rows and sets that end as bounds do.
 
-They serve twice. They absorb a mask in x0, and they hold the domain of a function.
+They serve twice. They stop a big-M entry of x0, and they hold the domain of a function.
 """
 
 import jax.numpy as jnp

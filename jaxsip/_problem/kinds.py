@@ -49,7 +49,13 @@ class ByKind(Generic[T]):
         merged = self.equalities, self.rows, self.box
         equalities, rows, box = (None if mine is None else next(rest) for mine in merged)
         nonpolyhedral = tuple(next(rest) for _ in self.nonpolyhedral)
-        return ByKind(equalities, rows, box, nonpolyhedral, tuple(rest))
+        return ByKind(
+            equalities=equalities,
+            rows=rows,
+            box=box,
+            nonpolyhedral=nonpolyhedral,
+            listed=tuple(rest),
+        )
 
     def plus(self, nonpolyhedral: T) -> "ByKind[T]":
         return dataclasses.replace(self, nonpolyhedral=(*self.nonpolyhedral, nonpolyhedral))

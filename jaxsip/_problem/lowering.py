@@ -52,7 +52,7 @@ class Source(NamedTuple):
 
 
 class Lowered(NamedTuple):
-    """The terms of a problem, and what is wrong with it from the outset.
+    """The terms of a problem, and what is wrong with it before any solving.
 
     Attributes:
         terms: What the solver works on.
@@ -136,7 +136,15 @@ def lower(
                     )
     terms = _numbered(terms)
     kinds = ByKind(listed=tuple(terms)) if in_order else _merged(terms)
-    return Lowered(kinds, tuple(restated), empty, invalid, terms, sources, spare)
+    return Lowered(
+        terms=kinds,
+        restated=tuple(restated),
+        empty=empty,
+        invalid=invalid,
+        unmerged=terms,
+        sources=sources,
+        spare=spare,
+    )
 
 
 def _acts_in_place(stack: ConvexSet, space: Space) -> bool:
@@ -289,7 +297,7 @@ def _box(lowers: Array, uppers: Array, owners: tuple[int, ...]) -> BoundTerm:
     lower, upper = lowers[0], uppers[0]
     if len(owners) > 1:
         lower, upper = jnp.max(lowers, axis=0), jnp.min(uppers, axis=0)
-    return BoundTerm(lower, upper, lowers, uppers, owners)
+    return BoundTerm(lower=lower, upper=upper, lowers=lowers, uppers=uppers, box_owners=owners)
 
 
 def _numbered(terms: list[Term]) -> list[Term]:
@@ -313,10 +321,10 @@ def _merged(terms: list[Term]) -> ByKind[Term]:
     rows = [term for term in terms if isinstance(term, RowTerm) and not term.equality]
     boxes = [term for term in terms if isinstance(term, BoundTerm)]
     return ByKind(
-        merge_rows(equalities) if equalities else None,
-        merge_rows(rows) if rows else None,
-        _merge_boxes(boxes) if boxes else None,
-        tuple(term for term in terms if not isinstance(term, RowTerm | BoundTerm)),
+        equalities=merge_rows(equalities) if equalities else None,
+        rows=merge_rows(rows) if rows else None,
+        box=_merge_boxes(boxes) if boxes else None,
+        nonpolyhedral=tuple(term for term in terms if not isinstance(term, RowTerm | BoundTerm)),
     )
 
 

@@ -34,7 +34,7 @@ def of_sets(
         return dual * term.factors if isinstance(term, LevelTerm) else dual
 
     duals = problem.terms_at(x).map(cleaned, duals)
-    # Masks were brought in, and press with all the rest.
+    # What was clamped off a big-M entry of x0 belongs to the multiplier of the set that stops it.
     rest = problem.big_m.given - problem.start
     if is_lone(problem.terms):
         duals = duals.map(lambda dual: dual + rest)

@@ -77,10 +77,10 @@ class QuadraticFunction:
     def plus(self, other: "QuadraticFunction") -> "QuadraticFunction":
         fits = [own for own in (self, other) if own.rows is not None]
         return QuadraticFunction(
-            self.linear + other.linear,
-            _sum(self.matrix, other.matrix),
-            stacked([own.rows for own in fits]) if fits else None,
-            jnp.concatenate([own.targets for own in fits]) if fits else None,
+            linear=self.linear + other.linear,
+            matrix=_sum(self.matrix, other.matrix),
+            rows=stacked([own.rows for own in fits]) if fits else None,
+            targets=jnp.concatenate([own.targets for own in fits]) if fits else None,
         )
 
     def weighted(self, factor: Any) -> "QuadraticFunction":
@@ -197,7 +197,11 @@ class QuadraticFunction:
         own = lax.stop_gradient(self)
         linear, matrix, rows = jax.tree.map(jnp.abs, (own.linear, own.matrix, own.rows))
         return QuadraticFunction(
-            linear, matrix, rows, None if rows is None else -abs(own.targets), own.weight
+            linear=linear,
+            matrix=matrix,
+            rows=rows,
+            targets=None if rows is None else -abs(own.targets),
+            weight=own.weight,
         )
 
 

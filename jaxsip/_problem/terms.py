@@ -357,7 +357,9 @@ def find_active(
     both = at_upper & at_lower
     upper = jnp.where(both, jnp.sum(jnp.where(both, above, 0)) >= 0, at_upper)
     sides = jnp.where(upper, 1, jnp.where(at_lower, -1, 0)).astype(above.dtype)
-    return ActiveConstraints(sides, jnp.where(upper, above, below), scales, adjoint)
+    return ActiveConstraints(
+        sides=sides, excess=jnp.where(upper, above, below), scales=scales, adjoint=adjoint
+    )
 
 
 def for_each(count: int, fn: Any, functions: Any, *rows: Array) -> Any:

@@ -90,6 +90,11 @@ class Result(NamedTuple):
     leverage: Any = None
     freedom: Any = None
 
+    @classmethod
+    def without_steps(cls, point: Array, multipliers: Array) -> "Result":
+        ending, steps = jnp.int32(Ending.SOLVED), jnp.int32(0)
+        return cls(point, multipliers, ending=ending, steps=steps, drift=0 * point[0])
+
 
 class _Entering(NamedTuple):
     """A constraint whose multiplier moves by `sign`, between `floor` and `ceiling`."""
@@ -159,7 +164,7 @@ def project(
 ) -> Result:
     """Projects point + C' multipliers. A multiplier must be zero unless its limit is finite."""
     if not len(multipliers):
-        return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])
+        return Result.without_steps(point, multipliers)
     rows = Basis.room(min(len(point), len(multipliers)), point)
     return _project(rows, normals, limits, point, multipliers, settings)
 
@@ -175,14 +180,20 @@ def project_onto_rows(
     def improve(_: Array, last: Result) -> Result:
         needed = last.ending == Ending.SOLVED.value
         most = jnp.where(needed, steps, 0).astype(jnp.int32)
-        settings = Settings(most, constant, zeros, noise, margin + zeros, jnp.array(True))
+        settings = Settings(
+            steps=most,
+            tolerance=constant,
+            scales=zeros,
+            noise=noise,
+            margins=margin + zeros,
+            careful=jnp.array(True),
+        )
         limits = pool.limits.minus(pool.values(last.point))
-        force = target - last.point - pool.adjoint(last.multipliers)
-        found = project(pool.normals(target), limits, force, last.multipliers, settings)
+        residual = target - last.point - pool.adjoint(last.multipliers)
+        found = project(pool.normals(target), limits, residual, last.multipliers, settings)
         return select(needed, found._replace(point=last.point + found.point), last)
 
-    none = jnp.int32(0)
-    start = Result(target, zeros, none + Ending.SOLVED.value, none, 0 * noise, zeros, zeros, target)
+    start = Result.without_steps(target, zeros)._replace(ray=zeros, leverage=zeros, freedom=target)
     return lax.fori_loop(0, 2, improve, start)
 
 
@@ -214,13 +225,35 @@ def _project(
     below, above = limits.facing(multipliers)
     started = (multipliers != 0) & (below == above)
     state = _State(
-        point,
-        Basis.empty(rows),
-        _Slots(jnp.full(len(blank), -1, jnp.int32), blank, blank, blank),
-        _Others(multipliers, settings.margins, queue.of(jnp.where(started, jnp.inf, zero))),
-        _Entering(none, jnp.zeros_like(point), zero, zero, get(multipliers, 0), zero, zero),
-        blank, jnp.array(True), jnp.int32(Ending.UNFINISHED), none, none, zero,
-    )  # fmt: skip
+        point=point,
+        basis=Basis.empty(rows),
+        slots=_Slots(
+            numbers=jnp.full(len(blank), -1, jnp.int32),
+            multipliers=blank,
+            floors=blank,
+            ceilings=blank,
+        ),
+        others=_Others(
+            multipliers=multipliers,
+            margins=settings.margins,
+            queue=queue.of(jnp.where(started, jnp.inf, zero)),
+        ),
+        entering=_Entering(
+            number=none,
+            normal=jnp.zeros_like(point),
+            sign=zero,
+            excess=zero,
+            multiplier=get(multipliers, 0),
+            floor=zero,
+            ceiling=zero,
+        ),
+        weights=blank,
+        chooses=jnp.array(True),
+        ending=jnp.int32(Ending.UNFINISHED),
+        steps=none,
+        turns=none,
+        drift=zero,
+    )
     if on_cpu():
         state = lax.while_loop(running, turn, state)
     else:
@@ -249,9 +282,21 @@ def _choose(normals: Normals, limits: Limits, settings: Settings, state: _State)
             return queue.of(jnp.where(excess > others.margins + noise, excess, 0))
 
         waiting = either(settled, lambda: search.queue, measure)
-        return _Search(waiting, entering, measured > 0, jnp.array(True), ~settled)
+        return _Search(
+            queue=waiting,
+            entering=entering,
+            found=measured > 0,
+            fresh=jnp.array(True),
+            looking=~settled,
+        )
 
-    search = _Search(others.queue, state.entering, jnp.array(True), jnp.array(False), state.chooses)
+    search = _Search(
+        queue=others.queue,
+        entering=state.entering,
+        found=jnp.array(True),
+        fresh=jnp.array(False),
+        looking=state.chooses,
+    )
     if on_cpu():
         search = lax.while_loop(lambda search: search.looking, look, search)
     else:
@@ -272,13 +317,13 @@ def _entering(
     at_upper = jnp.where(rises, multiplier >= 0, multiplier > 0)
     cap = jnp.full_like(value, jnp.inf) if limits.caps is None else limits.caps
     return _Entering(
-        number,
-        normal,
-        jnp.where(rises, jnp.ones_like(value), -1),
-        jnp.where(rises, value - above, below - value),
-        multiplier,
-        jnp.where(at_upper & ~equal, 0, -cap),
-        jnp.where(at_upper | equal, cap, 0),
+        number=number,
+        normal=normal,
+        sign=jnp.where(rises, jnp.ones_like(value), -1),
+        excess=jnp.where(rises, value - above, below - value),
+        multiplier=multiplier,
+        floor=jnp.where(at_upper & ~equal, 0, -cap),
+        ceiling=jnp.where(at_upper | equal, cap, 0),
     )
 
 
@@ -344,10 +389,10 @@ def _step(normals: Normals, limits: Limits, settings: Settings, state: _State) -
         return jnp.where(chosen, jnp.where(adds, entered, vacant), field)
 
     slots = _Slots(
-        changed(slots.numbers, entering.number, -1),
-        changed(slots.multipliers - length * rates, multiplier),
-        changed(slots.floors, entering.floor),
-        changed(slots.ceilings, entering.ceiling),
+        numbers=changed(slots.numbers, entering.number, -1),
+        multipliers=changed(slots.multipliers - length * rates, multiplier),
+        floors=changed(slots.floors, entering.floor),
+        ceilings=changed(slots.ceilings, entering.ceiling),
     )
     basis = state.basis.with_normal(parts, square, size + slot, adds).without(size + slot, drops)
 
@@ -356,17 +401,17 @@ def _step(normals: Normals, limits: Limits, settings: Settings, state: _State) -
     drift = jnp.where(dependent, jnp.where(vanishes, 0, jnp.sqrt(square) / epsilon(rest)), load)
     counts = drops & ~sheds | stops | adds & (entering.multiplier == 0)
     return _State(
-        state.point - jnp.where(dependent, 0, entering.sign * length) * rest,
-        basis,
-        slots,
-        others,
-        entering._replace(excess=entering.excess - length * square, multiplier=multiplier),
-        rates,
-        adds | stops | forgiven,
-        jnp.where(blocked & ~sheds, Ending.INCONSISTENT.value, state.ending),
-        state.steps + counts.astype(jnp.int32),
-        state.turns + 1,
-        state.drift + length * drift,
+        point=state.point - jnp.where(dependent, 0, entering.sign * length) * rest,
+        basis=basis,
+        slots=slots,
+        others=others,
+        entering=entering._replace(excess=entering.excess - length * square, multiplier=multiplier),
+        weights=rates,
+        chooses=adds | stops | forgiven,
+        ending=jnp.where(blocked & ~sheds, Ending.INCONSISTENT.value, state.ending),
+        steps=state.steps + counts.astype(jnp.int32),
+        turns=state.turns + 1,
+        drift=state.drift + length * drift,
     )
 
 
@@ -380,7 +425,11 @@ def _result(settings: Settings, state: _State) -> tuple[Array, Result]:
     active = jnp.clip(slots.multipliers, slots.floors, slots.ceilings)
     multipliers = put(state.others.multipliers, entering.number, entering.multiplier)
     result = Result(
-        state.point, by_constraint(multipliers, active), state.ending, state.steps, state.drift
+        point=state.point,
+        multipliers=by_constraint(multipliers, active),
+        ending=state.ending,
+        steps=state.steps,
+        drift=state.drift,
     )
     rows, squares = state.basis.emptied()
     if settings.careful is not None:

@@ -17,10 +17,13 @@ from jaxsip._linalg.arithmetic import divide, epsilon, largest, norm, root
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
 from jaxsip._tracing.instances import any_instance, select
 
+# A step goes this share of the way to the boundary of the cones, so that the next scaling is
+# finite.
 _TO_BOUNDARY = 0.98
+# The path usually takes a dozen steps. After this many, Newton's method goes on from where it is.
 _MAX_STEPS = 40
 # Multipliers fall faster than they grow, so they start this many times larger than the slacks.
-_FIRST_FORCE = 100
+_FIRST_MULTIPLIER = 100
 # The path is followed until its error is eps to this power of the size, or its multipliers are the
 # inverse of that squared, as they become where the cones do not meet.
 _ERROR_POWER = 0.4
@@ -107,25 +110,25 @@ def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
         height = across + jnp.maximum(offsets[:1] - across, size)
         slacks.append(jnp.concatenate([height, offsets[1:]]))
         multipliers.append(
-            _FIRST_FORCE * size**2 * _mirrored(slacks[-1]) / _radius(slacks[-1]) ** 2
+            _FIRST_MULTIPLIER * size**2 * _mirrored(slacks[-1]) / _radius(slacks[-1]) ** 2
         )
     share = epsilon(size) ** _ERROR_POWER
 
     def step(carry: _Path) -> _Path:
         point, error, running, count = carry
         following = _advance(groups, point)
-        force = jnp.maximum(largest(following.multipliers, size), size)
-        misfit = largest(map(jnp.abs, _misfits(groups, following)), size)
-        reached = misfit + _gap(following) / jnp.sqrt(force * size * share)
+        multiplier_size = jnp.maximum(largest(following.multipliers, size), size)
+        residual = largest(map(jnp.abs, _primal_residuals(groups, following)), size)
+        reached = residual + _gap(following) / jnp.sqrt(multiplier_size * size * share)
         running &= jnp.isfinite(reached + norm(following.z))
         point, error = select(running, (following, reached), (point, error))
-        # Where the cones barely meet, even a small slack beside a large force moves z far.
-        rough = (error > share * size) | (_gap(point) > share**1.5 * size**2)
-        running &= rough & (force < size / share**2) & (count < _MAX_STEPS)
-        return _Path(point, error, running, count + 1)
+        # Where the cones barely meet, even a small slack beside a large multiplier moves z far.
+        inaccurate = (error > share * size) | (_gap(point) > share**1.5 * size**2)
+        running &= inaccurate & (multiplier_size < size / share**2) & (count < _MAX_STEPS)
+        return _Path(point=point, error=error, running=running, steps=count + 1)
 
     start = Iterate(jnp.zeros(len(groups[0].slopes), size.dtype), slacks, multipliers)
-    first = _Path(start, size, jnp.array(True), jnp.int32(1))
+    first = _Path(point=start, error=size, running=jnp.array(True), steps=jnp.int32(1))
     last = lax.while_loop(lambda path: any_instance(path.running), step, first)
     return last.point, last.error
 
@@ -133,9 +136,9 @@ def approach(groups: Sequence[_Group], size: Array) -> tuple[Iterate, Array]:
 def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
     scalings = list(map(_Scaling.of, point.slacks, point.multipliers))
     centres = list(map(_Scaling.inverse, scalings, point.slacks))
-    misfits = list(map(_Scaling.inverse, scalings, _misfits(groups, point)))
+    residuals = list(map(_Scaling.inverse, scalings, _primal_residuals(groups, point)))
     pairs = list(zip(groups, scalings, strict=True))
-    imbalance = sum(
+    dual_residual = sum(
         (g.adjoint(y) for g, y in zip(groups, point.multipliers, strict=True)), -point.z
     )
     identity = jnp.eye(len(point.z), dtype=point.z.dtype)
@@ -151,25 +154,29 @@ def _advance(groups: Sequence[_Group], point: Iterate) -> Iterate:
             wanted = -_product(slack, multiplier)
             wanted = jnp.concatenate([wanted[:1] + centring, wanted[1:]])
             aims.append(_quotient(wanted, centre) - centre)
-        pulls = (g.adjoint(w.inverse(aims[k] - misfits[k])) for k, (g, w) in enumerate(pairs))
-        step = solve_factorised(factor, sum(pulls, imbalance))
-        slacks = [w.inverse(g.forward(step)) + misfits[k] for k, (g, w) in enumerate(pairs)]
+        normals = (g.adjoint(w.inverse(aims[k] - residuals[k])) for k, (g, w) in enumerate(pairs))
+        step = solve_factorised(factor, sum(normals, dual_residual))
+        slacks = [w.inverse(g.forward(step)) + residuals[k] for k, (g, w) in enumerate(pairs)]
         multipliers = list(map(jnp.subtract, aims, slacks))
-        falls = largest(map(_fall, centres * 2, slacks + multipliers), step)
-        return Iterate(step, slacks, multipliers), _TO_BOUNDARY / jnp.maximum(falls, _TO_BOUNDARY)
+        decrease = largest(map(_decrease, centres * 2, slacks + multipliers), step)
+        return Iterate(step, slacks, multipliers), _TO_BOUNDARY / jnp.maximum(
+            decrease, _TO_BOUNDARY
+        )
 
     zeros = list(map(jnp.zeros_like, centres))
     found, length = lax.fori_loop(0, 2, correct, (Iterate(0 * point.z, zeros, zeros), 0 * gap))
     slacks, multipliers = [], []
-    for k, (group, misfit) in enumerate(zip(groups, _misfits(groups, point), strict=True)):
-        slacks.append(point.slacks[k] + length * (group.forward(found.z) + misfit))
+    for k, (group, residual) in enumerate(
+        zip(groups, _primal_residuals(groups, point), strict=True)
+    ):
+        slacks.append(point.slacks[k] + length * (group.forward(found.z) + residual))
         multipliers.append(
             point.multipliers[k] + length * scalings[k].inverse(found.multipliers[k])
         )
     return Iterate(point.z + length * found.z, slacks, multipliers)
 
 
-def _misfits(groups: Sequence[_Group], point: Iterate) -> list[Array]:
+def _primal_residuals(groups: Sequence[_Group], point: Iterate) -> list[Array]:
     return [g.offsets + g.forward(point.z) - s for g, s in zip(groups, point.slacks, strict=True)]
 
 
@@ -212,7 +219,7 @@ def _quotient(product: Array, factor: Array) -> Array:
     return jnp.concatenate([head, (product[1:] - head * factor[1:]) / factor[:1]])
 
 
-def _fall(vectors: Array, steps: Array) -> Array:
+def _decrease(vectors: Array, steps: Array) -> Array:
     """Returns one over the multiple of each step that reaches the boundary, or less than zero."""
     radius = _radius(vectors)
     seen = _rotated(_mirrored(vectors / radius), steps)

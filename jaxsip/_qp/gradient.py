@@ -22,7 +22,7 @@ from jaxsip._tracing.loops import in_blocks
 
 # With more multipliers than this, stopping at each bound in turn takes too many steps, so a
 # direction is first bent around all the bounds that a step like the last one would cross. That
-# halves them on `dc3-large`.
+# halves them on five hundred dense rows.
 _BEND_FROM = 17
 # A direction whose curvature is within this many roundings of zero is a ray.
 _FLAT_ROUNDINGS = 4
@@ -83,7 +83,7 @@ class Excess(NamedTuple):
         return jnp.where(self.capped(multipliers) & (slope * multipliers >= 0), 0, slope)
 
     def weighted(self, multipliers: Array) -> Array:
-        """Returns each multiplier times the excess over the bound that it presses on."""
+        """Returns each multiplier times the excess over its own bound."""
         return multipliers * jnp.where(multipliers == 0, 0, self.slope(multipliers))
 
 
@@ -169,24 +169,33 @@ def solve_dual(
         (square,) = dots((slope, slope))
         scale = curvature if bend else jnp.where(leave_face, state.square, face_square)
         return _State(
-            change,
-            after,
-            slope,
-            square,
-            direction,
-            image if bend else None,
-            jnp.where(length == exact, scale, 0),
-            jnp.where(flat | (rise <= 0), 0, exact),
-            running & ~ray & (square > tolerance**2) & (state.iterations + 1 < limit),
-            state.inconsistent | ray,
-            state.iterations + running.astype(jnp.int32),
+            change=change,
+            excess=after,
+            slope=slope,
+            square=square,
+            direction=direction,
+            image=image if bend else None,
+            scale=jnp.where(length == exact, scale, 0),
+            length=jnp.where(flat | (rise <= 0), 0, exact),
+            running=running & ~ray & (square > tolerance**2) & (state.iterations + 1 < limit),
+            inconsistent=state.inconsistent | ray,
+            iterations=state.iterations + running.astype(jnp.int32),
         )
 
     slope, blank, zero = excess.slope(start), 0 * start, jnp.zeros((), start.dtype)
     square = dot(slope, slope)
     state = _State(
-        blank, excess, slope, square, blank, blank if bend else None, zero, zero,
-        square > tolerance**2, jnp.array(False), jnp.int32(0),
-    )  # fmt: skip
+        change=blank,
+        excess=excess,
+        slope=slope,
+        square=square,
+        direction=blank,
+        image=blank if bend else None,
+        scale=zero,
+        length=zero,
+        running=square > tolerance**2,
+        inconsistent=jnp.array(False),
+        iterations=jnp.int32(0),
+    )
     state = in_blocks(lambda state: state.running, iterate, state, untested=_USUAL_ITERATIONS)
     return DualSolution(state.change, state.iterations, state.inconsistent)

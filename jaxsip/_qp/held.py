@@ -46,7 +46,13 @@ def project(
         noise = noise_of(point, data_precision)
         rows = Basis.room(min(len(point), len(ranks)), point)
         point, multipliers = _project(rows, normals, limits.upper, point, ranks, noise)
-    return Result(point, multipliers, jnp.int32(Ending.SOLVED), jnp.int32(0), 0 * point[0])
+    return Result(
+        point=point,
+        multipliers=multipliers,
+        ending=jnp.int32(Ending.SOLVED),
+        steps=jnp.int32(0),
+        drift=0 * point[0],
+    )
 
 
 @in_one_kernel
@@ -67,17 +73,24 @@ def _project(
         length = jnp.where(adds, (value - get(values, number)) / square, 0)
         slot = lax.iota(np.int32, len(state.numbers)) == basis.rank
         return _State(
-            basis.with_normal(parts, square, size + basis.rank, adds),
-            put(state.waiting, number, jnp.int32(0)),
-            jnp.where(slot & adds, number, state.numbers),
-            state.point - length * parts[:size],
-            jnp.where(slot, length, state.multipliers + length * parts[size:]),
-            parts,
+            basis=basis.with_normal(parts, square, size + basis.rank, adds),
+            waiting=put(state.waiting, number, jnp.int32(0)),
+            numbers=jnp.where(slot & adds, number, state.numbers),
+            point=state.point - length * parts[:size],
+            multipliers=jnp.where(slot, length, state.multipliers + length * parts[size:]),
+            parts=parts,
         )
 
     blank = jnp.zeros(rows.shape[1] - size, target.dtype)
     numbers = jnp.full(len(blank), -1, jnp.int32)
-    state = _State(Basis.empty(rows), waiting, numbers, 0 * target, blank, 0 * rows[0])
+    state = _State(
+        basis=Basis.empty(rows),
+        waiting=waiting,
+        numbers=numbers,
+        point=0 * target,
+        multipliers=blank,
+        parts=0 * rows[0],
+    )
     basis, _, numbers, point, multipliers, parts = repeated(held + 1, take, state)
     # At a vertex nothing is free, and a large penalty would magnify what rounding leaves.
     point += jnp.where(basis.rank < normals.dimensions, parts[:size], 0)

@@ -17,7 +17,7 @@ from jaxsip._qp.saddle import Saddle, adjoint_of, values_of
 # A step goes this share of the way to the nearest zero of a slack or a multiplier.
 _TO_BOUNDARY = 0.99
 # Multipliers fall faster than they grow, so they start this many times larger than the slacks.
-_FIRST_FORCE = 30
+_FIRST_MULTIPLIER = 30
 
 
 class Polyhedron(NamedTuple):
@@ -66,38 +66,42 @@ def start(polyhedron: Polyhedron, x: Array, size: Array) -> Iterate:
     sides = polyhedron.sides
     slacks = jnp.where(sides, jnp.maximum(polyhedron.room(x), size), 1)
     return Iterate(
-        x, slacks, jnp.where(sides, _FIRST_FORCE * size**2 / slacks, 0), jnp.zeros_like(slacks[0])
+        x=x,
+        slacks=slacks,
+        multipliers=jnp.where(sides, _FIRST_MULTIPLIER * size**2 / slacks, 0),
+        equalities=jnp.zeros_like(slacks[0]),
     )
 
 
 def softness(polyhedron: Polyhedron, point: Iterate) -> Array:
-    stiffness = jnp.sum(point.multipliers / point.slacks, axis=0)
-    return jnp.where(polyhedron.equal, 0, divide(1, stiffness, jnp.inf))
+    weights = jnp.sum(point.multipliers / point.slacks, axis=0)
+    return jnp.where(polyhedron.equal, 0, divide(1, weights, jnp.inf))
 
 
-def advance(polyhedron: Polyhedron, force: Array, point: Iterate, system: Saddle) -> Iterate:
-    """Takes one step, given the objective's force and the system for the `softness` here."""
+def advance(polyhedron: Polyhedron, descent: Array, point: Iterate, system: Saddle) -> Iterate:
+    """Takes one step, given minus the gradient and the system for the `softness` here."""
     sides, matrix, soft = polyhedron.sides, polyhedron.matrix, softness(polyhedron, point)
     # The system caps the softness of a far side, and the gap that it is given must match.
     soft = jnp.minimum(soft, system.softness)
     slacks, multipliers, room = point.slacks, point.multipliers, polyhedron.room(point.x)
-    imbalance = force - adjoint_of(matrix, point.signed)
-    misfit = jnp.where(sides, slacks - room, 0)
+    dual_residual = descent - adjoint_of(matrix, point.signed)
+    primal_residual = jnp.where(sides, slacks - room, 0)
     signs = jnp.array([[1], [-1]], slacks.dtype)
     ratios = multipliers / slacks
-    pressing = sides & (ratios > 1) & (ratios >= ratios[::-1]) & (ratios > ratios[::-1])
+    active = sides & (ratios > 1) & (ratios >= ratios[::-1]) & (ratios > ratios[::-1])
 
     def direction(products: Array) -> Iterate:
         """Aims to change the product of each slack and its multiplier by so much."""
         products = jnp.where(sides, products, 0)
-        drift = (products + multipliers * misfit) / slacks
+        drift = (products + multipliers * primal_residual) / slacks
         gap = jnp.where(jnp.any(sides, axis=0), (drift[1] - drift[0]) * soft, 0)
-        step, change = system.solve(imbalance, jnp.where(polyhedron.equal, room[0], gap))
-        closing = -misfit - signs * values_of(matrix, step)[None]
+        step, change = system.solve(dual_residual, jnp.where(polyhedron.equal, room[0], gap))
+        closing = -primal_residual - signs * values_of(matrix, step)[None]
         growth = (products - multipliers * closing) / slacks
-        # Where a side presses hard, the change in its multiplier is the accurate one of the two.
-        growth = jnp.where(pressing, signs * change[None] + growth[::-1], growth)
-        closing = jnp.where(pressing, divide(products - slacks * growth, multipliers), closing)
+        # Where a side is strongly active, the change in its multiplier is the accurate one of the
+        # two.
+        growth = jnp.where(active, signs * change[None] + growth[::-1], growth)
+        closing = jnp.where(active, divide(products - slacks * growth, multipliers), closing)
         of_sides = jnp.where(sides, closing, 0), jnp.where(sides, growth, 0)
         return Iterate(step, *of_sides, jnp.where(polyhedron.equal, change, 0))
 
@@ -115,8 +119,8 @@ def advance(polyhedron: Polyhedron, force: Array, point: Iterate, system: Saddle
 
 
 def _longest(point: Iterate, direction: Iterate, share: float) -> Array:
-    falls = jnp.maximum(
+    decrease = jnp.maximum(
         jnp.max(-direction.slacks / point.slacks),
         jnp.max(divide(-direction.multipliers, point.multipliers)),
     )
-    return share / jnp.maximum(falls, share)
+    return share / jnp.maximum(decrease, share)

@@ -57,25 +57,26 @@ class L1Bounds:
         """Minimises |x - target|^2 / 2 plus the weighted norms, and marks the entries at kinks.
 
         An entry stays at a kink while its target is within that norm's weight of the kink, moved
-        by the pulls of the other norms there. Of two equal kinks, the later counts as the higher.
+        by the multipliers of the other norms there. Of two equal kinks, the later counts as the
+        higher.
         """
-        centers, pulls = list(self.centers), list(multipliers[:, None] * self.covered)
+        centers, weights = list(self.centers), list(multipliers[:, None] * self.covered)
         x, kink, held = target, target, jnp.zeros(target.shape, bool)
-        for k, (center, pull) in enumerate(zip(centers, pulls, strict=True)):
+        for k, (center, weight) in enumerate(zip(centers, weights, strict=True)):
             offset = target - center
             for j in (j for j in range(len(centers)) if j != k):
                 above = center >= centers[j] if j < k else center > centers[j]
-                offset -= jnp.where(above, pulls[j], -pulls[j])
-            x -= jnp.clip(offset, -pull, pull)
-            here = jnp.abs(offset) < pull
+                offset -= jnp.where(above, weights[j], -weights[j])
+            x -= jnp.clip(offset, -weight, weight)
+            here = jnp.abs(offset) < weight
             kink, held = jnp.where(here, center, kink), held | here
         return jnp.where(held, kink, x), held
 
-    def shares(self, multipliers: Array, x: Array, pull: Array, near: Array) -> Array:
-        """Returns each norm's part in a `pull` on x. Entries within `near` of a kink are at it."""
+    def shares(self, multipliers: Array, x: Array, normal: Array, near: Array) -> Array:
+        """Returns each norm's part in a `normal` at x. An entry `near` a kink is at it."""
         most, offsets = multipliers[:, None] * self.covered, x[None] - self.centers
         held = jnp.abs(offsets) <= near
         shares = list(jnp.where(held, 0, most * jnp.sign(offsets)))
         for k in range(len(shares)):
-            shares[k] += jnp.where(held[k], jnp.clip(pull - sum(shares), -most[k], most[k]), 0)
+            shares[k] += jnp.where(held[k], jnp.clip(normal - sum(shares), -most[k], most[k]), 0)
         return jnp.stack(shares)

@@ -97,7 +97,7 @@ class Linear:
     def unpacked(
         self, multipliers: Array, clipped: Any, rest: Array, equalities: int
     ) -> Multipliers:
-        """Undoes `packed`. Eliminated equalities make up `rest`, x0 - x less the other pulls."""
+        """Undoes `packed`. Eliminated equalities make up `rest`, x0 - x less the others' A' y."""
         return Multipliers(multipliers[:equalities], multipliers[equalities:], clipped)
 
 

@@ -39,11 +39,11 @@ class Limits(NamedTuple):
         )
 
     def admissible(self, multipliers: Array) -> Array:
-        """Returns the multipliers within their caps, and zero where they press on no limit."""
+        """Returns the multipliers within their caps, and zero where their limit is infinite."""
         if self.caps is not None:
             multipliers = jnp.clip(multipliers, -self.caps, self.caps)
-        pressed = jnp.where(multipliers > 0, self.upper, self.lower)
-        return jnp.where(jnp.isfinite(pressed) & jnp.isfinite(multipliers), multipliers, 0)
+        active = jnp.where(multipliers > 0, self.upper, self.lower)
+        return jnp.where(jnp.isfinite(active) & jnp.isfinite(multipliers), multipliers, 0)
 
     @property
     def equal(self) -> Array:
@@ -103,8 +103,8 @@ class Normals(NamedTuple):
             return with_squares(basis.split(rest, jnp.concatenate([rest, weights])))
 
         found = with_squares(basis.split(vector))
-        doubtful = (found[1] < epsilon(vector) ** _CANCELLED_POWER) | careful
-        return either(doubtful, lambda: refined(found[0]), lambda: found)
+        inaccurate = (found[1] < epsilon(vector) ** _CANCELLED_POWER) | careful
+        return either(inaccurate, lambda: refined(found[0]), lambda: found)
 
 
 class Pool(NamedTuple):
@@ -141,8 +141,8 @@ class Pool(NamedTuple):
 
     def adjoint(self, multipliers: Array) -> Array:
         *parts, of_bounds = jnp.split(multipliers, np.cumsum([*map(len, self.matrices)], dtype=int))
-        pulls = [part @ matrix for part, matrix in zip(parts, self.matrices, strict=True)]
-        first, *rest = pulls + [of_bounds] * self.has_bounds
+        normals_of_rows = [part @ matrix for part, matrix in zip(parts, self.matrices, strict=True)]
+        first, *rest = normals_of_rows + [of_bounds] * self.has_bounds
         return sum(rest, first)
 
     def absolute(self) -> "Pool":

@@ -2,7 +2,7 @@
 
 With C the rows and then the identity, and a softness w >= 0 for each, it is
 
-    H dx + C' dy = force,    C dx - w dy = gap,
+    H dx + C' dy = dual_side,    C dx - w dy = primal_side,
 
 where H is the identity, or a cost's `Curvature`.
 
@@ -42,16 +42,19 @@ _DENSE_SPEED = 300
 _LEAST_FILL = 2_000_000
 # Eliminating a variable joins all its rows, so one that is in more than this many waits.
 _LONG_COLUMN = 20
-# The order is left free if that takes this many times less work. `grid-1354` gains fourfold.
+# The order is left free if that takes this many times less work. A large power grid gains fourfold.
 _FREE_GAIN = 3
-# Up to this much work, a CPU is faster entry by entry than on batches of padded fronts: 1.7
-# times on `grid-1354`.
+# Up to this much work, a CPU is faster entry by entry than on batches of padded fronts: 1.7 times
+# on a power grid of 1,354 buses.
 _MAX_ROWWISE_UPDATES = 1_000_000
 # A row's softness is at least this many roundings of its diagonal, which copes with dependent rows.
 _LEAST_SOFTNESS = 4
-# Refinement ends at eps to this power, or when corrections shrink more slowly than this rate.
+# Refinement ends once a correction is eps to this power of the step, which is close to its
+# rounding.
 _REFINED_POWER = 0.8
+# It also ends when corrections shrink more slowly than this rate, since only rounding is then left.
 _SLOWEST_RATE = 0.95
+# At that rate, this many rounds gain four digits. No more are taken.
 _MAX_REFINEMENTS = 200
 # An accelerator takes this many between two tests, which is the least that are ever needed.
 _REFINEMENTS_AT_ONCE = 2
@@ -192,39 +195,39 @@ class Saddle(NamedTuple):
         of_rows, of_bounds = jnp.split(jnp.minimum(softness, eps**-2), [len(matrix)])
         of_rows = jnp.pad(of_rows, (0, len(rows) - len(matrix)), constant_values=1)
         of_bounds = jnp.maximum(of_bounds, eps**0.75)
-        stiffness = floors = 1 + 1 / of_bounds
+        of_variables = floors = 1 + 1 / of_bounds
         if curvature is not None:
             floors = curvature.damping + 1 / of_bounds
-            stiffness = floors + curvature.diagonal
+            of_variables = floors + curvature.diagonal
         plan = _plan(rows, upper)
         # A row that goes before one of its variables must not swamp that variable's diagonal.
-        shares = jnp.where(plan.waits, eps**-0.25, 1) / stiffness
+        shares = jnp.where(plan.waits, eps**-0.25, 1) / of_variables
         least = _LEAST_SOFTNESS * eps * (mapped(jnp.square, rows) @ shares + eps**0.5)
         of_rows = of_rows + least
-        diagonal = jnp.concatenate([stiffness, -of_rows])
+        diagonal = jnp.concatenate([of_variables, -of_rows])
         values = jnp.concatenate([own.ravel() for own in jax.tree.leaves((rows, upper))])
         factors = plan.factorise(diagonal, values, jnp.concatenate([floors, -of_rows]))
         return cls(matrix, jnp.concatenate([of_rows[: len(matrix)], of_bounds]), factors, curvature)
 
-    def solve(self, force: Array, gap: Array) -> tuple[Array, Array]:
+    def solve(self, dual_side: Array, primal_side: Array) -> tuple[Array, Array]:
         """Returns dx and dy."""
         (count, size), curvature = self.matrix.shape, self.curvature
         rows, upper = _structure(self.matrix, curvature)
         softness = self.softness[count:]
-        right = jnp.concatenate([force + gap[count:] / softness, gap[:count]])
+        right = jnp.concatenate([dual_side + primal_side[count:] / softness, primal_side[:count]])
         right = jnp.pad(right, (0, len(rows) - count))
         step, of_rows = jnp.split(_plan(rows, upper).solve(self.factors, right), [size])
         own = step if curvature is None else curvature.damping * step + curvature.local(step)
         # Dividing by a tiny softness would magnify the rounding in the step.
         of_bounds = jnp.where(
-            softness < 1, force - own - of_rows @ rows, (step - gap[count:]) / softness
+            softness < 1, dual_side - own - of_rows @ rows, (step - primal_side[count:]) / softness
         )
         return step, jnp.concatenate([of_rows[:count], of_bounds])
 
     def refined(
-        self, held: Array, force: Array, gap: Array, limit: int
+        self, held: Array, dual_side: Array, primal_side: Array, limit: int
     ) -> tuple[Array, Array, Array]:
-        """Solves with no softness at all on the `held` constraints, and no force from the others.
+        """Solves with no softness on the `held` constraints, and no multiplier on the others.
 
         Iterative refinement removes the softness that the factor needs.
 
@@ -234,23 +237,31 @@ class Saddle(NamedTuple):
 
         def iterate(state: _Refinement) -> _Refinement:
             own = state.step if self.curvature is None else self.curvature.times(state.step)
-            imbalance = force - own - adjoint_of(self.matrix, state.change)
-            misfit = jnp.where(held, gap - values_of(self.matrix, state.step), 0)
-            step, change = self.solve(imbalance, misfit)
+            dual_residual = dual_side - own - adjoint_of(self.matrix, state.change)
+            primal_residual = jnp.where(held, primal_side - values_of(self.matrix, state.step), 0)
+            step, change = self.solve(dual_residual, primal_residual)
             change = jnp.where(held, change, 0)
             after = _Refinement(
-                state.step + step, state.change + change, norm(step), state.last, state.rounds + 1
+                step=state.step + step,
+                change=state.change + change,
+                last=norm(step),
+                before=state.last,
+                rounds=state.rounds + 1,
             )
             return select(unfinished(state), after, state)
 
         def unfinished(state: _Refinement) -> Array:
             shrinking = (state.rounds < 2) | (state.last < _SLOWEST_RATE * state.before)
-            noise = epsilon(force) ** _REFINED_POWER * norm(state.step)
+            noise = epsilon(dual_side) ** _REFINED_POWER * norm(state.step)
             return (state.rounds < limit) & shrinking & (state.last > noise)
 
-        endless = jnp.full((), jnp.inf, force.dtype)
+        endless = jnp.full((), jnp.inf, dual_side.dtype)
         state = _Refinement(
-            jnp.zeros_like(force), jnp.zeros_like(gap), endless, endless, jnp.int32(0)
+            step=jnp.zeros_like(dual_side),
+            change=jnp.zeros_like(primal_side),
+            last=endless,
+            before=endless,
+            rounds=jnp.int32(0),
         )
         state = in_blocks(unfinished, iterate, state, _REFINEMENTS_AT_ONCE)
         return state.step, state.change, state.last
@@ -264,7 +275,7 @@ def _structure(matrix: Sparse, curvature: Curvature | None) -> tuple[Sparse, Spa
 
 
 def solve_exactly(
-    matrix: Sparse, held: Array, force: Array, gap: Array
+    matrix: Sparse, held: Array, dual_side: Array, primal_side: Array
 ) -> tuple[Array, Array, Array]:
     """Returns dx and dy with the `held` constraints met exactly, and whether that succeeded."""
 
@@ -277,13 +288,13 @@ def solve_exactly(
         # A CPU's factorisation is fast only for one instance at a time.
         return (sequential_vmap(exact) if on_cpu() else exact)(*args)
 
-    return for_each_platform(fitted, matrix, held, force, gap)
+    return for_each_platform(fitted, matrix, held, dual_side, primal_side)
 
 
 @jax.jit
 def _solve_exactly(
-    matrix: Sparse, held: Array, force: Array, gap: Array
+    matrix: Sparse, held: Array, dual_side: Array, primal_side: Array
 ) -> tuple[Array, Array, Array]:
-    system = Saddle.of(matrix, jnp.where(held, 0, jnp.inf).astype(force.dtype))
-    step, change, last = system.refined(held, force, gap, _MAX_REFINEMENTS)
-    return step, change, last <= epsilon(force) ** 0.5 * (norm(step) + norm(force))
+    system = Saddle.of(matrix, jnp.where(held, 0, jnp.inf).astype(dual_side.dtype))
+    step, change, last = system.refined(held, dual_side, primal_side, _MAX_REFINEMENTS)
+    return step, change, last <= epsilon(dual_side) ** 0.5 * (norm(step) + norm(dual_side))

@@ -42,7 +42,7 @@ class System:
         anchor: Array,
         normals: Array,
         excess: Array,
-        pull: Array,
+        to_target: Array,
         start: Array,
     ) -> None:
         self.linear, self.anchor, self.normals, self.cut_excess = linear, anchor, normals, excess
@@ -53,7 +53,7 @@ class System:
         gains = jnp.ones(count, anchor.dtype) if linear.gains is None else linear.gains
         if self.l1_bounds is not None:
             # A norm's gradient is as long as the root of the number of entries that are off center.
-            shrunk, _ = self.l1_bounds.shrunk(start[self.norms], pull - self.combine(start))
+            shrunk, _ = self.l1_bounds.shrunk(start[self.norms], to_target - self.combine(start))
             signs = self.l1_bounds.signs(shrunk)
             gains = gains.at[self.norms].set(lax.rsqrt(jnp.maximum(dot(signs, signs), 1)))
         self.gains = jnp.append(gains, jnp.ones_like(excess))

@@ -12,10 +12,13 @@ from jaxsip._qp.linear import Linear
 from jaxsip._qp.system import Point, System
 from jaxsip._tracing.loops import in_blocks
 
-# Newton steps on which bounds are active, for one projection. Five are typical from cold.
+# One projection takes at most this many Newton steps on which bounds are active. Five are typical
+# from a cold start.
 _MAX_BOX_STEPS = 30
 # An accelerator takes this many between two tests, since a warm start needs one or two.
 _BOX_STEPS_AT_ONCE = 2
+# A line search tries at most this many lengths. It need not be exact, since the next Newton step
+# goes on from where it ends.
 _MAX_SEARCH_STEPS = 12
 # A clipped entry keeps up to this share of its freedom in the model, so that a wrong guess of
 # the active bounds cannot make the rows inconsistent.
@@ -56,10 +59,10 @@ def project(
     tolerance: Array,
     limit: Any,
     forcing: Array | float = 0.0,
-    pull: Array | None = None,
+    to_target: Array | None = None,
     start: Array | None = None,
 ) -> Outcome:
-    """Projects anchor + pull onto the linear constraints and a window of cuts.
+    """Projects anchor + to_target onto the linear constraints and a window of cuts.
 
     Everything is relative to the anchor, so that digits are not lost far from the origin.
 
@@ -71,17 +74,17 @@ def project(
         tolerance: On the norm of the violations; infinite to do nothing.
         limit: The most iterations of the dual method.
         forcing: Stop early once the violations are this share of those at `start`.
-        pull: From the anchor to the point to project, which must satisfy the eliminated equalities.
-            None is the step to those.
+        to_target: From the anchor to the point to project, which must satisfy the eliminated
+            equalities. None is the step to those.
         start: Earlier multipliers; zero if None.
 
     """
-    pull = linear.to_equalities(anchor) if pull is None else pull
+    to_target = linear.to_equalities(anchor) if to_target is None else to_target
     cold = start is None
     start = jnp.zeros(linear.row_count + len(excess), anchor.dtype) if start is None else start
-    system = System(linear, anchor, normals, excess, pull, start)
+    system = System(linear, anchor, normals, excess, to_target, start)
     start = divide(start, system.gains)
-    point = system.at(start, pull if cold else pull - system.combine(start))
+    point = system.at(start, to_target if cold else to_target - system.combine(start))
     dual = DualSolution(start, jnp.int32(0), jnp.array(False))
     if len(start):
         tolerance = jnp.maximum(tolerance, forcing * norm(point.excess.slope(start)))
@@ -91,17 +94,17 @@ def project(
         else:
             point, dual = _with_box(system, point, dual, tolerance, limit)
 
-    move = point.step - pull
+    move = point.step - to_target
     surplus = jnp.sum(point.excess.weighted(point.multipliers))
     share = jnp.clip(1 + divide(surplus, dot(move, move)), 0, 1)
     return Outcome(
-        point.step,
-        point.multipliers * system.gains,
-        None if linear.box is None else point.unclipped - point.step,
-        point.step - (1 - share) * move,
-        divide(point.excess.slope(point.multipliers), system.gains),
-        dual.iterations,
-        dual.inconsistent,
+        step=point.step,
+        multipliers=point.multipliers * system.gains,
+        clipped=None if linear.box is None else point.unclipped - point.step,
+        safe_step=point.step - (1 - share) * move,
+        slope=divide(point.excess.slope(point.multipliers), system.gains),
+        iterations=dual.iterations,
+        inconsistent=dual.inconsistent,
     )
 
 
@@ -148,9 +151,9 @@ def _with_box(
         dual = DualSolution(model.change, iterations, state.dual.inconsistent | model.inconsistent)
         running = state.running & (error(point) > tolerance) & ~dual.inconsistent
         running &= (iterations < limit) & (state.steps < _MAX_BOX_STEPS)
-        return _BoxState(point, dual, running, state.steps + 1)
+        return _BoxState(point=point, dual=dual, running=running, steps=state.steps + 1)
 
-    state = _BoxState(point, dual, error(point) > tolerance, jnp.int32(1))
+    state = _BoxState(point=point, dual=dual, running=error(point) > tolerance, steps=jnp.int32(1))
     turns = _BOX_STEPS_AT_ONCE
     state = in_blocks(lambda state: state.running, newton, state, turns, untested=turns)
     return state.point, state.dual

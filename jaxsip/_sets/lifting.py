@@ -208,8 +208,8 @@ def dual_of(part: Part, duals: Iterator[Array], *, split: bool) -> Array:
     """Takes a part's dual, or makes it from those of the linear form it was `split` into."""
     if not (split and isinstance(part, Projected) and part.linear_form):
         return next(duals)
-    pulls = [next(duals) if in_place(p) else next(duals) @ p.matrix for p in part.linear_form]  # type: ignore[union-attr]
-    return functools.reduce(jnp.add, pulls)
+    on_x = [next(duals) if in_place(p) else next(duals) @ p.matrix for p in part.linear_form]  # type: ignore[union-attr]
+    return functools.reduce(jnp.add, on_x)
 
 
 def _blocks_among(places: Any, part: Projected) -> Any:

@@ -16,9 +16,11 @@ from jaxsip._sets.reading import as_array, as_matrix, as_tree, data_precision
 from jaxsip._sets.rows import per_row, read_matrix, read_system
 from jaxsip._sets.space import Space, from_pairs, is_complex
 
-# From this size, and up to this share of entries, a batch is faster by a matrix's list of entries:
-# by a third on `grid-300`.
+# A dense matrix of this size or more is searched for its non-zeros. A smaller one stays in the
+# cache, and is faster as it is.
 _LISTED_ENTRIES = 20_000
+# If at most this share of its entries are non-zero, a batch is faster by their list: by a third on
+# a power grid of 300 buses.
 _LISTED_SHARE = 0.02
 
 

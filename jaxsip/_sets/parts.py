@@ -34,8 +34,8 @@ class Projected:
         linear_form: The same set as bounds and rows, which the QP takes exactly.
         spherical: Whether the curvature is the same in every direction.
         trusted: False for a user's projection, which may turn out not to be convex.
-        flat_sided: Whether the set may end as bounds do, as at zero. Such a side absorbs a mask in
-            x0, and may bound a function's domain.
+        flat_sided: Whether the set may end as bounds do, as at zero. Such a side stops a big-M
+            entry of x0, and may bound a function's domain.
         bounded: Whether x can go only so far within it.
         limits: Those of the projection, if that is a clip.
         extent: A bound on the norms of the set's members, where one is known.

@@ -15,12 +15,17 @@ from jaxsip._tracing.instances import has_tracer
 
 # No dense matrix of more entries is formed: 2 GB in float64.
 MAX_DENSE_ENTRIES = 250_000_000
-# A sparse matrix within both of these sizes is faster as a dense one.
+# A sparse matrix is made dense if it has at most this many columns, since the active-set method is
+# then faster than a sparse factorisation.
 _DENSE_COLUMNS = 400
+# It must also have at most this many entries in all, since each step of that method reads them.
 _DENSE_ENTRIES = 400_000
-# So is one with this share of its entries, if the active-set method and memory can take its size.
+# A larger one is made dense if this share of its entries are stored, since its factor would then
+# fill in.
 _CROWDED_SHARE = 0.03
+# That needs at most this many columns, which is the most that the active-set method takes.
 _CROWDED_COLUMNS = 2000
+# It also needs at most this many entries in all, which take 800 MB in float64.
 _CROWDED_ENTRIES = 100_000_000
 # With fewer stored entries than this, a sparse factorisation is quick at any share.
 _FEW_ENTRIES = 10_000

@@ -59,7 +59,7 @@ class Soft(ConvexSet):
         if part.caps is not None:
             raise TypeError("Soft: the set is soft already.")
         if isinstance(self.set, Affine) and self.set._is_complex(space):
-            # A complex row is missed by the modulus of its misfit.
+            # A complex row is missed by the modulus of its residual.
             pairs = np.arange(len(part.upper)).reshape(-1, 2)
             caps = self._for_each(len(pairs), space).repeat(2)
             part = dataclasses.replace(as_projected(part), limits=None, blocks=as_places(pairs))

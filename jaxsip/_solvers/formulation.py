@@ -80,7 +80,13 @@ def _with_distance(
         plain, _ = _problem(objective, given, given.terms, x0, arrays.rtol, arrays.atol)
         variables = UnderMetric(Metric.of(unfolded(arrays.metric), space), plain)
     lowered = variables.lowered(lowering, groups)
-    return Formulation(objective, lowered, variables.to_solver(x0), variables, lowered.invalid)
+    return Formulation(
+        objective=objective,
+        lowered=lowered,
+        x0=variables.to_solver(x0),
+        variables=variables,
+        invalid=lowered.invalid,
+    )
 
 
 def _with_cost(
@@ -97,7 +103,11 @@ def _with_cost(
         variables = Equilibrated(scales, *lax.stop_gradient((lowered, scaled.terms)))
         lowered, function = scaled, function.on_scaled(scales)
     return Formulation(
-        CostObjective(function), lowered, variables.to_solver(x0), variables, invalid
+        objective=CostObjective(function),
+        lowered=lowered,
+        x0=variables.to_solver(x0),
+        variables=variables,
+        invalid=invalid,
     )
 
 

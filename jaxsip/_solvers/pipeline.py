@@ -91,7 +91,13 @@ def _solve(
     units = variables.dual_units(problem.terms)
     memory = warm_start.packed(problem, lowered.spare, progress.x, remembered, units)
 
-    solved = Solved(problem, progress, SquaredDistance(x0), terms, options.limits)
+    solved = Solved(
+        problem=problem,
+        progress=progress,
+        function=SquaredDistance(x0),
+        terms=terms,
+        limits=options.limits,
+    )
     solved = objective.to_differentiate(solved, route.linear_solver)
     shown = variables.shown(solved)
     solved = solved._replace(progress=solved.progress._replace(status=shown.status))

@@ -138,7 +138,9 @@ def _attempted(
                 term = dataclasses.replace(term, equal=term.equal | shut)
                 pending |= jnp.any(shut)
             closed.append(term)
-        return _Attempt(last.terms.like(closed), progress, pending, last.turns + 1)
+        return _Attempt(
+            terms=last.terms.like(closed), progress=progress, pending=pending, turns=last.turns + 1
+        )
 
     return lax.while_loop(
         lambda last: any_instance(last.pending) & (last.turns < _MAX_ATTEMPTS),

@@ -114,7 +114,17 @@ def project_onto(
     if terms.box is not None:
         moved = lax.stop_gradient(terms.box).project(moved)
     if differentiate is not None:
-        moved = differentiate(Projection(x, cuts, terms, linear, found, moved, active))
+        moved = differentiate(
+            Projection(
+                x=x,
+                cuts=cuts,
+                terms=terms,
+                linear=linear,
+                outcome=found,
+                result=moved,
+                active=active,
+            )
+        )
     return moved, found.inconsistent
 
 

@@ -65,7 +65,7 @@ class Lagrangian(NamedTuple):
             estimates.append(penalty * removed)
             gradient += term.adjoint(x, estimates[-1])
         gradient, duals = self.absorbed(gradient, self.terms.like(estimates))
-        return Point(x, gradient, duals, self.terms.like(supports))
+        return Point(x=x, gradient=gradient, duals=duals, supports=self.terms.like(supports))
 
     def absorbed(self, residual: Array, duals: Duals) -> tuple[Array, Duals]:
         """Lets the eliminated equalities take up what they can of a dual residual."""

@@ -218,12 +218,12 @@ def _aggregated(store: _Store, weights: Array, now: Array) -> _Store:
         length > epsilon(length) ** 0.25 * jnp.sum(weights, axis=0), divide(1, length), 0
     )
     return _Store(
-        store.normals.at[0].set(share[:, None] * normals),
-        store.offsets.at[0].set(share * jnp.sum(weights * store.offsets, axis=0)),
-        store.directions.at[0].set(
+        normals=store.normals.at[0].set(share[:, None] * normals),
+        offsets=store.offsets.at[0].set(share * jnp.sum(weights * store.offsets, axis=0)),
+        directions=store.directions.at[0].set(
             jnp.einsum("sp,spd->pd", weights * share[None], store.directions)
         ),
-        jnp.where(weights > 0, 2 * now + 1, store.stamps),
+        stamps=jnp.where(weights > 0, 2 * now + 1, store.stamps),
     )
 
 
@@ -233,10 +233,10 @@ def _inserted(
     oldest = 1 + jnp.argmin(store.stamps[1:], axis=0)
     here = (jnp.arange(len(store.stamps))[:, None] == oldest[None]) & chosen[None]
     return _Store(
-        jnp.where(here[..., None], normals[None], store.normals),
-        jnp.where(here, offsets[None], store.offsets),
-        jnp.where(here[..., None], directions[None], store.directions),
-        jnp.where(here, 2 * now + 2, store.stamps),
+        normals=jnp.where(here[..., None], normals[None], store.normals),
+        offsets=jnp.where(here, offsets[None], store.offsets),
+        directions=jnp.where(here[..., None], directions[None], store.directions),
+        stamps=jnp.where(here, 2 * now + 2, store.stamps),
     )
 
 
@@ -262,4 +262,4 @@ def _weighted(problem: Problem, state: _State) -> Proof:
             excess = jnp.sum(weights * (store.normals @ state.x - store.offsets), axis=0)
             cuts.append(Cuts(jnp.einsum("sp,spn->pn", weights, store.normals), excess))
     weight = jnp.sum(jnp.stack([jnp.sum(jnp.abs(w)) for w in state.weights]))
-    return Proof(state.x, cuts, problem.terms.like(duals), weight)
+    return Proof(x=state.x, cuts=cuts, duals=problem.terms.like(duals), weight=weight)

@@ -8,6 +8,8 @@ from jax import lax
 
 T = TypeVar("T")
 
+# XLA evaluates operations on constants while it compiles, slowly. From this many entries, that
+# takes longer than it could ever save.
 _LARGE = 1000
 
 

@@ -34,10 +34,12 @@ _RANKS = {
     "householder_product": 2, "lu": 2, "ormqr": 2, "qr": 2, "schur": 2, "svd": 2,
     "triangular_solve": 2, "tridiagonal": 2, "tridiagonal_solve": 1,
 }  # fmt: skip
-# cuSOLVER's Jacobi methods pad a small matrix to a square of this side, and its SVD returns a
-# square U even for a thin matrix. A matrix needs less than two squares of its longer side.
+# These calls use cuSOLVER's Jacobi methods, whose scratch memory XLA does not count.
 _JACOBI_CALLS = ("eigh", "svd")
+# They pad a small matrix to a square of this side, and the SVD returns a square U even for a thin
+# matrix.
 _JACOBI_SIDE = 32
+# A matrix needs less scratch memory than this many squares of its longer side.
 _JACOBI_SQUARES = 2
 # The scratch memory for one such call, which is a quarter of a default chunk's workspace.
 _JACOBI_BYTES = 512 << 20

@@ -42,7 +42,14 @@ def solve(
         normals = constraints.normals(target)
         found = active_set.project(normals, limits, target, multipliers, settings)
         error = rule.estimated_error(problem, pool, state, found)
-        return Round(found.point, found.multipliers, found.ending, found.steps, found.ray, error)
+        return Round(
+            step=found.point,
+            multipliers=found.multipliers,
+            ending=found.ending,
+            steps=found.steps,
+            ray=found.ray,
+            error=error,
+        )
 
     settings, subspace = _settings(problem, state, rule, qp, scales), problem.linear.subspace
     if subspace is None:

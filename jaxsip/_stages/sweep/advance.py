@@ -16,8 +16,10 @@ from jaxsip._stages.sweep.state import Model, State, apart, is_polyhedral
 
 # The QP is solved to this share of the violation that it starts from, since the cuts will change.
 _FORCING = 1e-3
-# Among round sets an exact step saves later ones, and up to so many multipliers it costs little.
+# Among round sets an exact step saves later ones, so the QP is then solved to this share.
 _ROUND_FORCING = 1e-7
+# That costs little up to this many multipliers, since the dual method ends in about as many
+# iterations.
 _FEW_MULTIPLIERS = 16
 # The residual that a step can estimate for free must be this share of the tolerance, so that
 # the one measured at the end passes.
@@ -25,10 +27,13 @@ MARGIN = 0.7
 # The QP gets this share of that, since each row's own tolerance is smaller. From a far start it
 # is much smaller, so a step without progress cubes the share.
 _QP_SHARE = 0.1
-# Where the QP is the whole problem, the fallback is faster past this many iterations for each row
-# and so many more. On an empty set they may never end, so they get only one in so many steps.
+# Where the QP is the whole problem, the fallback is faster once the QP needs more than this many
+# iterations for each row.
 _ITERATIONS_PER_ROW = 8
+# The QP gets this many more in any case, since a few rows may still take many changes of face.
 _ITERATIONS = 100
+# On an empty set the iterations may never end. So they get only one in this many of the steps that
+# are left, and the fallback has the rest.
 _SHARE_OF_STEPS = 10
 
 
@@ -55,14 +60,14 @@ def _solve(
     problem: Problem, state: State, model: Model, cuts: Cuts, forcing: Any, steps_left: Array
 ) -> window.Outcome:
     """Projects the point 1 / h of the way to x0 onto the cuts, the rows and the bounds."""
-    x, stiffness = state.x, model.stiffness
-    weights = jnp.append(state.latest.smooth / stiffness, model.pulls)
+    x, hessian_scale = state.x, model.hessian_scale
+    weights = jnp.append(state.latest.smooth / hessian_scale, model.cut_weights)
     cutting = jnp.any((cuts.excess > 0) | (weights > 0))
     share = jnp.where(state.patience.waited > 0, _QP_SHARE**3, _QP_SHARE).astype(x.dtype)
-    tolerance = MARGIN * share * problem.tolerance(x) / stiffness
+    tolerance = MARGIN * share * problem.tolerance(x) / hessian_scale
     # At first nothing has moved, so without a cut the violations give the scale.
     exact = jnp.maximum(share**2 * problem.tolerances.rtol, epsilon(x))
-    pull = (problem.start - x) / stiffness
+    to_target = (problem.start - x) / hessian_scale
     limit: Any = qp_limit(len(state.latest.rows) + len(weights))
     if is_polyhedral(problem):
         limit = _ITERATIONS_PER_ROW * len(state.latest.rows)
@@ -70,11 +75,11 @@ def _solve(
             _ITERATIONS + jnp.minimum(limit, steps_left // _SHARE_OF_STEPS), steps_left
         )
     return window.project(
-        problem.linear.weakened(stiffness),
+        problem.linear.weakened(hessian_scale),
         x,
         *cuts,
-        pull=pull + problem.linear.to_equalities(x + pull, steadily=True),
-        start=jnp.append(state.latest.rows / stiffness, weights),
+        to_target=to_target + problem.linear.to_equalities(x + to_target, steadily=True),
+        start=jnp.append(state.latest.rows / hessian_scale, weights),
         tolerance=jnp.where(steps_left > 0, tolerance, jnp.inf),
         forcing=jnp.where(cutting, forcing, exact).astype(x.dtype),
         limit=limit,

@@ -12,13 +12,14 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, Term, join
 from jaxsip._stages.dykstra import correct
 from jaxsip._stages.sweep.curvature import turned
-from jaxsip._stages.sweep.state import Forces, Model, State, apart, image
+from jaxsip._stages.sweep.state import Model, Multipliers, State, apart, image
 from jaxsip._tracing.instances import select
 
 # A round set is projected onto from this share of its correction away. Nearer, rounding would tilt
 # the normal; farther, an error in the curvature would.
 _PUSH = 0.1
-# A term that adds less than this to the stiffness needs no turning of its normals at the end.
+# A term that adds less than this to the scale of the Hessian needs no turning of its normals at the
+# end.
 _FLAT = 0.1
 
 
@@ -29,48 +30,50 @@ class _Step(NamedTuple):
 
 
 def cut(problem: Problem, state: State, active: Array) -> Model:
-    """Linearises the smooth sets, and sweeps over the rough ones."""
+    """Linearises the smooth sets, and sweeps over the non-smooth ones."""
     _, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
-    before = _stiffness(state, [bend and bend.curvature for bend in state.bends])
+    before = _hessian_scale(state, [bend and bend.curvature for bend in state.bends])
     # A finished instance projects zero, which an eigendecomposition does at once.
     live = active.astype(state.x.dtype)
     x = swept = live * state.x
-    steps, cuts, pulls, bends = [], [], [], list(state.bends)
+    steps, cuts, cut_weights, bends = [], [], [], list(state.bends)
     for k, term in enumerate(nonsmooth):
         swept, step = _corrected(problem, state, k, swept, live / before)
-        found, pull = _cuts(term, x, step)
+        found, weight_of_cut = _cuts(term, x, step)
         if (bend := bends[k]) is not None:
             last, length = state.latest.corrections[k], state.latest.lengths[k]
             turn = found.normals - divide(1, length)[:, None] * last
             chord = step.support - state.latest.supports[k]
-            bends[k] = bend.after(turn, chord, (length > 0) & (pull > 0), problem.scale)
+            bends[k] = bend.after(turn, chord, (length > 0) & (weight_of_cut > 0), problem.scale)
         steps.append(step)
         cuts.append(found)
-        pulls.append(pull)
+        cut_weights.append(weight_of_cut)
     levels = [b and b.at_distance(c.excess) for b, c in zip(bends, cuts, strict=True)]
-    stiffness = _stiffness(state, levels)
-    share = before / stiffness if any(bends) else 1
+    hessian_scale = _hessian_scale(state, levels)
+    share = before / hessian_scale if any(bends) else 1
     return Model(
-        state.tangents,
-        tuple(bends),
-        stiffness,
-        tuple(share * step.correction for step in steps),
-        tuple(step.support for step in steps),
-        turning_of(state.round, bends),
-        tuple(share * step.lengths for step in steps),
-        join(cuts, x),
-        share * joined(pulls, x),
-        joined([state.tangents.curvature, *(level for level in levels if level is not None)], x),
+        tangents=state.tangents,
+        bends=tuple(bends),
+        hessian_scale=hessian_scale,
+        corrections=tuple(share * step.correction for step in steps),
+        supports=tuple(step.support for step in steps),
+        turning=turning_of(state.round, bends),
+        lengths=tuple(share * step.lengths for step in steps),
+        nonsmooth=join(cuts, x),
+        cut_weights=share * joined(cut_weights, x),
+        curvatures=joined(
+            [state.tangents.curvature, *(level for level in levels if level is not None)], x
+        ),
     )
 
 
 def _cuts(term: Any, x: Array, step: _Step) -> tuple[Cuts, Array]:
-    """Returns a correction's cuts, with unit normals, and the lengths of its pulls."""
+    """Returns a correction's cuts, with unit normals, and the lengths of its A' y."""
     normals = term.normals(x, step.correction)
-    pulls = step.lengths if term.in_place else norm(normals)
-    inverse = divide(1, pulls, 1)
+    cut_weights = step.lengths if term.in_place else norm(normals)
+    inverse = divide(1, cut_weights, 1)
     excess = dot(step.correction, image(term, x) - step.support)
-    return Cuts(inverse[:, None] * normals, inverse * excess), pulls
+    return Cuts(inverse[:, None] * normals, inverse * excess), cut_weights
 
 
 def turning_of(round_: Array | None, bends: Any) -> tuple[Array | None, ...]:
@@ -81,12 +84,12 @@ def is_learnt(term: Any) -> bool:
     return term.in_place and not term.trusted
 
 
-def _stiffness(state: State, curvatures: list[Array | None]) -> Array:
-    stiffness = 1 + dot(state.latest.smooth, jnp.maximum(state.tangents.curvature, 0))
+def _hessian_scale(state: State, curvatures: list[Array | None]) -> Array:
+    hessian_scale = 1 + dot(state.latest.smooth, jnp.maximum(state.tangents.curvature, 0))
     for correction, curvature in zip(state.corrections, curvatures, strict=True):
         if curvature is not None:
-            stiffness += dot(norm(correction), curvature)
-    return stiffness
+            hessian_scale += dot(norm(correction), curvature)
+    return hessian_scale
 
 
 def _corrected(
@@ -100,8 +103,8 @@ def _corrected(
         return swept, _Step(correction, norm(correction), term.by_piece(support))
     round_ = jnp.array(False) if state.round is None else state.round
     share = jnp.where(round_, _PUSH, jnp.ones_like(weight))
-    push = turned(dual, state.latest.supports[k], turning_of(state.round, state.bends)[k], x)
-    values = x[None] + term.gain * share * weight * push
+    outward = turned(dual, state.latest.supports[k], turning_of(state.round, state.bends)[k], x)
+    values = x[None] + term.gain * share * weight * outward
     support = term.by_piece(term.project(values.ravel()))
     correction = (values - support) / term.gain
     swept = x - term.adjoint(x, (correction - weight * dual).ravel())
@@ -115,10 +118,14 @@ def _corrected(
 
 
 def supported_dual(
-    problem: Problem, term: Term, forces: Forces, k: int, x: Array
+    problem: Problem, term: Term, multipliers: Multipliers, k: int, x: Array
 ) -> tuple[Array, Array]:
-    """Returns the dual of the k-th rough term, and a point of its set at which that is a normal."""
-    correction, support, curvature = forces.corrections[k], forces.supports[k], forces.turning[k]
+    """Returns the dual of the k-th non-smooth term, and its support point."""
+    correction, support, curvature = (
+        multipliers.corrections[k],
+        multipliers.supports[k],
+        multipliers.turning[k],
+    )
     known = correction.ravel(), support.ravel()
     if curvature is None:
         return known

@@ -9,49 +9,62 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Violations
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
-from jaxsip._stages.sweep.state import Forces, Model, apart, image, shares
+from jaxsip._stages.sweep.state import Model, Multipliers, apart, image, shares
 
 
 def estimate(
     problem: Problem, model: Model, found: window.Outcome, x: Array, after: Tangents
-) -> tuple[Forces, Array]:
-    """Returns the forces at the new x, and the residual as far as they show it for free."""
-    stiffness, rows = model.stiffness, len(found.multipliers) - len(after.excess) - len(model.pulls)
+) -> tuple[Multipliers, Array]:
+    """Returns the multipliers at the new x, and the residual as far as they show it for free."""
+    hessian_scale, rows = (
+        model.hessian_scale,
+        len(found.multipliers) - len(after.excess) - len(model.cut_weights),
+    )
     known = rows + len(after.excess)
-    exact, on_rough = stiffness * found.multipliers[:known], found.multipliers[known:]
+    exact, on_nonsmooth = hessian_scale * found.multipliers[:known], found.multipliers[known:]
     weights = exact[rows:]
     excess = jnp.where(weights > 0, after.excess, jnp.maximum(after.excess, 0))
-    misfits = [jnp.abs(jnp.append(found.slope[:rows], excess))]
-    complementarity = dot(jnp.abs(exact), misfits[0])
+    primal_residuals = [jnp.abs(jnp.append(found.slope[:rows], excess))]
+    complementarity = dot(jnp.abs(exact), primal_residuals[0])
 
     _, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
     if nonsmooth or rows or found.clipped is not None:
-        # The QP balanced the normals at the old point, so what is left is how they have turned.
-        unbalanced = (1 - stiffness) * found.step - weights @ model.tangents.normals
+        # The QP met the optimality conditions for the normals at the old point, so what is left is
+        # how they have turned.
+        dual_residual = (1 - hessian_scale) * found.step - weights @ model.tangents.normals
     else:
         # This is the same, and lets the new normals overwrite the old.
-        unbalanced = x - problem.start
-    unbalanced += weights @ after.normals
+        dual_residual = x - problem.start
+    dual_residual += weights @ after.normals
 
-    factors, weighted, lengths = shares(divide(on_rough, model.pulls), nonsmooth), [], []
+    factors, weighted, lengths = shares(divide(on_nonsmooth, model.cut_weights), nonsmooth), [], []
     for k, (term, factor) in enumerate(zip(nonsmooth, factors, strict=True)):
         length, curvature = model.lengths[k], model.turning[k]
         offset = image(term, x) - model.supports[k]
-        misfit = norm(offset)
-        lengths.append(stiffness * factor * length)
+        primal_residual = norm(offset)
+        lengths.append(hessian_scale * factor * length)
         # A correction that the QP had to magnify may be nothing but magnified rounding.
-        misfits += [misfit, (factor - 2) * length]
-        complementarity += dot(lengths[-1], misfit)
-        weighted.append((stiffness * factor)[:, None] * model.corrections[k])
+        primal_residuals += [primal_residual, (factor - 2) * length]
+        complementarity += dot(lengths[-1], primal_residual)
+        weighted.append((hessian_scale * factor)[:, None] * model.corrections[k])
         if curvature is not None:
-            unbalanced += (curvature * lengths[-1]) @ offset
-    imbalance = jnp.zeros_like(stiffness)
+            dual_residual += (curvature * lengths[-1]) @ offset
+    dual_norm = jnp.zeros_like(hessian_scale)
     if len(weights) or any(model.bends):
-        imbalance = quick_norm(problem.linear.along(unbalanced))
-    clipped = None if found.clipped is None else stiffness * found.clipped
-    on_sets = weights, tuple(weighted), tuple(lengths), model.supports, model.turning
-    forces = Forces(exact[:rows], clipped, *on_sets)
-    return forces, nearness.with_amplification(problem, x, [imbalance, *misfits], complementarity)
+        dual_norm = quick_norm(problem.linear.along(dual_residual))
+    clipped = None if found.clipped is None else hessian_scale * found.clipped
+    multipliers = Multipliers(
+        rows=exact[:rows],
+        clipped=clipped,
+        smooth=weights,
+        corrections=tuple(weighted),
+        lengths=tuple(lengths),
+        supports=model.supports,
+        turning=model.turning,
+    )
+    return multipliers, nearness.with_amplification(
+        problem, x, [dual_norm, *primal_residuals], complementarity
+    )
 
 
 def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents) -> Array:

@@ -26,7 +26,7 @@ def is_l1_ball(term: Any) -> bool:
 
 @record
 class L1Sweep(Sweep):
-    """The balls' multipliers follow those of the rows, and their pulls count as the box's."""
+    """The balls' multipliers follow those of the rows, and their normals count as the box's."""
 
     @property
     def name(self) -> str:
@@ -37,10 +37,10 @@ class L1Sweep(Sweep):
         pairs = list(zip(problem.terms.nonpolyhedral, duals.nonpolyhedral, strict=True))
         peaks = [jnp.max(jnp.abs(t.by_piece(y)), axis=1) for t, y in pairs if is_l1_ball(t)]
         others = ByKind(
-            duals.equalities,
-            joined([*([] if duals.rows is None else [duals.rows]), *peaks], progress.x),
-            jnp.zeros_like(progress.x),
-            tuple(y for t, y in pairs if not is_l1_ball(t)),
+            equalities=duals.equalities,
+            rows=joined([*([] if duals.rows is None else [duals.rows]), *peaks], progress.x),
+            box=jnp.zeros_like(progress.x),
+            nonpolyhedral=tuple(y for t, y in pairs if not is_l1_ball(t)),
         )
         return super().init(_inner(problem), progress._replace(duals=others))
 
@@ -56,7 +56,7 @@ class L1Sweep(Sweep):
         found, known = super().duals(inner, state._replace(latest=latest._replace(rows=rows)), x)
         shares = l1_bounds.shares(peaks, x, latest.clipped, near)
         rest, box = latest.clipped - sum(shares), inner.linear.box
-        pressed = jnp.where(rest > 0, x >= box.upper - near, x <= box.lower + near)
+        at_bound = jnp.where(rest > 0, x >= box.upper - near, x <= box.lower + near)
         others, nonpolyhedral, supports = iter(zip(found.nonpolyhedral, known, strict=True)), [], []
         for term in problem.terms.nonpolyhedral:
             if is_l1_ball(term):
@@ -65,8 +65,13 @@ class L1Sweep(Sweep):
                 dual, support = next(others)
             nonpolyhedral.append(dual)
             supports.append(support)
-        on_box = None if problem.terms.box is None else jnp.where(pressed, rest, 0)
-        return ByKind(found.equalities, found.rows, on_box, tuple(nonpolyhedral)), tuple(supports)
+        on_box = None if problem.terms.box is None else jnp.where(at_bound, rest, 0)
+        return ByKind(
+            equalities=found.equalities,
+            rows=found.rows,
+            box=on_box,
+            nonpolyhedral=tuple(nonpolyhedral),
+        ), tuple(supports)
 
 
 def _inner(problem: Problem) -> Problem:

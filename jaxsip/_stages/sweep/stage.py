@@ -22,7 +22,7 @@ from jaxsip._stages.sweep.curvature import Bend, look_round
 from jaxsip._stages.sweep.cuts import cut, is_learnt, supported_dual, turning_of
 from jaxsip._stages.sweep.estimate import estimate, relative_violation
 from jaxsip._stages.sweep.state import (
-    Forces,
+    Multipliers,
     State,
     apart,
     is_polyhedral,
@@ -34,8 +34,9 @@ from jaxsip._tracing.instances import any_instance, select
 from jaxsip._tracing.loops import if_light
 from jaxsip._tracing.records import record
 
-# Steps without progress before the fallback takes over.
+# The fallback takes over after this many steps that do not halve the residual.
 _PATIENCE = 20
+# Rows and bounds are exact in the QP, so with nothing else a second try is all that can help.
 _POLYHEDRAL_PATIENCE = 2
 # Sets that look round are no longer taken to be so after this many steps without progress.
 _ROUND_PATIENCE = 6
@@ -50,9 +51,9 @@ class Sweep(Stage):
     def init(self, problem: Problem, progress: Progress) -> State:
         x, duals = problem.clipped(progress.x), progress.duals
         smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
-        pulls, corrections = apart(problem, duals.nonpolyhedral)
+        of_smooth, corrections = apart(problem, duals.nonpolyhedral)
         corrections = tuple(t.by_piece(y) for t, y in zip(nonsmooth, corrections, strict=True))
-        weights = joined((term.lengths(y) for term, y in zip(smooth, pulls, strict=True)), x)
+        weights = joined((term.lengths(y) for term, y in zip(smooth, of_smooth, strict=True)), x)
         rows = to_multipliers(problem.linear, duals, x)
         bends = tuple(
             Bend.unknown(term.pieces, x) if is_learnt(term) else None for term in nonsmooth
@@ -66,16 +67,24 @@ class Sweep(Stage):
         unknown = jax.tree.map(jnp.zeros_like, corrections)
         lengths = tuple(jnp.zeros(term.pieces, x.dtype) for term in nonsmooth)
         turning = turning_of(round_, bends)
-        known = Forces(rows, clipped, weights, unknown, lengths, corrections, turning)
+        latest = Multipliers(
+            rows=rows,
+            clipped=clipped,
+            smooth=weights,
+            corrections=unknown,
+            lengths=lengths,
+            supports=corrections,
+            turning=turning,
+        )
         return State(
-            x,
-            corrections,
-            tangents_at(problem, x),
-            bends,
-            round_,
-            known,
-            anderson,
-            Patience.start(x),
+            x=x,
+            corrections=corrections,
+            tangents=tangents_at(problem, x),
+            bends=bends,
+            round=round_,
+            latest=latest,
+            anderson=anderson,
+            patience=Patience.start(x),
         )
 
     def step(self, problem: Problem, state: State, steps_left: Array) -> tuple[State, Report]:
@@ -84,7 +93,7 @@ class Sweep(Stage):
         found, lengthened = advance(problem, state, model, steps_left)
         x = state.x + found.step
         tangents = tangents_at(problem, x)
-        forces, residual = estimate(problem, model, found, x, tangents)
+        multipliers, residual = estimate(problem, model, found, x, tangents)
         # The estimate is for the QP's own step.
         residual = jnp.where(lengthened, jnp.maximum(residual, quick_norm(found.step)), residual)
         tolerance = problem.tolerance(x)
@@ -98,9 +107,9 @@ class Sweep(Stage):
             )
 
         residual = if_light(any_instance(near), at_own_scales, least)
-        # On the way into a thin wedge the residual stays level while the stiffness grows.
-        stiffness = jnp.minimum(model.stiffness, epsilon(x) ** -0.5)
-        patience = state.patience.after(residual / stiffness)
+        # On the way into a thin wedge the residual stays level while the Hessian grows.
+        hessian_scale = jnp.minimum(model.hessian_scale, epsilon(x) ** -0.5)
+        patience = state.patience.after(residual / hessian_scale)
         # Newton's steps leave only rounding, so waiting for the margin would be in vain.
         level = (state.round is not None and state.round) & (patience.waited > 1)
         stuck, steps = patience.waited >= _PATIENCE, jnp.int32(1)
@@ -113,30 +122,37 @@ class Sweep(Stage):
             (stuck & (steps < steps_left), Status.STALLED),
         )
         report = Report(x, status, steps)
-        latest = select(active, forces, state.latest)
+        latest = select(active, multipliers, state.latest)
         following = State(
-            x, forces.corrections, tangents, model.bends, None, latest, state.anderson, patience
+            x=x,
+            corrections=multipliers.corrections,
+            tangents=tangents,
+            bends=model.bends,
+            round=None,
+            latest=latest,
+            anderson=state.anderson,
+            patience=patience,
         )
         return _extrapolate(problem, state, following, active), report
 
     def offer(self, problem: Problem, state: State, progress: Progress) -> Offer:
         x = problem.clipped(progress.x)
         duals, supports = self.duals(problem, state, x)
-        # The support points of rough sets hold only if the estimate has passed them.
+        # The support points of non-smooth sets hold only if the estimate has passed them.
         eligible = not state.corrections or progress.status == OFFERED
         return Offer(Candidate(x, duals, (None,) * len(duals.polyhedral) + supports), eligible)
 
     def duals(
         self, problem: Problem, state: State, x: Array
     ) -> tuple[Duals, tuple[Array | None, ...]]:
-        """Returns the duals at x, and the curved terms' support points where known."""
+        """Returns the duals at x, and the non-polyhedral terms' support points where known."""
         latest, (smooth, nonsmooth) = state.latest, apart(problem, problem.terms.nonpolyhedral)
-        pulls = [
+        of_smooth = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, shares(latest.smooth, smooth), strict=True)
         ]
         pairs = [supported_dual(problem, term, latest, k, x) for k, term in enumerate(nonsmooth)]
-        nonpolyhedral = together(problem, pulls, (correction for correction, _ in pairs))
+        nonpolyhedral = together(problem, of_smooth, (correction for correction, _ in pairs))
         rest = problem.start - x
         for term, dual in zip(problem.terms_at(x).nonpolyhedral, nonpolyhedral, strict=True):
             rest -= term.adjoint(x, dual)

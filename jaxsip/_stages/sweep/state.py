@@ -1,4 +1,4 @@
-"""What the sweep carries from step to step, and how it sorts the curved terms."""
+"""What the sweep carries from step to step, and how it sorts the non-polyhedral terms."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -19,14 +19,14 @@ from jaxsip._stages.sweep.curvature import Bend
 Vectors = tuple[Array, ...]
 
 
-class Forces(NamedTuple):
+class Multipliers(NamedTuple):
     """The multipliers of the last QP, and what they weight.
 
     Attributes:
         rows: Of the QP's rows.
         clipped: Of the box.
         smooth: Of each smooth piece.
-        corrections: The dual vector of each rough term.
+        corrections: The dual vector of each non-smooth term.
         lengths: Of those, by piece.
         supports: Where each of those is a normal to its set.
         turning: The curvatures by which each of those turns away from its support. They are None
@@ -46,29 +46,29 @@ class State(NamedTuple):
     x: Array
     corrections: Vectors
     tangents: Tangents
-    # Of each rough term that is learnt.
+    # Of each non-smooth term that is learnt.
     bends: tuple[Bend | None, ...]
     # Whether every set has looked round so far. None if that is known not to hold.
     round: Array | None
-    latest: Forces
+    latest: Multipliers
     anderson: Anderson | None
     patience: Patience
 
 
 class Model(NamedTuple):
-    """The sets as seen from x, with everything that pulls divided by the stiffness h."""
+    """The sets as seen from x. All multipliers are divided by h, the scale of the Hessian."""
 
     tangents: Tangents
     bends: tuple[Bend | None, ...]
-    stiffness: Array
+    hessian_scale: Array
     corrections: Vectors
     supports: Vectors
     turning: tuple[Array | None, ...]
     # Of the corrections, by piece.
     lengths: Vectors
-    # The cuts of the corrections, and how hard each pulls.
+    # The cuts of the corrections, and the length of each one's A' y.
     nonsmooth: Cuts
-    pulls: Array
+    cut_weights: Array
     # Of the level surfaces through x, for the smooth terms and then those that are learnt.
     curvatures: Array
 
@@ -84,7 +84,7 @@ def tangents_at(problem: Problem, x: Array) -> Tangents:
 
 
 def apart(problem: Problem, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """Sorts a value for each curved term into those of the smooth terms and of the rough."""
+    """Sorts a value for each non-polyhedral term into those of the smooth terms and of the non-smooth."""
     pairs = list(zip(problem.terms.nonpolyhedral, values, strict=True))
     return tuple(v for t, v in pairs if t.geometry.smooth), tuple(
         v for t, v in pairs if not t.geometry.smooth

@@ -4,7 +4,7 @@ Take each sphere as a bound on the squared distance. Their differences are then 
 makes them equal, and along the next all are the same parabola. With the cuts' weighted excess E and
 curvature K, that is E (1 - t + r t^2) at t times the step s, for r = K |s|^2 / (2 E). Its root is
 at t = 2 / (1 + sqrt(1 - 4 r)), where the multipliers are larger as the parabola is flatter.
-Without this, `lens` takes 1.55 times as long.
+Without this, a thin intersection of balls takes 1.55 times as long.
 """
 
 import jax.numpy as jnp
@@ -15,8 +15,11 @@ from jaxsip._qp.window import Outcome
 
 # From beyond this share of the way to a center, a cut by the distance itself gets nearer sooner.
 _FAR = 0.7
-# Below this range of r Newton's step is good enough, and above it the line misses the sets.
-_LEAST_BEND, _MOST_BEND = 0.02, 0.26
+# Below this value of r, Newton's step is good enough.
+_LEAST_BEND = 0.02
+# Above this value, which is just over a quarter, the parabola has no root and the line misses the
+# sets.
+_MOST_BEND = 0.26
 # The least that sqrt(1 - 4 r) is taken to be, since at the vertex no multipliers could balance.
 _LEAST_SLOPE = 0.1
 # A step must lead away from x0 by this cosine. Otherwise it slides along the sets.
@@ -24,7 +27,7 @@ _ONWARD = 0.3
 
 
 def unhindered(rows: Array, clipped: Array | None) -> Array:
-    """Says whether no row or bound pushes. Those come and go, and spoil the parabola."""
+    """Says whether no row or bound has a multiplier. Those come and go, and spoil the parabola."""
     return jnp.all(rows == 0) & (clipped is None or jnp.all(clipped == 0))
 
 
