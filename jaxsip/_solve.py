@@ -21,7 +21,7 @@ from jaxsip._solvers.hybrid import Hybrid
 from jaxsip._solvers.mass_projection import MassProjection
 from jaxsip._solvers.pipeline import solve
 from jaxsip._solvers.request import Arrays, Options
-from jaxsip._stages.loop import Limits
+from jaxsip._stages.loop import StepLimits
 from jaxsip._stages.status import is_stuck
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.meshes import without_explicit_axes
@@ -75,7 +75,7 @@ def find_point(
         True
     """
     solver = _checked(MassProjection() if solver is None else solver, nearest=False)
-    options = Options(solver, Limits(max_steps, unroll), history=history)
+    options = Options(solver, StepLimits(max_steps, unroll), history=history)
     return _call(x0, sets, Arrays(rtol, atol), options)
 
 
@@ -125,7 +125,7 @@ def nearest_point(
     """
     solver = _checked(Hybrid() if solver is None else solver, nearest=True)
     arrays = Arrays(rtol, atol, _stored(warm_start), metric=metric, smoothing=_smoothing(smoothing))
-    options = Options(solver, Limits(max_steps), history=history, multipliers=multipliers)
+    options = Options(solver, StepLimits(max_steps), history=history, multipliers=multipliers)
     return _call(x0, sets, arrays, options)
 
 
@@ -171,7 +171,9 @@ def minimize(
     arrays = Arrays(
         rtol, atol, _stored(warm_start), smoothing=_smoothing(smoothing), costs=_costs.listed(cost)
     )
-    return _call(x0, sets, arrays, Options(Hybrid(), Limits(max_steps), multipliers=multipliers))
+    return _call(
+        x0, sets, arrays, Options(Hybrid(), StepLimits(max_steps), multipliers=multipliers)
+    )
 
 
 def _stored(earlier: Any) -> Stored | None:
@@ -224,11 +226,11 @@ def _call(x0: Any, sets: Sets, arrays: Arrays, options: Options) -> Solution:
         metric=None if arrays.metric is None else as_metric(arrays.metric, space),
     )
     options = options._replace(
-        limits=Limits(_step_limit(options, space.size), bool(options.limits.unroll)),
+        limits=StepLimits(_step_limit(options, space.size), bool(options.limits.unroll)),
         history=bool(options.history),
         multipliers=bool(options.multipliers),
     )
-    return without_explicit_axes(functools.partial(_run, options), point, sets, arrays)
+    return without_explicit_axes(functools.partial(_dispatch, options), point, sets, arrays)
 
 
 def _step_limit(options: Options, size: int) -> int:
@@ -245,7 +247,7 @@ def _step_limit(options: Options, size: int) -> int:
     return max_steps
 
 
-def _run(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solution:
+def _dispatch(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solution:
     """Calls the pipeline. A fallback takes longest to compile and is seldom needed, so a call
     outside any JAX transformation runs it as a second program, and only if the first is stuck.
     """

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.terms import Term
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 from jaxsip._tracing.records import record, static
 
 
@@ -30,7 +30,7 @@ class Context:
         units: See `Problem`.
     """
 
-    linear: Linear
+    linear: PolyhedralForm
     solved: Array
     reliable: Array
     saturated: ByKind[Array]

@@ -126,7 +126,7 @@ def _at_unit_size(solve: Callable[[Array], Array]) -> Callable[[Any, Array], Arr
 
 def _idle(term: Term, x: Array, dual: Array) -> Array:
     """Says whether x is inside a user's set, where autodiff of their function may give NaN."""
-    if term.trusted:
+    if term.builtin:
         return jnp.array(False)
     idle = jnp.all(dual == 0)
     if not term.linear:

@@ -48,7 +48,7 @@ class Slopes(NamedTuple):
 
         def slope(vector: Array) -> Array:
             """The library's own terms are ignored only on failure."""
-            return project(vector) if term.trusted else jnp.where(ignored, vector, project(vector))
+            return project(vector) if term.builtin else jnp.where(ignored, vector, project(vector))
 
         scales = jnp.ones_like(dual)
         slope_error, diagonal = SLOPE_ROUNDINGS * epsilon(x) * step * scales, None

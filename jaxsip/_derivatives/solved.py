@@ -39,7 +39,7 @@ class Solved(NamedTuple):
     progress: Progress
     function: Differentiable
     terms: ByKind[Term]
-    limits: loop.Limits
+    limits: loop.StepLimits
     system: WithCost | None = None
 
 

@@ -289,7 +289,7 @@ class System:
     def _masked(self, vectors: Iterable[Array]) -> list[Array]:
         """Zeroes what ignored terms give. The library's own are ignored only on failure."""
         return [
-            vector if term.trusted else jnp.where(ignore, 0, vector)
+            vector if term.builtin else jnp.where(ignore, 0, vector)
             for term, vector, ignore in zip(self.terms, vectors, self.ignored, strict=True)
         ]
 

@@ -88,12 +88,12 @@ def balanced(problem: Problem, proof: Proof) -> Proof:
     """
     x, (total, _), result = proof.x, summed(proof.cuts), []
     for term, cut in zip(problem.terms, proof.cuts, strict=True):
-        if term.radius is not None:
+        if term.extent is not None:
             lengths = norm(cut.normals)
             # A set that plays no part must not be drawn into the conflict.
-            takes = (jnp.arange(len(lengths)) == jnp.argmax(lengths)) & jnp.isfinite(term.radius)
+            takes = (jnp.arange(len(lengths)) == jnp.argmax(lengths)) & jnp.isfinite(term.extent)
             takes &= norm(total) <= epsilon(x) ** _BALANCE_POWER * lengths
-            retreat = jnp.where(takes, dot(total, x) + norm(total) * term.radius, 0)
+            retreat = jnp.where(takes, dot(total, x) + norm(total) * term.extent, 0)
             cut = Cuts(
                 cut.normals - jnp.where(takes[:, None], total[None], 0), cut.excess - retreat
             )
@@ -109,7 +109,7 @@ def proves_empty(problem: Problem, proof: Proof, distance: Array | float = 0.0) 
     """
     x, cuts, duals, weight = proof
     total, excess = summed(cuts)
-    problem = problem.coarsened()
+    problem = problem.with_float32_slack()
     most = problem.precision.cancellation * weight
     # Entries that the cuts do not touch matter only as far as the normals fail to cancel.
     whole = problem.residual_scale(x)
@@ -218,7 +218,7 @@ def of_evident_conflicts(problem: Problem, empty: Array) -> tuple[Array, Certifi
 
 
 def _allowed_at(problem: Problem, term: BoundTerm, entry: Array) -> Array:
-    return problem.tolerances.coarsened().allowed(problem.sizes(term, term.upper)[entry])
+    return problem.tolerances.with_float32_slack().allowed(problem.sizes(term, term.upper)[entry])
 
 
 def _by_box(term: BoundTerm, dual: Array) -> tuple[Array, Array]:
@@ -246,18 +246,18 @@ def _by_member(
     return normals, offsets + divide(weights, jnp.sum(weights)) * (offset - jnp.sum(offsets))
 
 
-def of_ray(problem: Problem, x: Array, duals: Duals) -> Proof:
+def of_farkas(problem: Problem, x: Array, duals: Duals) -> Proof:
     """Returns the proof that signed weights on the rows and bounds make."""
     pairs = zip(problem.terms, duals, strict=True)
     cuts = [term.cuts_from(x, dual, term.active_limits(dual)) for term, dual in pairs]
     return Proof(x=x, cuts=cuts, duals=duals, weight=jnp.sum(jnp.abs(joined(duals, x))))
 
 
-def ray_proves_empty(problem: Problem, x: Array, duals: Duals) -> Array:
+def is_farkas_certificate(problem: Problem, x: Array, duals: Duals) -> Array:
     """Says whether multipliers of rows and bounds, found at x, are a Farkas certificate."""
     near = problem.clipped(problem.start)
-    at_start = _holds_at_start(problem, of_ray(problem, x, duals), near)
-    proof = of_ray(problem, jnp.where(at_start, near, x), duals)
+    at_start = _holds_at_start(problem, of_farkas(problem, x, duals), near)
+    proof = of_farkas(problem, jnp.where(at_start, near, x), duals)
     # The rows are exact, so a tiny coefficient that does not cancel tilts them for real.
     return jnp.all(_uncancelled(proof.cuts) == 0) & proves_empty(problem, proof)
 

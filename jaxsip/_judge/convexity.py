@@ -19,7 +19,7 @@ _CONVEXITY_POWER = 0.3
 def is_broken(problem: Problem, x: Array, duals: Duals) -> Array:
     size, found = jnp.maximum(problem.scale, norm(x)), jnp.array(False)
     for term, dual in zip(problem.terms, duals, strict=True):
-        if term.trusted or not term.linear:
+        if term.builtin or not term.linear:
             continue
         values = term.apply(x)
         inside = term.project(values)

@@ -58,7 +58,7 @@ def _has_not_arrived(
 ) -> Array:
     """The duals' aggregated cut must lie well ahead. Without duals, x must be infeasible."""
     x, duals = last.x, last.duals
-    share = _STILL_TO_GO if all(term.trusted for term in problem.terms) else _STILL_TO_GO_BY_USERS
+    share = _STILL_TO_GO if all(term.builtin for term in problem.terms) else _STILL_TO_GO_BY_USERS
     normal_length, excess = _aggregated_cut(problem, x, duals)
     return jnp.where(
         jnp.any(joined(duals, x) != 0),

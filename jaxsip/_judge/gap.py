@@ -109,7 +109,9 @@ def is_unconstrained_minimum(problem: Problem, function: ConvexFunction, x: Arra
     return cost.is_least_at(x, _Absolute.at(problem, x).for_dual_residual) & ~cost.dropped
 
 
-def dual_and_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+def support_at_scale_of_x(
+    problem: Problem, term: Term, x: Array, dual: Array
+) -> tuple[Array, Array]:
     """Finds the support point with a step as long as x, so that the cost's unit does not matter."""
     tolerances = problem.tolerances
     size = jnp.maximum(largest([jnp.abs(x)], x), divide(tolerances.atol, tolerances.rtol))
@@ -232,7 +234,7 @@ def _of_all_terms(problem: Problem, candidate: Candidate) -> _Constraints:
 
 def _of_dual(problem: Problem, unscaled: Term, x: Array, dual: Array, atol: Array) -> _Constraints:
     term = unscaled.at(x, problem.scale)
-    values, (dual, support) = term.apply(x), dual_and_support(problem, term, x, dual)
+    values, (dual, support) = term.apply(x), support_at_scale_of_x(problem, term, x, dual)
     noise = _ROUNDINGS * epsilon(x) * _value_sizes(problem, unscaled, x, values) + atol
     residuals = jnp.maximum(term.block_lengths(values - support) - noise, 0)
     multipliers = term.block_lengths(dual)

@@ -83,7 +83,7 @@ def kkt_residual(problem: Problem, candidate: Candidate) -> Array:
     each = zip(problem.terms, problem.terms_at(x), duals, supports, strict=True)
     for unscaled, term, dual, support in each:
         if support is None:
-            dual, support = dual_and_support(problem, term, x, dual)
+            dual, support = support_at_unit_step(problem, term, x, dual)
         normal = term.adjoint(x, dual)
         dual_residual += normal
         if term.offset is not None:
@@ -129,7 +129,9 @@ def share_of_distance(problem: Problem, x: Array, duals: Iterable[Array]) -> Arr
     return divide(distance, distance + penalties, 1)
 
 
-def dual_and_support(problem: Problem, term: Term, x: Array, dual: Array) -> tuple[Array, Array]:
+def support_at_unit_step(
+    problem: Problem, term: Term, x: Array, dual: Array
+) -> tuple[Array, Array]:
     """Finds the support point with a step of one, or a shorter one if the dual is very long.
 
     After a full step the primal residual also bounds how far the dual is from a normal, so a hard

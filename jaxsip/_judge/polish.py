@@ -34,6 +34,6 @@ def _exact_entries(problem: Problem, term: Term, x: Array, dual: Array) -> Array
         return divide(jnp.where(active, term.active_limits(dual), 0) @ term.matrix, counts, x)
     if term.is_identity and term.entrywise:
         return jnp.where(active, term.active_limits(dual), x)
-    if term.is_identity and term.trusted and not (term.geometry.smooth or term.soft):
-        return jnp.where(gap.dual_and_support(problem, term, x, dual)[1] == 0, 0, x)
+    if term.is_identity and term.builtin and not (term.geometry.smooth or term.soft):
+        return jnp.where(gap.support_at_scale_of_x(problem, term, x, dual)[1] == 0, 0, x)
     return None

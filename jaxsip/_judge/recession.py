@@ -55,7 +55,7 @@ def is_unbounded_along(problem: Problem, x: Array, direction: Array) -> Array:
 
 def is_conclusive(problem: Problem) -> bool:
     """Says whether that test is a proof. A user's set or function may turn farther out."""
-    return problem.objective.is_quadratic and all(term.trusted for term in problem.terms)
+    return problem.objective.is_quadratic and all(term.builtin for term in problem.terms)
 
 
 def _rates_of_leaving(problem: Problem, term: Term, direction: Array) -> tuple[Array, Any]:

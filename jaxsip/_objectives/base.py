@@ -129,7 +129,7 @@ class Objective(abc.ABC):
     # After the last step.
 
     @abc.abstractmethod
-    def divergence(
+    def final_status(
         self, problem: Problem, progress: Progress, final: bool
     ) -> tuple[Array, Array | None]:
         """Decides between `STALLED` and `DIVERGED`. Returns the status, and any direction.

@@ -127,14 +127,18 @@ class CostObjective(Objective):
             optimal=self.is_distance | (error <= 1),
         )
 
-    def divergence(self, problem: Problem, progress: Progress, final: bool) -> tuple[Array, Array]:
+    def final_status(
+        self, problem: Problem, progress: Progress, final: bool
+    ) -> tuple[Array, Array]:
         """`DIVERGED` stands only if the cost led the iterates away, and the sets then met."""
         phase, status = progress.phase, progress.status
         assert isinstance(phase, CostPhase)
         bounded = any(term.geometry.bounded for term in (*problem.terms, *problem.restated))
-        unfounded = (status == Status.DIVERGED.value) & (bounded | (status != phase.if_feasible))
+        unfounded = (status == Status.DIVERGED.value) & (
+            bounded | (status != phase.status_if_feasible)
+        )
         status = jnp.where(unfounded, Status.STALLED.value, status)
-        return status, jnp.where(status == phase.if_feasible, phase.direction, 0)
+        return status, jnp.where(status == phase.status_if_feasible, phase.direction, 0)
 
     def remembered(self, progress: Progress, earlier: Earlier | None) -> Remembered:
         """The next solve may choose another weight, so the duals are stored without it."""

@@ -14,7 +14,7 @@ from jax import Array
 from jaxsip._judge import recession
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Status
-from jaxsip._stages.phase import Phase, Review, Verdict
+from jaxsip._stages.phase import Measurement, Phase, PhaseDecision
 from jaxsip._stages.status import RUNNING, first_of, is_stuck
 from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.records import record
@@ -29,22 +29,23 @@ class CostPhase(Phase):
     """Whether the cost is still being minimised.
 
     Attributes:
-        if_feasible: `RUNNING` while it is. Afterwards, the status to report if the sets meet.
+        status_if_feasible: `RUNNING` while it is. Afterwards, the status to report if the sets
+            meet.
         direction: The unit direction along which the cost decreases without bound, or zero.
         warm: Whether the iterates still descend from a warm start. None if there is none.
     """
 
-    if_feasible: Array
+    status_if_feasible: Array
     direction: Array
     warm: Array | None
 
     @classmethod
     def first(cls, like: Array, warm: Array | None = None) -> "CostPhase":
-        return cls(if_feasible=jnp.int32(RUNNING), direction=jnp.zeros_like(like), warm=warm)
+        return cls(status_if_feasible=jnp.int32(RUNNING), direction=jnp.zeros_like(like), warm=warm)
 
     @property
     def has_cost(self) -> Array:
-        return self.if_feasible == RUNNING
+        return self.status_if_feasible == RUNNING
 
     def current(self, problem: Problem) -> Problem:
         objective: Any = problem.objective
@@ -55,52 +56,56 @@ class CostPhase(Phase):
         """The solution reports the cost, even if it was dropped."""
         return problem
 
-    def reviewed(self, problem: Problem, verdict: Verdict) -> Review:
-        phase, retries = self._after_failed_warm_start(verdict)
-        status = jnp.where(retries, RUNNING, verdict.status)
-        verdict = verdict._replace(status=status, judged=verdict.judged & ~retries)
+    def decide(self, problem: Problem, measurement: Measurement) -> PhaseDecision:
+        phase, retries = self._after_failed_warm_start(measurement)
+        status = jnp.where(retries, RUNNING, measurement.status)
+        measurement = measurement._replace(status=status, judged=measurement.judged & ~retries)
         phase = only_if(
-            phase._may_drop_the_cost(verdict), lambda own: own._examined(problem, verdict), phase
+            phase._may_drop_the_cost(measurement),
+            lambda own: own._examined(problem, measurement),
+            phase,
         )
         drops = self.has_cost & ~phase.has_cost
         found_feasible = (status == Status.CONVERGED.value) & ~self.has_cost
-        status = jnp.where(drops, RUNNING, jnp.where(found_feasible, self.if_feasible, status))
-        return Review(phase=phase, status=status, restarts=drops | retries)
+        status = jnp.where(
+            drops, RUNNING, jnp.where(found_feasible, self.status_if_feasible, status)
+        )
+        return PhaseDecision(phase=phase, status=status, restarts=drops | retries)
 
     def for_fallback(self, stuck: Array) -> tuple["CostPhase", Array]:
         """The next stage takes the cost up again, unless that has led the iterates to diverge."""
-        needed = stuck & (self.if_feasible != Status.DIVERGED.value)
-        if_feasible = jnp.where(needed, RUNNING, self.if_feasible)
-        return dataclasses.replace(self, if_feasible=if_feasible), needed
+        needed = stuck & (self.status_if_feasible != Status.DIVERGED.value)
+        status_if_feasible = jnp.where(needed, RUNNING, self.status_if_feasible)
+        return dataclasses.replace(self, status_if_feasible=status_if_feasible), needed
 
-    def _after_failed_warm_start(self, verdict: Verdict) -> tuple["CostPhase", Array]:
+    def _after_failed_warm_start(self, measurement: Measurement) -> tuple["CostPhase", Array]:
         """A warm start must not decide the status, so a solve that it leaves stuck is retried."""
         if self.warm is None:
             return self, jnp.array(False)
-        retries = verdict.judged & self.warm & is_stuck(verdict.status)
+        retries = measurement.judged & self.warm & is_stuck(measurement.status)
         return dataclasses.replace(self, warm=self.warm & ~retries), retries
 
-    def _may_drop_the_cost(self, verdict: Verdict) -> Array:
+    def _may_drop_the_cost(self, measurement: Measurement) -> Array:
         """The cost is examined if the stage is stuck, or is still running and has offered a ray."""
-        has_ray = (verdict.status == RUNNING) & jnp.any(verdict.ray != 0)
-        return verdict.judged & self.has_cost & (is_stuck(verdict.status) | has_ray)
+        has_ray = (measurement.status == RUNNING) & jnp.any(measurement.ray != 0)
+        return measurement.judged & self.has_cost & (is_stuck(measurement.status) | has_ray)
 
-    def _examined(self, problem: Problem, verdict: Verdict) -> "CostPhase":
+    def _examined(self, problem: Problem, measurement: Measurement) -> "CostPhase":
         """Drops the cost if it is unbounded along the ray, or if the solve is stuck far outside.
 
         A ray is a proof only for a quadratic cost over the library's own sets. Otherwise it has
         been tested at a finite distance only, and the status is `DIVERGED`.
         """
-        assert verdict.ray is not None
-        direction = recession.cleaned(recession.within_bounds(problem, verdict.ray))
-        unbounded = recession.is_unbounded_along(problem, verdict.x, direction)
-        diverged = unbounded | (verdict.status == Status.DIVERGED.value)
-        far_outside = is_stuck(verdict.status) & (verdict.relative_violation > _FAR_OUTSIDE)
-        if_feasible = first_of(
+        assert measurement.ray is not None
+        direction = recession.cleaned(recession.within_bounds(problem, measurement.ray))
+        unbounded = recession.is_unbounded_along(problem, measurement.x, direction)
+        diverged = unbounded | (measurement.status == Status.DIVERGED.value)
+        far_outside = is_stuck(measurement.status) & (measurement.relative_violation > _FAR_OUTSIDE)
+        status_if_feasible = first_of(
             (unbounded & recession.is_conclusive(problem), Status.UNBOUNDED),
             (diverged, Status.DIVERGED),
             (far_outside, Status.STALLED),
         )
         return dataclasses.replace(
-            self, if_feasible=if_feasible, direction=jnp.where(diverged, direction, 0)
+            self, status_if_feasible=status_if_feasible, direction=jnp.where(diverged, direction, 0)
         )

@@ -22,7 +22,7 @@ from jaxsip._problem.set_term import is_lone
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 from jaxsip._problem.warm_start import Earlier, Remembered
 from jaxsip._solution import Status
-from jaxsip._stages.phase import Phase, Review, Verdict
+from jaxsip._stages.phase import Measurement, Phase, PhaseDecision
 from jaxsip._stages.stage import Progress
 from jaxsip._stages.status import RUNNING, first_of, is_stuck
 from jaxsip._tracing.instances import select
@@ -129,7 +129,7 @@ class Distance(Objective):
         residual = nearness.residual(problem, candidate)
         return Optimality(residual, optimal=residual <= problem.tolerance(candidate.x))
 
-    def divergence(
+    def final_status(
         self, problem: Problem, progress: Progress, final: bool
     ) -> tuple[Array, Array | None]:
         """The iterates can diverge only toward sets that approach each other at infinity."""
@@ -177,21 +177,22 @@ class BigMPhase(Phase):
         start = jnp.where(self.unclamped, given, problem.start)
         return dataclasses.replace(problem.with_scale(scale), start=start)
 
-    def reviewed(self, problem: Problem, verdict: Verdict) -> Review:
+    def decide(self, problem: Problem, measurement: Measurement) -> PhaseDecision:
         """An answer stands only if each clamped entry rests on its bound.
 
         Otherwise a finite stage starts again from the given x0. Any other stage stalls, which
         leaves that to its fallback.
         """
-        converged = verdict.judged & (verdict.status == Status.CONVERGED.value)
-        harmless = problem.big_m.is_harmless(problem.terms, problem.start, verdict.x)
+        converged = measurement.judged & (measurement.status == Status.CONVERGED.value)
+        harmless = problem.big_m.is_harmless(problem.terms, problem.start, measurement.x)
         wrong = converged & ~harmless
         instead = first_of(
-            (verdict.out_of_steps, Status.MAX_STEPS), (not verdict.stage_is_finite, Status.STALLED)
+            (measurement.out_of_steps, Status.MAX_STEPS),
+            (not measurement.stage_is_finite, Status.STALLED),
         )
-        return Review(
+        return PhaseDecision(
             phase=BigMPhase(unclamped=self.unclamped | wrong),
-            status=jnp.where(wrong, instead, verdict.status),
+            status=jnp.where(wrong, instead, measurement.status),
             obsolete=wrong,
-            restarts=verdict.stage_is_finite and wrong,
+            restarts=measurement.stage_is_finite and wrong,
         )

@@ -85,7 +85,7 @@ class Domain:
 
 def _has_derivatives(term: Term, x: Array) -> bool:
     """A user's projection need not have them in both modes."""
-    if term.trusted:
+    if term.builtin:
         return True
     try:
         jax.eval_shape(

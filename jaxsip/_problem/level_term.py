@@ -51,7 +51,7 @@ class LevelTerm(Term):
     domain: "Domain | None" = None
 
     linear = False
-    trusted = False
+    builtin = False
 
     @classmethod
     def of(

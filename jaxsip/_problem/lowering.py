@@ -32,7 +32,7 @@ from jaxsip._tracing.constants import unfolded
 
 # Up to this many soft bounds become dense rows, which the active-set method takes exactly. More
 # would need too large an identity matrix, and become a set with a projection.
-_MAX_SOFT_ROWS = 1000
+_MAX_SOFT_BOUNDS = 1000
 
 
 class Source(NamedTuple):
@@ -201,7 +201,7 @@ def _scaled(part: Part, space: Space, in_order: bool, rounding: float) -> list[A
     if is_void(part):
         return []
     match part:
-        case Bounds(lower, upper, Array() as caps) if len(caps) <= _MAX_SOFT_ROWS:
+        case Bounds(lower, upper, Array() as caps) if len(caps) <= _MAX_SOFT_BOUNDS:
             identity = jnp.eye(len(caps), dtype=caps.dtype)
             return unit_rows(Rows(identity, lower, upper, caps=caps), rounding)
         case Rows():
@@ -265,7 +265,7 @@ def _set_term(
         linearise=part.tangents,
         width=part.size,
         owners=owners,
-        trusted=part.trusted,
+        builtin=part.builtin,
         magnitude=_magnitude(part.project, space),
         caps=caps,
         geometry=Geometry(
@@ -273,12 +273,12 @@ def _set_term(
             spherical=part.spherical,
             flat_sided=part.flat_sided and in_place and single,
             bounded=part.bounded,
-            scalar_constraints=not in_place and (limits is not None or not part.trusted),
+            scalar_constraints=not in_place and (limits is not None or not part.builtin),
         ),
         map=linear_map,
         limits=limits,
         blocks=part.blocks if single else None,
-        radius=part.extent if in_place else None,
+        extent=part.extent if in_place else None,
         cones=part.cones,
         l1_bounds=jax.tree.map(lambda rows: rows if single else rows[:, 0], part.l1_bounds),
     )

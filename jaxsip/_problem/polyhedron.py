@@ -11,7 +11,7 @@ from jaxsip._problem.linear_terms import merge_rows
 from jaxsip._problem.quadratic import QuadraticFunction, diagonal_of
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.eliminated import Eliminated
-from jaxsip._qp.linear import Clipped, Linear, Multipliers
+from jaxsip._qp.linear import Clipped, Multipliers, PolyhedralForm
 from jaxsip._qp.pool import Pool
 from jaxsip._qp.saddle import Curvature
 
@@ -41,13 +41,17 @@ def _bounds(terms: ByKind[Any]) -> Bounds | None:
     return None if terms.box is None else Bounds(terms.box.lower, terms.box.upper)
 
 
-def to_multipliers(linear: Linear, duals: Duals, like: Array) -> Array:
+def to_multipliers(linear: PolyhedralForm, duals: Duals, like: Array) -> Array:
     """Returns the multipliers of the QP's rows."""
     return joined(linear.packed(Multipliers(duals.equalities, duals.rows, duals.box)), like)
 
 
 def to_duals(
-    terms: ByKind[Any], linear: Linear, multipliers: Array, clipped: Array | None, rest: Array
+    terms: ByKind[Any],
+    linear: PolyhedralForm,
+    multipliers: Array,
+    clipped: Array | None,
+    rest: Array,
 ) -> Duals:
     """Returns the duals of the rows and bounds. See `Linear.unpacked`."""
     kinds = terms.equalities, terms.rows, terms.box

@@ -13,7 +13,7 @@ from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term, Violations
 from jaxsip._problem.tolerances import Precision, Tolerances
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 from jaxsip._tracing.records import record, static
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Problem:
     objective: "Objective"
     terms: ByKind[Term]
     restated: tuple[Term, ...]
-    linear: Linear
+    linear: PolyhedralForm
     start: Array
     big_m: BigM
     tolerances: Tolerances
@@ -89,9 +89,9 @@ class Problem:
         """Returns this problem at a scale that suits the iterate x."""
         return self.with_scale(self.objective.scale_at(self.scale, x))
 
-    def coarsened(self, where: Any = True) -> "Problem":
+    def with_float32_slack(self, where: Any = True) -> "Problem":
         """Returns this problem with tolerances that forgive the rounding of float32 data."""
-        return dataclasses.replace(self, tolerances=self.tolerances.coarsened(where))
+        return dataclasses.replace(self, tolerances=self.tolerances.with_float32_slack(where))
 
     def zero_duals(self) -> Duals:
         return self.terms.map(lambda term: jnp.zeros(term.size, self.start.dtype))

@@ -45,13 +45,13 @@ class SetTerm(Term):
     map: LinearMap | None = dataclasses.field()
     limits: Interval | None = dataclasses.field()
     blocks: Blocks | None = dataclasses.field()
-    radius: Array | None = dataclasses.field()
+    extent: Array | None = dataclasses.field()
     cones: Partial | None = dataclasses.field()
     l1_bounds: L1Bounds | None = dataclasses.field()
     # The number of values in each piece.
     width: int = static()
     owners: tuple[int, ...] = static()
-    trusted: bool = static()
+    builtin: bool = static()
     geometry: Geometry = static()
     members: Members | None = static(None)
 

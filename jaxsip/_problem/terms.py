@@ -98,7 +98,7 @@ class Term:
     Attributes:
         owners: For each piece, the place of its set in the user's list.
         linear: Whether `apply` is linear. Otherwise the term is a convex function's sublevel set.
-        trusted: False if it calls a user's function, which may return NaN or not be convex.
+        builtin: False if it calls a user's function, which may return NaN or not be convex.
         entrywise: Whether `project` acts on each value alone.
         magnitude: The size of the term's own data, whose rounding can exceed that of x.
         caps: For a soft term, the penalty of each value's block, which bounds the norm of the
@@ -108,7 +108,7 @@ class Term:
         limits: The limits of the values, if `project` is a clip.
         blocks: The factors of the set, if it is a Cartesian product.
         members: The user's sets that those factors are, if there are several.
-        radius: A bound on the norm of the set's points, if one is known.
+        extent: A bound on the norm of the set's points, if one is known.
         cones: An affine function of the values, whose rows lie in second-order cones exactly when
             the values lie in the set.
         l1_bounds: The set as a bound on a 1-norm, if it is one.
@@ -116,7 +116,7 @@ class Term:
 
     owners: tuple[int, ...]
     linear: bool = True
-    trusted: bool = True
+    builtin: bool = True
     entrywise: bool = True
     magnitude: Array | float = 0.0
     caps: Array | None = None
@@ -126,7 +126,7 @@ class Term:
     limits: Interval | None = None
     blocks: Blocks | None = None
     members: Members | None = None
-    radius: Array | None = None
+    extent: Array | None = None
     cones: Partial | None = None
     l1_bounds: L1Bounds | None = None
 

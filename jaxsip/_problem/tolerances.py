@@ -83,7 +83,7 @@ class Tolerances:
         most = jnp.maximum(self.rtol * TRUSTED_GROWTH * self.scale, far)
         return self.atol + jnp.minimum(self.rtol * scales, most)
 
-    def coarsened(self, where: Any = True) -> "Tolerances":
+    def with_float32_slack(self, where: Any = True) -> "Tolerances":
         """Returns tolerances that forgive the rounding of the data."""
         if not self.data_precision:
             return self

@@ -76,7 +76,7 @@ class Result(NamedTuple):
     Attributes:
         steps: The changes to the active set, apart from taking in the start's.
         drift: A running bound on the rounding in the point, in roundings.
-        ray: If inconsistent, signed weights under which the normals sum to zero.
+        farkas: If inconsistent, signed weights under which the normals sum to zero.
         leverage: If careful, the squared distance that the point moves for a unit of each limit.
         freedom: If careful, the share of each entry that the active constraints leave free.
     """
@@ -86,7 +86,7 @@ class Result(NamedTuple):
     ending: Array
     steps: Array
     drift: Array
-    ray: Any = None
+    farkas: Any = None
     leverage: Any = None
     freedom: Any = None
 
@@ -193,7 +193,9 @@ def project_onto_rows(
         found = project(pool.normals(target), limits, residual, last.multipliers, settings)
         return select(needed, found._replace(point=last.point + found.point), last)
 
-    start = Result.without_steps(target, zeros)._replace(ray=zeros, leverage=zeros, freedom=target)
+    start = Result.without_steps(target, zeros)._replace(
+        farkas=zeros, leverage=zeros, freedom=target
+    )
     return lax.fori_loop(0, 2, improve, start)
 
 
@@ -435,7 +437,7 @@ def _result(settings: Settings, state: _State) -> tuple[Array, Result]:
     if settings.careful is not None:
         zeros, inconsistent = jnp.zeros_like(multipliers), state.ending == Ending.INCONSISTENT.value
         result = result._replace(
-            ray=by_constraint(
+            farkas=by_constraint(
                 put(zeros, entering.number, entering.sign), -state.weights, inconsistent
             ),
             leverage=by_constraint(zeros, squares[size:], settings.careful),

@@ -12,14 +12,14 @@ from jaxsip._linalg.hull import Hull, factorise, unit_gains
 from jaxsip._qp.constraints import Bounds, Rows
 from jaxsip._qp.equalities import Equalities
 from jaxsip._qp.gradient import Excess
-from jaxsip._qp.linear import Linear, Multipliers
+from jaxsip._qp.linear import Multipliers, PolyhedralForm
 from jaxsip._qp.pool import Pool
 from jaxsip._tracing.instances import any_instance, jaxsip_typical
 from jaxsip._tracing.records import record
 
 
 @record
-class Eliminated(Linear):
+class Eliminated(PolyhedralForm):
     """C is the `rows` and then the `bounds`, within the equalities.
 
     Attributes:

@@ -23,7 +23,7 @@ class Multipliers(NamedTuple):
     box: Any
 
 
-class Linear:
+class PolyhedralForm:
     """What every form offers projected gradient.
 
     The QP has a multiplier for each of `row_count` rows C, which have unit length within the
@@ -102,7 +102,7 @@ class Linear:
 
 
 @record
-class Clipped(Linear):
+class Clipped(PolyhedralForm):
     """Nothing is eliminated, so that the bounds stay a clip. The equalities lead the rows."""
 
     rows: Rows | None = None
@@ -124,7 +124,7 @@ class Clipped(Linear):
 
 
 @record
-class Pooled(Linear):
+class Pooled(PolyhedralForm):
     """The active-set method reads the terms themselves, within a `subspace` where there is one."""
 
     subspace: Subspace | None = None

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsip._linalg.arithmetic import dot
 from jaxsip._qp.constraints import clip
 from jaxsip._qp.gradient import Excess
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 
 # The Gram matrix of cuts serves one projection only, so it is formed for this many at most.
 _MAX_GRAM_CUTS = 64
@@ -38,7 +38,7 @@ class System:
 
     def __init__(
         self,
-        linear: Linear,
+        linear: PolyhedralForm,
         anchor: Array,
         normals: Array,
         excess: Array,

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm
 from jaxsip._linalg.search import shortened
 from jaxsip._qp.gradient import DualSolution, solve_dual
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 from jaxsip._qp.system import Point, System
 from jaxsip._tracing.loops import in_blocks
 
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 
 
 def project(
-    linear: Linear,
+    linear: PolyhedralForm,
     anchor: Array,
     normals: Array,
     excess: Array,

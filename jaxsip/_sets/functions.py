@@ -99,7 +99,7 @@ class Projection(_FromFunction):
             )
 
     def _parts(self, space: Space) -> list[Part]:
-        return [Projected(self._function(space), space.size, trusted=False, flat_sided=True)]
+        return [Projected(self._function(space), space.size, builtin=False, flat_sided=True)]
 
 
 class Sublevel(_FromFunction):

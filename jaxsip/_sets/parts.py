@@ -33,7 +33,7 @@ class Projected:
             the curvature.
         linear_form: The same set as bounds and rows, which the QP takes exactly.
         spherical: Whether the curvature is the same in every direction.
-        trusted: False for a user's projection, which may turn out not to be convex.
+        builtin: False for a user's projection, which may turn out not to be convex.
         flat_sided: Whether the set may end as bounds do, as at zero. Such a side stops a big-M
             entry of x0, and may bound a function's domain.
         bounded: Whether x can go only so far within it.
@@ -57,7 +57,7 @@ class Projected:
     tangents: Partial | None = None
     linear_form: tuple[Bounds | Rows, ...] = ()
     spherical: bool = static(False)
-    trusted: bool = static(True)
+    builtin: bool = static(True)
     flat_sided: bool = static(False)
     bounded: bool = static(False)
     limits: Bounds | None = None

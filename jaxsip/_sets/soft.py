@@ -71,7 +71,7 @@ class Soft(ConvexSet):
                 None if part.blocks is None else as_places(places_of(part.blocks).reshape(1, -1))
             )
             part = Projected(
-                part.project, part.size, part.linear, trusted=part.trusted, blocks=blocks
+                part.project, part.size, part.linear, builtin=part.builtin, blocks=blocks
             )
         else:
             caps = self._for_each(len(part.upper) if isinstance(part, Rows) else part.size, space)

@@ -28,7 +28,7 @@ from jaxsip._sets.space import Space
 from jaxsip._solvers.request import Arrays, Options
 from jaxsip._solvers.route import Route
 from jaxsip._solvers.variables import Equilibrated, UnderMetric, Variables
-from jaxsip._stages.initialisation import Flaws
+from jaxsip._stages.initialisation import InputFlaws
 from jaxsip._tracing.constants import unfolded
 
 
@@ -122,7 +122,7 @@ class Posed(NamedTuple):
 
     problem: Problem
     terms: ByKind[Term]
-    flaws: Flaws
+    flaws: InputFlaws
 
 
 def pose(formulation: Formulation, route: Route, arrays: Arrays) -> Posed:
@@ -134,7 +134,7 @@ def pose(formulation: Formulation, route: Route, arrays: Arrays) -> Posed:
     problem, terms = _problem(objective, lowered, terms, x0, arrays.rtol, atol)
     problem = dataclasses.replace(problem, units=variables.units)
     empty = jnp.pad(lowered.empty, (0, problem.set_count - len(lowered.empty)))
-    return Posed(problem, terms, Flaws(empty=empty, invalid=invalid | not_convex))
+    return Posed(problem, terms, InputFlaws(empty=empty, invalid=invalid | not_convex))
 
 
 def _problem(

@@ -5,7 +5,7 @@ from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.polyhedron import clipped_form, eliminated_form, pool_of
 from jaxsip._problem.problem import Problem
-from jaxsip._qp.linear import Clipped, Linear, Pooled
+from jaxsip._qp.linear import Clipped, PolyhedralForm, Pooled
 from jaxsip._qp.subspace import Subspace
 from jaxsip._qp.whitened import Whitened
 from jaxsip._solvers.structure import Structure
@@ -28,11 +28,11 @@ def is_worth_eliminating(structure: Structure) -> bool:
     return not structure.has_bounds or (many_rows and structure.variables <= _MAX_ELIMINATED_SIZE)
 
 
-def nothing(problem: Problem) -> Linear:
+def nothing(problem: Problem) -> PolyhedralForm:
     return Clipped()
 
 
-def for_cuts(problem: Problem) -> Linear:
+def for_cuts(problem: Problem) -> PolyhedralForm:
     """Prepares the QP on cuts, with a Gram matrix if that is at most twice the size of the rows."""
     structure = _structure(problem)
     if structure.has_large_sparse_rows or not is_worth_eliminating(structure):
@@ -42,7 +42,7 @@ def for_cuts(problem: Problem) -> Linear:
     return eliminated_form(problem.terms, problem.tolerances.data_precision, gram)
 
 
-def for_equalities(problem: Problem) -> Linear:
+def for_equalities(problem: Problem) -> PolyhedralForm:
     """Eliminates dense equalities, and leaves all else to the stage."""
     equalities = problem.terms.equalities
     if equalities is None or has_sparse(equalities):
@@ -50,7 +50,7 @@ def for_equalities(problem: Problem) -> Linear:
     return eliminated_form(ByKind(equalities), problem.tolerances.data_precision)
 
 
-def for_active_set(problem: Problem) -> Linear:
+def for_active_set(problem: Problem) -> PolyhedralForm:
     """Restates the constraints on variables in which the Hessian is nearly the identity.
 
     Equalities are then eliminated if there may be many. Rows with two limits may all be equalities.

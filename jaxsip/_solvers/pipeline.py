@@ -2,7 +2,7 @@
 
 1. `formulation.py` turns the sets into terms, and gives the entry point its objective.
 2. The solver chooses a route, by default from the table in `routes.py`.
-3. `_run` takes the problem through that route's stages, which gives the point and the status.
+3. `_run_route` takes the problem through that route's stages, which gives the point and the status.
 4. The answer gets its implicit derivative, and goes back to the user's variables and shapes.
 """
 
@@ -31,7 +31,7 @@ from jaxsip._solvers.request import Arrays, Options
 from jaxsip._solvers.route import Route
 from jaxsip._solvers.structure import Structure
 from jaxsip._stages import history, initialisation, loop, termination
-from jaxsip._stages.initialisation import Flaws
+from jaxsip._stages.initialisation import InputFlaws
 from jaxsip._stages.stage import Progress
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.whole import as_a_whole
@@ -86,7 +86,7 @@ def _solve(
         deferred=arrays.deferred,
         unrolled=(terms, x0) if options.limits.unroll else None,
     )
-    problem, progress, deferred = _run(options, route, problem, flaws, start)
+    problem, progress, deferred = _run_route(options, route, problem, flaws, start)
     remembered = problem.objective.remembered(progress, start.earlier)
     units = variables.dual_units(problem.terms)
     memory = warm_start.packed(problem, lowered.spare, progress.x, remembered, units)
@@ -129,8 +129,8 @@ def _earlier(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(
-    options: Options, route: Route, problem: Problem, flaws: Flaws, start: _Start
+def _run_route(
+    options: Options, route: Route, problem: Problem, flaws: InputFlaws, start: _Start
 ) -> tuple[Problem, Progress, Progress | None]:
     """Returns the problem as it was solved, its final progress, and any that is deferred."""
     limits, method, fallback = options.limits, route.stages[:1], route.stages[1:]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxsip._costs import Cost
 from jaxsip._problem.warm_start import Stored
 from jaxsip._solvers.base import Solver
-from jaxsip._stages.loop import Limits
+from jaxsip._stages.loop import StepLimits
 from jaxsip._stages.stage import Progress
 
 
@@ -21,7 +21,7 @@ class Options(NamedTuple):
     """
 
     solver: Solver
-    limits: Limits
+    limits: StepLimits
     history: bool = False
     multipliers: bool = False
     defers_fallback: bool = False

@@ -13,7 +13,7 @@ from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 from jaxsip._sets.reading import check_dense
 from jaxsip._solvers import linear_forms
 from jaxsip._stages.directions import DenseFactor, LinearSolver
@@ -42,7 +42,7 @@ class Route(NamedTuple):
 
     stages: tuple[Stage, ...]
     rows: RowFormat = RowFormat.DENSE
-    linear_form: Callable[[Problem], Linear] = linear_forms.for_cuts
+    linear_form: Callable[[Problem], PolyhedralForm] = linear_forms.for_cuts
     factorises_hessian: bool = False
     linear_solver: LinearSolver = DenseFactor()
 

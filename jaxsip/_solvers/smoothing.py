@@ -116,7 +116,7 @@ class _Attempt(NamedTuple):
 
 
 def _attempted(
-    stage: Stage, problem: Problem, ended: Progress, limits: loop.Limits, size: Array
+    stage: Stage, problem: Problem, ended: Progress, limits: loop.StepLimits, size: Array
 ) -> _Attempt:
     """Solves a barrier problem. Limits that turn out to leave no room become equalities."""
     status = jnp.where(ended.status == Status.CONVERGED.value, RUNNING, ended.status)

@@ -153,7 +153,7 @@ class UnderMetric(Variables):
             return jnp.where(unmoved, plain.big_m.given, metric.to_user(z))
 
         x = plain.clipped(converted(progress.x))
-        violation, relative = worst(plain.coarsened(), plain.violations(x))
+        violation, relative = worst(plain.with_float32_slack(), plain.violations(x))
         violation = jnp.where(progress.violation == jnp.inf, jnp.inf, violation)
         converged = progress.status == Status.CONVERGED.value
         infeasible = converged & ~(relative <= METRIC_SLACK)

@@ -14,7 +14,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term, join, on_support
 from jaxsip._problem.tolerances import Precision
 from jaxsip._qp import window
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 
 # The dual method of the QP gets this many iterations for its changes of face.
 _QP_ITERATIONS = 12
@@ -46,7 +46,7 @@ class Projection(NamedTuple):
     x: Array
     cuts: Cuts
     terms: ByKind[Term]
-    linear: Linear
+    linear: PolyhedralForm
     outcome: window.Outcome
     result: Array
     active: Array
@@ -78,7 +78,7 @@ def sharp(cuts: Cuts, x: Array, deepest: Array) -> Cuts:
 def project_onto(
     problem: Problem,
     terms: ByKind[Term],
-    linear: Linear,
+    linear: PolyhedralForm,
     x: Array,
     cuts: Cuts,
     active: Array,
@@ -128,7 +128,7 @@ def project_onto(
     return moved, found.inconsistent
 
 
-def prepare_equalities(problem: Problem) -> tuple[Linear | None, ...]:
+def prepare_equalities(problem: Problem) -> tuple[PolyhedralForm | None, ...]:
     """Factorises each term of equalities, for solvers that visit the terms in order."""
     return tuple(
         eliminated_form(ByKind(equalities=term), problem.tolerances.data_precision)
@@ -139,7 +139,11 @@ def prepare_equalities(problem: Problem) -> tuple[Linear | None, ...]:
 
 
 def onto_equalities(
-    problem: Problem, term: Term, linear: Linear, x: Array, differentiate: Differentiate | None
+    problem: Problem,
+    term: Term,
+    linear: PolyhedralForm,
+    x: Array,
+    differentiate: Differentiate | None,
 ) -> Array:
     return project_onto(
         problem, ByKind(equalities=term), linear, x, join([], x), jnp.array(True), differentiate

@@ -26,7 +26,7 @@ class _State(NamedTuple):
 @record
 class Direct(Stage):
     offers = Offers.AT_EVERY_STEP
-    finite = True
+    guards_own_iterates = True
     uses_warm_start = False
 
     @property

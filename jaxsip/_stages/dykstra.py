@@ -13,7 +13,7 @@ from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Term
 from jaxsip._qp.constraints import clip
-from jaxsip._qp.linear import Linear
+from jaxsip._qp.linear import PolyhedralForm
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import Differentiate, onto_equalities, prepare_equalities
 from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
@@ -46,7 +46,7 @@ def _row_by_row(term: RowTerm, x: Array, duals: Array) -> tuple[Array, Array]:
 class _State(NamedTuple):
     x: Array
     duals: Duals
-    equalities: tuple[Linear | None, ...]
+    equalities: tuple[PolyhedralForm | None, ...]
     supports: tuple[Array | None, ...] = ()
 
 
@@ -114,7 +114,7 @@ class Alternating(Stage):
                 x, _ = _row_by_row(term, x, jnp.zeros_like(term.upper))
             else:
                 x = _onto_pieces(term, x)
-        inside = residuals.within(problem.coarsened(), problem.violations(x))
+        inside = residuals.within(problem.with_float32_slack(), problem.violations(x))
         status = first_of((inside, OFFERED), (jnp.all(x == state.x), Status.STALLED))
         return state._replace(x=x), Report(x, status)
 

@@ -15,7 +15,7 @@ from jaxsip._stages.stage import Progress
 from jaxsip._stages.status import first_of
 
 
-class Flaws(NamedTuple):
+class InputFlaws(NamedTuple):
     """What is wrong with a problem before any solving.
 
     Attributes:
@@ -34,7 +34,9 @@ class InitialPoint(NamedTuple):
     violation: Array
 
 
-def begin(problem: Problem, flaws: Flaws, *, clips: bool) -> tuple[Problem, Progress, InitialPoint]:
+def begin(
+    problem: Problem, flaws: InputFlaws, *, clips: bool
+) -> tuple[Problem, Progress, InitialPoint]:
     """Measures x0, within the bounds if the solver `clips`.
 
     The problem's scale is the larger of norm(x0) and the distance from x0 to the farthest set.
@@ -77,7 +79,7 @@ def at_start(problem: Problem, status: Array, violation: Array) -> Progress:
         steps=jnp.int32(0),
         violation=violation,
         residual=violation,
-        met_nan=jnp.array(False),
+        non_finite=jnp.array(False),
         certificate=certificate.blank(problem),
         history=None,
         phase=Phase(),

@@ -35,7 +35,7 @@ _TRIAL_SHARE = 1e-4
 # A trial may come at an error this many times larger, once the guess of the active set is steady.
 _EARLY = 1e3
 # A ray is tried when it puts every common point this many times the problem's size away.
-_RAY_DISTANCE = 30.0
+_FARKAS_DISTANCE = 30.0
 # A trial revises its guess at most this often. A guess that needs more is mended faster by the
 # path.
 _TRIAL_STEPS = 4
@@ -47,7 +47,7 @@ _PATIENCE = 30
 # being due.
 _IDLE_STEPS = 5
 # Multipliers below eps to this power of the largest are rounding, and no part of a ray.
-_RAY_POWER = 0.7
+_FARKAS_POWER = 0.7
 # On the path, a cost's Hessian is damped by at least eps to this power, to keep the system
 # definite.
 _DAMPING_POWER = 0.6
@@ -65,14 +65,14 @@ class _Trial(NamedTuple):
 
     Attributes:
         sides: 1 where the upper limit is held, -1 where the lower is, and 0 elsewhere.
-        ray: Whether it looks for a certificate.
+        farkas: Whether it looks for a certificate.
         left: Its remaining steps. With none, the path goes on.
     """
 
     x: Array
     multipliers: Array
     sides: Array
-    ray: Array
+    farkas: Array
     left: Array
 
 
@@ -81,7 +81,7 @@ class _State(NamedTuple):
     trial: _Trial
     # The error of the path below which the next trial starts, and the same for a ray's distance.
     due: Array
-    ray_due: Array
+    farkas_due: Array
     patience: Patience
     # Of the multipliers' growth, which is progress too where the sets do not meet.
     growth: Patience
@@ -106,7 +106,7 @@ class InteriorPoint(Stage):
     offers = Offers.AT_TIMES
     proves = True
     sequential = True
-    finite = True
+    guards_own_iterates = True
 
     @property
     def name(self) -> str:
@@ -127,9 +127,9 @@ class InteriorPoint(Stage):
         sides = _held(polyhedron, jnp.sign(earlier))
         return _State(
             point=point,
-            trial=_Trial(progress.x, earlier, sides, ray=jnp.array(False), left=left),
+            trial=_Trial(progress.x, earlier, sides, farkas=jnp.array(False), left=left),
             due=_TRIAL_SHARE * size,
-            ray_due=_RAY_DISTANCE * problem.scale,
+            farkas_due=_FARKAS_DISTANCE * problem.scale,
             patience=Patience.start(x),
             growth=Patience.start(x),
             long_step=problem.objective.possible_ray(x, is_long=False),
@@ -153,10 +153,10 @@ class InteriorPoint(Stage):
             state.trial.left < _TRIAL_STEPS - 1,
         )
         candidate = Candidate(x, _duals(problem, state.trial))
-        return Offer(candidate, eligible=tried, lenient=revised, ray=state.long_step)
+        return Offer(candidate, eligible=tried, float32_slack=revised, ray=state.long_step)
 
     def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
-        return certificate.of_ray(
+        return certificate.of_farkas(
             problem, problem.clipped(problem.start), _duals(problem, state.trial)
         )
 
@@ -175,7 +175,7 @@ def _curvature(problem: Problem, polyhedron: Polyhedron, state: _State) -> Curva
         return None
     trying, eps = state.trial.left > 0, epsilon(problem.start)
     cost = problem.quadratic_model(state.point.x)
-    plain = cost.dropped | trying & state.trial.ray
+    plain = cost.dropped | trying & state.trial.farkas
     drift = state.point.gap(polyhedron.sides) / (_LONG_STEP * state.size) ** 2
     damping = jnp.where(trying, eps**_TRIAL_DAMPING_POWER, jnp.clip(drift, eps**_DAMPING_POWER, 1))
     damping *= jnp.sqrt(cost.gradient_shares(state.point.x) + eps)
@@ -235,21 +235,23 @@ def _follow(
     exhausted = ~sound | (patience.waited >= _PATIENCE) & (growth.waited >= _PATIENCE // 3)
     # When the path has stopped improving, rounding may keep it from ever being due.
     stuck = (patience.waited % _IDLE_STEPS == 0) & (patience.waited > 0) & (growth.waited > 1)
-    ray = (distance > state.ray_due) | stuck & (distance > _RAY_DISTANCE * problem.scale)
+    farkas = (distance > state.farkas_due) | stuck & (distance > _FARKAS_DISTANCE * problem.scale)
     # A side is active if its slack is falling faster than its multiplier.
     active = point.slacks * state.point.multipliers < point.multipliers * state.point.slacks
     sides = jnp.where(jnp.where(signed > 0, active[0], active[1]), jnp.sign(signed), 0)
-    in_ray = jnp.abs(signed) > epsilon(signed) ** 0.5 * jnp.max(jnp.abs(signed))
-    sides = _held(polyhedron, jnp.where(ray, jnp.where(in_ray, jnp.sign(signed), 0), sides))
+    in_farkas = jnp.abs(signed) > epsilon(signed) ** 0.5 * jnp.max(jnp.abs(signed))
+    sides = _held(polyhedron, jnp.where(farkas, jnp.where(in_farkas, jnp.sign(signed), 0), sides))
     steady = jnp.sum(sides != state.trial.sides) <= _few(sides) // 4
-    due = ray | (error < state.due) | (steady | stuck) & (error < _EARLY * state.due)
+    due = farkas | (error < state.due) | (steady | stuck) & (error < _EARLY * state.due)
     due |= stuck & (patience.waited > 2 * _IDLE_STEPS)
     left = jnp.where(due, _TRIAL_STEPS, 0).astype(jnp.int32)
     state = _State(
         point=point,
-        trial=_Trial(point.x, jnp.where(sides == 0, 0, signed), sides, ray=ray, left=left),
-        due=jnp.where(due & ~ray, _TRIAL_SHARE * error, state.due),
-        ray_due=jnp.where(ray, jnp.maximum(_RAY_DISTANCE * distance, state.ray_due), state.ray_due),
+        trial=_Trial(point.x, jnp.where(sides == 0, 0, signed), sides, farkas=farkas, left=left),
+        due=jnp.where(due & ~farkas, _TRIAL_SHARE * error, state.due),
+        farkas_due=jnp.where(
+            farkas, jnp.maximum(_FARKAS_DISTANCE * distance, state.farkas_due), state.farkas_due
+        ),
         patience=patience,
         growth=growth,
         long_step=problem.objective.possible_ray(step, is_long=far),
@@ -284,34 +286,38 @@ def _try(
     trial, matrix = state.trial, polyhedron.matrix
     held = trial.sides != 0
     limits = jnp.where(trial.sides > 0, polyhedron.upper, polyhedron.lower)
-    descent = jnp.where(trial.ray, 0, problem.negative_gradient(trial.x)) - adjoint_of(
+    descent = jnp.where(trial.farkas, 0, problem.negative_gradient(trial.x)) - adjoint_of(
         matrix, trial.multipliers
     )
-    gap = jnp.where(held & ~trial.ray, limits - values_of(matrix, trial.x), 0)
+    gap = jnp.where(held & ~trial.farkas, limits - values_of(matrix, trial.x), 0)
     step, change, _ = system.refined(held, descent, gap, _REFINEMENTS)
-    x, multipliers = jnp.where(trial.ray, trial.x, trial.x + step), trial.multipliers + change
+    x, multipliers = jnp.where(trial.farkas, trial.x, trial.x + step), trial.multipliers + change
 
-    negligible = jnp.where(trial.ray, epsilon(x) ** _RAY_POWER * jnp.max(jnp.abs(multipliers)), 0)
+    negligible = jnp.where(
+        trial.farkas, epsilon(x) ** _FARKAS_POWER * jnp.max(jnp.abs(multipliers)), 0
+    )
     # In a ray a multiplier may change sides, wherever the other limit is finite too.
-    either = polyhedron.equal | trial.ray & jnp.all(polyhedron.sides, axis=0)
+    either = polyhedron.equal | trial.farkas & jnp.all(polyhedron.sides, axis=0)
     kept = jnp.where(either, jnp.abs(multipliers), trial.sides * multipliers) > negligible
     multipliers = jnp.where(kept, multipliers, 0)
     room = polyhedron.room(x)
     noise = 4 * epsilon(x) * values_of(abs(matrix), jnp.abs(x)) + problem.tolerances.atol / 4
     violated = jnp.where(room[0] < -noise, 1, jnp.where(room[1] < -noise, -1, 0)).astype(x.dtype)
     sides = _held(
-        polyhedron, jnp.where(held, kept * trial.sides, jnp.where(trial.ray, 0, violated))
+        polyhedron, jnp.where(held, kept * trial.sides, jnp.where(trial.farkas, 0, violated))
     )
 
     # Revising goes on only while the changes are few; otherwise the path is the faster way.
     changes = jnp.sum(sides != trial.sides)
-    abandoned = ~trial.ray & (changes > _few(trial.sides)) | ~jnp.isfinite(norm(x))
+    abandoned = ~trial.farkas & (changes > _few(trial.sides)) | ~jnp.isfinite(norm(x))
     left = jnp.where(abandoned, 0, trial.left - 1).astype(jnp.int32)
     trial = trial._replace(x=x, multipliers=multipliers, sides=sides, left=left)
 
     def empty(_: Array) -> Array:
         near = problem.clipped(problem.start)
-        return certificate.ray_proves_empty(problem, near, _duals(problem, trial))
+        return certificate.is_farkas_certificate(problem, near, _duals(problem, trial))
 
-    proved = only_if(trial.ray, empty, jnp.array(False))
-    return state._replace(trial=trial), first_of((proved, Status.INFEASIBLE), (~trial.ray, OFFERED))
+    proved = only_if(trial.farkas, empty, jnp.array(False))
+    return state._replace(trial=trial), first_of(
+        (proved, Status.INFEASIBLE), (~trial.farkas, OFFERED)
+    )

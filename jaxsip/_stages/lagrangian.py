@@ -101,7 +101,7 @@ def _projected(term: Term, values: Array) -> tuple[Array, Array]:
     it, since it maps a true normal to zero. Without that, 2 in 5 more of the far matrix
     inequalities stall in float32.
     """
-    if not (isinstance(term, SetTerm) and term.trusted):
+    if not (isinstance(term, SetTerm) and term.builtin):
         support = term.project(values)
         return support, values - support
     support, derivative = jax.linearize(term.project, values)
@@ -169,7 +169,7 @@ def _finite(vector: Array) -> Array:
 
 def _removal(term: Term, values: Array, dual: Array) -> Callable[[Array], Array]:
     """Returns the derivative of what the projection removes from `values`."""
-    if term.trusted or not term.linear:
+    if term.builtin or not term.linear:
         derivative = jax.linearize(term.project, values)[1]
         return lambda vector: vector - derivative(vector)
 

@@ -24,16 +24,16 @@ from jaxsip._linalg.arithmetic import quick_dot
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Certificate, Status
 from jaxsip._stages import history
-from jaxsip._stages.phase import Review, Verdict
+from jaxsip._stages.phase import Measurement, PhaseDecision
 from jaxsip._stages.stage import Offers, Progress, Report, Stage
 from jaxsip._stages.status import OFFERED, RUNNING, first_of, is_stuck
-from jaxsip._tracing.instances import any_instance, only_if, own, select
+from jaxsip._tracing.instances import any_instance, only_if, select, true_unless_batched
 from jaxsip._tracing.rare import rarely, where_needed
 from jaxsip._tracing.records import record, static
 
 
 @record
-class Limits:
+class StepLimits:
     """The most steps over all stages, and whether to `unroll` them for a derivative."""
 
     max_steps: Any = static()
@@ -47,16 +47,16 @@ class _Carry(NamedTuple):
     progress: Progress
 
 
-def run(stage: Stage, problem: Problem, progress: Progress, limits: Limits) -> Progress:
+def run(stage: Stage, problem: Problem, progress: Progress, limits: StepLimits) -> Progress:
     """Runs the first stage of a solve, on the instances that are `RUNNING`."""
     needed = progress.status == RUNNING
     if stage.sequential:
         return _run_sequentially(stage, problem, progress, needed, limits)
-    return _run(limits, (stage.prepared(problem), problem), progress, needed)
+    return _run_stage(limits, (stage.prepared(problem), problem), progress, needed)
 
 
 def fall_back(
-    stages: Sequence[Stage], problem: Problem, progress: Progress, limits: Limits
+    stages: Sequence[Stage], problem: Problem, progress: Progress, limits: StepLimits
 ) -> Progress:
     """Hands each further stage the instances that the one before has left stuck."""
     for stage in stages:
@@ -68,13 +68,15 @@ def fall_back(
 
 
 def _run_sequentially(
-    stage: Stage, problem: Problem, progress: Progress, needed: Array, limits: Limits
+    stage: Stage, problem: Problem, progress: Progress, needed: Array, limits: StepLimits
 ) -> Progress:
-    run_instance = where_needed(functools.partial(_run, limits))
+    run_instance = where_needed(functools.partial(_run_stage, limits))
     return run_instance((stage.prepared(problem), problem), progress, needed)
 
 
-def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: Array) -> Progress:
+def _run_stage(
+    limits: StepLimits, data: tuple[Stage, Problem], before: Progress, needed: Array
+) -> Progress:
     stage, problem = data
     offers_again = stage.offers != Offers.ONCE
 
@@ -88,7 +90,9 @@ def _run(limits: Limits, data: tuple[Stage, Problem], before: Progress, needed: 
             carry = step(carry)
         else:
             carry = lax.while_loop(_any_is_running, step, carry)
-        return _judge(stage, current, limits, carry, own(running) if offers_again else running)
+        return _judge(
+            stage, current, limits, carry, true_unless_batched(running) if offers_again else running
+        )
 
     status = first_of((before.steps >= limits.max_steps, Status.MAX_STEPS))
     progress = before._replace(status=jnp.where(needed, status, before.status))
@@ -113,24 +117,26 @@ def _unrolled(count: int, step: Callable[[_Carry], _Carry], carry: _Carry) -> _C
     return lax.fori_loop(0, count, step_if_running, carry)
 
 
-def _step(stage: Stage, problem: Problem, limits: Limits, carry: _Carry) -> _Carry:
+def _step(stage: Stage, problem: Problem, limits: StepLimits, carry: _Carry) -> _Carry:
     """Takes one step. The stage's state of a finished instance runs on, which saves copying it."""
-    progress, running = carry.progress, own(carry.progress.status == RUNNING)
+    progress, running = carry.progress, true_unless_batched(carry.progress.status == RUNNING)
     steps_left = jnp.where(running, limits.max_steps - progress.steps, 0)
     state, report = stage.step(problem, carry.state, steps_left)
     steps = progress.steps + jnp.where(running, report.steps, 0).astype(jnp.int32)
-    met_nan = _has_overflowed(stage, report)
+    non_finite = _has_overflowed(stage, report)
     status = first_of(
-        (met_nan, Status.STALLED),
+        (non_finite, Status.STALLED),
         (_has_diverged(stage, problem, report), Status.DIVERGED),
         (report.status != RUNNING, report.status),
         (steps >= limits.max_steps, Status.MAX_STEPS),
     )
     progress = progress._replace(
-        x=progress.x if report.x is None else jnp.where(running & ~met_nan, report.x, progress.x),
+        x=progress.x
+        if report.x is None
+        else jnp.where(running & ~non_finite, report.x, progress.x),
         status=jnp.where(running, status, progress.status),
         steps=steps,
-        met_nan=jnp.where(running, met_nan, progress.met_nan),
+        non_finite=jnp.where(running, non_finite, progress.non_finite),
     )
     if limits.unroll:
         # A state that ran on could overflow, and NaN would then reach the derivative.
@@ -140,43 +146,45 @@ def _step(stage: Stage, problem: Problem, limits: Limits, carry: _Carry) -> _Car
 
 def _has_overflowed(stage: Stage, report: Report) -> Array:
     """An iterate whose squared norm is not finite is discarded. A finite stage checks its own."""
-    if report.x is None or stage.finite:
+    if report.x is None or stage.guards_own_iterates:
         return jnp.array(False)
     return ~jnp.isfinite(quick_dot(report.x, report.x))
 
 
 def _has_diverged(stage: Stage, problem: Problem, report: Report) -> Array:
     """An iterate far beyond the problem's scale ends a stage that has reported no other ending."""
-    if report.x is None or stage.finite:
+    if report.x is None or stage.guards_own_iterates:
         return jnp.array(False)
     return problem.escaped(report.x) & ((report.status == RUNNING) | (report.status == OFFERED))
 
 
-def _judge(stage: Stage, problem: Problem, limits: Limits, carry: _Carry, judged: Array) -> _Carry:
+def _judge(
+    stage: Stage, problem: Problem, limits: StepLimits, carry: _Carry, judged: Array
+) -> _Carry:
     """Measures the stage's offer, and gives each instance that is `judged` its status."""
     problem, (state, progress) = lax.stop_gradient((problem, carry))
     offer = stage.offer(problem, state, progress)
     candidate = problem.objective.polished(problem, offer.candidate, offer.eligible)
-    residuals = measure(problem.coarsened(offer.lenient), candidate)
+    residuals = measure(problem.with_float32_slack(offer.float32_slack), candidate)
     residuals = residuals._replace(optimal=residuals.optimal & offer.eligible)
 
     out_of_steps = progress.steps >= limits.max_steps
-    verdict = Verdict(
+    measurement = Measurement(
         status=_status_by_measurement(stage, progress, residuals, out_of_steps),
         judged=judged,
         x=candidate.x,
         ray=offer.ray,
         relative_violation=residuals.relative_violation,
         out_of_steps=out_of_steps,
-        stage_is_finite=stage.finite,
+        stage_is_finite=stage.guards_own_iterates,
     )
-    review = progress.phase.reviewed(problem, verdict)
-    progress = _with_result(problem, carry.progress, candidate, residuals, review, judged)
+    decision = progress.phase.decide(problem, measurement)
+    progress = _with_result(problem, carry.progress, candidate, residuals, decision, judged)
     if limits.unroll:
         # The candidate has no derivative, and the iterate does.
         progress = progress._replace(x=carry.progress.x)
-    state = stage.rejected(problem, carry.state, residuals)
-    state = only_if(review.restarts, lambda _: _cold_state(stage, problem, progress), state)
+    state = stage.after_measurement(problem, carry.state, residuals)
+    state = only_if(decision.restarts, lambda _: _cold_state(stage, problem, progress), state)
     return _Carry(state, progress)
 
 
@@ -190,7 +198,7 @@ def _status_by_measurement(
     """
     has_given_up = (progress.status != OFFERED) & (progress.status != RUNNING)
     return first_of(
-        (residuals.converged & ~progress.met_nan, Status.CONVERGED),
+        (residuals.converged & ~progress.non_finite, Status.CONVERGED),
         (has_given_up, progress.status),
         (out_of_steps, Status.MAX_STEPS),
         (stage.offers == Offers.ONCE, Status.STALLED),
@@ -202,7 +210,7 @@ def _with_result(
     progress: Progress,
     candidate: Candidate,
     residuals: Residuals,
-    review: Review,
+    decision: PhaseDecision,
     judged: Array,
 ) -> Progress:
     """An instance that ends takes the candidate as its result, unless that has overflowed.
@@ -210,19 +218,19 @@ def _with_result(
     The duals of an infeasible instance are its certificate, which holds even then. A point that is
     obsolete gets a residual so large that no fallback goes on from it.
     """
-    ends, finite = judged & (review.status != RUNNING), residuals.violation < jnp.inf
-    keeps_duals = ends & (finite | (review.status == Status.INFEASIBLE.value))
+    ends, finite = judged & (decision.status != RUNNING), residuals.violation < jnp.inf
+    keeps_duals = ends & (finite | (decision.status == Status.INFEASIBLE.value))
     residual = jnp.maximum(residuals.residual, residuals.violation)
     return progress._replace(
         x=jnp.where(ends & finite, candidate.x, progress.x),
         duals=select(keeps_duals, candidate.duals, progress.duals),
-        status=jnp.where(judged, review.status, progress.status),
+        status=jnp.where(judged, decision.status, progress.status),
         violation=jnp.where(ends, residuals.violation, progress.violation),
         residual=jnp.where(
-            ends, select(review.obsolete, problem.scale, residual), progress.residual
+            ends, select(decision.obsolete, problem.scale, residual), progress.residual
         ),
-        met_nan=progress.met_nan | ends & ~finite,
-        phase=review.phase,
+        non_finite=progress.non_finite | ends & ~finite,
+        phase=decision.phase,
     )
 
 
@@ -246,13 +254,13 @@ def _certify(stage: Stage, problem: Problem, carry: _Carry, needed: Array) -> Pr
 
     def build(_: Any) -> tuple[Certificate, Array]:
         proof = stage.proof(problem, state, progress)
-        if stage.finite:
+        if stage.guards_own_iterates:
             return certificate.build(problem, proof), jnp.array(False)
         return certificate.build(problem, proof), certificate.is_refuted_by_descent(problem, proof)
 
     claimed = needed & (progress.status == Status.INFEASIBLE.value)
     built, refuted = only_if(claimed, build, (progress.certificate, jnp.array(False)))
-    if stage.finite:
+    if stage.guards_own_iterates:
         return progress._replace(certificate=built)
     status = jnp.where(refuted, Status.STALLED.value, progress.status)
     return progress._replace(certificate=built, status=status)

@@ -104,7 +104,7 @@ class Momentum(Stage):
         box = None if problem.terms.box is None else free - x
         return Offer(Candidate(x, dataclasses.replace(state.turn.duals, box=box)))
 
-    def rejected(self, problem: Problem, state: _State, found: Residuals) -> _State:
+    def after_measurement(self, problem: Problem, state: _State, found: Residuals) -> _State:
         error = jnp.maximum(
             found.residual, found.relative_violation * problem.tolerance(state.turn.x)
         )

@@ -173,7 +173,7 @@ class Newton(Stage):
 
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         first_scale = problem.scale
-        problem = problem.coarsened(_blames_rounding(state)).around(state.point.x)
+        problem = problem.with_float32_slack(_blames_rounding(state)).around(state.point.x)
         no = jnp.array(False)
         updated, infeasible = only_if(
             state.update_due, lambda _: _outer_step(problem, state, first_scale), (state, no)
@@ -183,13 +183,13 @@ class Newton(Stage):
             updated = _with_best_point(problem, state, updated)
         ends = infeasible | (updated.patience.waited > _PATIENCE)
         # At the end the state stays as it was, since the proof is from before the update.
-        after, met_nan = only_if(
+        after, non_finite = only_if(
             (steps_left > 0) & ~ends, lambda _: self._inner_step(problem, updated), (state, no)
         )
         status = first_of(
             (infeasible, Status.INFEASIBLE), (ends, Status.STALLED), (after.offering, OFFERED)
         )
-        return after, Report(jnp.where(met_nan, jnp.nan, _shown_iterate(problem, after)), status)
+        return after, Report(jnp.where(non_finite, jnp.nan, _shown_iterate(problem, after)), status)
 
     def offer(self, problem: Problem, state: _State, progress: Progress) -> Offer:
         best, offered = state.best, progress.status == OFFERED
@@ -209,9 +209,9 @@ class Newton(Stage):
         if ray is not None:
             diverged = progress.status == Status.DIVERGED.value
             ray = jnp.where(diverged, x - state.lagrangian.objective.center, ray)
-        return Offer(candidate, eligible=offered, lenient=_blames_rounding(state), ray=ray)
+        return Offer(candidate, eligible=offered, float32_slack=_blames_rounding(state), ray=ray)
 
-    def rejected(self, problem: Problem, state: _State, residuals: Residuals) -> _State:
+    def after_measurement(self, problem: Problem, state: _State, residuals: Residuals) -> _State:
         return state._replace(measured=residuals)
 
     def proof(self, problem: Problem, state: _State, progress: Progress) -> Proof:
@@ -255,7 +255,7 @@ class Newton(Stage):
             full_step=full_step,
             measured=_guessed(primal_residual),
         )
-        return after, _met_nan(problem, point, full_step.x)
+        return after, _is_not_finite(problem, point, full_step.x)
 
     def _estimates_error(self, problem: Problem) -> bool:
         """Soft penalties and a plant's multipliers are so large that rounding alone leaves a dual
@@ -378,12 +378,12 @@ def _inner_steps_are_in_vain(problem: Problem, state: _State, before: Array, aft
     return still & (state.inner_steps > 1) | (state.inner_steps >= _MAX_INNER_STEPS)
 
 
-def _met_nan(problem: Problem, point: Point, offered: Array) -> Array:
+def _is_not_finite(problem: Problem, point: Point, offered: Array) -> Array:
     """The line search steps around NaN, as it should for a function with a domain.
 
     So only NaN at the point itself counts, or NaN from a user's projection, which has no domain.
     """
-    users = [t.distances(offered) for t in problem.terms if t.linear and not t.trusted]
+    users = [t.distances(offered) for t in problem.terms if t.linear and not t.builtin]
     return jnp.isnan(joined([point.gradient, *users], point.x)).any()
 
 

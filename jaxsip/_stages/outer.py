@@ -116,7 +116,7 @@ class Outer(Stage):
         )
 
         solved = found.ending == Ending.SOLVED.value
-        flat = jnp.where(solved, found.multipliers, found.ray)
+        flat = jnp.where(solved, found.multipliers, found.farkas)
         parts = jnp.split(flat, np.cumsum([weights.size for weights in state.weights])[:-1])
         weights = tuple(p.reshape(old.shape) for p, old in zip(parts, state.weights, strict=True))
         x = jnp.where(solved, found.point, state.x)
@@ -186,7 +186,7 @@ def _cheapest(problem: Problem, state: _State, rows: Rows, project: Any) -> acti
     found = project(
         Rows(frame.matrices[0], lower, upper), frame.of_gradient(problem.negative_gradient(state.x))
     )
-    weights = {name: frame.gains * getattr(found, name) for name in ("multipliers", "ray")}
+    weights = {name: frame.gains * getattr(found, name) for name in ("multipliers", "farkas")}
     return found._replace(point=state.x + frame.to_step(found.point), **weights)
 
 

@@ -12,7 +12,7 @@ from jaxsip._problem.problem import Problem
 from jaxsip._tracing.records import record
 
 
-class Verdict(NamedTuple):
+class Measurement(NamedTuple):
     """What the judge has made of an offer.
 
     Attributes:
@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
     stage_is_finite: bool
 
 
-class Review(NamedTuple):
+class PhaseDecision(NamedTuple):
     """What a phase makes of a verdict.
 
     Attributes:
@@ -62,8 +62,8 @@ class Phase:
         """Returns the problem to which the solution belongs."""
         return self.current(problem)
 
-    def reviewed(self, problem: Problem, verdict: Verdict) -> Review:
-        return Review(self, verdict.status)
+    def decide(self, problem: Problem, measurement: Measurement) -> PhaseDecision:
+        return PhaseDecision(self, measurement.status)
 
     def for_fallback(self, stuck: Array) -> tuple["Phase", Array]:
         """Returns the phase in which the next stage begins, and whether it is to run at all."""

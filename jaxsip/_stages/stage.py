@@ -28,7 +28,7 @@ class Progress(NamedTuple):
         steps: Over all stages so far.
         violation: See `Residuals`.
         residual: The larger of that and the residual of the optimality conditions.
-        met_nan: Whether the last step gave NaN. That stalls, since the next stage may avoid it.
+        non_finite: Whether the last step gave NaN. That stalls, since the next stage may avoid it.
         certificate: All zero, unless a stage has proved the sets disjoint.
         history: The iterates, with NaN for the steps that are not written, if they are wanted.
         phase: See `phase.py`.
@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     steps: Array
     violation: Array
     residual: Array
-    met_nan: Array
+    non_finite: Array
     certificate: Certificate
     history: History | None
     phase: Phase
@@ -67,14 +67,14 @@ class Offer(NamedTuple):
         candidate: The point and its duals.
         eligible: False if the stage knows that the point must not be accepted. It is still
             measured.
-        lenient: Whether to forgive the rounding of float32 data. A stage asks for that once it has
-            tried for the full tolerance.
+        float32_slack: Whether to forgive the rounding of float32 data. A stage asks for that once
+            it has tried for the full tolerance.
         ray: A long step, along which the objective may be unbounded; see `Objective.possible_ray`.
     """
 
     candidate: Candidate
     eligible: Array | bool = True
-    lenient: Array | bool = True
+    float32_slack: Array | bool = True
     ray: Array | None = None
 
 
@@ -96,15 +96,15 @@ class Stage:
         offers: See `Offers`.
         sequential: Whether a CPU runs the instances of a batch one at a time, as it does in every
             fallback.
-        finite: Whether it is sure to end and guards against its own overflow. Its iterates may then
-            go far out on the way, and its certificates are exact.
+        guards_own_iterates: Whether it is sure to end and guards against its own overflow. Its
+            iterates may then go far out on the way, and its certificates are exact.
         proves: Whether it can report `INFEASIBLE`, and so has a `proof`.
         uses_warm_start: False if a warm start could save it nothing.
     """
 
     offers: ClassVar[Offers] = Offers.ONCE
     sequential: ClassVar[bool] = False
-    finite: ClassVar[bool] = False
+    guards_own_iterates: ClassVar[bool] = False
     proves: ClassVar[bool] = False
     uses_warm_start: ClassVar[bool] = True
 
@@ -131,7 +131,7 @@ class Stage:
         too_far = norm(x - problem.start) > epsilon(x) ** -_TRUSTED_POWER * problem.scale
         return Offer(Candidate(x, progress.duals), eligible=~too_far)
 
-    def rejected(self, problem: Problem, state: Any, residuals: Residuals) -> Any:
+    def after_measurement(self, problem: Problem, state: Any, residuals: Residuals) -> Any:
         """Returns the state, having taken note of why the judge did not accept the offer."""
         return state
 

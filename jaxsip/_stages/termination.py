@@ -31,7 +31,9 @@ def conclude(
     status = jnp.where(invalid, Status.INVALID_INPUT.value, frozen.status)
     infeasible = status == Status.INFEASIBLE.value
     proof = select(infeasible, frozen.certificate, certificate.blank(problem))
-    status, direction = problem.objective.divergence(problem, frozen._replace(status=status), final)
+    status, direction = problem.objective.final_status(
+        problem, frozen._replace(status=status), final
+    )
     if direction is not None:
         proof = dataclasses.replace(proof, direction=direction)
 
@@ -67,11 +69,11 @@ def _is_users_function_at_fault(problem: Problem, progress: Progress) -> Array:
     A claim of optimality or of emptiness rests on convexity, so that is tested. A feasible point
     from `find_point` is feasible in any case.
     """
-    if all(term.trusted for term in problem.terms):
+    if all(term.builtin for term in problem.terms):
         return jnp.array(False)
     status = progress.status
-    gave_nan = (status == Status.STALLED.value) & progress.met_nan
-    if not any(term.linear and not term.trusted for term in problem.terms):
+    gave_nan = (status == Status.STALLED.value) & progress.non_finite
+    if not any(term.linear and not term.builtin for term in problem.terms):
         return gave_nan
 
     def is_not_convex() -> Array:

@@ -10,7 +10,7 @@ from jaxsip._linalg.arithmetic import dot, epsilon
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Cuts, join
-from jaxsip._qp.linear import Clipped, Linear
+from jaxsip._qp.linear import Clipped, PolyhedralForm
 from jaxsip._solution import Status
 from jaxsip._stages.cutting import (
     Differentiate,
@@ -27,7 +27,7 @@ from jaxsip._tracing.records import record, static
 class _State(NamedTuple):
     x: Array
     cuts: Cuts
-    equalities: tuple[Linear | None, ...]
+    equalities: tuple[PolyhedralForm | None, ...]
     turn: Array
     still: Array
 
@@ -73,7 +73,7 @@ class TwoCuts(Stage):
             self.differentiate,
         )
         still = jnp.all(x == state.x)
-        inside = residuals.within(problem.coarsened(), problem.violations(x))
+        inside = residuals.within(problem.with_float32_slack(), problem.violations(x))
         status = first_of((inside, OFFERED), (still & state.still, Status.STALLED))
         after = state._replace(x=x, cuts=cuts.moved(x - state.x), turn=1 - state.turn, still=still)
         return after, Report(x, status)

@@ -33,7 +33,7 @@ def _any_over_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array,
 
 
 @custom_vmap
-def own(flag: Array) -> Array:
+def true_unless_batched(flag: Array) -> Array:
     """Returns a flag of which `any_instance` is known to hold.
 
     Without a batch that is a constant, so the masks that read it are not even compiled.
@@ -41,7 +41,7 @@ def own(flag: Array) -> Array:
     return jnp.ones_like(flag)
 
 
-@own.def_vmap
+@true_unless_batched.def_vmap
 def _own_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return flag, batched[0]
 
@@ -88,7 +88,9 @@ def only_if(needed: Array | bool, update: Callable[[T], T], value: T) -> T:
     if isinstance(needed, bool):
         return update(value) if needed else value
     return lax.cond(
-        any_instance(needed), lambda: select(own(needed), update(value), value), lambda: value
+        any_instance(needed),
+        lambda: select(true_unless_batched(needed), update(value), value),
+        lambda: value,
     )
 
 

@@ -80,7 +80,7 @@ def test_inconsistent_cuts_are_recognised():
         assert by_gradient(normals, excess, 100).inconsistent
         found = by_active_set(normals, excess)
         assert found.ending == active_set.Ending.INCONSISTENT
-        ray = found.ray
+        ray = found.farkas
         assert ray.min() >= 0 and norm(ray @ normals) < 1e-13 and ray @ excess > 0.01
 
 

@@ -108,7 +108,7 @@ class Proximal(StepRule):
         )
         best = _best_length(cost, found, length)
         overshot = before.solved & (length > 2 * best)
-        x = jnp.where(overshot, before.x + best / length * found.step, after.x)
+        x = jnp.where(overshot, before.x + best / length * found.displacement, after.x)
         multipliers = jnp.where(overshot, before.multipliers, after.multipliers)
 
         tested = found.ran & (before.rounds >= self.careful_from)
@@ -122,8 +122,8 @@ class Proximal(StepRule):
             multipliers=jnp.where(after.failed, 0, multipliers),
             memory=_Memory(
                 length=jnp.where(shortens, length / _GROWTH, jnp.minimum(best, longest)),
-                ray=jnp.where(is_flat, found.step, 0),
-                moved=quick_norm(found.step),
+                ray=jnp.where(is_flat, found.displacement, 0),
+                moved=quick_norm(found.displacement),
                 refining=_needs_refining(problem, cost, before, x, found),
                 idle=memory.idle + idle.astype(jnp.int32),
             ),
@@ -138,7 +138,7 @@ class Proximal(StepRule):
         eligible = offer.eligible & ~state.memory.refining & (state.rounds > 0)
         return offer._replace(eligible=eligible, ray=state.memory.ray)
 
-    def rejected(self, state: State, residuals: Residuals) -> State:
+    def after_measurement(self, state: State, residuals: Residuals) -> State:
         """A long step magnifies rounding, so a point that is only infeasible gets a short one."""
         length = state.memory.length
         shorter = jnp.minimum(length, jnp.maximum(length / _GROWTH**2, 1))
@@ -179,7 +179,11 @@ def _variables(
 def _best_length(cost: QuadraticFunction, found: Round, length: Array) -> Array:
     """Returns the length at which this step would have ended where the cost stops decreasing."""
     squared = found.squared_length
-    best = divide(squared, cost.curvature(found.step), jnp.inf) if cost.has_hessian else jnp.inf
+    best = (
+        divide(squared, cost.curvature(found.displacement), jnp.inf)
+        if cost.has_hessian
+        else jnp.inf
+    )
     return jnp.where(cost.dropped, 1, jnp.where(squared > 0, best, length))
 
 
@@ -202,7 +206,7 @@ def _needs_refining(
         return jnp.array(False)
     enough = _FIT_SHARE * problem.precision.accuracy
     if cost.rows is not None:
-        moved = quick_norm(found.step)
+        moved = quick_norm(found.displacement)
         shrinking = (moved < before.memory.moved / 2) | (before.rounds == 1)
         ill_conditioned = epsilon(x) * cost.factor.condition > enough
         return (moved > enough * quick_norm(x)) & shrinking & ~cost.dropped & ill_conditioned

@@ -43,11 +43,11 @@ def solve(
         found = active_set.project(normals, limits, target, multipliers, settings)
         error = rule.estimated_error(problem, pool, state, found)
         return Round(
-            step=found.point,
+            displacement=found.point,
             multipliers=found.multipliers,
             ending=found.ending,
-            steps=found.steps,
-            ray=found.ray,
+            pivots=found.steps,
+            farkas=found.farkas,
             error=error,
         )
 
@@ -58,10 +58,10 @@ def solve(
         inside = subspace.suits(pool.limits) & qp.may_eliminate & (state.failures == 0)
         found = _within(subspace, inside, constraints, target, multipliers, settings, as_given)
     return found._replace(
-        step=qp.whitened.to_step(found.step),
+        displacement=qp.whitened.to_step(found.displacement),
         multipliers=_unscaled_multipliers(pool, found.multipliers, dual_gains),
-        ray=gains * found.ray,
-        squared_length=quick_dot(found.step, found.step),
+        farkas=gains * found.farkas,
+        squared_length=quick_dot(found.displacement, found.displacement),
         ran=qp.steps > 0,
     )
 
@@ -118,15 +118,18 @@ def _within(
         method = functools.partial(active_set.project, settings=own)
         found = subspace.project(method, constraints, target, multipliers)
         return blank._replace(
-            step=found.point, multipliers=found.multipliers, ending=found.ending, steps=found.steps
+            displacement=found.point,
+            multipliers=found.multipliers,
+            ending=found.ending,
+            pivots=found.steps,
         )
 
     blank = Round(
-        step=target,
+        displacement=target,
         multipliers=jnp.zeros_like(multipliers),
         ending=jnp.int32(active_set.Ending.UNFINISHED),
-        steps=jnp.int32(0),
-        ray=jnp.zeros_like(multipliers),
+        pivots=jnp.int32(0),
+        farkas=jnp.zeros_like(multipliers),
         error=jnp.full_like(settings.noise, jnp.inf),
     )
     others = settings._replace(steps=jnp.where(outside, settings.steps, 0))

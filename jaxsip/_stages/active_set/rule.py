@@ -59,7 +59,7 @@ class Subproblem(NamedTuple):
 
 
 class Round(NamedTuple):
-    """What a round found. `step`, `multipliers`, `ending`, `steps` and `ray` are as in `Result`.
+    """What a round found. `step`, `multipliers`, `ending`, `steps` and `farkas` are as in `Result`.
 
     Attributes:
         error: An estimate of the error in x, or infinity.
@@ -67,11 +67,11 @@ class Round(NamedTuple):
         ran: Whether the instance took part in the round.
     """
 
-    step: Array
+    displacement: Array
     multipliers: Array
     ending: Array
-    steps: Array
-    ray: Array
+    pivots: Array
+    farkas: Array
     error: Array
     squared_length: Any = None
     ran: Any = None
@@ -114,6 +114,6 @@ class StepRule(abc.ABC):
     def amended(self, problem: Problem, state: State, offer: Offer) -> Offer:
         """Adds what the rule knows to the stage's offer."""
 
-    def rejected(self, state: State, residuals: Residuals) -> State:
-        """See `Stage.rejected`."""
+    def after_measurement(self, state: State, residuals: Residuals) -> State:
+        """See `Stage.after_measurement`."""
         return state

@@ -35,7 +35,7 @@ class ActiveSet(Stage):
 
     offers = Offers.AT_EVERY_STEP
     proves = True
-    finite = True
+    guards_own_iterates = True
 
     @property
     def name(self) -> str:
@@ -54,15 +54,15 @@ class ActiveSet(Stage):
         )
 
     def step(self, problem: Problem, state: State, steps_left: Array) -> tuple[State, Report]:
-        problem, pool = problem.coarsened(state.rounds > 0), pool_of(problem.terms)
+        problem, pool = problem.with_float32_slack(state.rounds > 0), pool_of(problem.terms)
         state, qp = self.rule.before_round(problem, pool, state, steps_left, self.warm)
         found = one_round.solve(problem.around(state.x), pool, state, self.rule, qp, self.warm)
-        runs, x = found.ran, _on_bounds(problem, state.x + found.step, found.multipliers)
+        runs, x = found.ran, _on_bounds(problem, state.x + found.displacement, found.multipliers)
 
         inconsistent = runs & (found.ending == Ending.INCONSISTENT.value)
         # The step of a cost may be arbitrarily long, so its ray is judged where the round began.
         at = select(problem.objective.is_distance, x, state.x)
-        infeasible = _is_primal_infeasible(problem, at, found.ray, inconsistent)
+        infeasible = _is_primal_infeasible(problem, at, found.farkas, inconsistent)
         sizes = quick_dot(x, x) + found.squared_length + largest([jnp.abs(found.multipliers)], x)
         finite = jnp.isfinite(sizes)
         failed = inconsistent | ~finite
@@ -76,26 +76,26 @@ class ActiveSet(Stage):
             memory=state.memory,
         )
         after = self.rule.after_round(problem, state, after, found)
-        after = after._replace(multipliers=jnp.where(infeasible, found.ray, after.multipliers))
+        after = after._replace(multipliers=jnp.where(infeasible, found.farkas, after.multipliers))
         status = first_of(
             (infeasible, Status.INFEASIBLE), (runs & self.rule.gives_up(after), Status.STALLED)
         )
-        steps = jnp.where(runs, jnp.maximum(found.steps, 1), 0)
+        steps = jnp.where(runs, jnp.maximum(found.pivots, 1), 0)
         return select(runs, after, state), Report(None, status, steps)
 
     def offer(self, problem: Problem, state: State, progress: Progress) -> Offer:
         offer = Offer(
             Candidate(state.x, split(problem.terms, state.multipliers)),
             eligible=progress.status != Status.INFEASIBLE.value,
-            lenient=state.rounds > 1,
+            float32_slack=state.rounds > 1,
         )
         return self.rule.amended(problem, state, offer)
 
-    def rejected(self, problem: Problem, state: State, residuals: Residuals) -> State:
-        return self.rule.rejected(state, residuals)
+    def after_measurement(self, problem: Problem, state: State, residuals: Residuals) -> State:
+        return self.rule.after_measurement(state, residuals)
 
     def proof(self, problem: Problem, state: State, progress: Progress) -> Proof:
-        return certificate.of_ray(problem, problem.start, progress.duals)
+        return certificate.of_farkas(problem, problem.start, progress.duals)
 
     def _first_point(self, problem: Problem, progress: Progress) -> tuple[Array, Array]:
         """Starts from x0 and zero multipliers, or from those of an earlier solve or stage.
@@ -120,7 +120,7 @@ def _on_bounds(problem: Problem, x: Array, multipliers: Array) -> Array:
     return box.project(jnp.where(of_bounds == 0, x, jnp.copysign(jnp.inf, of_bounds)))
 
 
-def _is_primal_infeasible(problem: Problem, x: Array, ray: Array, inconsistent: Array) -> Array:
+def _is_primal_infeasible(problem: Problem, x: Array, farkas: Array, inconsistent: Array) -> Array:
     """Asks the judge whether the ray of an inconsistent round is a certificate.
 
     Before it finds a ray, the method can throw x so far that its rounding would hide the gap. So x
@@ -130,6 +130,6 @@ def _is_primal_infeasible(problem: Problem, x: Array, ray: Array, inconsistent: 
     def is_certificate(_: Array) -> Array:
         share = jnp.minimum(divide(TRUSTED_RADIUS * problem.scale, norm(x - problem.start)), 1)
         near = problem.start + share * (x - problem.start)
-        return certificate.ray_proves_empty(problem, near, split(problem.terms, ray))
+        return certificate.is_farkas_certificate(problem, near, split(problem.terms, farkas))
 
     return only_if(inconsistent, is_certificate, jnp.array(False))

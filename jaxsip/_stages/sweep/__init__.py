@@ -8,6 +8,6 @@ Cuts are flat, so the QP alone would overshoot along a curved boundary. It there
 1 / h of the way to x0, where h is one plus the multipliers times the curvatures. For balls that
 is Newton's method. Anderson acceleration makes up for curvature that one number cannot describe.
 
-The curvature of a user's projection is learnt on the way. While all the user's sets look round they
-are treated as balls are: their normals are turned to follow x, and nothing is accelerated.
+The curvature of a user's projection is learnt on the way. While all the user's sets look spherical
+they are treated as balls are: their normals are turned to follow x, and nothing is accelerated.
 """

@@ -12,12 +12,12 @@ from jaxsip._problem.terms import Cuts, join
 from jaxsip._qp import window
 from jaxsip._stages.cutting import qp_limit
 from jaxsip._stages.sweep import wedge
-from jaxsip._stages.sweep.state import Model, State, apart, is_polyhedral
+from jaxsip._stages.sweep.state import Model, State, is_polyhedral, split_by_smoothness
 
 # The QP is solved to this share of the violation that it starts from, since the cuts will change.
 _FORCING = 1e-3
-# Among round sets an exact step saves later ones, so the QP is then solved to this share.
-_ROUND_FORCING = 1e-7
+# Among spherical sets an exact step saves later ones, so the QP is then solved to this share.
+_SPHERICAL_FORCING = 1e-7
 # That costs little up to this many multipliers, since the dual method ends in about as many
 # iterations.
 _FEW_MULTIPLIERS = 16
@@ -42,16 +42,16 @@ def advance(
 ) -> tuple[window.Outcome, Array]:
     """Returns the step, and whether that is longer than the QP's."""
     cuts = join([Cuts(model.tangents.normals, model.tangents.excess), model.nonsmooth], state.x)
-    if state.round is None or not problem.terms.nonpolyhedral:
+    if state.spherical is None or not problem.terms.nonpolyhedral:
         return _solve(problem, state, model, cuts, _FORCING, steps_left), jnp.array(False)
-    alone = state.round & wedge.unhindered(state.latest.rows, state.latest.clipped)
+    alone = state.spherical & wedge.unhindered(state.latest.rows, state.latest.clipped)
     curvatures = jnp.where(alone, model.curvatures, 0)
-    smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
-    # A function's cuts are left as they are. A round one is mostly a sum of squares already.
+    smooth, nonsmooth = split_by_smoothness(problem, problem.terms.nonpolyhedral)
+    # A function's cuts are left as they are. A spherical one is mostly a sum of squares already.
     distances = np.concatenate([np.full(term.pieces, term.linear) for term in smooth + nonsmooth])
     cuts = cuts._replace(excess=wedge.by_squares(cuts.excess, jnp.where(distances, curvatures, 0)))
     exact = alone & (len(state.latest.rows) + len(distances) <= _FEW_MULTIPLIERS)
-    forcing = jnp.where(exact, max(_ROUND_FORCING, 10 * epsilon(state.x)), _FORCING)
+    forcing = jnp.where(exact, max(_SPHERICAL_FORCING, 10 * epsilon(state.x)), _FORCING)
     found = _solve(problem, state, model, cuts, forcing, steps_left)
     return wedge.to_the_tip(found, cuts.excess, curvatures, state.x - problem.start)
 

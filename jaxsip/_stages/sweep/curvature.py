@@ -1,7 +1,7 @@
 """Learns how a user's set bends, from the normals at two successive points of its boundary.
 
 On a sphere of radius r the normal turns by 1 / r times the move. A set whose normal turns along the
-move is *round*: one number describes it, as it does a `Ball`, and Newton's step needs no help.
+move is *spherical*: one number describes it, as it does a `Ball`, and Newton's step needs no help.
 Without this, balls given as the user's own projections take 24 times as long.
 """
 
@@ -19,27 +19,30 @@ _PARALLEL = 0.8
 _NOISE_POWER = 0.4
 
 
-class Bend(NamedTuple):
-    """What is known of each piece of a term. Once a piece is seen not to be round, it stays so."""
+class CurvatureEstimate(NamedTuple):
+    """What is known of each piece of a term. One that is seen not to be spherical stays so."""
 
     curvature: Array
-    round: Array
+    spherical: Array
 
     @classmethod
-    def unknown(cls, pieces: int, like: Array) -> "Bend":
+    def unknown(cls, pieces: int, like: Array) -> "CurvatureEstimate":
         return cls(jnp.zeros(pieces, like.dtype), jnp.ones(pieces, bool))
 
     def at_distance(self, excess: Array) -> Array:
         """Returns the curvature of the level surface through a point that far from the set."""
         return self.curvature / (1 + self.curvature * jnp.abs(excess))
 
-    def after(self, turn: Array, chord: Array, known: Array, size: Array) -> "Bend":
+    def after(self, turn: Array, chord: Array, known: Array, size: Array) -> "CurvatureEstimate":
         """Takes the change in each unit normal along its chord, where both ends are `known`."""
         overlap, moved = dot(turn, chord), dot(chord, chord)
-        # Across the edges of a set that is not round, fresh estimates jump and undo acceleration.
-        measured = self.round & known & (moved > _noise(size) * size**2)
+        # Across the edges of a set that is not spherical, fresh estimates jump and undo
+        # acceleration.
+        measured = self.spherical & known & (moved > _noise(size) * size**2)
         curvature = jnp.where(measured, divide(jnp.maximum(overlap, 0), moved), self.curvature)
-        return Bend(curvature, self.round & ~(known & _askew(dot(turn, turn), overlap, moved)))
+        return CurvatureEstimate(
+            curvature, self.spherical & ~(known & _askew(dot(turn, turn), overlap, moved))
+        )
 
 
 def turned(normals: Array, supports: Array, curvature: Array | None, x: Array) -> Array:
@@ -49,7 +52,7 @@ def turned(normals: Array, supports: Array, curvature: Array | None, x: Array) -
     return normals + (curvature * norm(normals))[:, None] * (x[None] - supports)
 
 
-def look_round(before: Array, now: Array, move: Array) -> Array:
+def look_spherical(before: Array, now: Array, move: Array) -> Array:
     """Returns which unit normals, one a row, turned along the tangential part of a move."""
     square, behind, ahead = dot(now - before, now - before), before @ move, now @ move
     moved = dot(move, move) - divide((ahead + behind) ** 2, 4 - square)

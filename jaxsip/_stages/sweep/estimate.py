@@ -9,12 +9,12 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Violations
 from jaxsip._qp import window
 from jaxsip._sets.parts import Tangents
-from jaxsip._stages.sweep.state import Model, Multipliers, apart, image, shares
+from jaxsip._stages.sweep.state import Model, QpMultipliers, image, shares, split_by_smoothness
 
 
 def estimate(
     problem: Problem, model: Model, found: window.Outcome, x: Array, after: Tangents
-) -> tuple[Multipliers, Array]:
+) -> tuple[QpMultipliers, Array]:
     """Returns the multipliers at the new x, and the residual as far as they show it for free."""
     hessian_scale, rows = (
         model.hessian_scale,
@@ -27,7 +27,7 @@ def estimate(
     primal_residuals = [jnp.abs(jnp.append(found.slope[:rows], excess))]
     complementarity = dot(jnp.abs(exact), primal_residuals[0])
 
-    _, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
+    _, nonsmooth = split_by_smoothness(problem, problem.terms.nonpolyhedral)
     if nonsmooth or rows or found.clipped is not None:
         # The QP met the optimality conditions for the normals at the old point, so what is left is
         # how they have turned.
@@ -50,10 +50,10 @@ def estimate(
         if curvature is not None:
             dual_residual += (curvature * lengths[-1]) @ offset
     dual_norm = jnp.zeros_like(hessian_scale)
-    if len(weights) or any(model.bends):
+    if len(weights) or any(model.curvature_estimates):
         dual_norm = quick_norm(problem.linear.along(dual_residual))
     clipped = None if found.clipped is None else hessian_scale * found.clipped
-    multipliers = Multipliers(
+    multipliers = QpMultipliers(
         rows=exact[:rows],
         clipped=clipped,
         smooth=weights,
@@ -69,7 +69,7 @@ def estimate(
 
 def relative_violation(problem: Problem, model: Model, x: Array, after: Tangents) -> Array:
     """Estimates the violations at their own scales, which may be far below that of the residual."""
-    smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
+    smooth, nonsmooth = split_by_smoothness(problem, problem.terms.nonpolyhedral)
     rows = [
         term
         for term in (*problem.terms.polyhedral, *problem.restated)

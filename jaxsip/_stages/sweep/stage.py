@@ -18,17 +18,17 @@ from jaxsip._stages.patience import Patience
 from jaxsip._stages.stage import Offer, Progress, Report, Stage
 from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._stages.sweep.advance import MARGIN, advance
-from jaxsip._stages.sweep.curvature import Bend, look_round
-from jaxsip._stages.sweep.cuts import cut, is_learnt, supported_dual, turning_of
+from jaxsip._stages.sweep.curvature import CurvatureEstimate, look_spherical
+from jaxsip._stages.sweep.cuts import cut, has_estimated_curvature, supported_dual, turning_of
 from jaxsip._stages.sweep.estimate import estimate, relative_violation
 from jaxsip._stages.sweep.state import (
-    Multipliers,
+    QpMultipliers,
     State,
-    apart,
     is_polyhedral,
+    merge_by_smoothness,
     shares,
+    split_by_smoothness,
     tangents_at,
-    together,
 )
 from jaxsip._tracing.instances import any_instance, select
 from jaxsip._tracing.loops import if_light
@@ -38,8 +38,8 @@ from jaxsip._tracing.records import record
 _PATIENCE = 20
 # Rows and bounds are exact in the QP, so with nothing else a second try is all that can help.
 _POLYHEDRAL_PATIENCE = 2
-# Sets that look round are no longer taken to be so after this many steps without progress.
-_ROUND_PATIENCE = 6
+# Sets that look spherical are no longer taken to be so after this many steps without progress.
+_SPHERICAL_PATIENCE = 6
 
 
 @record
@@ -50,24 +50,27 @@ class Sweep(Stage):
 
     def init(self, problem: Problem, progress: Progress) -> State:
         x, duals = problem.clipped(progress.x), progress.duals
-        smooth, nonsmooth = apart(problem, problem.terms.nonpolyhedral)
-        of_smooth, corrections = apart(problem, duals.nonpolyhedral)
+        smooth, nonsmooth = split_by_smoothness(problem, problem.terms.nonpolyhedral)
+        of_smooth, corrections = split_by_smoothness(problem, duals.nonpolyhedral)
         corrections = tuple(t.by_piece(y) for t, y in zip(nonsmooth, corrections, strict=True))
         weights = joined((term.lengths(y) for term, y in zip(smooth, of_smooth, strict=True)), x)
         rows = to_multipliers(problem.linear, duals, x)
-        bends = tuple(
-            Bend.unknown(term.pieces, x) if is_learnt(term) else None for term in nonsmooth
+        curvature_estimates = tuple(
+            CurvatureEstimate.unknown(term.pieces, x) if has_estimated_curvature(term) else None
+            for term in nonsmooth
         )
-        may_be_round = all(t.geometry.spherical or not t.trusted for t in smooth) and all(bends)
-        round_, anderson = jnp.array(True) if may_be_round else None, None
+        may_be_spherical = all(t.geometry.spherical or not t.builtin for t in smooth) and all(
+            curvature_estimates
+        )
+        all_spherical, anderson = jnp.array(True) if may_be_spherical else None, None
         if not all(term.geometry.spherical for term in problem.terms.nonpolyhedral):
             anderson = Anderson.start(ravel_pytree((x, corrections))[0])
         # A warm start's corrections come without their support points.
         clipped = None if problem.linear.box is None else duals.box
         unknown = jax.tree.map(jnp.zeros_like, corrections)
         lengths = tuple(jnp.zeros(term.pieces, x.dtype) for term in nonsmooth)
-        turning = turning_of(round_, bends)
-        latest = Multipliers(
+        turning = turning_of(all_spherical, curvature_estimates)
+        latest = QpMultipliers(
             rows=rows,
             clipped=clipped,
             smooth=weights,
@@ -80,8 +83,8 @@ class Sweep(Stage):
             x=x,
             corrections=corrections,
             tangents=tangents_at(problem, x),
-            bends=bends,
-            round=round_,
+            curvature_estimates=curvature_estimates,
+            spherical=all_spherical,
             latest=latest,
             anderson=anderson,
             patience=Patience.start(x),
@@ -111,7 +114,7 @@ class Sweep(Stage):
         hessian_scale = jnp.minimum(model.hessian_scale, epsilon(x) ** -0.5)
         patience = state.patience.after(residual / hessian_scale)
         # Newton's steps leave only rounding, so waiting for the margin would be in vain.
-        level = (state.round is not None and state.round) & (patience.waited > 1)
+        level = (state.spherical is not None and state.spherical) & (patience.waited > 1)
         stuck, steps = patience.waited >= _PATIENCE, jnp.int32(1)
         if is_polyhedral(problem):
             # The QP is then the whole problem, and a step can only refine the last.
@@ -127,8 +130,8 @@ class Sweep(Stage):
             x=x,
             corrections=multipliers.corrections,
             tangents=tangents,
-            bends=model.bends,
-            round=None,
+            curvature_estimates=model.curvature_estimates,
+            spherical=None,
             latest=latest,
             anderson=state.anderson,
             patience=patience,
@@ -146,48 +149,57 @@ class Sweep(Stage):
         self, problem: Problem, state: State, x: Array
     ) -> tuple[Duals, tuple[Array | None, ...]]:
         """Returns the duals at x, and the non-polyhedral terms' support points where known."""
-        latest, (smooth, nonsmooth) = state.latest, apart(problem, problem.terms.nonpolyhedral)
+        latest, (smooth, nonsmooth) = (
+            state.latest,
+            split_by_smoothness(problem, problem.terms.nonpolyhedral),
+        )
         of_smooth = [
             term.scaled(weights, term.tangents(x).normals) if term.linear else weights
             for term, weights in zip(smooth, shares(latest.smooth, smooth), strict=True)
         ]
         pairs = [supported_dual(problem, term, latest, k, x) for k, term in enumerate(nonsmooth)]
-        nonpolyhedral = together(problem, of_smooth, (correction for correction, _ in pairs))
+        nonpolyhedral = merge_by_smoothness(
+            problem, of_smooth, (correction for correction, _ in pairs)
+        )
         rest = problem.start - x
         for term, dual in zip(problem.terms_at(x).nonpolyhedral, nonpolyhedral, strict=True):
             rest -= term.adjoint(x, dual)
         duals = to_duals(problem.terms, problem.linear, latest.rows, latest.clipped, rest)
-        known = together(problem, [None] * len(smooth), (support for _, support in pairs))
+        known = merge_by_smoothness(
+            problem, [None] * len(smooth), (support for _, support in pairs)
+        )
         return dataclasses.replace(duals, nonpolyhedral=nonpolyhedral), known
 
 
 def _extrapolate(problem: Problem, state: State, following: State, active: Array) -> State:
     if state.anderson is None:
-        return following._replace(round=state.round)
-    anderson, round_ = state.anderson, _still_round(state, following)
-    following = following._replace(round=round_)
+        return following._replace(spherical=state.spherical)
+    anderson, all_spherical = state.anderson, _still_spherical(state, following)
+    following = following._replace(spherical=all_spherical)
 
     def accelerated() -> State:
         given, _ = ravel_pytree((state.x, state.corrections))
         output, unravel = ravel_pytree((following.x, following.corrections))
         memory, mixed = anderson.extrapolate(given, output)
-        x, corrections = unravel(mixed if round_ is None else jnp.where(round_, output, mixed))
+        x, corrections = unravel(
+            mixed if all_spherical is None else jnp.where(all_spherical, output, mixed)
+        )
         tangents = tangents_at(problem, x)
         return following._replace(x=x, corrections=corrections, tangents=tangents, anderson=memory)
 
-    if round_ is None:
+    if all_spherical is None:
         return accelerated()
-    return lax.cond(any_instance(active & ~round_), accelerated, lambda: following)
+    return lax.cond(any_instance(active & ~all_spherical), accelerated, lambda: following)
 
 
-def _still_round(state: State, following: State) -> Array | None:
-    if state.round is None:
+def _still_spherical(state: State, following: State) -> Array | None:
+    if state.spherical is None:
         return None
-    looks = [bend.round for bend in following.bends if bend]
+    looks = [learnt.spherical for learnt in following.curvature_estimates if learnt]
     if len(weights := following.latest.smooth):
-        turns = look_round(
+        turns = look_spherical(
             state.tangents.normals, following.tangents.normals, following.x - state.x
         )
         looks.append(turns | (weights == 0))
-    gaining = following.patience.waited < _ROUND_PATIENCE
-    return state.round & jnp.all(jnp.concatenate(looks)) & gaining
+    gaining = following.patience.waited < _SPHERICAL_PATIENCE
+    return state.spherical & jnp.all(jnp.concatenate(looks)) & gaining

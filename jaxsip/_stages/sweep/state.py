@@ -12,14 +12,14 @@ from jaxsip._problem.problem import Problem
 from jaxsip._problem.terms import Cuts, Term
 from jaxsip._sets.parts import Tangents
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.sweep.curvature import Bend
+from jaxsip._stages.sweep.curvature import CurvatureEstimate
 
 # With a row for each piece. On flat vectors, as `Term.cuts_from` and Dykstra's step take them,
 # XLA's kernels for many small pieces are several times slower.
 Vectors = tuple[Array, ...]
 
 
-class Multipliers(NamedTuple):
+class QpMultipliers(NamedTuple):
     """The multipliers of the last QP, and what they weight.
 
     Attributes:
@@ -30,7 +30,7 @@ class Multipliers(NamedTuple):
         lengths: Of those, by piece.
         supports: Where each of those is a normal to its set.
         turning: The curvatures by which each of those turns away from its support. They are None
-            for a term that is not taken to be round, and zero once it is seen not to be.
+            for a term that is not taken to be spherical, and zero once it is seen not to be.
     """
 
     rows: Array
@@ -47,10 +47,10 @@ class State(NamedTuple):
     corrections: Vectors
     tangents: Tangents
     # Of each non-smooth term that is learnt.
-    bends: tuple[Bend | None, ...]
-    # Whether every set has looked round so far. None if that is known not to hold.
-    round: Array | None
-    latest: Multipliers
+    curvature_estimates: tuple[CurvatureEstimate | None, ...]
+    # Whether every set has looked spherical so far. None if that is known not to hold.
+    spherical: Array | None
+    latest: QpMultipliers
     anderson: Anderson | None
     patience: Patience
 
@@ -59,7 +59,7 @@ class Model(NamedTuple):
     """The sets as seen from x. All multipliers are divided by h, the scale of the Hessian."""
 
     tangents: Tangents
-    bends: tuple[Bend | None, ...]
+    curvature_estimates: tuple[CurvatureEstimate | None, ...]
     hessian_scale: Array
     corrections: Vectors
     supports: Vectors
@@ -78,21 +78,25 @@ def image(term: Term, x: Array) -> Array:
 
 
 def tangents_at(problem: Problem, x: Array) -> Tangents:
-    smooth, _ = apart(problem, problem.terms.nonpolyhedral)
+    smooth, _ = split_by_smoothness(problem, problem.terms.nonpolyhedral)
     none = Tangents(x[None][:0], x[:0], x[:0])
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), none, *(t.tangents(x) for t in smooth))
 
 
-def apart(problem: Problem, values: Iterable[Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """Sorts a value for each non-polyhedral term into those of the smooth terms and of the non-smooth."""
+def split_by_smoothness(
+    problem: Problem, values: Iterable[Any]
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Splits a value for each non-polyhedral term into those of smooth and non-smooth terms."""
     pairs = list(zip(problem.terms.nonpolyhedral, values, strict=True))
     return tuple(v for t, v in pairs if t.geometry.smooth), tuple(
         v for t, v in pairs if not t.geometry.smooth
     )
 
 
-def together(problem: Problem, smooth: Iterable[Any], nonsmooth: Iterable[Any]) -> tuple[Any, ...]:
-    """Undoes `apart`."""
+def merge_by_smoothness(
+    problem: Problem, smooth: Iterable[Any], nonsmooth: Iterable[Any]
+) -> tuple[Any, ...]:
+    """Undoes `split_by_smoothness`."""
     smooth, nonsmooth = iter(smooth), iter(nonsmooth)
     return tuple(
         next(smooth if term.geometry.smooth else nonsmooth) for term in problem.terms.nonpolyhedral

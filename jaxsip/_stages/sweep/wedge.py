@@ -1,4 +1,4 @@
-"""Goes straight to the tip of a thin wedge of round sets, which Newton's steps near by halves.
+"""Goes straight to the tip of a thin wedge of spherical sets, which Newton's steps near by halves.
 
 Take each sphere as a bound on the squared distance. Their differences are then linear, so one step
 makes them equal, and along the next all are the same parabola. With the cuts' weighted excess E and
