@@ -1,4 +1,8 @@
-"""Points in intersections of convex sets: batched, jitted and differentiable, on JAX."""
+"""Points in intersections of convex sets: batched, jitted and differentiable, on JAX.
+
+Numbered algorithms and theorems in this package are those of C.H.J. Pang, "Set intersection
+problems: supporting hyperplanes and quadratic programming", arXiv 1212.6843.
+"""
 
 from jaxsip._batch import batch
 from jaxsip._costs import LeastSquares, Linear, Quadratic

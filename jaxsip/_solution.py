@@ -101,13 +101,14 @@ class Solution:
     Attributes:
         x: The answer, shaped like x0. On failure, a finite point; see docs/interface.md.
         status: An integer that compares with the members of `Status`.
-        steps: The steps taken.
+        steps: The steps taken. The active-set method counts its pivots.
         violation: The largest distance from x to one set or one linear row.
         residual: How far the optimality conditions are from holding. For `find_point` it is the
-            violation.
+            violation, as it is once `minimize` has given its cost up, such as for `UNBOUNDED`.
         certificate: Evidence for `INFEASIBLE`, `DIVERGED` and `UNBOUNDED`.
         history: The iterates, if they were asked for.
-        memory: What `warm_start` reads. Its layout is not part of the interface.
+        memory: What `warm_start` reads. Users should not rely on its layout, but a pickled one
+            still works in later releases.
         multipliers: One entry for each set, if they were asked for.
         cost: For `minimize`, its value at x, with the penalties of soft sets. Otherwise None.
     """

@@ -32,8 +32,8 @@ _ENTRY_CANCELLATION = 1e-3
 # However well the normals cancel, a gap must exceed the tolerance at this share of all of x, since
 # the rounding of every entry may have reached the cuts.
 _LEAST_SHARE = 0.2
-# A gap is judged near x0, where the tolerance is tighter, if it rules out every point this many
-# times as far as x went.
+# Multipliers that were found at a distant x are judged at x0 instead, where the tolerance is
+# tighter, if they rule out every point within this many times that distance.
 _THROWN_MARGIN = 30
 # A step that would close a gap is tried at these shares of its length, since a non-polyhedral set
 # turns away from it.
@@ -81,7 +81,9 @@ def summed(cuts: Sequence[Cuts]) -> tuple[Array, Array]:
 
 
 def balanced(problem: Problem, proof: Proof) -> Proof:
-    """Makes normals that nearly cancel do so exactly, where a bounded set is among them.
+    """Makes normals that nearly cancel do so exactly, where one of the sets has an `extent`.
+
+    The norm balls of matrices and of groups have one.
 
     A set within a distance D of the origin still lies in its cut when the normal changes by r,
     if the cut also retreats by D norm(r).
@@ -103,17 +105,20 @@ def balanced(problem: Problem, proof: Proof) -> Proof:
 
 
 def proves_empty(problem: Problem, proof: Proof, distance: Array | float = 0.0) -> Array:
-    """Says whether the normals cancel to rounding, and the excess is beyond the tolerance.
+    """Says whether the cuts contradict each other. With r and g as at the top of this file,
 
-    The cuts were made by projecting from up to `distance` away, and carry that much rounding.
+        norm(r) <= cancellation * weight,    g > weight * max(tolerance, rounding).
+
+    The tolerance is that for a violation, at the size of the entries that the cuts touch. The
+    rounding is that of x, and of the points up to `distance` away that were projected to make them.
     """
     x, cuts, duals, weight = proof
     total, excess = summed(cuts)
     problem = problem.with_float32_slack()
-    most = problem.precision.cancellation * weight
+    allowed_normal = problem.precision.cancellation * weight
     # Entries that the cuts do not touch matter only as far as the normals fail to cancel.
-    whole = problem.residual_scale(x)
-    scale = whole * jnp.maximum(divide(norm(total), most), _LEAST_SHARE)
+    size_of_x = problem.residual_scale(x)
+    scale = size_of_x * jnp.maximum(divide(norm(total), allowed_normal), _LEAST_SHARE)
     for term, cut, dual in zip(problem.terms, cuts, duals, strict=True):
         scale = jnp.maximum(
             scale, divide(jnp.sum(abs(cut.normals) @ problem.sizes(term, x)), weight)
@@ -121,8 +126,8 @@ def proves_empty(problem: Problem, proof: Proof, distance: Array | float = 0.0) 
         if term.offset is not None:
             # What rounding does to a constant entry has no normal, and would pass for a proof.
             distance += divide(dot(jnp.abs(dual), term.block_lengths(term.offset)), weight)
-    rounding = NOISE_ROUNDINGS * epsilon(x) * (jnp.maximum(scale, whole) + distance)
-    return (norm(total) <= most) & (
+    rounding = NOISE_ROUNDINGS * epsilon(x) * (jnp.maximum(scale, size_of_x) + distance)
+    return (norm(total) <= allowed_normal) & (
         excess > weight * jnp.maximum(problem.tolerances.allowed(scale), rounding)
     )
 

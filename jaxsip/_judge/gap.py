@@ -39,6 +39,8 @@ _GAP_TOLERANCES = 20
 _MOST_CANCELLATION = 1e3
 # Beyond this many times the problem's scale, rounding may hide that the cost is unbounded.
 _FAR = 100
+# It does so once the cost's rounding is this share of the decrease, which then has two digits left.
+_RIVALLING_SHARE = 0.01
 # Columns at an angle of eps to this power stand for all that are nearly parallel. They allow so
 # long a move that any dual residual beyond rounding is refused, as it would be for a smaller angle.
 _PARALLEL_POWER = 0.5
@@ -122,10 +124,17 @@ def support_at_scale_of_x(
 def _allowed_dual_residual(
     problem: Problem, cost: QuadraticFunction, x: Array, duals: Duals, normal_sizes: Array
 ) -> Array:
-    """Each entry may be off by rtol of what was summed there, plus a floor.
+    """Returns, for each entry,
 
-    The floor is for an entry on which nothing but rounding acts. It inherits the rounding of the
-    other entries, in proportion to its own curvature, and that of the largest multiplier.
+        rtol * (the size of the gradient's terms + the size of the terms of A' y) + floor.
+
+    The floor is for an entry on which nothing but rounding acts. With h the Hessian's diagonal,
+
+        floor = sqrt(h) * (noise * max(sqrt(h) abs(x)) + atol * sqrt(sum(h))) + noise * max(abs(y)),
+
+    which is the gradient that the other entries' rounding, or a move by atol, would cause there.
+    The last part applies only where a constraint acts, and is less for an entry with a small
+    gradient.
     """
     noise, gradient_sizes = _ROUNDINGS * epsilon(x), cost.gradient_sizes(x)
     roots, slack = jnp.sqrt(cost.diagonal), _Absolute.at(problem, x).for_dual_residual
@@ -137,20 +146,22 @@ def _allowed_dual_residual(
 
 
 def _allowed_gap(problem: Problem, function: ConvexFunction, x: Array) -> Array:
-    """The gap may be a share of the cost, plus the cost's rounding, plus that of a move by atol.
+    """Returns the tolerance for the duality gap,
 
-    The last part matters where the least cost is zero. An entry with much curvature may have a
-    small unit, so the move is taken in proportion to x in the cost's own norm, unless the cost sees
-    only zeros.
+        _GAP_TOLERANCES * rtol * abs(cost) + the cost's rounding + atol^2 * min(trace H, x' H x).
+
+    The last part is what a move by atol would cost, and matters where the least cost is zero. Its
+    second form is for variables with small units. It is left out if every entry with curvature is
+    zero, since it would then vanish.
     """
     cost, tolerances = function.quadratic_model(x), problem.tolerances
     soft = (term for term in problem.terms_at(x) if term.soft)
     value = function.value(x) + sum(term.penalty(term.apply(x)) for term in soft)
     allowed = _GAP_TOLERANCES * tolerances.rtol * jnp.abs(value) + _ROUNDINGS * cost.rounding(x)
-    sees_x = jnp.any((cost.diagonal > 0) & (jnp.abs(x) > tolerances.atol))
+    is_nonzero = jnp.any((cost.diagonal > 0) & (jnp.abs(x) > tolerances.atol))
     in_proportion = tolerances.atol**2 * jnp.maximum(cost.curvature(x), 0)
     of_a_move = _Absolute.at(problem, x).for_gap ** 2 * _trace(cost)
-    return allowed + jnp.minimum(of_a_move, jnp.where(sees_x, in_proportion, jnp.inf))
+    return allowed + jnp.minimum(of_a_move, jnp.where(is_nonzero, in_proportion, jnp.inf))
 
 
 def _trace(cost: QuadraticFunction) -> Array:
@@ -166,7 +177,7 @@ def _rounding_may_hide_a_ray(cost: QuadraticFunction, x: Array, first_scale: Arr
     """Says whether x has gone so far down the linear part that rounding rivals what it gained."""
     slope, square = dots((cost.linear, x), (x, x))
     gained, far = -cost.weight * slope, jnp.sqrt(square) > _FAR * first_scale
-    return far & (gained > 0) & (cost.rounding(x) > gained / _FAR)
+    return far & (gained > 0) & (cost.rounding(x) > _RIVALLING_SHARE * gained)
 
 
 def _gap_of_a_fit(

@@ -5,9 +5,9 @@ The conditions are
     x - x0 + sum of A' y = 0,    apply(x) = the support point of y,
 
 and their errors are the dual and the primal residual. Each is first forgiven its own rounding. The
-result is a backward error: x is the exact answer once x0 and each set are moved by that distance.
+larger is a backward error: x is the exact answer once x0 and each set are moved by that distance.
 Where the sets meet in a thin wedge, the multipliers are large and such moves matter more, so the
-result is raised in proportion.
+residual is the larger of that and an estimate of the forward error.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,8 +26,8 @@ from jaxsip._problem.set_term import SetTerm
 from jaxsip._problem.terms import NOISE_ROUNDINGS, Term
 
 # A support point is found from at most this many times the problem's scale away. From farther out,
-# rounding would swamp the primal residual, and a fifth more far matrix inequalities stall in
-# float32.
+# rounding would swamp the primal residual, and a fifth more projections of a distant x0 onto a
+# matrix inequality would stall in float32.
 _FARTHEST = 10
 # A dual residual moves x by no more than its own length. So its rounding is harmless as long as it
 # is below this share of the promised accuracy.
@@ -41,7 +41,7 @@ ALLOWED_AMPLIFICATION = 30
 # An optimal point may move this many tolerances when it is projected onto the sets. Its error then
 # stays within the promised accuracy.
 _RESTORING_MOVE = 20
-# The duality gap bounds the error only to the root of rounding, so this share of the promised
+# The duality gap bounds the error only to about sqrt(eps), so this share of the promised
 # accuracy is left out of that bound. The rest is for the other errors.
 _GAP_ALLOWANCE = 0.6
 

@@ -1,7 +1,8 @@
 """Finds a dual vector's support point, from which the primal residual is measured.
 
-The condition apply(x) = project(apply(x) + step y) holds for every positive step or for none. But
-the error that it shows depends on the step, so each objective's test chooses its own.
+A support point of y is a point of the set at which y is an outward normal. At the answer, apply(x)
+is one. The condition apply(x) = project(apply(x) + step y) holds for every positive step or for
+none. But the error that it shows depends on the step, so each objective's test chooses its own.
 """
 
 import jax.numpy as jnp

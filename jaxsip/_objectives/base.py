@@ -29,6 +29,14 @@ class Outputs(NamedTuple):
 class Objective(abc.ABC):
     """What a solve minimises. It is a pytree, and its methods are listed in the order of a solve.
 
+    Three properties tell the objectives apart, where a stage has to:
+
+                               optimises   unit_hessian   is_distance
+        Feasibility            no          yes            yes
+        Distance               yes         yes            yes
+        CostObjective          yes         no             no
+        the same, dropped      yes         no             yes
+
     Attributes:
         optimises: False if any feasible point will do. A stage that needs an objective then
             minimises the distance to x0, but the judge does not test for that.
@@ -132,9 +140,10 @@ class Objective(abc.ABC):
     def final_status(
         self, problem: Problem, progress: Progress, final: bool
     ) -> tuple[Array, Array | None]:
-        """Decides between `STALLED` and `DIVERGED`. Returns the status, and any direction.
+        """Returns the final status, and the direction that goes with `DIVERGED` or `UNBOUNDED`.
 
-        Unless this is `final`, an instance that is stuck goes on to a fallback in a later call.
+        This may change `STALLED` to `DIVERGED` and back. Unless this is `final`, an instance that
+        is stuck goes on to a fallback in a later call.
         """
 
     @abc.abstractmethod

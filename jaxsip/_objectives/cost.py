@@ -120,7 +120,10 @@ class CostObjective(Objective):
         return candidate._replace(x=x, duals=candidate.duals.map(lambda y: jnp.where(noise, 0, y)))
 
     def optimality(self, problem: Problem, candidate: Candidate, violation: Array) -> Optimality:
-        """Once the cost is dropped, any feasible point settles what is left to decide."""
+        """Once the cost is dropped, any feasible point settles what is left to decide.
+
+        The residual is then only the violation.
+        """
         error = gap.relative_error(problem, self.function, candidate)
         return Optimality(
             residual=jnp.where(self.is_distance, violation, error * problem.tolerance(candidate.x)),
@@ -130,7 +133,11 @@ class CostObjective(Objective):
     def final_status(
         self, problem: Problem, progress: Progress, final: bool
     ) -> tuple[Array, Array]:
-        """`DIVERGED` stands only if the cost led the iterates away, and the sets then met."""
+        """The direction is the one along which the cost was found to decrease.
+
+        `DIVERGED` stands only if the iterates followed the cost, and the solve then found a
+        feasible point without it. Iterates that diverge in that second solve show nothing.
+        """
         phase, status = progress.phase, progress.status
         assert isinstance(phase, CostPhase)
         bounded = any(term.geometry.bounded for term in (*problem.terms, *problem.restated))

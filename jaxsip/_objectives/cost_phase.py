@@ -66,10 +66,10 @@ class CostPhase(Phase):
             phase,
         )
         drops = self.has_cost & ~phase.has_cost
-        found_feasible = (status == Status.CONVERGED.value) & ~self.has_cost
-        status = jnp.where(
-            drops, RUNNING, jnp.where(found_feasible, self.status_if_feasible, status)
-        )
+        # The projection that replaced the cost has converged, so the sets meet.
+        feasible = (status == Status.CONVERGED.value) & ~self.has_cost
+        status = jnp.where(feasible, self.status_if_feasible, status)
+        status = jnp.where(drops, RUNNING, status)
         return PhaseDecision(phase=phase, status=status, restarts=drops | retries)
 
     def for_fallback(self, stuck: Array) -> tuple["CostPhase", Array]:

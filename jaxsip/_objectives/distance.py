@@ -180,7 +180,7 @@ class BigMPhase(Phase):
     def decide(self, problem: Problem, measurement: Measurement) -> PhaseDecision:
         """An answer stands only if each clamped entry rests on its bound.
 
-        Otherwise a finite stage starts again from the given x0. Any other stage stalls, which
+        Otherwise the stage starts again from the given x0. One that cannot do so stalls, which
         leaves that to its fallback.
         """
         converged = measurement.judged & (measurement.status == Status.CONVERGED.value)
@@ -188,11 +188,11 @@ class BigMPhase(Phase):
         wrong = converged & ~harmless
         instead = first_of(
             (measurement.out_of_steps, Status.MAX_STEPS),
-            (not measurement.stage_is_finite, Status.STALLED),
+            (not measurement.can_restart, Status.STALLED),
         )
         return PhaseDecision(
             phase=BigMPhase(unclamped=self.unclamped | wrong),
             status=jnp.where(wrong, instead, measurement.status),
             obsolete=wrong,
-            restarts=measurement.stage_is_finite and wrong,
+            restarts=measurement.can_restart and wrong,
         )

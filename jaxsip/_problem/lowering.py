@@ -60,7 +60,9 @@ class Lowered(NamedTuple):
         empty: For each set, whether it is empty by itself.
         invalid: Whether any set holds a value that makes no sense.
         unmerged: The terms before they were merged, in the order of `sources`.
-        spare: The rows of a linear form that is not used, for which `Solution.memory` has room.
+        spare: The number of duals for which `Solution.memory` has room although these terms lack
+            them, so that solutions pickled by earlier releases still fit. They are the rows of a
+            linear form that is not used, and those that a product of sets saves.
     """
 
     terms: ByKind[Term]

@@ -115,7 +115,10 @@ class Problem:
         return jnp.maximum(jnp.abs(x), origin)
 
     def residual_scale(self, x: Array) -> Array:
-        """Returns the size of the entries from which the optimality conditions are computed."""
+        """Returns the size of the entries from which the optimality conditions are computed.
+
+        Divided by the root of two, it is at most the larger of norm(x) and norm(x0).
+        """
         return quick_norm(self.objective.residual_sizes(self, x)) / 2**0.5
 
     def strictness(self, x: Array) -> Array | float:

@@ -1,9 +1,14 @@
-"""The tolerances, and the one rule for scale.
+"""The tolerances. A quantity passes if it is at most atol + rtol * its scale.
 
-A quantity passes if it is at most atol + rtol * scale. Its scale is the size of the entries of x
-that it is computed from: for a violation those that the constraint touches, and for the residual
-those that moved. So a large entry loosens only what reads it, whether it is a big-M entry, a free
-variable or one in other units.
+That scale is the size of the entries of x from which the quantity is computed. So a large entry
+loosens only what reads it, whether it is a big-M entry, a free variable or one in other units.
+
+- For a violation, it is the size of the entries that the constraint touches (`Tolerances.allowed`).
+- For the residual of a projection, it is the size of the entries that moved (`Problem.tolerance`).
+- A cost's dual residual and duality gap have their own units, and are tested in `_judge/gap.py`.
+
+The *promised accuracy* is the error in x that the manual guarantees for `CONVERGED` at the default
+tolerances. It is the fixed number `Precision.accuracy`, and does not follow the user's rtol.
 """
 
 import dataclasses
@@ -68,7 +73,8 @@ class Tolerances:
     Attributes:
         rtol: The user's relative tolerance.
         atol: The user's absolute tolerance.
-        scale: Of the problem: the larger of norm(x0) and how far x0 is from a set.
+        scale: Of the problem: the larger of norm(x0) and how far x0 is from a set. For a cost it
+            also covers the size of the sets' data, and that of the iterate (`Problem.around`).
         data_precision: The rounding of float32 data in a float64 solve, or zero.
     """
 
@@ -78,7 +84,11 @@ class Tolerances:
     data_precision: float = static()
 
     def allowed(self, scales: Array) -> Array:
-        """Returns the tolerance for violations with these scales."""
+        """Returns the tolerance for violations with these scales.
+
+        A scale counts in full only up to `TRUSTED_GROWTH` times the problem's. Beyond that, the
+        tolerance grows only as fast as rounding does.
+        """
         far = max(_DATA_ROUNDINGS * self.data_precision, epsilon(scales) ** _FAR_POWER) * scales
         most = jnp.maximum(self.rtol * TRUSTED_GROWTH * self.scale, far)
         return self.atol + jnp.minimum(self.rtol * scales, most)

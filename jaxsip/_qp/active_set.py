@@ -59,7 +59,7 @@ class Settings(NamedTuple):
         noise: A normal depends on the active ones if no more than this is left of it.
         margins: The violation that each constraint may have on top of the point's rounding.
         careful: Whether to refine every step, and to report the conditioning. None leaves out the
-            code for that, and for the ray.
+            code for that, and for the certificate.
     """
 
     steps: Array
@@ -330,7 +330,13 @@ def _entering(
 
 
 def _step(normals: Normals, limits: Limits, settings: Settings, state: _State) -> _State:
-    """Moves the entering multiplier until a constraint comes or goes."""
+    """Moves the entering multiplier until a constraint comes or goes.
+
+    In the notation of Goldfarb and Idnani, `rest` is the primal direction z and `rates` is the dual
+    direction r, with the sign of the move. `to_leave` is the partial step t1 and `to_enter` is the
+    full step t2. `to_end` is the step at which the entering multiplier itself reaches zero or its
+    cap. `load` is the norm of the normal's weights on the active ones, which scales the rounding.
+    """
     slots, others, entering, size = state.slots, state.others, state.entering, len(state.point)
     live = state.ending == Ending.UNFINISHED.value
     basis = state.basis._replace(rank=jnp.where(live, state.basis.rank, 0))

@@ -25,8 +25,8 @@ class Eliminated(PolyhedralForm):
     Attributes:
         inverse: That of the `hull`.
         equal_limits: The rows and bounds that are equalities by their values alone. Eliminating
-            them too makes a plant beside a ball six times faster. An instance whose limits differ
-            from those of most is left to the fallback.
+            them too makes a control problem beside a ball six times faster. An instance whose
+            limits differ from those of most is left to the fallback.
         reduced: C, if any equality may change it.
         gram: C C', where that is cheaper than its factors. It halves the time on many rows.
     """

@@ -24,7 +24,7 @@ class Multipliers(NamedTuple):
 
 
 class PolyhedralForm:
-    """What every form offers projected gradient.
+    """The rows and bounds, preprocessed for a QP solver.
 
     The QP has a multiplier for each of `row_count` rows C, which have unit length within the
     eliminated equalities.

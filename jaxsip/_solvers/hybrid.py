@@ -12,8 +12,9 @@ from jaxsip._solvers.structure import Structure
 class Hybrid(Solver):
     """The default of `nearest_point`, which picks a method by the kinds and sizes of sets.
 
-    Most polyhedra go straight to an active-set method. Other sets alternate a Dykstra sweep with
-    the QP on its cuts. Where that stops making progress, a fallback finishes the solve or proves
+    Most polyhedra go straight to an active-set method. Other sets alternate a sweep, which cuts
+    each set once, with the QP on those cuts. Where that stops making progress, a fallback finishes
+    the solve or proves
     emptiness: the active-set method for polyhedra, and Newton's method otherwise.
 
     Attributes:

@@ -72,9 +72,9 @@ _MAX_KINK_WINDOW = 128
 # whose cost grows as the square of the cuts.
 _DEFAULT_CUTS = 8
 # Algorithm 5.1 hands over to its fallback after this many steps that do not halve the violation.
-_PATIENCE = 20
+_CUTTING_PATIENCE = 20
 # Rows and bounds are exact in its QP, so with nothing else a second try is all that can help.
-_POLYHEDRAL_PATIENCE = 2
+_POLYHEDRAL_CUTTING_PATIENCE = 2
 
 
 def choose(structure: Structure) -> Route:
@@ -115,9 +115,12 @@ def is_large_dense_linear_program(structure: Structure) -> bool:
 def suits_active_set(structure: Structure) -> bool:
     """A quadratic over a dense polyhedron of moderate size, which this method solves exactly.
 
-    For a projection the QP on cuts competes. The active-set method takes a step for each active
-    bound, so that QP is three times faster where bounds far outnumber the rows, and in many
-    dimensions.
+    For a projection, the dimensions that the equalities leave free must be at most
+
+        min(max(VARIABLES_PER_ROW * rows, _FEW_DIMENSIONS), _MANY_DIMENSIONS).
+
+    The method takes a pivot for each active bound. Where bounds far outnumber the rows, the sweep
+    is three times faster, because it treats them as one clip.
     """
     if not structure.projects:
         small = structure.variables <= _MAX_DENSE_SIZE and not _keeps_rows_sparse(structure)
@@ -141,7 +144,7 @@ def needs_newton(structure: Structure) -> bool:
 
 
 def has_many_cones_tied_by_equalities(structure: Structure) -> bool:
-    """Many small second-order cones under a plant's dynamics, or under other dense equalities.
+    """Many small second-order cones tied by dense equalities, such as a control problem's dynamics.
 
     Hundreds of constraints become active and inactive on the way. Newton's method is about three
     times faster from the central path, which crosses them in a dozen steps.
@@ -250,7 +253,7 @@ def active_set(structure: Structure) -> Route:
 
 def mass_projection(structure: Structure) -> Route:
     window = _window(structure)
-    patience = _PATIENCE if structure.nonpolyhedral else _POLYHEDRAL_PATIENCE
+    patience = _CUTTING_PATIENCE if structure.nonpolyhedral else _POLYHEDRAL_CUTTING_PATIENCE
     stages = Cutting(window, patience, differentiate=None), _fallback(structure)
     return Route(stages, _newton_rows(structure))
 
@@ -301,7 +304,7 @@ def _window(structure: Structure) -> int:
 
 
 def _fallback(structure: Structure) -> Stage:
-    """Returns a stage that is sure to find the projection, or to prove the sets disjoint."""
+    """Returns the slower and more reliable stage, which can also certify infeasibility."""
     if _fits_active_set(structure):
         return ActiveSet(Refinement(), warm=True)
     return Newton(_linear_solver(structure))

@@ -1,7 +1,7 @@
 """A start for Newton's method, from the central path of rows, bounds and small cones.
 
-Newton's steps see only the constraints that are already active. Under a plant's dynamics hundreds
-come and go on the way, which an interior-point method crosses in a dozen steps.
+Newton's steps see only the constraints that are already active. Under a control problem's dynamics
+hundreds come and go on the way, which an interior-point method crosses in a dozen steps.
 """
 
 from typing import Any

@@ -30,8 +30,9 @@ from jaxsip._tracing.instances import any_instance
 # Up to this width, the derivative of a projection is written out block by block. That takes one
 # product for each column of a block, where the plain way takes one for each variable.
 _MAX_BLOCK = 9
-# Equalities that take up this share of the variables make a smaller Hessian worth compiling. For a
-# plant it is three times faster, mostly since LAPACK then leaves its threads asleep.
+# Equalities that take up this share of the variables make a smaller Hessian worth compiling. Under
+# a control problem's dynamics it is three times faster, mostly since LAPACK then leaves its threads
+# asleep.
 _NARROW_SHARE = 0.25
 
 Solve = Callable[[Array], Array]

@@ -29,8 +29,8 @@ _GRADIENT_ROUNDINGS = 4
 _PENALTY_GROWTH = 10.0
 # A penalty grows unless the last update shrank its primal residual to this share, which is a digit.
 _WANTED_RATE = 0.1
-# After this many updates without progress, all the rows of a possible chain take its highest
-# penalty. Otherwise a chain's penalties would rise one link at a time.
+# After more than this many updates without progress, all the rows of a possible chain take its
+# highest penalty. Otherwise a chain's penalties would rise one link at a time.
 _EVEN_AFTER = 2
 # A penalty usually stays below eps to minus this power, so that the Hessian can be factorised.
 PENALTY_POWER = 0.8
@@ -229,8 +229,8 @@ def _best_factor(
 ) -> Array:
     """Returns the factor on the hard duals that maximises the dual function of a projection.
 
-    Where the sets do not meet, this takes the duals to a certificate in a few updates. A cost has
-    no such formula, and gets one.
+    Where the sets do not meet, this takes the duals to a certificate in a few updates. For a cost,
+    which has no such formula, the factor is 1.
     """
     x, (normal, excess) = proof.x, certificate.summed(proof.cuts)
     pairs = zip(lagrangian.terms, soft_duals, strict=True)

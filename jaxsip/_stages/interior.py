@@ -3,7 +3,7 @@
 Every step factorises one system. Most steps follow the central path. Once that shows which
 constraints are active, a *trial* polishes the point: it holds those as equalities, drops the ones
 whose multipliers have the wrong sign and adds those that are violated, a few times over. If the
-multipliers grow into a ray instead, the trial makes A' y vanish exactly, for a certificate.
+multipliers grow without bound instead, the trial makes A' y vanish exactly, for a certificate.
 A trial that fails leaves the path as it was.
 """
 
@@ -34,7 +34,8 @@ from jaxsip._tracing.records import record, static
 _TRIAL_SHARE = 1e-4
 # A trial may come at an error this many times larger, once the guess of the active set is steady.
 _EARLY = 1e3
-# A ray is tried when it puts every common point this many times the problem's size away.
+# The multipliers are tried as a Farkas certificate once they put every common point this many times
+# the problem's size away.
 _FARKAS_DISTANCE = 30.0
 # A trial revises its guess at most this often. A guess that needs more is mended faster by the
 # path.
@@ -46,7 +47,7 @@ _PATIENCE = 30
 # After every so many of those it makes a trial regardless, since rounding may keep one from ever
 # being due.
 _IDLE_STEPS = 5
-# Multipliers below eps to this power of the largest are rounding, and no part of a ray.
+# Multipliers below eps to this power of the largest are rounding, and no part of a certificate.
 _FARKAS_POWER = 0.7
 # On the path, a cost's Hessian is damped by at least eps to this power, to keep the system
 # definite.
@@ -79,7 +80,8 @@ class _Trial(NamedTuple):
 class _State(NamedTuple):
     point: Iterate
     trial: _Trial
-    # The error of the path below which the next trial starts, and the same for a ray's distance.
+    # The error of the path below which the next trial starts, and the same for a certificate's
+    # distance.
     due: Array
     farkas_due: Array
     patience: Patience
@@ -105,6 +107,7 @@ class InteriorPoint(Stage):
 
     offers = Offers.AT_TIMES
     proves = True
+    has_farkas_proofs = True
     sequential = True
     guards_own_iterates = True
 
@@ -296,7 +299,7 @@ def _try(
     negligible = jnp.where(
         trial.farkas, epsilon(x) ** _FARKAS_POWER * jnp.max(jnp.abs(multipliers)), 0
     )
-    # In a ray a multiplier may change sides, wherever the other limit is finite too.
+    # In a certificate a multiplier may change sides, wherever the other limit is finite too.
     either = polyhedron.equal | trial.farkas & jnp.all(polyhedron.sides, axis=0)
     kept = jnp.where(either, jnp.abs(multipliers), trial.sides * multipliers) > negligible
     multipliers = jnp.where(kept, multipliers, 0)

@@ -98,8 +98,8 @@ def _projected(term: Term, values: Array) -> tuple[Array, Array]:
     """Returns the projection and what it removes, the latter free of rounding along the boundary.
 
     The penalty would magnify that rounding into a large gradient. The projection's derivative finds
-    it, since it maps a true normal to zero. Without that, 2 in 5 more of the far matrix
-    inequalities stall in float32.
+    it, since it maps a true normal to zero. Without that, 2 in 5 more projections of a
+    distant x0 onto a matrix inequality stall in float32.
     """
     if not (isinstance(term, SetTerm) and term.builtin):
         support = term.project(values)

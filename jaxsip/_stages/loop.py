@@ -6,6 +6,22 @@
         measure that point, and give the instance its status        (_judge)
     build the certificate of an instance that is infeasible         (_certify)
 
+These are all the places that set a status, in the order of a solve:
+
+1. `initialisation.begin`: `INVALID_INPUT`, `INFEASIBLE` for a set that is empty by itself, and
+   `CONVERGED` for a start that is already the answer.
+2. `Stage.step`: `STALLED` if it gives up, or `INFEASIBLE` if `_judge/certificate.py` accepts its
+cuts. 3. `_step`: `STALLED` on overflow, `DIVERGED` for an iterate that escapes, and `MAX_STEPS`. 4.
+`_status_by_measurement`: `CONVERGED`, if the offered point passes the judge. 5. `Phase.decide`: may
+restart the stage on a changed problem. A cost that was dropped turns
+   `CONVERGED` into `UNBOUNDED`, `DIVERGED` or `STALLED`.
+6. `_certify`: `STALLED` instead of `INFEASIBLE`, if the certificate fails a last test.
+7. `termination.conclude`: `INVALID_INPUT` if a user's function is at fault, and the final choice
+   between `STALLED` and `DIVERGED`.
+8. `Variables.shown`: `STALLED` instead of `CONVERGED`, if undoing a metric spoils the answer.
+
+A fallback repeats 2 to 6 for the instances that are `STALLED` or `DIVERGED`.
+
 Under `vmap` the loops run until every instance has finished, so each function here leaves the
 `Progress` of a finished instance as it is.
 """
@@ -145,7 +161,7 @@ def _step(stage: Stage, problem: Problem, limits: StepLimits, carry: _Carry) -> 
 
 
 def _has_overflowed(stage: Stage, report: Report) -> Array:
-    """An iterate whose squared norm is not finite is discarded. A finite stage checks its own."""
+    """An iterate whose squared norm is not finite is discarded."""
     if report.x is None or stage.guards_own_iterates:
         return jnp.array(False)
     return ~jnp.isfinite(quick_dot(report.x, report.x))
@@ -166,6 +182,7 @@ def _judge(
     offer = stage.offer(problem, state, progress)
     candidate = problem.objective.polished(problem, offer.candidate, offer.eligible)
     residuals = measure(problem.with_float32_slack(offer.float32_slack), candidate)
+    # A point that its stage does not stand by counts as not optimal, whatever was measured.
     residuals = residuals._replace(optimal=residuals.optimal & offer.eligible)
 
     out_of_steps = progress.steps >= limits.max_steps
@@ -176,7 +193,7 @@ def _judge(
         ray=offer.ray,
         relative_violation=residuals.relative_violation,
         out_of_steps=out_of_steps,
-        stage_is_finite=stage.guards_own_iterates,
+        can_restart=stage.offers != Offers.ONCE,
     )
     decision = progress.phase.decide(problem, measurement)
     progress = _with_result(problem, carry.progress, candidate, residuals, decision, judged)
@@ -191,7 +208,7 @@ def _judge(
 def _status_by_measurement(
     stage: Stage, progress: Progress, residuals: Residuals, out_of_steps: Array
 ) -> Array:
-    """A point that passes has `CONVERGED`, even if its stage had given up.
+    """An eligible point that passes has `CONVERGED`, even if its stage had given up.
 
     Otherwise a stage that has given up keeps the status that it reported. One that has not goes on,
     if it has steps left and can offer again.
@@ -215,8 +232,8 @@ def _with_result(
 ) -> Progress:
     """An instance that ends takes the candidate as its result, unless that has overflowed.
 
-    The duals of an infeasible instance are its certificate, which holds even then. A point that is
-    obsolete gets a residual so large that no fallback goes on from it.
+    The duals of an infeasible instance are its certificate, which holds even then. The residual of
+    an obsolete point is not known, and the problem's scale stands for it.
     """
     ends, finite = judged & (decision.status != RUNNING), residuals.violation < jnp.inf
     keeps_duals = ends & (finite | (decision.status == Status.INFEASIBLE.value))
@@ -239,14 +256,14 @@ def _cold_state(stage: Stage, problem: Problem, progress: Progress) -> Any:
     problem = progress.phase.current(problem)
     residual = jnp.maximum(problem.scale, progress.residual)
     cold = progress._replace(x=problem.start, duals=problem.zero_duals(), residual=residual)
-    return stage.init(problem, cold)
+    return stage.restarted(problem, cold)
 
 
 def _certify(stage: Stage, problem: Problem, carry: _Carry, needed: Array) -> Progress:
     """Builds the certificate of an instance that this stage has called `INFEASIBLE`.
 
-    The certificate of a stage that is not finite is approximate, and gets one more test. If it
-    fails that, the instance has stalled.
+    A certificate that is made of approximate cuts gets one more test. If it fails that, the
+    instance has stalled.
     """
     state, progress = carry
     if not stage.proves:
@@ -254,13 +271,13 @@ def _certify(stage: Stage, problem: Problem, carry: _Carry, needed: Array) -> Pr
 
     def build(_: Any) -> tuple[Certificate, Array]:
         proof = stage.proof(problem, state, progress)
-        if stage.guards_own_iterates:
+        if stage.has_farkas_proofs:
             return certificate.build(problem, proof), jnp.array(False)
         return certificate.build(problem, proof), certificate.is_refuted_by_descent(problem, proof)
 
     claimed = needed & (progress.status == Status.INFEASIBLE.value)
     built, refuted = only_if(claimed, build, (progress.certificate, jnp.array(False)))
-    if stage.guards_own_iterates:
+    if stage.has_farkas_proofs:
         return progress._replace(certificate=built)
     status = jnp.where(refuted, Status.STALLED.value, progress.status)
     return progress._replace(certificate=built, status=status)

@@ -1,4 +1,6 @@
-"""Semismooth Newton on the augmented Lagrangian, which converges for any convex sets.
+"""Semismooth Newton on the augmented Lagrangian, which takes any convex sets.
+
+It is slower than the other stages but far more reliable, and it can certify infeasibility.
 
 For duals y, and a penalty s for each row, bound or block of a set, the inner iterations minimise
 
@@ -55,17 +57,21 @@ _PROMISING = 0.01
 # The duals are updated after this many Newton steps in any case, since the steps may cycle among
 # the faces of the sets.
 _MAX_INNER_STEPS = 40
-# The stage gives up after this many updates without progress. That covers the dozen which the
-# penalties need to reach their limit.
+# The stage gives up after more than this many updates without progress. That covers the dozen which
+# the penalties need to reach their limit.
 _PATIENCE = 30
-# Duals that grow by this factor while x is infeasible count as progress, toward a certificate.
+# Duals that grow by this factor while x is infeasible are on their way to a certificate, so such
+# an update does not count as one without progress.
 _GROWING = 1.5
-# After this many updates without progress, rounding is taken to be the cause. That of float32 data
-# is then forgiven, and an optimal point is restored.
+# After more than this many updates without progress, rounding is taken to be the cause. That of
+# float32 data is then forgiven, and an optimal point is restored.
 _EXACT_PATIENCE = 2
 # The judge is asked once the primal residual is within this many tolerances. One full Newton step
 # often gains that much, and judging sooner would only cost time.
 _NEAR = 30
+# It is asked in any case from this many updates without progress, since the primal residual may
+# have reached its rounding.
+_IDLE_BEFORE_OFFERING = 2
 # An estimate of the error in x may be this many times the tolerance, which is meant for residuals
 # and is far below the promised accuracy.
 _ERROR_SLACK = 10
@@ -171,6 +177,10 @@ class Newton(Stage):
         best = _Best(x=x, duals=duals, residual=problem.scale, restoring=jnp.array(False))
         return _started(problem, x0, best, duals, error)
 
+    def restarted(self, problem: Problem, progress: Progress) -> _State:
+        """A restart is rare, and not worth compiling the central path a second time."""
+        return dataclasses.replace(self, from_central_path=False).init(problem, progress)
+
     def step(self, problem: Problem, state: _State, steps_left: Array) -> tuple[_State, Report]:
         first_scale = problem.scale
         problem = problem.with_float32_slack(_blames_rounding(state)).around(state.point.x)
@@ -258,8 +268,11 @@ class Newton(Stage):
         return after, _is_not_finite(problem, point, full_step.x)
 
     def _estimates_error(self, problem: Problem) -> bool:
-        """Soft penalties and a plant's multipliers are so large that rounding alone leaves a dual
-        residual. The Hessian then tells how little that matters, if it bounds the error in x.
+        """Says whether the stage estimates the error in x from its Hessian.
+
+        Soft penalties, and the multipliers of a control problem's dynamics, are so large that
+        rounding alone leaves a dual residual. For a projection, the estimate can show that this is
+        harmless.
         """
         return problem.objective.unit_hessian and (problem.soft or self.from_central_path)
 
@@ -366,7 +379,7 @@ def _descending(lagrangian: Lagrangian, point: Point, direction: Array) -> Array
 
 def _is_worth_judging(problem: Problem, x: Array, primal_residual: Array, waited: Array) -> Array:
     """A point is offered if its primal residual is near the tolerance, or has stopped falling."""
-    return (primal_residual <= _NEAR * problem.tolerance(x)) | (waited > 1)
+    return (primal_residual <= _NEAR * problem.tolerance(x)) | (waited >= _IDLE_BEFORE_OFFERING)
 
 
 def _inner_steps_are_in_vain(problem: Problem, state: _State, before: Array, after: Array) -> Array:
@@ -443,7 +456,7 @@ def _blames_rounding(state: _State) -> Array:
 
 
 def _patience_after(problem: Problem, state: _State, updated: _State) -> Patience:
-    """An update is progress if it halves the error, or if the duals grow while x is infeasible.
+    """Counts the updates since the error last halved, except those that lead to a certificate.
 
     Far from the sets the error is the primal residual, since the judge's residual may stand still
     there for dozens of updates. While a point is being restored, it is the violation.

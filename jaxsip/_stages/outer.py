@@ -49,7 +49,7 @@ class _Store(NamedTuple):
 class _State(NamedTuple):
     x: Array
     stores: tuple[_Store | None, ...]
-    # For each term, its share of the latest QP's multipliers, or of the ray that refutes it.
+    # For each term, its share of the latest QP's multipliers, or of its Farkas certificate.
     weights: tuple[Array, ...]
     solved: Array
     steps: Array

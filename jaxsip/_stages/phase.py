@@ -22,7 +22,7 @@ class Measurement(NamedTuple):
         ray: See `Offer`.
         relative_violation: See `Residuals`.
         out_of_steps: Whether the step limit is reached.
-        stage_is_finite: See `Stage.finite`.
+        can_restart: Whether the stage is able to go on after it has been judged.
     """
 
     status: Array
@@ -31,11 +31,11 @@ class Measurement(NamedTuple):
     ray: Array | None
     relative_violation: Array
     out_of_steps: Array
-    stage_is_finite: bool
+    can_restart: bool
 
 
 class PhaseDecision(NamedTuple):
-    """What a phase makes of a verdict.
+    """What a phase makes of a measurement.
 
     Attributes:
         phase: The phase from now on.

@@ -23,12 +23,13 @@ class Progress(NamedTuple):
 
     Attributes:
         x: The latest iterate, and in the end the answer.
-        duals: Those of the last point that was judged.
+        duals: Those with which the last stage ended, or those of a warm start, or zero.
         status: A `Status`, `RUNNING` or `OFFERED`.
         steps: Over all stages so far.
-        violation: See `Residuals`.
+        violation: That of the point at which the last stage ended, or of x0.
         residual: The larger of that and the residual of the optimality conditions.
-        non_finite: Whether the last step gave NaN. That stalls, since the next stage may avoid it.
+        non_finite: Whether the last step gave NaN or overflowed. That stalls, since the next stage
+            may avoid it.
         certificate: All zero, unless a stage has proved the sets disjoint.
         history: The iterates, with NaN for the steps that are not written, if they are wanted.
         phase: See `phase.py`.
@@ -96,9 +97,11 @@ class Stage:
         offers: See `Offers`.
         sequential: Whether a CPU runs the instances of a batch one at a time, as it does in every
             fallback.
-        guards_own_iterates: Whether it is sure to end and guards against its own overflow. Its
-            iterates may then go far out on the way, and its certificates are exact.
+        guards_own_iterates: Whether it is sure to end and checks for overflow itself. Its iterates
+            may then go far out on the way, and the loop does not take that for divergence.
         proves: Whether it can report `INFEASIBLE`, and so has a `proof`.
+        has_farkas_proofs: Whether that proof is multipliers of the rows and bounds themselves,
+            which need no further test, rather than cuts of other sets.
         uses_warm_start: False if a warm start could save it nothing.
     """
 
@@ -106,6 +109,7 @@ class Stage:
     sequential: ClassVar[bool] = False
     guards_own_iterates: ClassVar[bool] = False
     proves: ClassVar[bool] = False
+    has_farkas_proofs: ClassVar[bool] = False
     uses_warm_start: ClassVar[bool] = True
 
     @property
@@ -121,6 +125,10 @@ class Stage:
         """Returns the stage's own state, which the loop only passes back to it."""
         raise NotImplementedError
 
+    def restarted(self, problem: Problem, progress: Progress) -> Any:
+        """Returns the state for a cold start, after a `Phase` has changed the problem."""
+        return self.init(problem, progress)
+
     def step(self, problem: Problem, state: Any, steps_left: Array) -> tuple[Any, Report]:
         """Takes a step. `steps_left` is zero for an instance that has finished or is waiting."""
         raise NotImplementedError
@@ -132,7 +140,7 @@ class Stage:
         return Offer(Candidate(x, progress.duals), eligible=~too_far)
 
     def after_measurement(self, problem: Problem, state: Any, residuals: Residuals) -> Any:
-        """Returns the state, having taken note of why the judge did not accept the offer."""
+        """Returns the state, having taken note of what the judge made of the offer."""
         return state
 
     def proof(self, problem: Problem, state: Any, progress: Progress) -> Proof:

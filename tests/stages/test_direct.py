@@ -53,3 +53,11 @@ def test_a_huge_entry_that_turns_out_to_be_no_mask():
     for x0 in ([1e9, 0.5], [0.5, 1e9], [-1e9, 3e9]):
         found = nearest_point(x0, jaxsip.Projection(project)).check()
         assert_allclose(found.x, project(jnp.array(x0)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("huge", [-1e5, -1e9])
+def test_a_route_without_a_fallback_goes_on_from_a_huge_entry_that_a_row_lifts(huge):
+    # The row keeps the first entry off its bound, so clamping that entry proves nothing.
+    sets = [jaxsip.Box(0, 1), jaxsip.Halfspaces([-1.0, -1.0], -1.5)]
+    found = nearest_point([huge, 0.5], [*sets, jaxsip.Soft(jaxsip.Ball(0.0, 0.5), 1.0)]).check()
+    assert_allclose(found.x, [0.5, 1.0], atol=1e-6)

@@ -81,9 +81,9 @@ class Proximal(StepRule):
     def before_round(
         self, problem: Problem, pool: Pool, state: State, steps_left: Array, warm: bool
     ) -> tuple[State, Subproblem]:
-        """Emptiness is proved on the rows as given, by instances that have dropped their cost.
+        """With the cost dropped, a round uses the rows as they are, without whitening.
 
-        A batch shares its variables, so the other instances wait meanwhile.
+        A batch shares its whitening, so the instances that still have a cost skip such a round.
         """
         cost, tolerances = problem.quadratic_model(state.x), problem.tolerances
         unwhitened = any_instance(cost.dropped & (steps_left > 0))
@@ -139,7 +139,11 @@ class Proximal(StepRule):
         return offer._replace(eligible=eligible, ray=state.memory.ray)
 
     def after_measurement(self, state: State, residuals: Residuals) -> State:
-        """A long step magnifies rounding, so a point that is only infeasible gets a short one."""
+        """A long step magnifies rounding, so a point that is only infeasible gets a short one.
+
+        The length falls by two factors of `_GROWTH`, since the round may just have raised it by
+        one.
+        """
         length = state.memory.length
         shorter = jnp.minimum(length, jnp.maximum(length / _GROWTH**2, 1))
         length = jnp.where(residuals.optimal, shorter, length)

@@ -95,7 +95,9 @@ class Refinement(StepRule):
         return state.rounds >= _MAX_ROUNDS
 
     def amended(self, problem: Problem, state: State, offer: Offer) -> Offer:
-        """Adds the estimate of the error, without which 2 in 5 unstable plants stall in float32.
+        """Adds the estimate of the error, which may limit what large multipliers imply.
+
+        Without it, 2 in 5 control problems with unstable dynamics stall in float32.
 
         `find_point` has no multipliers to show that rounding hides no gap far from x0. So it needs
         a point near x0, or one that a refinement has confirmed.

@@ -21,7 +21,7 @@ class State(NamedTuple):
 
     Attributes:
         x: The iterate.
-        multipliers: Those of the rows and then the bounds, or the ray that has proved them empty.
+        multipliers: Those of the rows and then the bounds, or a Farkas certificate of emptiness.
         solved: Whether the round ran to its end, so that x is feasible.
         failed: Whether it found the constraints inconsistent, or overflowed.
         failures: The number of rounds that did.
@@ -44,9 +44,10 @@ class Subproblem(NamedTuple):
     Attributes:
         whitened: The rows and bounds, on variables in which M is the identity.
         length: The factor on the gradient.
-        steps: The most steps of the active-set method. With none, the instance waits.
+        steps: The most pivots of the active-set method. With none, the instance waits.
         may_eliminate: Whether to work within the equalities that the batch shares, if it can.
-        tolerance: Takes a constraint's scale to the violation that a dependent one is forgiven.
+        tolerance: Maps a scale to the violation that is allowed for a constraint which is linearly
+            dependent on the active set.
         least_scale: Is added to that scale.
     """
 
@@ -59,9 +60,14 @@ class Subproblem(NamedTuple):
 
 
 class Round(NamedTuple):
-    """What a round found. `step`, `multipliers`, `ending`, `steps` and `farkas` are as in `Result`.
+    """What a round found.
 
     Attributes:
+        displacement: The step d from x.
+        multipliers: Those of the rows and then the bounds.
+        ending: See `Ending`.
+        pivots: The number of changes to the active set.
+        farkas: If the constraints are inconsistent, multipliers whose A' y is zero.
         error: An estimate of the error in x, or infinity.
         squared_length: That of the step, under M.
         ran: Whether the instance took part in the round.

@@ -1,4 +1,7 @@
-"""The driver of the active-set method. One step of this stage is one round."""
+"""The driver of the active-set method.
+
+Each call of `step` runs one round, and counts the pivots of that round against `max_steps`.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,6 +38,7 @@ class ActiveSet(Stage):
 
     offers = Offers.AT_EVERY_STEP
     proves = True
+    has_farkas_proofs = True
     guards_own_iterates = True
 
     @property
@@ -54,13 +58,14 @@ class ActiveSet(Stage):
         )
 
     def step(self, problem: Problem, state: State, steps_left: Array) -> tuple[State, Report]:
+        # The first round aims at the full tolerance, and is judged by it.
         problem, pool = problem.with_float32_slack(state.rounds > 0), pool_of(problem.terms)
         state, qp = self.rule.before_round(problem, pool, state, steps_left, self.warm)
         found = one_round.solve(problem.around(state.x), pool, state, self.rule, qp, self.warm)
         runs, x = found.ran, _on_bounds(problem, state.x + found.displacement, found.multipliers)
 
         inconsistent = runs & (found.ending == Ending.INCONSISTENT.value)
-        # The step of a cost may be arbitrarily long, so its ray is judged where the round began.
+        # A cost's step may be arbitrarily long, so its certificate is tested where the round began.
         at = select(problem.objective.is_distance, x, state.x)
         infeasible = _is_primal_infeasible(problem, at, found.farkas, inconsistent)
         sizes = quick_dot(x, x) + found.squared_length + largest([jnp.abs(found.multipliers)], x)
@@ -121,9 +126,9 @@ def _on_bounds(problem: Problem, x: Array, multipliers: Array) -> Array:
 
 
 def _is_primal_infeasible(problem: Problem, x: Array, farkas: Array, inconsistent: Array) -> Array:
-    """Asks the judge whether the ray of an inconsistent round is a certificate.
+    """Asks the judge whether the multipliers of an inconsistent round are a Farkas certificate.
 
-    Before it finds a ray, the method can throw x so far that its rounding would hide the gap. So x
+    Before it finds them, the method can throw x so far that its rounding would hide the gap. So x
     is first drawn back toward x0.
     """
 

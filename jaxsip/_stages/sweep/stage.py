@@ -1,4 +1,4 @@
-"""The steps of the sweep: cut, solve, estimate, judge and extrapolate."""
+"""The steps of the sweep: cut, solve the QP, estimate the residual and extrapolate."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ from jaxsip._problem.polyhedron import to_duals, to_multipliers
 from jaxsip._problem.problem import Problem
 from jaxsip._solution import Status
 from jaxsip._stages.patience import Patience
-from jaxsip._stages.stage import Offer, Progress, Report, Stage
+from jaxsip._stages.stage import Offer, Offers, Progress, Report, Stage
 from jaxsip._stages.status import OFFERED, first_of
 from jaxsip._stages.sweep.advance import MARGIN, advance
 from jaxsip._stages.sweep.curvature import CurvatureEstimate, look_spherical
@@ -44,6 +44,14 @@ _SPHERICAL_PATIENCE = 6
 
 @record
 class Sweep(Stage):
+    """Sequential quadratic programming on smooth sets, and Dykstra's steps on the others.
+
+    It offers its point once, and cannot prove emptiness. Both are left to its fallback.
+    """
+
+    offers = Offers.ONCE
+    proves = False
+
     @property
     def name(self) -> str:
         return "Dykstra sweep"
@@ -59,10 +67,8 @@ class Sweep(Stage):
             CurvatureEstimate.unknown(term.pieces, x) if has_estimated_curvature(term) else None
             for term in nonsmooth
         )
-        may_be_spherical = all(t.geometry.spherical or not t.builtin for t in smooth) and all(
-            curvature_estimates
-        )
-        all_spherical, anderson = jnp.array(True) if may_be_spherical else None, None
+        all_spherical = jnp.array(True) if _may_all_be_spherical(problem) else None
+        anderson = None
         if not all(term.geometry.spherical for term in problem.terms.nonpolyhedral):
             anderson = Anderson.start(ravel_pytree((x, corrections))[0])
         # A warm start's corrections come without their support points.
@@ -113,15 +119,13 @@ class Sweep(Stage):
         # On the way into a thin wedge the residual stays level while the Hessian grows.
         hessian_scale = jnp.minimum(model.hessian_scale, epsilon(x) ** -0.5)
         patience = state.patience.after(residual / hessian_scale)
-        # Newton's steps leave only rounding, so waiting for the margin would be in vain.
-        level = (state.spherical is not None and state.spherical) & (patience.waited > 1)
         stuck, steps = patience.waited >= _PATIENCE, jnp.int32(1)
         if is_polyhedral(problem):
             # The QP is then the whole problem, and a step can only refine the last.
             stuck = found.inconsistent | (patience.waited >= _POLYHEDRAL_PATIENCE)
             steps = jnp.maximum(found.iterations, 1)
         status = first_of(
-            (residual <= jnp.where(level, 1, MARGIN) * tolerance, OFFERED),
+            (residual <= _required_share(state, patience) * tolerance, OFFERED),
             (stuck & (steps < steps_left), Status.STALLED),
         )
         report = Report(x, status, steps)
@@ -169,6 +173,23 @@ class Sweep(Stage):
             problem, [None] * len(smooth), (support for _, support in pairs)
         )
         return dataclasses.replace(duals, nonpolyhedral=nonpolyhedral), known
+
+
+def _may_all_be_spherical(problem: Problem) -> bool:
+    """They may if each set is a ball, or is a user's and has a curvature that is yet to be seen."""
+    smooth, nonsmooth = split_by_smoothness(problem, problem.terms.nonpolyhedral)
+    balls = all(term.geometry.spherical or not term.builtin for term in smooth)
+    return balls and all(map(has_estimated_curvature, nonsmooth))
+
+
+def _required_share(state: State, patience: Patience) -> Array:
+    """Returns the share of the tolerance that the estimated residual must reach.
+
+    There is usually a margin for the error of the estimate. But on spherical sets the steps are
+    Newton's, so once they stop gaining only rounding is left, and waiting would be in vain.
+    """
+    at_rounding = (state.spherical is not None and state.spherical) & (patience.waited > 1)
+    return jnp.where(at_rounding, 1, MARGIN)
 
 
 def _extrapolate(problem: Problem, state: State, following: State, active: Array) -> State:
