@@ -18,9 +18,6 @@ from jaxsip._tracing.instances import select
 # The inner problem is solved once Newton's decrement is this share of the primal residual. The
 # error of the updated duals is then no larger than the update itself.
 _INNER_SHARE = 0.5
-# A full Newton step is taken to leave at most this share of the decrement, which often saves the
-# step that would only confirm it.
-_LEFT_BY_FULL_STEP = 0.3
 # A gradient is only rounding if it is within this many roundings of the penalties times the values.
 _GRADIENT_ROUNDINGS = 4
 
@@ -65,7 +62,7 @@ def is_inner_problem_solved(
 ) -> Array:
     """Says whether a step from `before` has come close enough to the minimum to update the duals.
 
-    It has if what is left of Newton's decrement is small beside the primal residual or the proximal
+    It has if Newton's decrement was small beside the primal residual or the proximal
     residual, all in the norm of the Hessian. The gradient must also be below the problem's size,
     since only duals that nearly cancel can be scaled up or become a certificate. And it has in any
     case once only rounding is left.
@@ -74,9 +71,10 @@ def is_inner_problem_solved(
     penalties, duals = joined(lagrangian.penalties, x), joined(point.duals, x)
     roots, supports = jnp.sqrt(penalties), jnp.where(duals == 0, 0, joined(point.supports, x))
     decrement = root(-dot(before.gradient, direction))
-    left = jnp.where(jnp.all(x == before.x + direction), _LEFT_BY_FULL_STEP, 1) * decrement
     primal = norm(roots * joined(lagrangian.primal_residuals(point), x))
-    close = left <= _INNER_SHARE * jnp.maximum(primal, lagrangian.objective.proximal_residual(x))
+    close = decrement <= _INNER_SHARE * jnp.maximum(
+        primal, lagrangian.objective.proximal_residual(x)
+    )
 
     gradient, noise = norm(point.gradient), _GRADIENT_ROUNDINGS * eps
     cancel = gradient <= jnp.maximum(_size(problem, x), noise * norm(penalties * supports))

@@ -208,7 +208,7 @@ class Newton(Stage):
         duals = dual_update.rescaled(terms, problem.terms_at(x), state.full_step.duals)
         returns = _returns_to_best(problem, best, progress.status)
         uses_best_duals = returns | best.restoring & offered
-        error = state.full_step.error if self._estimates_error(problem) else None
+        error = state.full_step.error if _estimates_error(problem) else None
         candidate = Candidate(
             x=jnp.where(returns, best.x, x),
             duals=select(uses_best_duals, best.duals, duals),
@@ -242,10 +242,9 @@ class Newton(Stage):
         offering = _is_worth_judging(problem, reached.x, primal_residual, waited)
 
         error = jnp.full_like(primal_residual, jnp.inf)
-        if self._estimates_error(problem):
-            wanted = offering & (problem.soft | (waited > 0))
+        if _estimates_error(problem):
             error = only_if(
-                wanted, lambda _: _error_in_x(problem, hessian, solve, direction), error
+                offering, lambda _: _error_in_x(problem, hessian, solve, direction), error
             )
         full_step = only_if(
             offering,
@@ -267,14 +266,14 @@ class Newton(Stage):
         )
         return after, _is_not_finite(problem, point, full_step.x)
 
-    def _estimates_error(self, problem: Problem) -> bool:
-        """Says whether the stage estimates the error in x from its Hessian.
 
-        Soft penalties, and the multipliers of a control problem's dynamics, are so large that
-        rounding alone leaves a dual residual. For a projection, the estimate can show that this is
-        harmless.
-        """
-        return problem.objective.unit_hessian and (problem.soft or self.from_central_path)
+def _estimates_error(problem: Problem) -> bool:
+    """Says whether the stage estimates the error in x from its Hessian.
+
+    Soft penalties can be so large that rounding alone leaves a dual residual. For a projection, the
+    estimate can show that this is harmless.
+    """
+    return problem.objective.unit_hessian and problem.soft
 
 
 def _point_to_project(problem: Problem, progress: Progress) -> Array:

@@ -25,8 +25,8 @@ from jaxsip._tracing.instances import only_if
 # This many rounds work within the eliminated equalities: one to solve and one to refine. If that is
 # not enough, the rounding of the elimination itself is in the way.
 _ELIMINATING_ROUNDS = 2
-# Refinement gains digits quickly or not at all. This many rounds leave room for a restart and for a
-# few conflicts that prove nothing.
+# Refinement gains digits quickly or not at all. This many rounds leave room for a few conflicts
+# that prove nothing.
 _MAX_ROUNDS = 9
 # A point is trusted up to this many times the problem's scale from x0. Farther out, its rounding
 # exceeds the tolerance at that scale in float32.
@@ -54,18 +54,11 @@ class Refinement(StepRule):
     def before_round(
         self, problem: Problem, pool: Pool, state: State, steps_left: Array, warm: bool
     ) -> tuple[State, Subproblem]:
-        """Starts again from x0 after a failed round.
-
-        So does a warm start on soft rows that refinement has not finished. A huge penalty rounds
-        its dual residual away, which a cold start never has to compute.
-        """
-        restarts = state.failed | (warm and problem.soft) & (
-            state.rounds == _ELIMINATING_ROUNDS + 1
-        )
+        """Starts again from x0 after a failed round."""
         state = state._replace(
-            x=jnp.where(restarts, problem.start, state.x),
-            multipliers=jnp.where(restarts, 0, state.multipliers),
-            solved=state.solved & ~restarts,
+            x=jnp.where(state.failed, problem.start, state.x),
+            multipliers=jnp.where(state.failed, 0, state.multipliers),
+            solved=state.solved & ~state.failed,
         )
         return state, Subproblem(
             whitened=Whitened.of(pool, None),
