@@ -26,10 +26,15 @@ SETS: dict[str, list[jaxsip.ConvexSet]] = {
     "kinked": [jaxsip.Sublevel(lambda x: jnp.linalg.norm(x) - 1), _BOX],
     "ball": [jaxsip.Ball(0.0, 1.0)],
 }
-# On the polyhedron, with x0 as the linear part of the cost.
-COSTS: dict[str, Any] = {
-    "lp": jaxsip.Linear,
-    "qp": lambda q: jaxsip.Quadratic(_ROWS @ _ROWS.T / 30, q),
+# The worst case, which compiles every stage of the fallback and the search for the sides of a kink.
+SETS["everything"] = [*SETS["polyhedron"][:2], *SETS["curved"], *SETS["kinked"]]
+# Costs, with x0 as their linear part, and their sets.
+_FORM = _ROWS @ _ROWS.T / 30
+COSTS: dict[str, tuple[Any, list[jaxsip.ConvexSet]]] = {
+    "lp": (jaxsip.Linear, SETS["polyhedron"]),
+    "qp": (lambda q: jaxsip.Quadratic(_FORM, q), SETS["polyhedron"]),
+    "qp-curved": (lambda q: jaxsip.Quadratic(_FORM, q), SETS["curved"]),
+    "qp-everything": (lambda q: jaxsip.Quadratic(_FORM, q), SETS["everything"]),
 }
 
 
@@ -39,7 +44,8 @@ def training_step(name: str) -> Any:
     @jax.vmap
     def layer(x: Any) -> Any:
         if name in COSTS:
-            return jaxsip.minimize(COSTS[name](x), jnp.zeros(30), SETS["polyhedron"]).x
+            cost, sets = COSTS[name]
+            return jaxsip.minimize(cost(x), jnp.zeros(30), sets).x
         return jaxsip.nearest_point(x, SETS[name]).x
 
     step = jax.jit(jax.grad(lambda starts: jnp.sum(layer(starts) ** 2)))

@@ -5,17 +5,20 @@ import re
 import pytest
 
 import jaxsip
-from experiments.compilation import training_step
+from experiments.compilation import COSTS, SETS, training_step
 from jaxsip import Status
 from jaxsip._stages.newton import Newton
 from jaxsip._stages.sweep.stage import Sweep
 
-# The most fusions that each training step may have.
-BUDGETS = {"polyhedron": 400, "curved": 1070, "smooth": 660, "ball": 70, "qp": 600}
+# The most fusions that each training step may have. The two with everything are the worst cases.
+BUDGETS = {
+    "ball": 70, "polyhedron": 400, "smooth": 660, "curved": 1070, "kinked": 1560,
+    "everything": 2870, "lp": 535, "qp": 600, "qp-curved": 1450, "qp-everything": 3200,
+}  # fmt: skip
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BUDGETS)
+@pytest.mark.parametrize("name", [*SETS, *COSTS])
 def test_a_training_step_keeps_to_its_budget(name):
     text = training_step(name).as_text()
     # Whether a single operation is wrapped as a fusion depends on the code generator.
