@@ -11,16 +11,15 @@ fit that would be false, so the last term is kept and d may be far longer. Each 
 forgiven its rounding, which is what rounding the data would change.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._judge.candidate import Candidate
 from jaxsip._judge.support import with_support
-from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm, quick_dot
+from jaxsip._linalg.arithmetic import divide, dot, dots, epsilon, largest, norm, quick_dot, quickly
 from jaxsip._linalg.krylov import Descent, least_squares
 from jaxsip._linalg.sparse import column_sums, mapped
 from jaxsip._problem.functions import ConvexFunction
@@ -139,8 +138,7 @@ def _allowed_dual_residual(
     """
     noise, gradient_sizes = _ROUNDINGS * epsilon(x), cost.gradient_sizes(x)
     roots, slack = jnp.sqrt(cost.diagonal), _Absolute.at(problem, x).for_dual_residual
-    trace, _ = _traces(problem, cost, x)
-    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * jnp.sqrt(trace))
+    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * jnp.sqrt(_trace(cost)))
     strongest = jnp.minimum(largest(map(jnp.abs, duals), x), largest([normal_sizes], x))
     floors += jnp.where(normal_sizes > 0, noise * strongest * jnp.sqrt(cost.gradient_shares(x)), 0)
     most = _MOST_CANCELLATION * largest([gradient_sizes], x)
@@ -160,16 +158,14 @@ def _allowed_gap(problem: Problem, function: ConvexFunction, x: Array) -> Array:
     soft = (term for term in problem.terms_at(x) if term.soft)
     value = function.value(x) + sum(term.penalty(term.apply(x)) for term in soft)
     allowed = _GAP_TOLERANCES * tolerances.rtol * jnp.abs(value) + _ROUNDINGS * cost.rounding(x)
-    trace, over_nonzeros = _traces(problem, cost, x)
+    is_nonzero = jnp.any((cost.diagonal > 0) & (jnp.abs(x) > tolerances.atol))
     in_proportion = tolerances.atol**2 * jnp.maximum(cost.curvature(x), 0)
-    of_a_move = _Absolute.at(problem, x).for_gap ** 2 * trace
-    return allowed + jnp.minimum(of_a_move, jnp.where(over_nonzeros > 0, in_proportion, jnp.inf))
+    of_a_move = _Absolute.at(problem, x).for_gap ** 2 * _trace(cost)
+    return allowed + jnp.minimum(of_a_move, jnp.where(is_nonzero, in_proportion, jnp.inf))
 
 
-def _traces(problem: Problem, cost: QuadraticFunction, x: Array) -> Sequence[Array]:
-    """Returns the sum of the Hessian's diagonal, and the same over the non-zeros of x."""
-    nonzero = (jnp.abs(x) > problem.tolerances.atol).astype(x.dtype)
-    return dots((cost.diagonal, jnp.ones_like(x)), (cost.diagonal, nonzero))
+def _trace(cost: QuadraticFunction) -> Array:
+    return quickly(lax.add, cost.diagonal)
 
 
 def _longest_move(problem: Problem, x: Array) -> Array:

@@ -114,7 +114,7 @@ class ActiveSet(Stage):
             earlier = pool_of(problem.terms).limits.admissible(joined(progress.duals, x))
             useful = select(is_distance, is_near_start(problem, progress.x), jnp.array(True))
             x, multipliers = select(useful, (progress.x, earlier), (x, multipliers))
-        return select(is_distance, x, problem.clipped(x)), multipliers
+        return x if problem.objective.unit_hessian else problem.clipped(x), multipliers
 
 
 def _on_bounds(problem: Problem, x: Array, multipliers: Array) -> Array:
