@@ -253,7 +253,8 @@ def _dispatch(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solut
     outside any JAX transformation runs it as a second program, and only if the first is stuck.
     """
     with exact_products():
-        groups = gather(sets, Space.of(point).widened(), in_order=options.solver._in_order)
+        space, costed = Space.of(point).widened(), arrays.costs is not None
+        groups = gather(sets, space, in_order=options.solver._in_order, costed=costed)
     defers = not transformed((point, groups, arrays))
     hints = Hints((groups, arrays.costs), reads_constants=not defers)
     if arrays.costs is not None or hints.has_sparse_matrix:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsip._tracing.caches import cached
 from jaxsip._tracing.hoist import Hoisted
-from jaxsip._tracing.lanes import CPU_LANES, has_lanes
+from jaxsip._tracing.lanes import cpu_widths
 from jaxsip._tracing.lapack import with_guards
 from jaxsip._tracing.mapping import map_rows
 from jaxsip._tracing.memory import bytes_of, largest_state, workspace
@@ -80,9 +80,9 @@ class Chunked:
         # Every product reads a shared matrix once for the chunk, so a large one wants a long chunk.
         shared = max(self.shared_bytes, _largest_prepared(self.program))
         size = int(np.clip(max(_CPU_CHUNK_BYTES, shared) // busy, *_CPU_CHUNK_RANGE))
-        if _has_lanes(self.program):
+        if width := _lane_width(self.program):
             # Lanes share each turn of a loop, and read no large shared matrix.
-            size = int(np.clip(_CPU_CHUNK_BYTES // busy, *CPU_LANES))
+            size = width
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
     def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
@@ -115,8 +115,9 @@ def _largest_state(program: Program) -> int:
 
 
 @cached(128)
-def _has_lanes(program: Program) -> bool:
-    return any(map(has_lanes, _hoisted(program, True).own))
+def _lane_width(program: Program) -> int:
+    """Returns the widest group of a loop in lanes, or zero if there is no such loop."""
+    return max((own for eqn in _hoisted(program, True).own for own in cpu_widths(eqn)), default=0)
 
 
 @cached(128)

@@ -14,7 +14,7 @@ from jaxsip._cones.base import Pair
 from jaxsip._interior.program import Program, flat
 from jaxsip._interior.step import factorised
 from jaxsip._problem.conic_layout import Layout
-from jaxsip._problem.conic_program import ConicProgram
+from jaxsip._problem.conic_program import ConicProgram, in_order
 from jaxsip._problem.conic_rows import Statement, statement_of
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.quadratic import QuadraticFunction
@@ -37,7 +37,7 @@ def solver(
     system = factorised(program, _pairs(conic, program, terms, at), one_lane(conic.unit))
 
     def solve(dual_side: Array, primal_side: Duals) -> tuple[Array, Duals]:
-        moved = conic.factors * conic.in_order(list(map(_change, statements, primal_side)))
+        moved = conic.factors * in_order(layout, list(map(_change, statements, primal_side)))
         blocks = zip(system.scalings, program.by_block(one_lane(moved)), strict=True)
         of_x = one_lane(conic.variables(terms, dual_side, at_answer=False))
         x, duals, _ = system.apart(
@@ -54,7 +54,7 @@ def _pairs(
 ) -> tuple[Pair, ...]:
     """Returns the pairs at which the cones are scaled."""
     each = list(map(_slacks_and_duals, map(statement_of, terms), *at))
-    slacks, duals = (conic.in_order(list(own)) for own in zip(*each, strict=True))
+    slacks, duals = (in_order(conic.layout, list(own)) for own in zip(*each, strict=True))
     differences = program.by_block(one_lane(conic.factors * slacks + duals / conic.factors))
     blocks = zip(program.cones, program.offsets, differences, strict=True)
     return tuple(

@@ -22,10 +22,9 @@ from jaxsip._cones.base import Pair
 from jaxsip._interior.errors import Errors, errors_at
 from jaxsip._interior.program import Goal, Point, Program, residuals_at
 from jaxsip._interior.state import TRIAL_POINTS, Shown, State, Trial, Verdict
-from jaxsip._interior.step import Linearisation, Step, step_from
+from jaxsip._interior.step import Linearisation, Step, no_step, step_from
 from jaxsip._linalg.arithmetic import epsilon
-from jaxsip._tracing.lanes import in_lanes, like
-from jaxsip._tracing.platforms import for_each_platform
+from jaxsip._tracing.lanes import like, while_in_lanes
 
 # Each trial after the first waits for the error to fall by this factor.
 _NEXT_TRIAL = 1e-2
@@ -51,16 +50,16 @@ _LEAST_TAU = 0.5
 
 def follow(program: Program, rtol: Array, state: State) -> State:
     """Runs until every lane has a verdict, or no steps left."""
-    return for_each_platform(in_lanes(_follow), (program, rtol), state)
+    return while_in_lanes(_is_running, _iterate, (program, rtol), state)
 
 
-def _follow(data: tuple[Program, Array], state: State) -> State:
-    iterate = functools.partial(_iterate, *data)
-    return lax.while_loop(lambda state: jnp.any(state.is_running), iterate, state)
+def _is_running(state: State) -> Array:
+    return state.is_running
 
 
-def _iterate(program: Program, rtol: Array, state: State) -> State:
+def _iterate(data: tuple[Program, Array], state: State) -> State:
     """Measures each lane's current point, and steps from it unless that ends the lane's run."""
+    program, rtol = data
     trying, on_path = state.is_trying, (state.point, state.point.pairs)
     point, pairs = lax.cond(
         jnp.any(state.is_running & trying),
@@ -90,11 +89,9 @@ def _iterate(program: Program, rtol: Array, state: State) -> State:
         program = dataclasses.replace(program, curvatures=own)
     left = state.trial.left - (state.is_running & trying)
     state = state._replace(trial=state.trial._replace(left=left))
-    return lax.cond(
-        jnp.any(at.follows | at.polishes),
-        lambda: _moved(state, at, errors, step_from(program, at)),
-        lambda: state,
-    )
+    moves = jnp.any(at.follows | at.polishes)
+    step = lax.cond(moves, functools.partial(step_from, program), no_step, at)
+    return _moved(state, at, errors, step)
 
 
 def _on_boundary(program: Program, trial: Trial) -> tuple[Point, tuple[Pair, ...]]:

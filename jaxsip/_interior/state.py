@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsip._cones.base import Cone, Pair
 from jaxsip._interior.program import Goal, Point, Program
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.lanewise import total
+from jaxsip._tracing.lanes import like
 
 # The first trial follows the step from a point with this error. Sooner, the active set is often
 # wrong, and a trial that fails costs more than the steps that it was to save.
@@ -108,8 +110,10 @@ class State(NamedTuple):
         return self.is_trying & (self.trial.goal != Goal.OPTIMUM.value)
 
 
-def start(program: Program, x: Array, earlier: tuple[Array, Array, Array] | None) -> State:
-    """Starts at x, with every product one.
+def start(
+    program: Program, x: Array, depth: Array, earlier: tuple[Array, Array, Array] | None
+) -> State:
+    """Starts at x, with slacks of at least `depth`, and with that as every product.
 
     `earlier` is a warm start: whether it is of use, its x, and its rows' duals.
     """
@@ -120,7 +124,11 @@ def start(program: Program, x: Array, earlier: tuple[Array, Array, Array] | None
         each = zip(blocks, program.by_block(program.values(x)), strict=True)
         return [cone.slacks(own, offset) for (cone, offset), own in each]
 
-    pairs = tuple(cone.start(own) for cone, own in zip(program.cones, slacks(x), strict=True))
+    def inside(cone: Cone, slacks: Array) -> Pair:
+        pair = cone.start(slacks / like(depth, slacks))
+        return Pair(like(depth, slacks) * pair.slacks, pair.multipliers)
+
+    pairs = tuple(map(inside, program.cones, slacks(x)))
     differences = tuple(jnp.zeros_like(pair.slacks) for pair in pairs)
     trial = Trial(
         x=x,
@@ -142,8 +150,8 @@ def start(program: Program, x: Array, earlier: tuple[Array, Array, Array] | None
         )
     return State(
         point=Point(x, pairs),
-        kappa=one,
-        degree=1 + total(jnp.multiply(*pair) for pair in pairs),
+        kappa=depth,
+        degree=1 + total(jnp.multiply(*pair) for pair in pairs) / depth,
         length=one,
         trial=trial,
         trials=count,

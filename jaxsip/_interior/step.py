@@ -29,6 +29,7 @@ from jaxsip._interior.sparse_system import SparseSystem
 from jaxsip._interior.system import System
 from jaxsip._linalg.arithmetic import epsilon
 from jaxsip._linalg.lanewise import most, total
+from jaxsip._tracing.instances import select
 from jaxsip._tracing.lanes import like
 
 # A step that is nearly whole goes this share of the way to the boundary of the cones.
@@ -123,15 +124,20 @@ def factorised(program: Program, pairs: tuple[Pair, ...], balance: Array) -> Sys
     return (SparseSystem if program.dense is None else DenseSystem)(program, scalings, balance)
 
 
+def no_step(at: Linearisation) -> Step:
+    zero = jnp.zeros_like(at.kappa)
+    return Step(direction=jax.tree.map(jnp.zeros_like, at.point), tau=zero, kappa=zero, length=zero)
+
+
 def step_from(program: Program, at: Linearisation) -> Step:
-    zero, blank = jnp.zeros_like(at.kappa), jax.tree.map(jnp.zeros_like, at.point)
+    zero, blank = jnp.zeros_like(at.kappa), no_step(at).direction
     of_cones = tuple(pair.slacks for pair in blank.pairs)
     first = _Turn(
         column=blank,
         pivot=zero + 1,
         refines=at.follows,
         corrector=_Corrector(centring=zero, of_cones=of_cones, of_kappa=zero, second_order=zero),
-        step=Step(direction=blank, tau=zero, kappa=zero, length=zero),
+        step=no_step(at),
     )
     # The three solves are one loop, so that they are compiled once. Polishing needs only the last.
     turn = functools.partial(_turn, factorised(program, at.pairs, at.balance), at)
@@ -149,31 +155,41 @@ def _turn(system: System, at: Linearisation, turn: Array, last: _Turn) -> _Turn:
         [at.residuals.dual * found.x, *(-own * pair.multipliers for own, pair in changes)]
     )
 
-    def as_column() -> _Turn:
-        pivot = jnp.maximum(at.residuals.gap + at.kappa - slope, at.kappa)
-        return last._replace(column=found, pivot=pivot, refines=refined)
+    # Only what is costly stands under a condition, since XLA copies all that passes through one.
+    first = turn == _COLUMN
+    column = select(first, found, last.column)
+    pivot = jnp.where(first, jnp.maximum(at.residuals.gap + at.kappa - slope, at.kappa), last.pivot)
+    tau = jnp.where(at.follows, (slope - corrector.second_order) / pivot, 0)
 
-    def as_step() -> _Turn:
-        tau = jnp.where(at.follows, (slope - corrector.second_order) / last.pivot, 0)
+    def with_column(own: Array, column: Array) -> Array:
+        return jnp.where(like(at.follows, own), own + like(tau, own) * column, own)
 
-        def with_column(own: Array, column: Array) -> Array:
-            return jnp.where(like(at.follows, own), own + like(tau, own) * column, own)
+    step = Step(
+        direction=jax.tree.map(with_column, found, column),
+        tau=tau,
+        kappa=-corrector.of_kappa - (1 + 2 * tau) * at.kappa,
+        length=jnp.ones_like(tau),
+    )
 
-        step = Step(
-            direction=jax.tree.map(with_column, found, last.column),
-            tau=tau,
-            kappa=-corrector.of_kappa - (1 + 2 * tau) * at.kappa,
-            length=last.step.length,
-        )
+    def measured() -> tuple[Array, _Corrector]:
         whole = _whole(at, step)
         whole = whole._replace(length=_length(system, at, whole))
         corrected = functools.partial(_corrector, system, at, whole)
-        return last._replace(
-            corrector=lax.cond(turn == _PREDICTOR, corrected, lambda: corrector),
-            step=step._replace(length=whole.length),
-        )
+        return whole.length, lax.cond(turn == _PREDICTOR, corrected, none)
 
-    return lax.cond(turn == _COLUMN, as_column, as_step)
+    def none() -> _Corrector:
+        return jax.tree.map(jnp.zeros_like, corrector)
+
+    length, following = lax.cond(
+        ~first & jnp.any(at.follows), measured, lambda: (step.length, none())
+    )
+    return _Turn(
+        column=column,
+        pivot=pivot,
+        refines=jnp.where(first, refined, last.refines),
+        corrector=following,
+        step=step._replace(length=length),
+    )
 
 
 def _corrector(system: System, at: Linearisation, predicted: Step) -> _Corrector:

@@ -12,6 +12,8 @@ from jax import Array
 from jaxsip._linalg.arithmetic import added, norm, root, take
 from jaxsip._tracing.records import record, static
 
+# A product takes this many times as long for an entry of a sparse matrix as for one of a dense one.
+DENSE_PRODUCT_SPEED = 30
 # So few groups are summed without a scatter, which no single CPU kernel may hold.
 _FEW_GROUPS = 8
 

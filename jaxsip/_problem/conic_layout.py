@@ -7,24 +7,19 @@ layout sorts them into blocks, so that all the cones of one kind are compiled on
 import contextlib
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsip._cones.base import Cone
 from jaxsip._interior import sparse_system
 from jaxsip._interior.program import Shape
-from jaxsip._linalg import jacobian, quasidefinite, schur
+from jaxsip._linalg import quasidefinite, schur
 from jaxsip._linalg.ordering import TooMuchFill, updates
-from jaxsip._linalg.sparse import Indices, Matrix, Sparse, identity
-from jaxsip._problem.conic_rows import Statement, statement_of
+from jaxsip._linalg.sparse import Indices, Sparse
+from jaxsip._problem.conic_outline import Outline, Restatement, arranged, listed, outline_of
 from jaxsip._problem.kinds import ByKind
-from jaxsip._problem.linear_terms import BoundTerm, RowTerm
 from jaxsip._problem.quadratic import QuadraticFunction
 from jaxsip._problem.terms import Term
 from jaxsip._tracing import sparsity
@@ -42,11 +37,6 @@ _LEAST_FILL = 2_000_000
 _FILL_SHARE = 0.03
 # Cones whose widths are within this factor of each other share a block, if they can be padded.
 _PADDING = 4
-# The products that find a linear function's matrix may have this many entries in all.
-_MAX_PROBED_ENTRIES = 50_000_000
-
-# Takes the sets and the costs, and returns the terms and the objective.
-Restatement = Callable[[Any], tuple[ByKind[Term], QuadraticFunction]]
 
 
 class Block(NamedTuple):
@@ -92,65 +82,6 @@ class Layout:
         return self.hessian is not None and not self.hessian.rows.array.size
 
 
-def stated_matrix(term: Term, like: Array) -> Matrix | None:
-    """Returns the matrix of a term's rows, if it holds one. Otherwise products must find it."""
-    if isinstance(term, BoundTerm):
-        return identity(term.size, like.dtype)
-    return term.matrix if isinstance(term, RowTerm) and not term.soft else None
-
-
-def rows_at(statements: list[Statement], index: int, variables: Array) -> Array:
-    """Returns one term's rows, given x and then the auxiliary variables of all the terms."""
-    sizes = [own.auxiliary_size for own in statements]
-    x, *auxiliary = jnp.split(variables, len(variables) - sum(sizes) + np.cumsum([0, *sizes[:-1]]))
-    return statements[index].rows(statements[index].term.apply(x), auxiliary[index]).flat
-
-
-class _Cones(NamedTuple):
-    """The cones of one kind in one term. `rows` has their natural places, one cone a row."""
-
-    cone: Cone
-    rows: np.ndarray
-
-
-class _Outline(NamedTuple):
-    """What the patterns say, in the natural order.
-
-    Attributes:
-        size: See `Layout`.
-        patterns: Likewise.
-        shapes: Those of the same matrices.
-        cost: The objective.
-        hessian: The pattern of its matrix. None stands for a diagonal or a full one.
-        limited: The rows that may have a finite limit.
-        two_sided: See `Layout`.
-        cones: Of all the terms.
-    """
-
-    size: int
-    patterns: list[Sparse | None]
-    shapes: list[tuple[int, ...]]
-    cost: QuadraticFunction
-    hessian: Sparse | None
-    limited: np.ndarray
-    two_sided: bool
-    cones: list[_Cones]
-
-    @property
-    def fit_rows(self) -> np.ndarray:
-        total = sum(shape[0] for shape in self.shapes)
-        return np.arange(total - (0 if self.cost.rows is None else len(self.cost.rows)), total)
-
-    @property
-    def has_full_hessian(self) -> bool:
-        return self.cost.matrix is not None and self.cost.matrix.ndim > 1
-
-    @property
-    def entries(self) -> int:
-        each = zip(self.patterns, self.shapes, strict=True)
-        return sum(math.prod(shape) if own is None else own.rows.array.size for own, shape in each)
-
-
 def layout_of(
     terms: ByKind[Term], cost: QuadraticFunction, restate: Restatement, data: Any, hints: Any
 ) -> Layout | None:
@@ -164,7 +95,7 @@ def layout_of(
         hints: See `sparsity.follow`.
     """
     try:
-        outline = _outline(terms, cost, restate, data, hints)
+        outline = outline_of(terms, cost, restate, data, hints)
     except sparsity.TooDense:
         return None
     dense = _dense_layout(outline)
@@ -178,95 +109,8 @@ def layout_of(
     return dense
 
 
-def _outline(
-    terms: ByKind[Term], cost: QuadraticFunction, restate: Restatement, data: Any, hints: Any
-) -> _Outline:
-    like, statements = cost.linear, list(map(statement_of, terms))
-    size = like.size + sum(own.auxiliary_size for own in statements)
-
-    def traced(variables: Array, data: Any) -> Any:
-        terms, cost = restate(data)
-        statements = list(map(statement_of, terms))
-        matrices = [stated_matrix(term, like) for term in terms]
-        rows = [
-            rows_at(statements, k, variables) if own is None else own
-            for k, own in enumerate(matrices)
-        ]
-        return rows, [own.limits(like) for own in statements], cost.rows, cost.matrix
-
-    found = sparsity.follow(traced, jax.ShapeDtypeStruct((size,), like.dtype), data, hints)
-    rows, limits, fit, hessian = found
-    shapes: list[tuple[int, ...]] = []
-    limited, cones, start, two_sided = [], [], 0, False
-    for statement, (lower, upper) in zip(statements, limits, strict=True):
-        of_term, first = statement.shapes(like), start
-        limited.append(start + np.flatnonzero((lower.filled != -np.inf) | (upper.filled != np.inf)))
-        if statement.term is not terms.equalities:
-            both = (lower.filled != -np.inf) & (upper.filled != np.inf)
-            two_sided |= bool(np.any(both & (lower.filled != upper.filled)))
-        start += of_term.limited.size
-        for cone, own in zip(statement.cones, of_term.conic, strict=True):
-            cones.append(_Cones(cone, np.arange(start, start + own.size).reshape(own.shape)))
-            start += own.size
-        shapes.append((start - first, like.size))
-    patterns = [_pattern(own, size) for own in rows]
-    if fit is not None:
-        patterns.append(_pattern(fit, size))
-        shapes.append(fit.shape)
-    return _Outline(
-        size=size,
-        patterns=patterns,
-        shapes=shapes,
-        cost=cost,
-        hessian=None if hessian is None or len(hessian.shape) == 1 else _pattern(hessian, size),
-        limited=np.concatenate([np.zeros(0, int), *limited]),
-        two_sided=two_sided,
-        cones=cones,
-    )
-
-
-def _pattern(found: Any, size: int) -> Sparse | None:
-    """Takes what is known of a sparse matrix, a dense one, or the values of some rows."""
-    shape = found.shape[0], size
-    if isinstance(found, Sparse):
-        return Sparse(None, found.rows, found.columns, shape)
-    if len(found.shape) == 2:
-        if found.values is None:
-            return None
-        rows, columns = np.nonzero(found.values)
-        return Sparse.of(None, rows, columns, shape)
-    rows, columns = np.zeros((2, 0), int) if found.reads is None else found.reads.nonzero()
-    pattern = Sparse.of(None, rows, columns, shape)
-    if jacobian.products_needed(pattern) * sum(shape) > _MAX_PROBED_ENTRIES:
-        raise sparsity.TooDense
-    return pattern
-
-
-def listed(pattern: Sparse | None, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the rows and the columns of a pattern's entries."""
-    if pattern is None:
-        rows, columns = np.indices(shape).reshape(2, -1)
-        return rows, columns
-    return pattern.rows.array, pattern.columns.array
-
-
-def arranged(patterns: Any, shapes: Any, order: np.ndarray, size: int) -> tuple[Sparse, np.ndarray]:
-    """Returns the pattern of these natural rows, and the natural place of each of its entries."""
-    firsts = np.cumsum([0, *(shape[0] for shape in shapes)])
-    places = np.full(firsts[-1] + 1, -1)
-    places[order] = np.arange(len(order))
-    each = list(map(listed, patterns, shapes))
-    rows = np.concatenate(
-        [places[own + first] for (own, _), first in zip(each, firsts, strict=False)]
-    )
-    kept = np.flatnonzero(rows >= 0)
-    kept = kept[np.argsort(rows[kept], kind="stable")]
-    columns = np.concatenate([own for _, own in each])
-    return Sparse.of(None, rows[kept], columns[kept], (len(order), size)), kept
-
-
 def _blocks(
-    outline: _Outline, limited: np.ndarray, owners: list[int]
+    outline: Outline, limited: np.ndarray, owners: list[int]
 ) -> tuple[list[Block], np.ndarray]:
     """Returns the blocks and their rows. Those that own their variables come first, then limits."""
 
@@ -298,7 +142,7 @@ def _blocks(
     return blocks, np.concatenate(orders)
 
 
-def _sparse_layout(outline: _Outline, limit: int) -> Layout:
+def _sparse_layout(outline: Outline, limit: int) -> Layout:
     size = outline.cost.linear.size
     if (
         outline.entries + (size**2 if outline.has_full_hessian and outline.hessian is None else 0)
@@ -331,7 +175,7 @@ def _sparse_layout(outline: _Outline, limit: int) -> Layout:
     )
 
 
-def _dense_layout(outline: _Outline) -> Layout | None:
+def _dense_layout(outline: Outline) -> Layout | None:
     only = _only_columns(outline)
     owners, taken = [], np.zeros(outline.size + 1, bool)
     for index, (cone, rows) in enumerate(outline.cones):
@@ -370,7 +214,7 @@ def _overhead(blocks: list[Block]) -> int:
     return _DENSE_OVERHEAD * all(block.shape.mixed_rows <= _SMALL_CONE for block in blocks)
 
 
-def _only_columns(outline: _Outline) -> np.ndarray:
+def _only_columns(outline: Outline) -> np.ndarray:
     """Returns, for each natural row, the variable that it reads if that is just one, or -1."""
     found = []
     for pattern, (count, _) in zip(outline.patterns, outline.shapes, strict=True):

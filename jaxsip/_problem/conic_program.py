@@ -14,8 +14,9 @@ from jaxsip._cones.nonnegative import Nonnegative, farthest
 from jaxsip._interior.program import Program
 from jaxsip._linalg import jacobian
 from jaxsip._linalg.arithmetic import divide, take
-from jaxsip._linalg.sparse import Matrix, Sparse, dense, row_norms, rows_times
-from jaxsip._problem.conic_layout import Layout, arranged, rows_at, stated_matrix
+from jaxsip._linalg.sparse import DENSE_PRODUCT_SPEED, Matrix, Sparse, dense, row_norms, rows_times
+from jaxsip._problem.conic_layout import Layout
+from jaxsip._problem.conic_outline import arranged, rows_at, stated_matrix
 from jaxsip._problem.conic_rows import Statement, statement_of
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.linear_terms import RowTerm
@@ -23,9 +24,6 @@ from jaxsip._problem.quadratic import QuadraticFunction, diagonal_of
 from jaxsip._problem.terms import Term
 from jaxsip._sets.conic import ENDLESS
 from jaxsip._tracing.records import record, static
-
-# A product takes this many times as long for an entry of a sparse matrix as for one of a dense one.
-_DENSE_SPEED = 30
 
 
 @record
@@ -51,12 +49,13 @@ class ConicProgram:
         like, statements = cost.linear, list(map(statement_of, terms))
         matrices = [_matrix(statements, k, layout, like) for k in range(len(statements))]
         matrices += [] if cost.rows is None else [_on_pattern(cost.rows, layout.patterns[-1])]
-        lengths = _ordered(layout, [row_norms(own) for own in matrices])
+        lengths = in_order(layout, [row_norms(own) for own in matrices])
         factors = divide(1, _largest_in_each_cone(layout, lengths), 1)
 
         # The cost's weight gives its gradient the unit of x.
         root_weight = jnp.sqrt(jnp.asarray(cost.weight, like.dtype))
-        of_fit = jnp.full(0 if cost.rows is None else len(cost.rows), root_weight)
+        # Without a fit the rows must not seem to depend on that weight, which a batch cannot share.
+        of_fit = factors[:0] if cost.rows is None else jnp.full(len(cost.rows), root_weight)
         sparse, dense_rows = _rows(layout, matrices, jnp.append(factors, of_fit))
         cones, offsets = _cones(layout, statements, factors, unit)
         prices = [own.prices(like) for own in statements]
@@ -86,13 +85,9 @@ class ConicProgram:
         auxiliary = (statement_of(term).auxiliary(term.apply(x)) for term in terms)
         return jnp.concatenate([x, *auxiliary]) / self.unit
 
-    def in_order(self, natural: list[Array]) -> Array:
-        """Takes the terms' vectors with a number for each row, and returns the program's."""
-        return _ordered(self.layout, natural)
-
     def row_duals(self, terms: ByKind[Term], duals: Duals) -> Array:
         each = [statement_of(term).duals(y).flat for term, y in zip(terms, duals, strict=True)]
-        return self.in_order(each) / (self.unit * self.factors)
+        return in_order(self.layout, each) / (self.unit * self.factors)
 
     def term_duals(self, terms: ByKind[Term], row_duals: Array) -> Duals:
         """Undoes `row_duals`."""
@@ -115,7 +110,7 @@ def on_patterns(terms: ByKind[Term], layout: Layout) -> ByKind[Term]:
     def stored(term: Term, pattern: Sparse | None) -> Term:
         if not isinstance(term, RowTerm) or term.soft or pattern is None:
             return term
-        if _DENSE_SPEED * pattern.rows.array.size > np.prod(term.matrix.shape):
+        if DENSE_PRODUCT_SPEED * pattern.rows.array.size > np.prod(term.matrix.shape):
             return term
         own = dataclasses.replace(pattern, shape=term.matrix.shape)
         return dataclasses.replace(term, matrix=_on_pattern(term.matrix, own))
@@ -123,7 +118,7 @@ def on_patterns(terms: ByKind[Term], layout: Layout) -> ByKind[Term]:
     return terms.like(map(stored, terms, layout.patterns))
 
 
-def _ordered(layout: Layout, natural: list[Array], padding: float = 0) -> Array:
+def in_order(layout: Layout, natural: list[Array], padding: float = 0) -> Array:
     """Takes the terms' vectors with a number for each row, and returns that of the blocks."""
     whole, order = jnp.append(jnp.concatenate(natural), padding), layout.order.array
     return take(whole, np.where(order < 0, len(whole) - 1, order))
@@ -211,8 +206,8 @@ def _cones(
             constants.append(jnp.zeros_like(own[1]))
         limits.append([jnp.pad(side, (0, len(constants[-1]) - len(side))) for side in own])
     lowers, uppers = (list(side) for side in zip(*limits, strict=True))
-    lower, upper = _ordered(layout, lowers, -jnp.inf), _ordered(layout, uppers, jnp.inf)
-    constant = _ordered(layout, constants)
+    lower, upper = in_order(layout, lowers, -jnp.inf), in_order(layout, uppers, jnp.inf)
+    constant = in_order(layout, constants)
     constant, *ends = (
         factors / unit * own for own in (constant, lower - constant, upper - constant)
     )

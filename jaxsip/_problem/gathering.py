@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsip._linalg.sparse import Indices, has_sparse
 from jaxsip._sets.base import ConvexSet, bound_within, require_set
-from jaxsip._sets.combinators import At
+from jaxsip._sets.combinators import At, Preimage
 from jaxsip._sets.linear import following_patterns
 from jaxsip._sets.space import Space
 from jaxsip._tracing.records import record, static
@@ -44,11 +44,16 @@ def listed(sets: Any) -> list[ConvexSet]:
     return [require_set(given, f"sets[{index}]") for index, given in enumerate(sets)]
 
 
-def gather(sets: Any, space: Space, *, in_order: bool) -> tuple[Group, ...]:
+def gather(sets: Any, space: Space, *, in_order: bool, costed: bool = False) -> tuple[Group, ...]:
     """Checks the list, traces the user's functions and stacks like sets."""
+    sets = following_patterns(listed(sets))
+    if costed and sum(isinstance(own, Preimage) for own in sets) < _STACK_FROM:
+        # The interior-point method follows the pattern, so a dense copy would only be overhead.
+        # Many such maps are still better stacked.
+        sets = [own._by_entries() if isinstance(own, Preimage) else own for own in sets]
     kinds: dict[Any, list[tuple[int, ConvexSet]]] = {}
     traces: dict[Any, Any] = {}
-    for index, given in enumerate(following_patterns(listed(sets))):
+    for index, given in enumerate(sets):
         bound = named(index, functools.partial(bound_within, given, traces=traces), space)
         leaves, tree = jax.tree.flatten(bound)
         kinds.setdefault((tree, tuple(map(np.shape, leaves))), []).append((index, bound))

@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._linalg.sparse import Indices, has_sparse, times
+from jaxsip._linalg.sparse import DENSE_PRODUCT_SPEED, Indices, Sparse, has_sparse, times
 from jaxsip._sets import lifting
 from jaxsip._sets.base import ConvexSet, bound_within, require_axis, require_set
+from jaxsip._sets.linear import Box
 from jaxsip._sets.parts import Flaws, Part, not_finite
 from jaxsip._sets.reading import as_matrix, as_tree, stored_entries
 from jaxsip._sets.rows import read_matrix
+from jaxsip._sets.simplex import Simplex
 from jaxsip._sets.slices import Slices
 from jaxsip._sets.space import Space, is_complex
 from jaxsip._tracing.fusion import in_own_shapes
@@ -58,6 +60,19 @@ class Preimage(ConvexSet):
     @property
     def linear(self) -> Any:
         return self._function or self._matrix
+
+    def _by_entries(self) -> ConvexSet:
+        """Undoes making a very sparse matrix dense. Rows stay dense, to be merged with others."""
+        stored, inner = getattr(self, "_stored_entries", None), self.set
+        while "set" in inner._dynamic:
+            inner = vars(inner)["set"]
+        if stored is None or inner._lists_rows or isinstance(inner, Box | Simplex):
+            return self
+        if not 0 < DENSE_PRODUCT_SPEED * np.mean(stored[1]) <= 1:
+            return self
+        rows, columns = np.nonzero(stored[1])
+        listed = Sparse.of(self._matrix[rows, columns], rows, columns, stored[1].shape)
+        return self._replace(_matrix=listed, _stored_entries=None)
 
     def _bind(self, space: Space) -> ConvexSet:
         if self._function is None:

@@ -24,6 +24,10 @@ from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.lanes import one_lane, only_lane
 from jaxsip._tracing.records import record, static
 
+# The slacks start at least this deep, since a thin intersection can lie much farther from x0 than
+# any one set does.
+_LEAST_DEPTH = 1e-4
+
 
 @record
 class InteriorPoint(Stage):
@@ -74,7 +78,17 @@ class InteriorPoint(Stage):
             )
             at = conic.variables(problem.terms, progress.x, at_answer=True)
             earlier = one_lane((useful, at, conic.row_duals(problem.terms, progress.duals)))
-        return start(program, x, earlier)
+        return start(program, x, one_lane(self._depth(problem, progress)), earlier)
+
+    def _depth(self, problem: Problem, progress: Progress) -> Array:
+        """Returns how far inside the cones the slacks start, in the program's unit.
+
+        A nearest point is seldom much farther from x0 than the farthest set is, and a path from
+        that depth is up to half as long. A cost may lead anywhere within the problem's scale.
+        """
+        if not problem.objective.unit_hessian or problem.soft:
+            return jnp.ones_like(self.conic.unit)
+        return jnp.clip(progress.violation / self.conic.unit, _LEAST_DEPTH, 1)
 
     def restarted(self, problem: Problem, progress: Progress) -> State:
         return dataclasses.replace(self, warm=False).init(problem, progress)

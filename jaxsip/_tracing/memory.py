@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
-# The name of the call that `lanes.in_lanes` makes.
+# The name of the primitive in `lanes.py`.
 IN_LANES = "jaxsip_in_lanes"
 
 
@@ -16,12 +16,9 @@ def bytes_of(kinds: Iterable[Any]) -> int:
 
 def largest_state(eqn: JaxprEqn) -> int:
     """Returns the most bytes that an operation or a loop within it returns."""
-    nested = (
-        e
-        for body in _bodies(eqn)
-        for e in body.eqns
-        if e.primitive.name in ("while", "cond", "jit")
-    )
+    bodies = () if eqn.primitive.name == IN_LANES else _bodies(eqn)
+    inner = (own for body in bodies for own in body.eqns)
+    nested = (own for own in inner if own.primitive.name in ("while", "cond", "jit"))
     return max([bytes_of(var.aval for var in eqn.outvars), *map(largest_state, nested)])
 
 
@@ -44,9 +41,9 @@ def workspace(jaxpr: Jaxpr) -> int:
 def _bodies(eqn: JaxprEqn) -> Iterable[Jaxpr]:
     """What has a batching rule of its own limits its own workspace, so it is not looked into.
 
-    The exception is a single group of lanes, which all run at once.
+    The exception is a loop in lanes, which is traced here for the lanes that it has.
     """
-    if eqn.params.get("name") == IN_LANES:
-        calls = (own for body in jaxprs_in_params(eqn.params) for own in body.eqns)
-        return [body for own in calls for body in jaxprs_in_params(own.params)]
+    if eqn.primitive.name == IN_LANES:
+        body = eqn.params["loop"].traced([var.aval for var in eqn.invars]).jaxpr
+        return [body]
     return () if eqn.primitive.name == "custom_vmap_call" else jaxprs_in_params(eqn.params)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxsip._tracing.memory import IN_LANES
 from jaxsip._tracing.platforms import FOR_EACH_PLATFORM
 from jaxsip._tracing.program import operations, perform
 
@@ -45,8 +46,10 @@ def _run(closed, count, args):
 
 def _operation(eqn, count, operands):
     name, params = eqn.primitive.name, eqn.params
+    if name == IN_LANES:
+        return _run(params["loop"].traced([var.aval for var in eqn.invars]), count, operands)
     inner = [e for jaxpr in jaxprs_in_params(params) for e in operations(jaxpr)]
-    if not {e.primitive.name for e in [eqn, *inner]} & {"while", "cond"}:
+    if not {e.primitive.name for e in [eqn, *inner]} & {"while", "cond", IN_LANES}:
         return count, perform(eqn, *operands)
     if name in _CALLS:
         return _run(params[_CALLS[name]], count, operands)

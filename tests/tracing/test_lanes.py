@@ -1,17 +1,31 @@
 """`jax.vmap` of a function in lanes is one call with more lanes."""
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxsip._linalg import lanewise
-from jaxsip._tracing.lanes import has_lanes, in_lanes, one_lane, only_lane
+from jaxsip._tracing.lanes import cpu_widths, one_lane, only_lane, while_in_lanes
 
 RNG = np.random.default_rng(0)
 
 
-def test_nested_maps_become_lanes_and_shared_data_keeps_one():
+def repeated(fn, data, value, turns):
+    """Applies fn(data, value) so many times."""
+
+    def step(data, state):
+        value, left = state
+        return jnp.where(left[None] > 0, fn(data, value), value), jnp.maximum(left - 1, 0)
+
+    state = while_in_lanes(lambda state: state[1] > 0, step, *one_lane((data, (value, turns))))
+    return only_lane(state)[0]
+
+
+def test_nested_maps_become_lanes_and_the_loop_is_traced_once():
     seen = []
 
     def scaled(data, state):
@@ -19,29 +33,28 @@ def test_nested_maps_become_lanes_and_shared_data_keeps_one():
         return data[0] * state + data[1]
 
     def of_one(shared, outer, inner):
-        return only_lane(in_lanes(scaled)(one_lane((shared, outer)), one_lane(inner)))
+        return repeated(scaled, (shared, outer), inner, 1)
 
-    shared, outer, inner = (RNG.standard_normal(shape) for shape in (5, (2, 5), (3, 5)))
-    mapped = jax.vmap(jax.vmap(of_one, (None, None, 0)), (None, 0, None))
-    assert_allclose(mapped(shared, outer, inner), shared * inner + outer[:, None])
-    assert seen[-1] == ((5, 1), (5, 6), (5, 6))
-    assert any(map(has_lanes, jax.make_jaxpr(of_one)(shared, shared, shared).eqns))
-    assert not any(map(has_lanes, jax.make_jaxpr(scaled)((shared, shared), shared).eqns))
+    shared, outer, inner = (RNG.standard_normal(shape) for shape in (5, (2, 5), (5, 3)))
+    mapped = jax.vmap(jax.vmap(of_one, (None, None, 1)), (None, 0, None))
+    assert_allclose(jax.jit(mapped)(shared, outer, inner), shared * inner.T + outer[:, None])
+    assert seen == [((5, 1), (5, 6), (5, 6))]
 
 
-def test_very_many_lanes_run_in_groups_and_each_only_once():
+@pytest.mark.parametrize(("size", "width"), [(2, 128), (2000, 32), (20_000, 4)])
+def test_many_lanes_run_in_groups_that_suit_their_size_and_each_to_its_own_end(size, width):
     seen = []
 
     def added(data, state):
         seen.append(state.shape[-1])
         return data + state
 
-    def of_one(data, state):
-        return only_lane(in_lanes(added)(one_lane(data), one_lane(state)))
-
-    data, states = RNG.standard_normal((2, 301, 2))
-    assert_allclose(jax.vmap(of_one)(data, states), data + states)
-    assert max(seen) == 31
+    of_one = functools.partial(repeated, added)
+    (data, states), turns = RNG.standard_normal((2, 301, size)), RNG.integers(0, 4, 301)
+    assert_allclose(jax.vmap(of_one)(data, states, turns), turns[:, None] * data + states)
+    assert width / 2 < max(seen) <= width
+    eqns = jax.make_jaxpr(of_one)(data[0], states[0], 1).eqns
+    assert [own for eqn in eqns for own in cpu_widths(eqn)] == [width]
 
 
 @pytest.mark.parametrize("lanes", [1, 3])
