@@ -29,9 +29,9 @@ class Exponential(Nonsymmetric):
         return project(point)
 
     def contains(self, pair: Pair) -> Array:
-        (x, y, z), (u, _, w) = pair
-        primal = (y > 0) & (y * jnp.log(z / y) > x)
-        return primal & (u < 0) & (w > 0) & (_dual_margin(pair.multipliers) > 0)
+        """XLA vectorises an exponential on a CPU, and not a logarithm."""
+        (x, y, z), (u, v, w) = pair
+        return (y > 0) & (y * jnp.exp(x / y) < z) & (u < 0) & (-u * jnp.exp(v / u - 1) < w)
 
     def gradient(self, slacks: Array) -> Array:
         _, y, z = slacks
@@ -43,8 +43,9 @@ class Exponential(Nonsymmetric):
         ratio = margin * (margin + 2) / (margin + 4)
         for _ in range(_CONJUGATE_STEPS):
             ratio -= (ratio + jnp.log1p(ratio) - margin) * (1 + ratio) / (2 + ratio)
-        y, z = -1 / (u * ratio), (1 + 1 / ratio) / w
-        return jnp.stack([(2 - 1 / ratio - v * y) / u, y, z])
+        inverse = 1 / ratio
+        y, z = -inverse / u, (1 + inverse) / w
+        return jnp.stack([(2 - inverse - v * y) / u, y, z])
 
     def hessian_terms(self, slacks: Array) -> list[Array]:
         (_, y, z), (gradient, margin) = slacks, _margin_gradient(slacks)
@@ -72,7 +73,7 @@ def project(point: Array) -> Array:
     The two are an edge of the cone and the normal there. The first two entries give s and t, and
     the third is an equation in r that rises wherever both are positive.
     """
-    unit = divide(point, lax.stop_gradient(jnp.max(jnp.abs(point))))
+    unit = divide(point, _peak(point))
     x, y, z = known = lax.stop_gradient(unit)
     inside = (y > 0) & (z > 0) & (x < y * (jnp.log(z) - jnp.log(y)))
     polar = (x > 0) & (z < 0) & (y <= x * (1 + jnp.log(-z) - jnp.log(x)))
@@ -81,8 +82,9 @@ def project(point: Array) -> Array:
     most = epsilon(point) ** -2
     low = jnp.where(x > 0, 1 - divide(y, x), -most)
     high = jnp.where(y > 0, divide(x, y), most)
-    ends = jnp.arcsinh(jnp.clip(jnp.stack([low, high]), -most, most))
-    ratio = _sinh(bisected(lambda u: _height(known, _sinh(u)) > 0, *ends))
+    ends = jnp.clip(jnp.stack([low, high]), -most, most)
+    ends = jnp.sign(ends) * jnp.log1p(jnp.abs(ends))
+    ratio = _expanded(bisected(lambda u: _height(known, _expanded(u)) > 0, *ends))
     ratio = jnp.where(inside | polar | flat, 0, ratio)
     ratio = polished(lambda r: _height(unit, r), ratio)
 
@@ -92,7 +94,7 @@ def project(point: Array) -> Array:
         ray = jnp.append(
             jnp.stack([first, second]) * jnp.exp(-shift), sign * jnp.exp(exponent - shift)
         )
-        ray /= lax.stop_gradient(jnp.max(jnp.abs(ray)))
+        ray /= _peak(ray)
         return jnp.maximum(sum(point * ray), 0) / sum(ray**2) * ray
 
     one = jnp.ones_like(ratio)
@@ -103,16 +105,22 @@ def project(point: Array) -> Array:
     return jnp.where(inside, point, jnp.where(polar, 0, jnp.where(flat, on_face, on_edge)))
 
 
-def _sinh(angle: Array) -> Array:
-    """It is several times faster than the library's, whose last digits near zero are not needed."""
-    growth = jnp.exp(angle)
-    return (growth - 1 / growth) / 2
+def _peak(point: Array) -> Array:
+    """Written out, this merges with its neighbours, which a reduction does not."""
+    x, y, z = jnp.abs(lax.stop_gradient(point))
+    return jnp.maximum(jnp.maximum(x, y), z)
+
+
+def _expanded(logarithm: Array) -> Array:
+    """Undoes sign(r) log(1 + abs(r)). The last digits near zero are not needed."""
+    size = jnp.exp(jnp.abs(logarithm)) - 1
+    return jnp.where(logarithm < 0, -size, size)
 
 
 def _height(point: Array, ratio: Array) -> Array:
     """Returns s e^r - t e^-r - z, times a positive factor that keeps it finite."""
-    (x, y, z), size = point, jnp.where(ratio < 0, -ratio, ratio)
-    decay = jnp.exp(-size)
-    rising = ((ratio - 1) * x + y) * jnp.where(ratio < 0, decay**2, 1)
-    falling = (x - ratio * y) * jnp.where(ratio < 0, 1, decay**2)
-    return rising - falling - z * decay * (ratio * (ratio - 1) + 1)
+    (x, y, z), negative = point, ratio < 0
+    decay = jnp.exp(jnp.where(negative, ratio, -ratio))
+    rising, falling = (ratio - 1) * x + y, ratio * y - x
+    leading, fading = jnp.where(negative, falling, rising), jnp.where(negative, rising, falling)
+    return leading + decay * (decay * fading - z * (ratio * (ratio - 1) + 1))

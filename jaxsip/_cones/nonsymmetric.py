@@ -24,6 +24,9 @@ _CENTRAL_POWER = 0.25
 _MOST_ODDS = 1e3
 # This many bisections find the odds to a quarter. Stopping that much short keeps a pair central.
 _BISECTIONS = 6
+# Even a long step goes only this share of the way. These cones lose their centring sooner than the
+# symmetric ones do, and regaining it costs more steps than this does.
+_TO_BOUNDARY = 0.96
 
 
 class Nonsymmetric(Cone):
@@ -81,8 +84,8 @@ def _factorised(terms: Array) -> _Factor:
         terms, inverse, squares = carry
         longest = _largest(squares)
         row = _picked(longest, terms.swapaxes(0, 1))
-        pivot = _picked(longest, squares[:, None])
-        column = jnp.where(places == longest, 1, _combined(terms, row) / pivot)
+        pivot, overlaps = _picked(longest, squares[:, None]), _combined(terms, row)
+        column = overlaps / jnp.where(places == longest, overlaps, pivot)
         inverse_row = _picked(longest, inverse)
         terms = jnp.where((places == longest)[None], 0, terms - column[None] * row[:, None])
         inverse -= column[:, None] * inverse_row[None]
@@ -178,7 +181,7 @@ class _Secant(Scaling):
         odds, _ = lax.fori_loop(
             0, _BISECTIONS, bisect, (least, jnp.asarray(_MOST_ODDS, least.dtype))
         )
-        return jnp.where(odds > least, 1 + 1 / odds, jnp.inf)
+        return jnp.where(odds > least, (1 + 1 / odds) / _TO_BOUNDARY, jnp.inf)
 
 
 def _without(vector: Array, terms: Array) -> Array:

@@ -13,14 +13,16 @@ _TRUSTED_STEP = 1e-3
 def bisected(above: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """Returns the point where `above` turns true, in an interval no longer than about 200."""
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        past = above(middle)
-        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
+    # One end and the width are carried, because XLA would evaluate `above` again for a second end.
+    def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, share = carry
+        middle = start + share * (high - low)
+        return jnp.where(above(middle), start, middle), share / 2
 
     # Half the digits will do, since `polished` finds the rest.
-    low, high = lax.fori_loop(0, jnp.finfo(low.dtype).nmant // 2 + 14, halve, (low, high))
-    return (low + high) / 2
+    count, half = jnp.finfo(low.dtype).nmant // 2 + 14, jnp.asarray(0.5, low.dtype)
+    start, share = lax.fori_loop(0, count, halve, (low, half))
+    return start + share * (high - low)
 
 
 def polished(function: Callable[[Array], Array], root: Array) -> Array:
