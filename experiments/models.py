@@ -211,4 +211,5 @@ MODELS: dict[str, Callable[..., Workload]] = {
         fuel, risk_limit, control, trend, robust_fit, shortest_path, logistic, top_k, max_cut
     )
 }  # fmt: skip
-MODELS["max-cut-60"] = functools.partial(workload, max_cut, batch=1, order=60)
+for _order in 60, 100:
+    MODELS[f"max-cut-{_order}"] = functools.partial(workload, max_cut, batch=1, order=_order)

@@ -73,6 +73,7 @@ CASES = (
         for name in ("logistic", "top-k", "max-cut")
     ),
     Case(MINIMIZE, "max-cut-60", ("scs",), 0.1, 1, on_equal_cores=True),
+    Case(MINIMIZE, "max-cut-100", ("scs",), 0.1, 1, on_equal_cores=True),
 )
 # Every point of `experiments.sweep`.
 SWEEP = Case(NEAREST, "polyhedron", ("daqp",), 1.2, 4)

@@ -299,7 +299,9 @@ def test_the_least_cost_of_a_qp_agrees_with_clarabel(name):
     assert least_cost.references(work, 1)[0] == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.parametrize("name", [name for name in models.MODELS if name != "max-cut-60"])
+@pytest.mark.parametrize(
+    "name", [name for name in models.MODELS if not name.startswith("max-cut-")]
+)
 def test_numpy_confirms_the_answer_to_a_model_and_no_other_point(name):
     form = model_costs.Form.of(models.MODELS[name](batch=1), 0)
     found = model_costs.clarabel_solver(form, 1e-10).solve()

@@ -1,5 +1,8 @@
 """Clarabel, a conic interior-point solver in Rust, called on one instance after another."""
 
+from collections.abc import Callable
+from typing import Any
+
 import clarabel
 import numpy as np
 
@@ -38,26 +41,16 @@ def for_programs(problem: Problem) -> Contestant:
         least_cost.for_clarabel(standard_form(problem.workload, k)) for k in range(problem.batch)
     ]
     varies = (forms[0][2] != forms[-1][2]).nnz > 0
+    updates = [{"b": form[3]} | ({"A": form[2].data} if varies else {}) for form in forms]
 
-    def build(setting: Setting, count: int) -> Run:
+    def first(setting: Setting) -> Any:
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = setting.effort
-        settings.iterative_refinement_enable = setting.options["refinement"]
-        solver = clarabel.DefaultSolver(*forms[0], settings)
+        settings.iterative_refinement_enable = setting.options["iterative_refinement_enable"]
+        return clarabel.DefaultSolver(*forms[0], settings)
 
-        def run() -> Answer:
-            x, solved = np.empty((count, len(forms[0][1]))), np.empty(count, bool)
-            for index, (_, _, matrix, limits, _) in enumerate(forms[:count]):
-                solver.update(b=limits, **({"A": matrix.data} if varies else {}))
-                found = solver.solve()
-                x[index], solved[index] = found.x, "Solved" in str(found.status)
-            return Answer(x, solved)
-
-        return run
-
-    variants = [{"refinement": flag} for flag in (False, True)]
-    return Contestant(build, "tolerance", tolerances(4, 13), 1e-7, variants, on_device=False)
+    return _by_updates(first, updates, len(forms[0][1]))
 
 
 def for_models(problem: Problem) -> Contestant:
@@ -67,11 +60,20 @@ def for_models(problem: Problem) -> Contestant:
     arrays = [{"q": form.q, "b": form.b, "A": form.A.tocsc().data} for form in forms]
     updates = [{name: own[name].tolist() for name in varying} for own in arrays]
 
+    def first(setting: Setting) -> Any:
+        return model_costs.clarabel_solver(forms[0], setting.effort, **setting.options)
+
+    return _by_updates(first, updates, len(forms[0].q))
+
+
+def _by_updates(first: Callable[[Setting], Any], updates: list[Any], size: int) -> Contestant:
+    """Sets up one solver for the `first` instance, and updates it for each."""
+
     def build(setting: Setting, count: int) -> Run:
-        solver = model_costs.clarabel_solver(forms[0], setting.effort, **setting.options)
+        solver = first(setting)
 
         def run() -> Answer:
-            x, solved = np.empty((count, len(forms[0].q))), np.empty(count, bool)
+            x, solved = np.empty((count, size)), np.empty(count, bool)
             for index, update in enumerate(updates[:count]):
                 solver.update(**update)
                 found = solver.solve()
