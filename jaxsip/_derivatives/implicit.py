@@ -1,6 +1,6 @@
 """The one derivative rule, for any objective over any terms, whichever stage solved it.
 
-It differentiates the optimality conditions. `systems.py` has those, and solves their linearisation.
+It differentiates the optimality conditions. `system.py` has those, and their linearisation.
 """
 
 import functools
@@ -13,16 +13,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsip._derivatives import methods
 from jaxsip._derivatives.context import Answer, Context
 from jaxsip._derivatives.deferred import jvp_of_moving
-from jaxsip._derivatives.polyhedral import PolyhedralSystem
-from jaxsip._derivatives.systems import System
+from jaxsip._derivatives.system import System
 from jaxsip._linalg.arithmetic import epsilon, norm, probe
-from jaxsip._linalg.sparse import has_sparse
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Precision
-from jaxsip._qp.linear import Pooled
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.rules import LastingJvp
 
@@ -85,7 +83,7 @@ def _refined(
     a tenth.
     """
     nonpolyhedral = not all(term.linear and term.entrywise for term in terms)
-    if context.system is None or not nonpolyhedral or answer.x.dtype != jnp.float32:
+    if context.cost is None or not nonpolyhedral or answer.x.dtype != jnp.float32:
         return answer
     step = newton_step(*lax.stop_gradient((answer, function, terms, context)))
     short = norm(step.x) <= Precision.of(answer.x.dtype).accuracy * norm(answer.x)
@@ -101,12 +99,10 @@ def newton_step(
     return _system(answer, terms, ignored, context).solve(residuals)
 
 
-def _system(answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context) -> Any:
-    direct = isinstance(context.linear, Pooled) or (
-        has_sparse(terms.polyhedral) and not terms.nonpolyhedral
-    )
-    kind = context.system or (PolyhedralSystem if direct else System)
-    return kind(answer, terms, ignored, context)
+def _system(
+    answer: Answer, terms: ByKind[Term], ignored: ByKind[Array], context: Context
+) -> System:
+    return System(methods.choose(terms, answer.x.size, context), answer, terms, ignored, context)
 
 
 def _ignored(answer: Answer, terms: ByKind[Term], context: Context) -> ByKind[Array]:

@@ -1,4 +1,4 @@
-"""Solves the system of `systems.py` nearly, by the interior-point method's own factorisation.
+"""Solves the system of `system.py` nearly, by the interior-point method's own factorisation.
 
 Just inside the cones, next to a complementary pair, the method's scaling is h D inv(N). So its
 system there is the linearised optimality conditions, on x and the auxiliary variables.

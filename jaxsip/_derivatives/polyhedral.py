@@ -1,4 +1,7 @@
-"""Solves the system of `systems.py` directly, for rows and bounds."""
+"""Solves the system of a projection onto rows and bounds, in the way that found the answer.
+
+N is then zero or one, so the system is a projection onto the constraints that bind.
+"""
 
 import functools
 from typing import Any
@@ -6,67 +9,64 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._derivatives.systems import Estimate, System
+from jaxsip._derivatives.system import Estimate, Sides, System
 from jaxsip._problem.polyhedron import all_rows, pool_of
 from jaxsip._qp import held, saddle
-from jaxsip._qp.linear import Pooled
 from jaxsip._qp.pool import Limits
 from jaxsip._tracing.instances import only_if
 
 
-class PolyhedralSystem(System):
-    """For rows and bounds alone, N is zero or one, and the system can be factorised."""
+def sparsely(system: System, sides: Sides, _: Any) -> tuple[Estimate, Array]:
+    matrix, binding = all_rows(system.terms).matrix, _binding(system)  # type: ignore[union-attr]
+    absent = (0, sum(matrix.shape) - len(binding))
+    x, duals, done = saddle.solve_exactly(
+        matrix, jnp.pad(binding, absent), sides.dual, jnp.pad(sides.primal, absent)
+    )
+    return Estimate(x, jnp.where(binding, duals[: len(binding)], 0), sides.fixed), done
 
-    def _solved(
-        self, dual_side: Array, primal_side: Array, fixed: Array, units: Any
-    ) -> tuple[Estimate, Array]:
-        binding = (self._parts(jnp.ones_like(primal_side))[0] > 0) & self.context.solved
-        solve = self._densely if isinstance(self.context.linear, Pooled) else self._sparsely
-        x, multipliers, done = solve(binding, dual_side, primal_side)
-        return Estimate(x, jnp.where(binding, multipliers, 0), fixed), done
 
-    def _sparsely(
-        self, binding: Array, dual_side: Array, primal_side: Array
-    ) -> tuple[Array, Array, Any]:
-        matrix = all_rows(self.terms).matrix  # type: ignore[union-attr]
-        absent = (0, sum(matrix.shape) - len(primal_side))
-        x, duals, done = saddle.solve_exactly(
-            matrix, jnp.pad(binding, absent), dual_side, jnp.pad(primal_side, absent)
+def by_active_set(system: System, sides: Sides, _: Any) -> tuple[Estimate, bool]:
+    binding = _binding(system)
+    x, multipliers = _held(system, binding, sides.dual, sides.primal)
+    return Estimate(x, jnp.where(binding, multipliers, 0), sides.fixed), True
+
+
+def ranks_of(system: System, equal: Array) -> Array:
+    """Where more constraints bind than are needed, those with the largest multipliers are kept."""
+    return jnp.where(equal, jnp.inf, jnp.abs(system.join(system.duals)))
+
+
+def _binding(system: System) -> Array:
+    return (system.normal(jnp.ones_like(system.steps)) > 0) & system.context.solved
+
+
+def _held(
+    system: System, binding: Array, dual_side: Array, primal_side: Array
+) -> tuple[Array, Array]:
+    pool, context, zeros = pool_of(system.terms), system.context, 0 * primal_side
+    ranks, subspace = ranks_of(system, pool.limits.equal), context.linear.subspace
+
+    def holding(needed: Array) -> Limits:
+        ends = -jnp.inf, jnp.inf
+        return Limits(*(jnp.where(binding & needed, primal_side, end) for end in ends))
+
+    def as_given(needed: Array) -> tuple[Array, Array]:
+        normals = pool.normals(dual_side)
+        found = held.project(
+            normals, holding(needed), dual_side, zeros, ranks, context.data_precision
         )
-        return x, duals[: len(primal_side)], done
+        return found[:2]
 
-    def _densely(
-        self, binding: Array, dual_side: Array, primal_side: Array
-    ) -> tuple[Array, Array, Any]:
-        pool, subspace, zeros = pool_of(self.terms), self.context.linear.subspace, 0 * primal_side
-        # Where more constraints bind than are needed, those with the largest multipliers are kept.
-        ranks = jnp.where(pool.limits.equal, jnp.inf, jnp.abs(self._join(self.duals)))
-
-        def holding(needed: Array) -> Limits:
-            return Limits(
-                *(jnp.where(binding & needed, primal_side, end) for end in (-jnp.inf, jnp.inf))
-            )
-
-        def as_given(needed: Array) -> tuple[Array, Array]:
-            normals = pool.normals(dual_side)
-            return held.project(
-                normals, holding(needed), dual_side, zeros, ranks, self.context.data_precision
-            )[:2]
-
-        if subspace is None:
-            return *as_given(jnp.array(True)), True
-        method = functools.partial(
-            held.project,
-            ranks=ranks[subspace.leading :],
-            data_precision=self.context.data_precision,
-        )
-        # A constraint with a multiplier is not fixed by the equalities, however nearly it seems so.
-        has_multiplier = ((ranks > 0) & (ranks < jnp.inf))[subspace.leading :]
-        inside = subspace.suits(pool.limits) & ~jnp.any(has_multiplier & (subspace.gains == 0))
-        within = pool._replace(limits=holding(inside))
-        found = only_if(
-            inside,
-            lambda _: subspace.project(method, within, dual_side, zeros)[:2],
-            (dual_side, zeros),
-        )
-        return *only_if(~inside & self.context.solved, lambda _: as_given(~inside), found), True
+    if subspace is None:
+        return as_given(jnp.array(True))
+    method = functools.partial(
+        held.project, ranks=ranks[subspace.leading :], data_precision=context.data_precision
+    )
+    # A constraint with a multiplier is not fixed by the equalities, however nearly it seems so.
+    has_multiplier = ((ranks > 0) & (ranks < jnp.inf))[subspace.leading :]
+    inside = subspace.suits(pool.limits) & ~jnp.any(has_multiplier & (subspace.gains == 0))
+    within = pool._replace(limits=holding(inside))
+    found = only_if(
+        inside, lambda _: subspace.project(method, within, dual_side, zeros)[:2], (dual_side, zeros)
+    )
+    return only_if(~inside & context.solved, lambda _: as_given(~inside), found)

@@ -1,4 +1,4 @@
-"""The derivatives of one term, as products. `systems.py` explains the letters."""
+"""The derivatives of one term, as products. `system.py` explains the letters."""
 
 import functools
 from collections.abc import Callable

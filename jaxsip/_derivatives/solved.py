@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsip._derivatives import kinks
-from jaxsip._derivatives.context import Answer, Context
-from jaxsip._derivatives.costs import WithCost, least_value
+from jaxsip._derivatives.context import Answer, Context, WithCost
 from jaxsip._derivatives.deferred import deferred, jvp_of_moving
 from jaxsip._derivatives.implicit import Differentiable, attach
-from jaxsip._linalg.arithmetic import divide, epsilon, quick_norm
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, quick_norm
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.problem import METRIC_SLACK, Problem
 from jaxsip._problem.set_term import is_lone
@@ -34,7 +33,7 @@ class Solved(NamedTuple):
         function: The objective, as a function of x and of the user's data.
         terms: The constraints, likewise.
         limits: On the steps of any further solve.
-        system: See `Context`.
+        cost: See `Context`.
     """
 
     problem: Problem
@@ -42,7 +41,7 @@ class Solved(NamedTuple):
     function: Differentiable
     terms: ByKind[Term]
     limits: loop.StepLimits
-    system: WithCost | None = None
+    cost: WithCost | None = None
 
 
 def exact(solved: Solved) -> Answer:
@@ -77,7 +76,24 @@ least.defjvp(_least_jvp, symbolic_zeros=True)
 
 def _lagrangian(answer: Answer, solved: Solved) -> Array:
     _, scaled, context = linearised(solved)
-    return least_value(answer, solved.function, scaled, context)
+    return _least_value(answer, solved.function, scaled, context)
+
+
+def _least_value(answer: Answer, cost: Any, terms: ByKind[Term], context: Context) -> Array:
+    """Returns the augmented Lagrangian, in the user's units.
+
+    It equals the least cost and is stationary in x and the duals, so that neither a kink of a
+    penalty nor a choice among answers reaches its derivative.
+    """
+    total = cost.value(answer.x)
+    each = terms, answer.duals, context.saturated, context.steps_of(terms)
+    for term, dual, flags, step in zip(*each, strict=True):
+        values = term.apply(answer.x)
+        support = term.proximal(values + step * dual, flags, step)
+        total += dot(dual + (values - support) / (2 * step), values - support)
+        if term.soft:
+            total += term.penalty(support, flags)
+    return total / cost.weight
 
 
 def _point(solved: Solved) -> Array:
@@ -86,7 +102,7 @@ def _point(solved: Solved) -> Array:
 
 def linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
     """Returns what `attach` takes, besides the objective."""
-    problem, progress, _, terms, _, system = solved
+    problem, progress, _, terms, _, cost = solved
     x, converged = progress.x, progress.status == Status.CONVERGED.value
     frozen = problem.terms_at(x)
     duals = frozen.map(lambda term, dual: term.with_constant_penalties(x, dual), progress.duals)
@@ -101,9 +117,9 @@ def linearised(solved: Solved) -> tuple[Answer, ByKind[Term], Context]:
         reliable=jnp.array(True),
         saturated=saturated,
         data_precision=data_precision,
-        system=system,
+        cost=cost,
     )
-    if system is not None or not is_lone(terms):
+    if cost is not None or not is_lone(terms):
         steps = frozen.map(functools.partial(_step, problem, x), duals, saturated)
         context = dataclasses.replace(context, steps=steps, units=problem.units)
     return Answer(x, duals), scaled, context
@@ -133,7 +149,7 @@ def _attached(solved: Solved, with_duals: bool) -> Answer:
 
 
 def _step(problem: Problem, x: Array, term: Term, dual: Array, saturated: Array) -> Any:
-    """Returns the step h of `systems.py`, at which neither h y nor the values drown the other.
+    """Returns the step h of `system.py`, at which neither h y nor the values drown the other.
 
     The dual y is too long under heavy weights, or if it is only the rounding of a distant x0 beside
     an inactive set. Under a cost it is too short if it acts only on entries with little curvature.

@@ -151,7 +151,9 @@ class Objective(abc.ABC):
     def remembered(self, progress: Progress, earlier: Earlier | None) -> Remembered | None:
         """Returns what the solution keeps for a warm start."""
 
-    def to_differentiate(self, solved: Solved, linear_solver: LinearSolver | Layout) -> Solved:
+    def to_differentiate(
+        self, solved: Solved, linear_solver: LinearSolver, layout: Layout | None
+    ) -> Solved:
         """Completes what the derivative rule needs. Here `self` still has its derivatives."""
         return solved
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._derivatives import solved as derivative
-from jaxsip._derivatives.costs import WithCost
+from jaxsip._derivatives.context import WithCost
 from jaxsip._derivatives.solved import Solved
 from jaxsip._judge import gap, polish
 from jaxsip._judge.candidate import Candidate, Optimality
@@ -157,7 +157,9 @@ class CostObjective(Objective):
         """The next solve may choose another weight, so the duals are stored without it."""
         return Remembered(progress.duals.map(lambda dual: (1 / self.weight) * dual), since=None)
 
-    def to_differentiate(self, solved: Solved, linear_solver: LinearSolver | Layout) -> Solved:
+    def to_differentiate(
+        self, solved: Solved, linear_solver: LinearSolver, layout: Layout | None
+    ) -> Solved:
         """Weights the cost again, now that the size of the duals is known."""
         problem, progress = solved.problem, solved.progress
         factor = weighting.at_answer(problem, progress.x, progress.duals)
@@ -168,7 +170,7 @@ class CostObjective(Objective):
             progress=progress._replace(duals=progress.duals.map(lambda dual: factor * dual)),
             function=self.function.weighted(weight),
             terms=solved.terms.map(lambda term: term.weighted(weight)),
-            system=WithCost(problem.quadratic_model(progress.x), linear_solver),
+            cost=WithCost(problem.quadratic_model(progress.x), linear_solver, layout),
         )
 
     def outputs(self, solved: Solved, *, with_x: bool, with_duals: bool) -> Outputs:

@@ -266,6 +266,7 @@ def _set_term(
     return SetTerm(
         projection=part.project,
         linearise=part.tangents,
+        bending=part.bending,
         width=part.size,
         owners=owners,
         builtin=part.builtin,

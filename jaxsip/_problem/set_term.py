@@ -40,6 +40,8 @@ class SetTerm(Term):
     projection: Partial
     # The function behind `tangents`, if the boundary is smooth.
     linearise: Partial | None
+    # See `Projected`.
+    bending: Partial | None
     # A bare field keeps the class attribute of `Term` from becoming a default.
     magnitude: Array = dataclasses.field()
     caps: Array | None = dataclasses.field()

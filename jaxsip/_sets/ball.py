@@ -7,10 +7,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxsip._cones.second_order import SecondOrder
-from jaxsip._linalg.arithmetic import divide, dot, norm, root
+from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.conic import ConicForm, Slacks, bound_and_gain
-from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._sets.parts import Bending, Flaws, Part, Projected, Tangents, not_finite
 from jaxsip._sets.reading import as_array, as_tree
 from jaxsip._sets.space import Space
 
@@ -41,6 +41,7 @@ class Ball(ConvexSet):
             Partial(_project, center, radius),
             space.size,
             tangents=Partial(_tangents, center, finite, _Expansion.of(center, finite)),
+            bending=Partial(_bending, center, radius),
             spherical=True,
             bounded=True,
             conic=ConicForm(SecondOrder(), Partial(_slacks, center, radius), Partial(_multipliers)),
@@ -56,6 +57,14 @@ def _project(center: Array, radius: Array, x: Array) -> Array:
     # A distance that overflows would otherwise pass the center off as the answer.
     shrink = jnp.where(jnp.isinf(distance), jnp.nan, shrink)
     return jnp.where(outside, center + shrink * offset, x)
+
+
+def _bending(center: Array, radius: Array, x: Array) -> Bending:
+    """A ball that is all but a point holds x so firmly that any more would only be rounding."""
+    distance = norm(x - center)
+    ratio = divide(distance, jnp.maximum(radius, epsilon(x) * distance))
+    normal = jnp.where(distance >= radius, divide(x - center, distance), 0)
+    return Bending(normal, jnp.full_like(x, jnp.maximum(ratio - 1, 0)))
 
 
 class _Expansion(NamedTuple):

@@ -11,7 +11,7 @@ from jaxsip._linalg.arithmetic import divide, dot, epsilon, norm, root
 from jaxsip._linalg.graded import graded_spectrum, units
 from jaxsip._sets.base import ConvexSet
 from jaxsip._sets.conic import ConicForm, Slacks
-from jaxsip._sets.parts import Flaws, Part, Projected, Tangents, not_finite
+from jaxsip._sets.parts import Bending, Flaws, Part, Projected, Tangents, not_finite
 from jaxsip._sets.reading import BATCH_HINT, as_array, as_tree, check_matrix, data_precision
 from jaxsip._sets.space import Space
 from jaxsip._sets.spectral import Spectrum
@@ -61,6 +61,7 @@ class Ellipsoid(ConvexSet):
             Partial(_project, shape),
             space.size,
             tangents=Partial(_tangents, shape),
+            bending=Partial(_bending, shape),
             conic=ConicForm(SecondOrder(), Partial(_slacks, shape), Partial(_multipliers, shape)),
         )
         return [part, Flaws(invalid=indefinite | not_finite(center, form))]
@@ -90,6 +91,16 @@ def _tangents(shape: _Shape, x: Array) -> Tangents:
     excess = jnp.where(inverse_length == 0, -1, (gauge - 1) * gauge * inverse_length)
     curvature = jnp.mean(shape.axes.values) * inverse_length
     return Tangents((gradient * inverse_length)[None], excess[None], curvature[None])
+
+
+def _bending(shape: _Shape, x: Array) -> Bending:
+    values, vectors = shape.axes
+    coordinates = (x - shape.center) @ vectors
+    multiplier = _secular_root(values, coordinates)
+    gradient = vectors @ (multiplier * values / (1 + multiplier * values) * coordinates)
+    # Squares of mixed units would overflow.
+    gradient = divide(gradient, jnp.max(jnp.abs(gradient)))
+    return Bending(divide(gradient, norm(gradient)), multiplier * shape.form)
 
 
 def _slacks(shape: _Shape, x: Array, _: Array) -> Slacks:

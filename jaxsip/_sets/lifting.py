@@ -16,7 +16,7 @@ from jaxsip._linalg.sparse import Indices, Matrix, Sparse, as_places, places_of,
 from jaxsip._qp.constraints import Bounds, Rows, clip
 from jaxsip._qp.l1_bounds import L1Bounds
 from jaxsip._sets.conic import composed
-from jaxsip._sets.parts import Flaws, Level, Part, Projected, Tangents
+from jaxsip._sets.parts import Bending, Flaws, Level, Part, Projected, Tangents
 from jaxsip._sets.slices import Slices
 
 # Lifted rows are mostly zeros. Up to this many entries the exact QP is worth their cost;
@@ -94,6 +94,7 @@ def on_entries(part: Any, indices: Any, size: int) -> Any:
                 Partial(_project_entries, part.project, indices),
                 size,
                 tangents=part.tangents and Partial(tangents, part.tangents, indices),
+                bending=part.bending and Partial(_bending_on_entries, part.bending, indices),
                 linear_form=() if _any_projected(linear_form) else linear_form,
                 builtin=part.builtin,
                 flat_sided=part.flat_sided,
@@ -228,7 +229,9 @@ def _any_projected(parts: tuple[Part, ...]) -> bool:
 
 
 def _projection_only(part: Projected) -> Projected:
-    return dataclasses.replace(part, tangents=None, linear_form=(), spherical=False, bounded=False)
+    return dataclasses.replace(
+        part, tangents=None, bending=None, linear_form=(), spherical=False, bounded=False
+    )
 
 
 def _reshaping(*shape: int) -> Partial:
@@ -254,6 +257,14 @@ def _widen(rows: Matrix, indices: Any, size: int) -> Matrix:
 
 def _project_entries(project: Partial, indices: Array, x: Array) -> Array:
     return x.at[indices].set(project(_take(indices, x)), unique_indices=True)
+
+
+def _bending_on_entries(bending: Partial, indices: Array, x: Array) -> Bending:
+    def widened(rows: Array) -> Array:
+        return _widen(jnp.atleast_2d(rows), indices, x.size).reshape(*rows.shape[:-1], x.size)
+
+    normal, matrix = bending(_take(indices, x))
+    return Bending(widened(normal), widened(widened(matrix).T if matrix.ndim > 1 else matrix))
 
 
 def _tangents_on_entries(size: int, tangents: Partial, indices: Array, x: Array) -> Tangents:

@@ -22,6 +22,16 @@ class Tangents(NamedTuple):
     curvature: Array  # (cuts,); typical for the level surface through x
 
 
+class Bending(NamedTuple):
+    """The derivative of the projection onto a smooth set. Both fields are zero inside the set.
+
+    That derivative removes the normal, and along the boundary is the inverse of I + `matrix`.
+    """
+
+    normal: Array  # (n,); unit
+    matrix: Array  # (n, n), or (n,) for a diagonal
+
+
 @record
 class Projected:
     """linear(x) lies in a set known by its projection.
@@ -32,6 +42,7 @@ class Projected:
         linear: A linear function; None is the identity.
         tangents: For a smooth boundary, x -> `Tangents`. Cheaper than projecting, and it knows
             the curvature.
+        bending: For such a set, x -> `Bending`.
         linear_form: The same set as bounds and rows, which the QP takes exactly.
         spherical: Whether the curvature is the same in every direction.
         builtin: False for a user's projection, which may turn out not to be convex.
@@ -55,6 +66,7 @@ class Projected:
     size: int = static()
     linear: Partial | None = None
     tangents: Partial | None = None
+    bending: Partial | None = None
     linear_form: tuple[Bounds | Rows, ...] = ()
     spherical: bool = static(False)
     builtin: bool = static(True)

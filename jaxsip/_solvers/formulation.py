@@ -150,7 +150,7 @@ def pose(formulation: Formulation, route: Route, arrays: Arrays) -> Posed:
     """Puts the rows in the route's format, and factorises the objective if the route needs that."""
     objective, lowered, x0, variables, invalid = formulation
     rounding = max(epsilon(x0), data_precision(arrays.costs))
-    if isinstance(route.linear_solver, Layout) and route.linear_solver.has_diagonal_hessian:
+    if route.layout is not None and route.layout.has_diagonal_hessian:
         assert isinstance(objective, CostObjective)
         objective = objective.as_diagonal()
     objective, not_convex = objective.factorised(lowered.terms, route.factorises_hessian, rounding)

@@ -102,7 +102,7 @@ def _solve(
         terms=terms,
         limits=options.limits,
     )
-    solved = objective.to_differentiate(solved, route.linear_solver)
+    solved = objective.to_differentiate(solved, route.linear_solver, route.layout)
     shown = variables.shown(solved)
     solved = solved._replace(progress=solved.progress._replace(status=shown.status))
     outputs, of_sets = _differentiable(formulation, solved, space.widened(), arrays, options)

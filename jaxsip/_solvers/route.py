@@ -28,8 +28,6 @@ class RowFormat(enum.Enum):
     AS_GIVEN = enum.auto()
     DENSE = enum.auto()
     SPARSE = enum.auto()
-    # Sparse where the layout of the interior-point method knows of zeros.
-    ON_PATTERN = enum.auto()
 
 
 class Route(NamedTuple):
@@ -37,18 +35,19 @@ class Route(NamedTuple):
 
     Attributes:
         stages: The method, and then the stages of its fallback.
-        rows: The format of the rows.
+        rows: The format of the rows, unless a `layout` says where they are sparse.
         linear_form: Factorises the rows and bounds for the stages and for the derivative.
         factorises_hessian: Whether a cost gets a dense factor of its Hessian.
-        linear_solver: For the derivative of a cost: what solves Newton's systems, or the layout
-            of the interior-point method.
+        linear_solver: What solves Newton's systems, for the derivative of a cost.
+        layout: That of the interior-point method, if it minimises a cost.
     """
 
     stages: tuple[Stage, ...]
     rows: RowFormat = RowFormat.DENSE
     linear_form: Callable[[Problem], PolyhedralForm] = linear_forms.for_cuts
     factorises_hessian: bool = False
-    linear_solver: LinearSolver | Layout = DenseFactor()
+    linear_solver: LinearSolver = DenseFactor()
+    layout: Layout | None = None
 
     @property
     def uses_warm_start(self) -> bool:
@@ -62,9 +61,8 @@ class Route(NamedTuple):
             row = zero_row(like.size, like.dtype) if is_sparse else jnp.zeros_like(like)[None]
             idle = RowTerm.of_halfspaces(row, jnp.full(1, jnp.inf, like.dtype))
             terms = dataclasses.replace(terms, rows=dataclasses.replace(idle, owners=(0,)))
-        if self.rows is RowFormat.ON_PATTERN:
-            assert isinstance(self.linear_solver, Layout)
-            return on_patterns(terms, self.linear_solver)
+        if self.layout is not None:
+            return on_patterns(terms, self.layout)
         return terms.map(self._formatted_term)
 
     def _formatted_term(self, term: Term) -> Term:

@@ -280,10 +280,9 @@ def interior_point(structure: Structure) -> Route:
     is_dense_fit = structure.model.rows is not None and structure.model.has_dense_matrix
     return Route(
         stages,
-        rows=RowFormat.ON_PATTERN,
         linear_form=linear_forms.nothing,
         factorises_hessian=(is_dense_fit or not layout.is_sparse) and _fits_hessian(structure),
-        linear_solver=layout,
+        layout=layout,
     )
 
 

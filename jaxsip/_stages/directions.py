@@ -1,7 +1,6 @@
 """Solves for Newton's direction by conjugate gradients, after a dense or sparse factorisation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsip._linalg.arithmetic import dot, epsilon, norm, probe, root
 from jaxsip._linalg.cholesky import shifted_cholesky, solve_factorised
@@ -25,15 +24,10 @@ from jaxsip._linalg.sparse import (
 from jaxsip._problem.terms import Term
 from jaxsip._qp.saddle import FillError, Saddle
 from jaxsip._stages.lagrangian import Hessian
-from jaxsip._tracing.instances import any_instance
 
 # Up to this width, the derivative of a projection is written out block by block. That takes one
 # product for each column of a block, where the plain way takes one for each variable.
 _MAX_BLOCK = 9
-# Equalities that take up this share of the variables make a smaller Hessian worth compiling. Under
-# a control problem's dynamics it is three times faster, mostly since LAPACK then leaves its threads
-# asleep.
-_NARROW_SHARE = 0.25
 
 Solve = Callable[[Array], Array]
 Removal = Callable[[Array], Array]
@@ -92,25 +86,10 @@ class DenseFactor(LinearSolver):
         return None if hull is None else hull.complement()
 
     def _preconditioner(self, hessian: Hessian, basis: Array | None) -> Solve:
-        x, equalities = hessian.point.x, hessian.lagrangian.terms.equalities
+        x = hessian.point.x
         full = jnp.eye(x.size, dtype=x.dtype) if basis is None else basis
-        free = x.size if basis is None or equalities is None else x.size - equalities.size
-        if not 0 < free <= (1 - _NARROW_SHARE) * x.size:
-            return functools.partial(_solved, full, _factorised(hessian, full))
-        # Dependent rows leave more freedom than their number says.
-        narrow, wide = full[:free], any_instance(jnp.any(full[free] != 0))
-        blank = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros((free, free), x.dtype)
-        factors = lax.cond(
-            wide,
-            lambda: (_factorised(hessian, full), blank[1]),
-            lambda: (blank[0], _factorised(hessian, narrow)),
-        )
-        solves = map(functools.partial, [_solved] * 2, (full, narrow), factors)
-        return functools.partial(lax.cond, wide, *solves)
-
-
-def _solved(basis: Array, factor: Array, right: Array) -> Array:
-    return solve_factorised(factor, basis @ right) @ basis
+        factor = _factorised(hessian, full)
+        return lambda right: solve_factorised(factor, full @ right) @ full
 
 
 def _factorised(hessian: Hessian, basis: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxsip import (
     find_point,
     nearest_point,
 )
-from jaxsip._derivatives import systems
+from jaxsip._derivatives import iterative
 from tests.planted import onto_ball
 
 pytestmark = pytest.mark.slow
@@ -196,10 +196,11 @@ def test_second_derivative_on_a_curved_kink():
 
 
 def test_a_linear_solve_that_does_not_converge_gives_nan(monkeypatch):
-    monkeypatch.setattr(systems, "_MAX_ITERATIONS", 2)
+    monkeypatch.setattr(iterative, "_MAX_ITERATIONS", 2)
     rows = np.random.default_rng(0).standard_normal((9, 11))
-    # The ball is slack. Without it the solve would be direct.
-    solve = jax.jacfwd(lambda x: nearest_point(x, [Halfspaces(rows, -1.0), Ball(0, 100)]).x)
+    # The ball is slack. Without a set that is known only by its projection, the solve is direct.
+    sets = [Halfspaces(rows, -1.0), jaxsip.Projection(Ball(0, 100).project)]
+    solve = jax.jacfwd(lambda x: nearest_point(x, sets).x)
     assert np.isnan(solve(jnp.zeros(11))).all()
 
 
