@@ -80,6 +80,47 @@ def _function_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
     return [jaxsip.Sublevel(lambda x, c: jnp.sum((x - c) ** 2) - 1, c) for c in shared["centers"]]
 
 
+def quartic(batch: int = 1024, seed: int = 0, size: int = 30, bodies: int = 4) -> Workload:
+    """Bounds on sums of fourth powers, as the user's own functions. All hold the origin."""
+    rng = np.random.default_rng(seed)
+    widths, offsets = rng.uniform(0.5, 2, (bodies, size)), rng.standard_normal((bodies, size))
+    offsets *= 0.8 / np.linalg.norm(offsets, 4, axis=1, keepdims=True)
+    shared = {"centers": widths * offsets, "widths": widths}
+    return Workload("quartic", rng.standard_normal((batch, size)), shared, {}, _quartic_sets)
+
+
+def _quartic_excess(x: Any, center: Any, widths: Any) -> Any:
+    return jnp.sum(((x - center) / widths) ** 4) - 1
+
+
+def _quartic_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    bodies = zip(shared["centers"], shared["widths"], strict=True)
+    return [jaxsip.Sublevel(_quartic_excess, *body) for body in bodies]
+
+
+def corners(batch: int = 1024, seed: int = 0, size: int = 30) -> Workload:
+    """Two rotated cubes and a ball of the 1-norm, as the user's own projections."""
+    rng = np.random.default_rng(seed)
+    rotations = np.linalg.qr(rng.standard_normal((2, size, size)))[0]
+    shared = {"rotations": rotations, "radius": np.array(0.4 * size)}
+    return Workload("corners", rng.standard_normal((batch, size)), shared, {}, _corner_sets)
+
+
+def onto_cube(x: Any, rotation: Any) -> Any:
+    return jnp.clip(rotation @ x, -1, 1) @ rotation
+
+
+def onto_l1_ball(x: Any, radius: Any) -> Any:
+    sums = jnp.cumsum(-jnp.sort(-jnp.abs(x))) - radius
+    level = jnp.maximum(jnp.max(sums / jnp.arange(1, x.size + 1, dtype=x.dtype)), 0)
+    return x - jnp.clip(x, -level, level)
+
+
+def _corner_sets(shared: Data, own: Data) -> list[jaxsip.ConvexSet]:
+    cubes = [jaxsip.Projection(onto_cube, rotation) for rotation in shared["rotations"]]
+    return [*cubes, jaxsip.Projection(onto_l1_ball, shared["radius"])]
+
+
 def dc3(batch: int = 1024, seed: int = 0, size: int = 100) -> Workload:
     """A x = b and G x <= h, with size / 2 rows each. Only b varies, and pinv(A) b is feasible."""
     rng = np.random.default_rng(seed)
@@ -367,6 +408,8 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "lens-thin": functools.partial(lens, margin=1e-5),
     "lens-projection": lens_by_projections,
     "lens-function": lens_by_functions,
+    "quartic": quartic,
+    "corners": corners,
     "dc3": dc3,
     "dc3-large": functools.partial(dc3, batch=256, size=1000),
     "dc3-box": dc3_box,

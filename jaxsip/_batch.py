@@ -19,6 +19,7 @@ from jaxsip._batching.devices import as_one_device, device_for, mesh_of, on_devi
 from jaxsip._batching.threads import in_threads
 from jaxsip._sets.reading import from_table, is_numbers
 from jaxsip._solvers.base import require_count
+from jaxsip._tracing.folding import left_to_caller
 from jaxsip._tracing.instances import has_tracer, transformed
 from jaxsip._tracing.platforms import tracing_for
 from jaxsip._tracing.staging import Staged, stage
@@ -114,7 +115,7 @@ def _traced(instance: Callable[..., Any], own: list[Any], traced: bool, cpu: boo
         return None
     try:
         examples = [_example(array) for array in own]
-        with as_one_device(), tracing_for(cpu):
+        with as_one_device(), tracing_for(cpu), left_to_caller(not traced):
             staged = stage(instance, *examples, compiled_at_once=not traced)
     except Exception:
         # Under `jax.vmap` what is computed from shared values stays concrete, and a function may

@@ -24,6 +24,8 @@ from jaxsip._solvers.pipeline import solve
 from jaxsip._solvers.request import Arrays, Options
 from jaxsip._stages.loop import StepLimits
 from jaxsip._stages.status import is_stuck
+from jaxsip._tracing.compiler import QUICKLY, accepted
+from jaxsip._tracing.folding import folded
 from jaxsip._tracing.instances import transformed
 from jaxsip._tracing.meshes import without_explicit_axes
 from jaxsip._tracing.products import exact_products
@@ -40,6 +42,9 @@ _MAX_COUNTED_ENTRIES = 2000
 _MAX_STEPS_WITH_HISTORY = 1000
 # An unrolled loop keeps all that each possible step computes, so its limit is lower still.
 _MAX_STEPS_UNROLLED = 100
+# With at most this many numbers in its arguments, a single solve takes a millisecond or so, much of
+# it in Python. The wait for its compilation then matters more than the speed of the code.
+_SMALL_PROBLEM = 15_000
 
 
 def find_point(
@@ -259,7 +264,18 @@ def _dispatch(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solut
     hints = Hints((groups, arrays.costs), reads_constants=not defers)
     if arrays.costs is not None or hints.has_sparse_matrix:
         options = options._replace(hints=hints)
-    solution, deferred = solve(point, groups, arrays, options._replace(defers_fallback=defers))
+    if not defers:
+        data = groups, arrays.costs, arrays.metric
+        return folded(solve, (point, groups, arrays), options, data)[0]
+    numbers = sum(map(np.size, jax.tree.leaves((point, groups, arrays))))
+    at_once = _quickly_compiled() if numbers <= _SMALL_PROBLEM else solve
+    solution, deferred = at_once(point, groups, arrays, options._replace(defers_fallback=True))
     if deferred is not None and is_stuck(np.asarray(deferred.status)):
-        solution, _ = solve(point, groups, arrays._replace(deferred=deferred), options)
+        solution, _ = at_once(point, groups, arrays._replace(deferred=deferred), options)
     return solution
+
+
+@functools.cache
+def _quickly_compiled() -> Any:
+    """JAX takes options for the compiler only on a program that no transformation encloses."""
+    return jax.jit(solve, static_argnums=3, compiler_options=accepted(QUICKLY))

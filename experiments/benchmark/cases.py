@@ -12,7 +12,7 @@ SAMPLE = 64
 
 LIBRARY, FLOOR = "jaxsip", "floor"
 # These are neither rows nor direct projections, so one pass over them has no plain meaning.
-WITHOUT_FLOOR = ("landing", "rebalance", "denoise", "deblur")
+WITHOUT_FLOOR = ("landing", "rebalance", "quartic", "denoise", "deblur")
 
 
 class Case(NamedTuple):
@@ -36,6 +36,8 @@ CASES = (
     Case(NEAREST, "lens", ("moreau", "dykstra", "admm"), 49, 108),
     Case(NEAREST, "lens-projection", ("admm", "moreau"), 15, 50),
     Case(NEAREST, "lens-function", ("admm", "moreau"), 10, 50),
+    Case(NEAREST, "quartic", _CONIC_PEERS, 1, 4, on_equal_cores=True),
+    Case(NEAREST, "corners", ("dykstra", "admm", "clarabel"), 1, 4, on_equal_cores=True),
     Case(NEAREST, "dc3", ("pinet", "daqp", "moreau", "qpax"), 2.5, 8),
     Case(NEAREST, "dc3-large", ("pinet",), 3.1, 6.8),
     Case(NEAREST, "safety", ("daqp", "moreau", "qpax"), 4, 10),

@@ -34,8 +34,8 @@ class ConeProgram(NamedTuple):
 
 
 def program_of(workload: Workload) -> ConeProgram:
-    if workload.name in ("landing", "rebalance"):
-        blocks = (_landing if workload.name == "landing" else _rebalance)(workload)
+    if workload.name in LIFTED:
+        blocks = LIFTED[workload.name](workload)
     else:
         form = constraints_of(workload).without_bounds()
         blocks = [(form.A, form.b), (form.G, form.h)]
@@ -77,6 +77,33 @@ def _rebalance(workload: Workload) -> list[Any]:
     factor = np.linalg.cholesky(data["Q"]).T
     risk = np.vstack([0 * weights[0], factor @ weights]), np.append(1, factor @ data["index"])
     return [(weights.sum(0)[None], 1), (np.vstack([block for block, _ in rows]), limits), risk]
+
+
+def _quartic(workload: Workload) -> list[Any]:
+    """Each body has a variable above the square of each entry, and those lie in the unit ball."""
+    centers, widths = workload.shared["centers"], workload.shared["widths"]
+    x, *bodies = np.split(np.eye((1 + len(centers)) * centers.shape[1]), 1 + len(centers))
+    blocks: list[Any] = [(x[:0], 0), (x[:0], 0)]
+    for squares, center, width in zip(bodies, centers, widths, strict=True):
+        blocks.append((np.vstack([0 * x[0], squares]), np.eye(1 + len(squares))[0]))
+        # y^2 <= t is norm(2 y, 1 - t) <= 1 + t.
+        for entry, square, middle, unit in zip(x, squares, center, width, strict=True):
+            rows = np.stack([-square, 2 * entry / unit, square])
+            blocks.append((rows, np.array([1, 2 * middle / unit, 1])))
+    return blocks
+
+
+def _corners(workload: Workload) -> list[Any]:
+    """The variables are x and the sizes of its entries."""
+    x, sizes = np.split(np.eye(2 * workload.x0.shape[1]), 2)
+    faces = np.vstack(workload.shared["rotations"]) @ x
+    rows = np.vstack([faces, -faces, x - sizes, -x - sizes, sizes.sum(axis=0)])
+    limits = np.r_[np.ones(2 * len(faces)), np.zeros(2 * len(x)), workload.shared["radius"]]
+    return [(x[:0], 0), (rows, limits)]
+
+
+# The workloads whose cone programs are written out here, rather than made from rows and quadrics.
+LIFTED = {"landing": _landing, "rebalance": _rebalance, "quartic": _quartic, "corners": _corners}
 
 
 def clarabel_solver(program: ConeProgram, x0: np.ndarray, tolerance: float, **options: Any) -> Any:
@@ -138,9 +165,8 @@ def _refined(
 
 def _onto_dual_cones(program: ConeProgram, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the projection and its derivative, which times `values` is the projection."""
-    free, signed, *cones = np.split(
-        values, np.cumsum([program.zeros, program.signs, *program.cones[:-1]])
-    )
+    ends = np.cumsum([program.zeros, program.signs, *program.cones])
+    free, signed, *cones = np.split(values, ends[:-1])
     blocks = [np.eye(len(free)), np.diag(signed > 0)]
     for cone in cones:
         height, width = cone[0], np.linalg.norm(cone[1:])

@@ -49,7 +49,7 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
 def _pass_of(problem: Problem) -> tuple[str, Callable[[Array, Any], Array], Any]:
     """Returns a description, the pass, and the rows that each instance has to itself."""
     precision = problem.task.precision
-    if problem.workload.name in ("lens", "portfolio", "correlation"):
+    if problem.workload.name in ("lens", "corners", "portfolio", "correlation"):
         projections = projections_of(problem.workload, precision)
         return "a projection on each set", lambda x, _: sweep(projections, x), None
     form, what = problem.constraints, "a product with all rows and one with their transpose"

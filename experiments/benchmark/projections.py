@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from experiments.workloads import Workload
+from experiments.workloads import Workload, onto_cube, onto_l1_ball
 
 Projection = Callable[[Array], Array]
 
@@ -19,6 +19,9 @@ def projections_of(workload: Workload, precision: str) -> list[Projection]:
     data = {name: array.astype(precision) for name, array in workload.shared.items()}
     if workload.name == "lens":
         return [functools.partial(_unit_ball, center) for center in data["centers"]]
+    if workload.name == "corners":
+        cubes = [functools.partial(onto_cube, rotation=own) for own in data["rotations"]]
+        return [*cubes, functools.partial(onto_l1_ball, radius=data["radius"])]
     if workload.name == "correlation":
         return [_semidefinite, _unit_diagonal]
     if workload.name == "portfolio":

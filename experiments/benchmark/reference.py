@@ -20,7 +20,7 @@ def nearest_points(workload: Workload, count: int) -> np.ndarray:
     """Projects the leading `count` starts."""
     if workload.name == "correlation":
         return np.stack([_nearest_correlation(start) for start in workload.x0[:count]])
-    if workload.name in ("landing", "rebalance"):
+    if workload.name in cones.LIFTED:
         return cones.nearest_points(workload, count)
     if workload.name in ("denoise", "deblur"):
         return images.nearest_points(workload, count)

@@ -85,8 +85,15 @@ class Chunked:
             size = width
         return max(min(1 << size.bit_length() - 1, _LARGEST_CHUNK_BYTES // each), 1)
 
-    def prepare(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
-        return _hoisted(self.program, self.skips_rare).prepare(shared, lax.stop_gradient(sample))
+    @property
+    def needs_sample(self) -> bool:
+        return _hoisted(self.program, self.skips_rare).needs_sample
+
+    def typical(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
+        return _hoisted(self.program, self.skips_rare).typical(shared, lax.stop_gradient(sample))
+
+    def prepare(self, shared: Sequence[Any], typical: Sequence[Any]) -> list[Any]:
+        return _hoisted(self.program, self.skips_rare).prepare(shared, typical)
 
     def run(self, prepared: Sequence[Any], own: Sequence[Any], loop: Any) -> list[Array]:
         """Maps over instances whose number is a multiple of the chunk size."""
@@ -161,9 +168,8 @@ def in_one_loop(chunked: Chunked, shared: list[Any], own: list[Any]) -> list[Arr
     own = padded(own, chunked.size * -(-count // chunked.size))
     # One chunk needs no loop, and a loop takes longer to differentiate.
     loop = map_rows if len(own[0]) > chunked.size else _once
-    return [
-        result[:count] for result in chunked.run(chunked.prepare(shared, sample_of(own)), own, loop)
-    ]
+    prepared = chunked.prepare(shared, chunked.typical(shared, sample_of(own)))
+    return [result[:count] for result in chunked.run(prepared, own, loop)]
 
 
 def _between(first: Array, last: Array, fn: Any, chunks: list[Any]) -> list[Array]:

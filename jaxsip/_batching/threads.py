@@ -73,8 +73,8 @@ def in_threads(
 
         # Compiled here, under the caller's settings, which other threads would not see.
         with jax.default_device(device):
-            prepare, run = compiled(variant, shared, sample, inputs(groups[0]), crowded)
-            prepared = prepare(shared, sample)
+            halves = compiled(variant, shared, sample, inputs(groups[0]), crowded)
+            prepared = halves.prepared(shared, sample)
 
         def work(group: Any) -> None:
             with jax.enable_x64(wide), jax.transfer_guard("allow"), jax.default_device(device):
@@ -82,7 +82,7 @@ def in_threads(
                 for first, last in pace.spans(-(-real // variant.size)):
                     if stopped.is_set():
                         return
-                    results = run(prepared, given, np.int32(first), np.int32(last))
+                    results = halves.run(prepared, given, np.int32(first), np.int32(last))
                     rows = slice(first * variant.size, min(last * variant.size, real))
                     needed = np.asarray(results.pop())[rows] if variant.skips_rare else False
                     jax.block_until_ready(results)

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsip._derivatives.refinement import Improve, Round
 from jaxsip._derivatives.slopes import Slopes
 from jaxsip._derivatives.system import Estimate, Sides, System
-from jaxsip._linalg import hull
 from jaxsip._linalg.arithmetic import divide, dot, norm
 from jaxsip._linalg.cholesky import factor_and_inverse
+from jaxsip._linalg.hull import Hull, by_gram_schmidt
 from jaxsip._linalg.sparse import dense
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.level_term import LevelTerm
@@ -109,11 +109,14 @@ class _Model(NamedTuple):
             return cls(jax.vmap(lambda unit: slopes.adjoint(held(unit)))(units), held, held)
         points = term.by_piece(term.apply(x) + step * dual)
         normals, matrices = for_each(term.pieces, lambda fn, own: fn(own), term.bending, points)
+        # On the boundary itself, only N can say whether the set was taken to bind.
+        binds = dot(normals, term.by_piece(held(normals.ravel()))) > 0.5
+        normals = jnp.where(binds[:, None], normals, 0)
         return cls(
             rows=normals,
             gather=lambda values: dot(normals, term.by_piece(values)),
             spread=lambda multipliers: (multipliers[:, None] * normals).ravel(),
-            bending=jax.vmap(jnp.divide)(matrices, term.by_piece(step)[:, 0]),
+            bending=matrices / jnp.expand_dims(term.by_piece(step), range(2, matrices.ndim)),
         )
 
     def bent(self, values: Array) -> Array:
@@ -200,15 +203,23 @@ def _constrained(hessian: Array, rows: Array, data_precision: float) -> Solve:
 
     Redundant rows are dropped first, since whitening would magnify what rounding leaves of them.
     """
-    plain = hull.by_gram_schmidt(rows, data_precision)
-    root = factor_and_inverse(hessian)[1] if hessian.ndim > 1 else jax.lax.rsqrt(hessian)
-    whitened = jax.vmap(_times, (None, 0))(root, plain.basis)
-    gains = divide(1, norm(whitened))
-    frame = hull.by_gram_schmidt(gains[:, None] * whitened)
+    root = factor_and_inverse(hessian)[1] if hessian.ndim > 1 else lax.rsqrt(hessian)
+
+    def orthogonalise(rows: Array, _: None) -> tuple[Array, tuple[Hull, Array]]:
+        found = by_gram_schmidt(rows, data_precision)
+        whitened = jax.vmap(_times, (None, 0))(root, found.basis)
+        whitened = jnp.pad(whitened, [(0, len(rows) - len(whitened)), (0, 0)])
+        gains = divide(1, norm(whitened))
+        return gains[:, None] * whitened, (found, gains)
+
+    # The rows and then their whitened basis are orthogonalised by a loop, which is compiled once.
+    (bases, transforms), (gains, _) = lax.scan(orthogonalise, rows, length=2)[1]
+    frame, to_plain = Hull(bases[1], transforms[1, :, : bases.shape[1]]), transforms[0]
+    gains = gains[: len(to_plain)]
 
     def solve(dual_side: Array, targets: Array) -> tuple[Array, Array]:
-        given, onto = _times(root, dual_side), frame.solve(gains * (plain.transform @ targets))
-        multipliers = (gains * frame.multipliers(given - onto)) @ plain.transform
+        given, onto = _times(root, dual_side), frame.solve(gains * (to_plain @ targets))
+        multipliers = (gains * frame.multipliers(given - onto)) @ to_plain
         return _times(root.T, frame.along(given) + onto), multipliers
 
     return solve

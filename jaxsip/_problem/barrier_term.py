@@ -89,6 +89,12 @@ class BarrierTerm(Term):
             return None
         return stacked([mapped(functools.partial(jnp.multiply, sign), own) for sign in self.signs])
 
+    def weighted(self, factor: Array) -> Self:
+        weight, relief, curvature = (
+            factor * own for own in (self.weight, self.relief, self.curvature)
+        )
+        return dataclasses.replace(self, weight=weight, relief=relief, curvature=curvature)
+
     def at(self, x: Array, scale: Array) -> Self:
         return dataclasses.replace(self, inner=self.inner.at(x, scale))
 

@@ -63,8 +63,7 @@ def _bending(center: Array, radius: Array, x: Array) -> Bending:
     """A ball that is all but a point holds x so firmly that any more would only be rounding."""
     distance = norm(x - center)
     ratio = divide(distance, jnp.maximum(radius, epsilon(x) * distance))
-    normal = jnp.where(distance >= radius, divide(x - center, distance), 0)
-    return Bending(normal, jnp.full_like(x, jnp.maximum(ratio - 1, 0)))
+    return Bending(divide(x - center, distance), jnp.full_like(x, jnp.maximum(ratio - 1, 0)))
 
 
 class _Expansion(NamedTuple):

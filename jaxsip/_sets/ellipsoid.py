@@ -97,9 +97,7 @@ def _bending(shape: _Shape, x: Array) -> Bending:
     values, vectors = shape.axes
     coordinates = (x - shape.center) @ vectors
     multiplier = _secular_root(values, coordinates)
-    gradient = vectors @ (multiplier * values / (1 + multiplier * values) * coordinates)
-    # Squares of mixed units would overflow.
-    gradient = divide(gradient, jnp.max(jnp.abs(gradient)))
+    gradient = vectors @ (values / (1 + multiplier * values) * coordinates)
     return Bending(divide(gradient, norm(gradient)), multiplier * shape.form)
 
 

@@ -23,9 +23,10 @@ class Tangents(NamedTuple):
 
 
 class Bending(NamedTuple):
-    """The derivative of the projection onto a smooth set. Both fields are zero inside the set.
+    """The derivative of the projection onto a smooth set.
 
-    That derivative removes the normal, and along the boundary is the inverse of I + `matrix`.
+    Outside the set it removes the normal, and along the boundary is the inverse of I + `matrix`.
+    Inside, the matrix is zero.
     """
 
     normal: Array  # (n,); unit

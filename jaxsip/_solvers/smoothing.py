@@ -11,18 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsip._derivatives.context import Answer, Context
+from jaxsip._derivatives.context import Answer, Context, WithCost
 from jaxsip._derivatives.deferred import deferred
 from jaxsip._derivatives.implicit import Differentiable, attach, newton_step
 from jaxsip._derivatives.solved import Solved, linearised
 from jaxsip._linalg.arithmetic import divide, largest, norm, with_value
 from jaxsip._linalg.sparse import has_sparse
+from jaxsip._objectives.cost import CostObjective
 from jaxsip._problem.barrier_term import BarrierTerm
 from jaxsip._problem.domain import with_domains
 from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.lowering import lower
 from jaxsip._problem.polyhedron import clipped_form, eliminated_form
-from jaxsip._problem.problem import Problem
+from jaxsip._problem.quadratic import QuadraticFunction
+from jaxsip._problem.regularised import SquaredDistance
 from jaxsip._problem.terms import Term
 from jaxsip._sets.space import Space
 from jaxsip._solution import Status
@@ -30,7 +32,8 @@ from jaxsip._solvers import routes
 from jaxsip._solvers.formulation import Formulation
 from jaxsip._solvers.structure import Structure
 from jaxsip._stages import initialisation, loop
-from jaxsip._stages.stage import Progress, Stage
+from jaxsip._stages.newton import Newton
+from jaxsip._stages.stage import Progress
 from jaxsip._stages.status import RUNNING
 from jaxsip._tracing.instances import any_instance, select
 
@@ -67,7 +70,7 @@ def smoothed_point(
     return deferred(_smoothed, solved.progress.x, route.stages[0], solved, terms, barrier_weight)
 
 
-def _smoothed(stage: Stage, solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
+def _smoothed(stage: Newton, solved: Solved, whole: ByKind[Term], weight: Array) -> Array:
     exact_problem, ended = solved.problem, solved.progress
     others = dataclasses.replace(whole, equalities=None)
     curvature = jnp.minimum(jnp.min(exact_problem.quadratic_model(ended.x).diagonal), 1)
@@ -88,37 +91,72 @@ def _smoothed(stage: Stage, solved: Solved, whole: ByKind[Term], weight: Array) 
     problem = dataclasses.replace(
         exact_problem, terms=frozen, restated=(), linear=linear, tolerances=tolerances
     )
-    frozen, progress, pending, _ = _attempted(stage, problem, ended, solved.limits, size)
-    close = progress.residual <= problem.precision.accuracy * size
-    reached = ~pending & ((progress.status == Status.CONVERGED.value) | close)
-
-    barrier = solved._replace(
-        problem=dataclasses.replace(problem, terms=frozen),
-        progress=progress._replace(status=ended.status),
-        terms=terms,
-    )
-    answer, scaled, context = linearised(barrier)
-    answer, sound = _polished(*lax.stop_gradient((answer, solved.function, scaled, context)))
-    context = dataclasses.replace(context, reliable=reached & sound)
-    x = attach(answer, solved.function, scaled, context).x
+    barrier = solved._replace(problem=problem, terms=terms)
+    last = _attempted(stage, lax.stop_gradient(barrier), size)
+    barrier = _at(stage, barrier, last.terms, last.progress, size)
+    _, scaled, context = linearised(barrier)
+    context = dataclasses.replace(context, reliable=last.reliable & ~last.pending)
+    x = attach(last.answer, barrier.function, scaled, context).x
     # The derivative of the way back from a metric's variables must be taken at the barrier's point.
     # The caller puts in the answer after that.
     return with_value(x, ended.x) if problem.units is None else x
 
 
+def _at(
+    stage: Newton, barrier: Solved, terms: ByKind[Term], progress: Progress, size: Array
+) -> Solved:
+    """Returns the barrier problem as one attempt has solved it, for the derivative rule.
+
+    A distance becomes a cost, weighted so that its gradient has the `size` of x. From a distant x0
+    the barrier has nearly all of the curvature, and a projection's system would round that away.
+    """
+    problem, exact, function = barrier.problem, barrier.progress, barrier.function
+    problem = dataclasses.replace(problem, terms=terms)
+    barrier = barrier._replace(problem=problem, progress=progress._replace(status=exact.status))
+    if not isinstance(function, SquaredDistance):
+        return barrier
+    weight = jnp.minimum(divide(size, norm(exact.x - problem.start), 1), 1)
+
+    def cost(x0: Array) -> QuadraticFunction:
+        return QuadraticFunction(linear=-x0, matrix=jnp.ones_like(x0), weight=weight)
+
+    def weighted(terms: ByKind[Term]) -> ByKind[Term]:
+        return terms.map(lambda term: term.weighted(weight))
+
+    objective = CostObjective(cost(problem.start))
+    problem = dataclasses.replace(problem, objective=objective, terms=weighted(terms))
+    return barrier._replace(
+        problem=problem.with_scale(size),
+        progress=barrier.progress._replace(duals=progress.duals.map(lambda y: weight * y)),
+        function=cost(function.center),
+        terms=weighted(barrier.terms),
+        cost=WithCost(cost(problem.start), stage.linear_solver, None),
+    )
+
+
 class _Attempt(NamedTuple):
-    """`terms` are those that gave `progress`, unless the instance is `pending`."""
+    """One solve of the barrier problem.
+
+    Attributes:
+        terms: Those that gave `progress`, unless the instance is `pending`.
+        progress: How the solve ended.
+        answer: Its result after polishing.
+        reliable: Whether that is accurate enough for a derivative.
+        pending: Whether limits have been closed since, so that another attempt is due.
+        turns: The attempts so far.
+    """
 
     terms: ByKind[Term]
     progress: Progress
+    answer: Answer
+    reliable: Array
     pending: Array
     turns: Array
 
 
-def _attempted(
-    stage: Stage, problem: Problem, ended: Progress, limits: loop.StepLimits, size: Array
-) -> _Attempt:
+def _attempted(stage: Newton, barrier: Solved, size: Array) -> _Attempt:
     """Solves a barrier problem. Limits that turn out to leave no room become equalities."""
+    problem, ended = barrier.problem, barrier.progress
     status = jnp.where(ended.status == Status.CONVERGED.value, RUNNING, ended.status)
     fresh = initialisation.at_start(problem, status, ended.violation)._replace(
         x=ended.x, residual=0 * size
@@ -127,8 +165,15 @@ def _attempted(
     def attempt(last: _Attempt) -> _Attempt:
         own = dataclasses.replace(problem, terms=last.terms)
         start = fresh._replace(status=jnp.where(last.pending, status, Status.STALLED.value))
-        progress = select(last.pending, loop.run(stage, own, start, limits), last.progress)
-        failed = last.pending & (progress.status != Status.CONVERGED.value)
+        progress = select(last.pending, loop.run(stage, own, start, barrier.limits), last.progress)
+        converged = progress.status == Status.CONVERGED.value
+        solved = _at(stage, barrier, last.terms, progress, size)
+        answer, terms, context = linearised(solved)
+        answer, settled, sound = _polished(answer, solved.function, terms, context)
+        close = converged | (progress.residual <= problem.precision.accuracy * size)
+
+        # Where polishing settles, every slack is positive however the solve has ended.
+        failed = last.pending & ~converged & ~settled
         least = jnp.where(failed, _VISIBLE * problem.tolerance(progress.x), jnp.inf)
         pending, closed = jnp.array(False), []
         each = last.terms, own.terms_at(progress.x), progress.duals
@@ -139,14 +184,25 @@ def _attempted(
                 pending |= jnp.any(shut)
             closed.append(term)
         return _Attempt(
-            terms=last.terms.like(closed), progress=progress, pending=pending, turns=last.turns + 1
+            terms=last.terms.like(closed),
+            progress=progress,
+            answer=answer,
+            # Polishing says nothing of whether limits were rightly closed.
+            reliable=settled & (last.turns == 0) | close & sound,
+            pending=pending,
+            turns=last.turns + 1,
         )
 
     return lax.while_loop(
         lambda last: any_instance(last.pending) & (last.turns < _MAX_ATTEMPTS),
         attempt,
         _Attempt(
-            terms=problem.terms, progress=fresh, pending=status == RUNNING, turns=jnp.int32(0)
+            terms=problem.terms,
+            progress=fresh,
+            answer=Answer(fresh.x, fresh.duals),
+            reliable=jnp.array(False),
+            pending=status == RUNNING,
+            turns=jnp.int32(0),
         ),
     )
 
@@ -161,11 +217,11 @@ class _Polishing(NamedTuple):
 
 def _polished(
     answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context
-) -> tuple[Answer, Array]:
+) -> tuple[Answer, Array, Array]:
     """Gets each slack right at its own scale, which a tolerance for all of x does not ask.
 
     Slacks that are lost in rounding never settle, and `answer` stands if the others are right.
-    The flag says whether those of the result are.
+    The flags say whether it has settled, and whether the result's slacks are right.
     """
 
     def improve(last: _Polishing) -> _Polishing:
@@ -193,4 +249,4 @@ def _polished(
     )
     settled = change <= _SETTLED
     answer = select(settled | is_off(answer), polished, answer)
-    return answer, settled | ~is_off(answer)
+    return answer, settled, settled | ~is_off(answer)

@@ -10,13 +10,13 @@ T = TypeVar("T")
 
 # XLA evaluates operations on constants while it compiles, slowly. From this many entries, that
 # takes longer than it could ever save.
-_LARGE = 1000
+LARGE = 1000
 
 
 def unfolded(tree: T) -> T:
     """Hides the values of the large leaves. Each is hidden alone, so that a batch can share it."""
 
     def hidden(leaf: Any) -> Any:
-        return lax.optimization_barrier(leaf) if np.size(leaf) >= _LARGE else leaf
+        return lax.optimization_barrier(leaf) if np.size(leaf) >= LARGE else leaf
 
     return jax.tree.map(hidden, tree)

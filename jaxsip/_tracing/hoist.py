@@ -47,7 +47,7 @@ class Hoisted:
             jaxpr: The program of one instance.
             shared: How many of its constants and inputs, from the first, the batch shares.
             skips_rare: Leaves out rare branches, and adds an output that says if one was needed.
-            sampled: Shares what is `typical`, which `prepare` learns from a sample of instances.
+            sampled: Shares what is `typical`, which is learnt from a sample of instances.
         """
         self._sampled = sampled
         self._typical: list[int] = []
@@ -68,16 +68,23 @@ class Hoisted:
         self._handed_over = self._among(sorted(used.union(self._outputs)), _Depends.SHARED)
         self._first = self._needed(self._handed_over, without=_Depends.INSTANCE)
 
-    def prepare(self, shared: Sequence[Any], sample: Sequence[Any] = ()) -> list[Any]:
-        """Does the work that depends on the shared inputs alone."""
+    @property
+    def needs_sample(self) -> bool:
+        return bool(self._typical)
+
+    def typical(self, shared: Sequence[Any], sample: Sequence[Any]) -> list[Any]:
+        """Returns what most instances of a sample have in common, for `prepare`."""
         known = dict(zip(self._shared_inputs, shared, strict=True))
 
-        def typical(own: Sequence[Any]) -> list[Any]:
+        def of_one(own: Sequence[Any]) -> list[Any]:
             given = known | dict(zip(self._own_inputs, own, strict=True))
             return self._evaluate(self._needed(self._typical, without=None), given, self._typical)
 
-        if self._typical:
-            known |= zip(self._typical, jax.vmap(typical, out_axes=None)(sample), strict=True)
+        return jax.vmap(of_one, out_axes=None)(sample) if self._typical else []
+
+    def prepare(self, shared: Sequence[Any], typical: Sequence[Any] = ()) -> list[Any]:
+        """Does the work that depends on the shared inputs alone."""
+        known = dict(zip(self._shared_inputs + self._typical, [*shared, *typical], strict=True))
         first = [op for op in self._first if op.outputs[0] not in self._typical]
         return self._evaluate(first, known, self._handed_over)
 
@@ -117,6 +124,9 @@ class Hoisted:
         known = dict(zip(self._handed_over, prepared, strict=True))
         values = iter(self._evaluate(self._needed(slots, without=_Depends.SHARED), known, slots))
         return [None if varies else next(values) for varies in self.varies]
+
+    def _is_sampled(self, slot: int) -> bool:
+        return self._sampled and self._depends[slot] == _Depends.INSTANCE
 
     def _slot(self, depends: _Depends) -> int:
         self._depends.append(depends)
@@ -158,7 +168,7 @@ class Hoisted:
             elif name == "stop_gradient" and operands[0] in self._stopped:
                 # A second copy of a shared matrix would hide equal products from XLA.
                 results = operands
-            elif name == "jit" and eqn.params["name"] == TYPICAL and self._sampled:
+            elif name == "jit" and eqn.params["name"] == TYPICAL and self._is_sampled(operands[0]):
                 results = [self._slot(_Depends.SHARED)]
                 self._operations.append(_Operation(eqn, operands, results))
                 self._typical += results

@@ -68,8 +68,12 @@ def jaxsip_typical(flags: Array) -> Array:
 
 def transformed(tree: Any) -> bool:
     """Says whether work on these arrays would be traced rather than run."""
-    # Under `jit` even concrete inputs give traced results, which a new array reveals.
-    return has_tracer(tree) or isinstance(jnp.asarray(_NOTHING), jax.core.Tracer)
+    return has_tracer(tree) or is_staging()
+
+
+def is_staging() -> bool:
+    """Says whether even concrete inputs give traced results, as they do under `jit`."""
+    return isinstance(jnp.asarray(_NOTHING), jax.core.Tracer)
 
 
 def has_tracer(tree: Any) -> bool:

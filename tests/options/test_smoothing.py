@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -104,6 +105,38 @@ def test_a_transport_plan_with_a_light_ridge_and_a_zero_marginal(dtype):
         t = scipy.optimize.brentq(derivative, 0.1001, 0.4999, args=(ridge,))
         expected = -way / np.sum(ridge + weight / (base + t * way) ** 2)
         assert_allclose(slope(cost.astype(dtype), ridge), [*expected, 0, 0], rtol=1e-2, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_allocation_with_a_light_ridge_in_float32():
+    rng, size, weight = np.random.default_rng(0), 6, 1e-2
+    rows, outputs = rng.random((3, size)), rng.standard_normal(size)
+    limits, costs = 1.15 * rows.mean(axis=1), rng.standard_normal((12, size)).astype("float32")
+    sets = [Halfspaces(rows, limits), jaxsip.Affine(np.ones(size), 1.0), Box(0.0, 0.4)]
+    normals = np.vstack([-np.eye(size), np.eye(size), rows])
+    ends = np.r_[np.zeros(size), np.full(size, 0.4), limits]
+    along = scipy.linalg.null_space(np.ones((1, size)))
+
+    def expected(cost, ridge):
+        """Damped Newton's method finds the barrier's point, and its Hessian the derivative."""
+        x = np.full(size, 1 / size)
+        for _ in range(300):
+            pushes = normals / (ends - normals @ x)[:, None]
+            hessian = ridge * np.eye(size) + weight * pushes.T @ pushes
+            inverse = along @ np.linalg.solve(along.T @ hessian @ along, along.T)
+            step = inverse @ (cost + ridge * x + weight * pushes.sum(axis=0))
+            x -= step / (1 + np.sqrt(step @ hessian @ step / weight))
+        return -inverse @ outputs
+
+    def loss(cost, ridge):
+        found = nearest_point(-cost / ridge, sets, metric=ridge, smoothing=weight)
+        return found.x @ outputs.astype("float32")
+
+    slopes = jax.jit(jax.vmap(jax.grad(loss), (0, None)))
+    for ridge in np.array([1e-3, 1e-4, 1e-5], "float32"):
+        for found, cost in zip(slopes(costs, ridge), costs, strict=True):
+            right = expected(cost.astype(float), float(ridge))
+            assert_allclose(found, right, atol=2e-2 * np.linalg.norm(right))
 
 
 def test_a_weight_must_be_positive():

@@ -31,6 +31,8 @@ WORKLOADS = {
     "lens": [SWEEP, NEWTON],
     "lens-projection": [SWEEP, NEWTON],
     "lens-function": [SWEEP, NEWTON],
+    "quartic": [SWEEP, NEWTON],
+    "corners": [SWEEP, NEWTON],
     "dc3": [ACTIVE_SET],
     "dc3-box": [ACTIVE_SET],
     "dc3-large": [SWEEP, ACTIVE_SET],

@@ -96,7 +96,16 @@ def test_an_unreachable_tolerance_is_not_granted():
 
 
 # tests/stages/test_curved.py has these.
-CURVED = {"lens-projection", "lens-function", "landing", "rebalance", "denoise", "deblur"}
+CURVED = {
+    "lens-projection",
+    "lens-function",
+    "quartic",
+    "corners",
+    "landing",
+    "rebalance",
+    "denoise",
+    "deblur",
+}
 
 
 @pytest.mark.slow

@@ -31,6 +31,13 @@ def test_a_users_balls_take_about_as_many_steps_as_ours(name, dtype):
     assert_solved(first, reference.nearest_points(work, 32), work.x0[:32])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["quartic", "corners"])
+def test_a_users_sets_that_are_not_round_agree_with_their_cone_program(name):
+    work = workloads.WORKLOADS[name](8, seed=1, size=12)
+    assert_solved(solved(work), reference.nearest_points(work, 8), work.x0)
+
+
 @pytest.mark.parametrize(("dtype", "rim"), [("float32", 1e-2), ("float64", 1e-3)])
 def test_a_thin_wedge_of_balls_takes_a_few_steps(dtype, rim):
     # Two balls that overlap slightly meet in a disc, whose rim is nearest to any start above it.

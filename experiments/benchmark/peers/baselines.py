@@ -16,12 +16,19 @@ from experiments.benchmark.tuning import Contestant, Options, Run, Setting, tole
 
 _MAX_STEPS = 200_000
 # Steps between tests for convergence: many where a test costs as much as a step.
-_PERIOD = {"lens": 16, "portfolio": 4, "correlation": 1}
+_PERIOD = {"lens": 16, "corners": 4, "portfolio": 4, "correlation": 1}
 _ROWS_PERIOD = 4
-_CHUNKS = {"lens": (64, 8, 256), "portfolio": (16, 1, 64), "correlation": (1, 8)}
+_CHUNKS = {
+    "lens": (64, 8, 256),
+    "corners": (16, 1, 64),
+    "portfolio": (16, 1, 64),
+    "correlation": (1, 8),
+}
 # Over-relaxation within the range usually advised for ADMM.
 _RELAXATION = 1.8
 _PENALTIES = (100.0, 60.0, 160.0)
+# Sets that meet at wide angles want far lower ones than a thin lens does.
+_PENALTIES_AT_CORNERS = (1.0, 0.5, 2.0, 4.0)
 
 
 class Method(NamedTuple):
@@ -147,7 +154,8 @@ def dykstra_on_rows(problem: Problem) -> Contestant:
 
 
 def admm(problem: Problem) -> Contestant:
-    return _contestant(problem, admm_method, [{"penalty": penalty} for penalty in _PENALTIES])
+    penalties = _PENALTIES_AT_CORNERS if problem.workload.name == "corners" else _PENALTIES
+    return _contestant(problem, admm_method, [{"penalty": penalty} for penalty in penalties])
 
 
 def _contestant(
