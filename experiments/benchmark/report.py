@@ -28,7 +28,7 @@ _LEGEND = """\
 - The training step is a jitted value and gradient of 256 instances in float32. An instance fails if
   it neither converges nor is proved empty.
 - Peers are tuned on the sample. Their setup on shared data is counted with compilation, or not at
-  all; jaxsip's is part of every call.
+  all; jaxsip's is part of its first call, and is reused.
 """
 
 

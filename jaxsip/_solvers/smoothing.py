@@ -42,8 +42,8 @@ from jaxsip._tracing.instances import any_instance, select
 _MAX_ATTEMPTS = 6
 # A missing slack counts from this many tolerances. Less may be too small for the solver to see.
 _VISIBLE = 3
-# Polishing ends once no dual changes by more than this share. Newton's next step would then change
-# them by about its square.
+# Polishing ends once neither x nor a dual changes by more than this share. Newton's next step would
+# then change them by about its square.
 _SETTLED = 0.02
 # It is given up after this many steps, in which a dual could have changed by thirty digits.
 _MAX_POLISHING_STEPS = 30
@@ -169,8 +169,10 @@ def _attempted(stage: Newton, barrier: Solved, size: Array) -> _Attempt:
         converged = progress.status == Status.CONVERGED.value
         solved = _at(stage, barrier, last.terms, progress, size)
         answer, terms, context = linearised(solved)
-        answer, settled, sound = _polished(answer, solved.function, terms, context)
+        answer, settled, sound = _polished(answer, solved.function, terms, context, size)
         close = converged | (progress.residual <= problem.precision.accuracy * size)
+        # Polishing says nothing of whether limits were rightly closed.
+        reliable = settled & (last.turns == 0) | close & sound
 
         # Where polishing settles, every slack is positive however the solve has ended.
         failed = last.pending & ~converged & ~settled
@@ -187,8 +189,7 @@ def _attempted(stage: Newton, barrier: Solved, size: Array) -> _Attempt:
             terms=last.terms.like(closed),
             progress=progress,
             answer=answer,
-            # Polishing says nothing of whether limits were rightly closed.
-            reliable=settled & (last.turns == 0) | close & sound,
+            reliable=jnp.where(last.pending, reliable, last.reliable),
             pending=pending,
             turns=last.turns + 1,
         )
@@ -208,7 +209,7 @@ def _attempted(stage: Newton, barrier: Solved, size: Array) -> _Attempt:
 
 
 class _Polishing(NamedTuple):
-    """`change` is the largest share by which the last step changed a barrier's dual."""
+    """`change` is the largest share by which the last step changed x or a barrier's dual."""
 
     answer: Answer
     change: Array
@@ -216,7 +217,7 @@ class _Polishing(NamedTuple):
 
 
 def _polished(
-    answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context
+    answer: Answer, function: Differentiable, terms: ByKind[Term], context: Context, size: Array
 ) -> tuple[Answer, Array, Array]:
     """Gets each slack right at its own scale, which a tolerance for all of x does not ask.
 
@@ -230,7 +231,8 @@ def _polished(
         shares = [t.shares(y, less) for t, y, less in each if isinstance(t, BarrierTerm)]
         length = _DEEPEST / jnp.maximum(largest(shares, answer.x), _DEEPEST)
         after = jax.tree.map(lambda own, less: own - length * less, last.answer, step)
-        change = jnp.where(unsettled(last), largest(map(jnp.abs, shares), answer.x), last.change)
+        change = largest([*map(jnp.abs, shares), divide(norm(step.x), size)], answer.x)
+        change = jnp.where(unsettled(last), change, last.change)
         after = select(unsettled(last) & jnp.isfinite(norm(step.x)), after, last.answer)
         return _Polishing(after, change, last.turns + 1)
 
