@@ -45,4 +45,7 @@ def reusing(compiled: Callable[..., Any], *arguments: Any) -> Any:
 
 @cached(_KEPT)
 def _result(compiled: Callable[..., Any], call: _Call) -> Any:
-    return compiled(*call.arguments)
+    result = compiled(*call.arguments)
+    # The key outlives this call, and must not keep the user's arrays alive.
+    call.arguments = None
+    return result

@@ -11,7 +11,7 @@ from jaxsip._interior.state import State, Verdict, start
 from jaxsip._judge import certificate, polish
 from jaxsip._judge.candidate import Candidate
 from jaxsip._judge.certificate import Proof
-from jaxsip._linalg.arithmetic import divide, largest
+from jaxsip._linalg.arithmetic import divide, epsilon, largest
 from jaxsip._linalg.quasidefinite import MAX_ROWWISE_UPDATES
 from jaxsip._problem.conic_layout import Layout
 from jaxsip._problem.conic_program import ConicProgram
@@ -24,9 +24,9 @@ from jaxsip._tracing.instances import only_if
 from jaxsip._tracing.lanes import one_lane, only_lane
 from jaxsip._tracing.records import record, static
 
-# The slacks start at least this deep, since a thin intersection can lie much farther from x0 than
-# any one set does.
-_LEAST_DEPTH = 1e-4
+# The slacks start at least eps to this power deep, since a thin intersection can lie much farther
+# from x0 than any one set does. A path that must first grow to that distance loses digits.
+_LEAST_DEPTH_POWER = 0.25
 
 
 @record
@@ -88,7 +88,8 @@ class InteriorPoint(Stage):
         """
         if not problem.objective.unit_hessian or problem.soft:
             return jnp.ones_like(self.conic.unit)
-        return jnp.clip(progress.violation / self.conic.unit, _LEAST_DEPTH, 1)
+        least = epsilon(problem.start) ** _LEAST_DEPTH_POWER
+        return jnp.clip(progress.violation / self.conic.unit, least, 1)
 
     def restarted(self, problem: Problem, progress: Progress) -> State:
         return dataclasses.replace(self, warm=False).init(problem, progress)

@@ -12,8 +12,8 @@ from jaxsip._stages.sweep.stage import Sweep
 
 # The most fusions that each training step may have. The two with everything are the worst cases.
 BUDGETS = {
-    "ball": 70, "polyhedron": 400, "smooth": 660, "curved": 1070, "kinked": 1560,
-    "everything": 2870, "lp": 535, "qp": 600, "qp-curved": 1450, "qp-everything": 3200,
+    "ball": 66, "polyhedron": 390, "smooth": 620, "curved": 1070, "kinked": 1500,
+    "everything": 2750, "lp": 525, "qp": 600, "qp-curved": 1390, "qp-everything": 3150,
 }  # fmt: skip
 
 
