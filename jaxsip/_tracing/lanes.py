@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxprs_in_params
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 
 from jaxsip._tracing.memory import IN_LANES, bytes_of
-from jaxsip._tracing.platforms import on_cpu, tracing_for
+from jaxsip._tracing.platforms import lower_by_tracing, on_cpu
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.program import operations
 from jaxsip._tracing.rare import group_size
@@ -164,21 +164,10 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, loop: _Loop) 
     return [jnp.moveaxis(leaf, -2, 0) for leaf in apart], [0] * len(apart)
 
 
-def _lowering(cpu: bool) -> Callable[..., Any]:
-    lower = mlir.lower_fun(_run)
-
-    def rule(*args: Any, **params: Any) -> Any:
-        with tracing_for(cpu):
-            return lower(*args, **params)
-
-    return rule
-
-
 _lanes_p.def_impl(_run)
 _lanes_p.def_abstract_eval(lambda *kinds, loop: kinds[loop.data_leaves :])
 batching.primitive_batchers[_lanes_p] = _batch
-mlir.register_lowering(_lanes_p, _lowering(cpu=False))
-mlir.register_lowering(_lanes_p, _lowering(cpu=True), platform="cpu")
+lower_by_tracing(_lanes_p, _run)
 
 
 def each_lane(fn: Callable[..., T], *args: Any) -> T:

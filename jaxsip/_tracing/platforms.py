@@ -84,19 +84,20 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
     return jvp_rule(functools.partial(_called, **params), primals, tangents)
 
 
-def _lowering(cpu: bool) -> Callable[..., Any]:
-    lower = mlir.lower_fun(_called)
+def lower_by_tracing(primitive: Primitive, fn: Callable[..., Any]) -> None:
+    """Lowers a primitive by tracing `fn`, with `on_cpu()` true exactly where that is for a CPU."""
+    lower = mlir.lower_fun(fn)
 
-    def rule(*args: Any, **params: Any) -> Any:
+    def rule(cpu: bool, /, *args: Any, **params: Any) -> Any:
         with tracing_for(cpu):
             return lower(*args, **params)
 
-    return rule
+    mlir.register_lowering(primitive, functools.partial(rule, False))
+    mlir.register_lowering(primitive, functools.partial(rule, True), platform="cpu")
 
 
 _for_each_p.def_impl(_called)
 _for_each_p.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
 batching.primitive_batchers[_for_each_p] = _batch
 ad.primitive_jvps[_for_each_p] = _jvp
-mlir.register_lowering(_for_each_p, _lowering(cpu=False))
-mlir.register_lowering(_for_each_p, _lowering(cpu=True), platform="cpu")
+lower_by_tracing(_for_each_p, _called)
