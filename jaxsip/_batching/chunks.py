@@ -30,8 +30,7 @@ _STATE_FACTOR = 12
 # An accelerator wants as many instances at once as its memory takes. This is a chunk's workspace if
 # no operations are fused. XLA's compiler for GPUs needs from two fifths of that to all of it.
 _ACCELERATOR_WORKSPACE = 3 << 30
-# An H100 runs about this many threads at once, so a longer chunk gains nothing. With millions of
-# instances, XLA can fail to find tiles for a thin product.
+# An H100 runs about this many threads at once, so a longer chunk gains nothing.
 _ACCELERATOR_CHUNK = 1 << 18
 # The workspace is read from a chunk so long that shared values hardly count.
 _TRIAL_CHUNK = 1024

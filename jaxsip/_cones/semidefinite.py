@@ -159,7 +159,9 @@ def _hermitian(matrices: Array) -> Array:
 
 
 def _sandwich(outer: Array, matrices: Array) -> Array:
-    return outer @ matrices @ _adjoint(outer)
+    # The zeros give each instance its own copy of a matrix that the batch shares. XLA's GPU
+    # compiler would otherwise merge the batch into one thin product, and fail to find tiles for it.
+    return outer @ (matrices + 0 * outer) @ _adjoint(outer)
 
 
 def _folded(matrices: Array) -> Array:

@@ -105,8 +105,8 @@ class _Model(NamedTuple):
         if isinstance(term, RowTerm):
             return cls(held(jnp.ones_like(dual))[:, None] * dense(term.matrix), held, held)
         if not (isinstance(term, SetTerm) and _is_smooth_set(term)):
-            units = jnp.eye(term.size, dtype=x.dtype)
-            return cls(jax.vmap(lambda unit: slopes.adjoint(held(unit)))(units), held, held)
+            columns = jax.vmap(slopes.forward)(jnp.eye(x.size, dtype=x.dtype))
+            return cls(jax.vmap(held, out_axes=1)(columns), held, held)
         points = term.by_piece(term.apply(x) + step * dual)
         normals, matrices = for_each(term.pieces, lambda fn, own: fn(own), term.bending, points)
         # On the boundary itself, only N can say whether the set was taken to bind.

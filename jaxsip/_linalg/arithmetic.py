@@ -106,7 +106,8 @@ def _nan_as_inf(errors: Array) -> Array:
 def probe(size: int, dtype: Any, variant: Any = 0) -> Array:
     """Returns a fixed vector with no pattern that a problem is likely to share."""
     places = jnp.arange(1, size + 1, dtype=dtype) + 0.37 * jnp.asarray(variant, dtype)
-    return jnp.sin(places**1.5 * 12.9898)
+    # XLA's GPU compiler fails to find tiles for a matrix product into which it has fused all this.
+    return lax.optimization_barrier(jnp.sin(places**1.5 * 12.9898))
 
 
 def for_all_probes(holds: Callable[[Callable[[int], Array]], Array], dtype: Any) -> Array:
