@@ -5,7 +5,7 @@ problems: supporting hyperplanes and quadratic programming", arXiv 1212.6843.
 """
 
 from jaxsip._batch import batch
-from jaxsip._costs import LeastSquares, Linear, Quadratic
+from jaxsip._costs import LeastSquares, Linear, Quadratic, Smooth
 from jaxsip._optax import ConstrainState, constrain
 from jaxsip._sets.ball import Ball
 from jaxsip._sets.base import ConvexSet
@@ -61,6 +61,7 @@ __all__ = [
     "Quadratic",
     "SecondOrderCone",
     "Simplex",
+    "Smooth",
     "Soft",
     "Solution",
     "SolveError",

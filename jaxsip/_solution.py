@@ -140,9 +140,11 @@ class Solution:
     def __str__(self) -> str:
         if isinstance(self.status, jax.core.Tracer) or not hasattr(self.status, "shape"):
             return repr(self)
-        if not self.status.size:
+        if 0 in self.status.shape:
             return "Solution: an empty batch"
-        steps, violation, residual = map(np.asarray, (self.steps, self.violation, self.residual))
+        # Lists also read the tensors of `jaxsip.torch`, on any device and within any graph.
+        each = self.steps, self.violation, self.residual
+        steps, violation, residual = (np.array(own.tolist()) for own in each)
         if not self.status.ndim:
             return (
                 f"Solution: {Status(int(self.status)).name} after {steps} steps, "
@@ -166,12 +168,12 @@ def require_converged(status: Array) -> None:
         )
     if failures := {s: count for s, count in _counts(status).items() if s != Status.CONVERGED}:
         lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
-        total = f"{sum(failures.values())} of {np.size(status)} instances did not converge:"
+        total = f"{sum(failures.values())} of {sum(_counts(status).values())} instances did not converge:"
         raise SolveError("\n".join([total, *lines]))
 
 
 def _counts(status: Array) -> dict[Status, int]:
-    values, counts = np.unique(np.asarray(status), return_counts=True)
+    values, counts = np.unique(status.tolist(), return_counts=True)
     return {Status(int(value)): int(count) for value, count in zip(values, counts, strict=True)}
 
 

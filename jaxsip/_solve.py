@@ -153,7 +153,8 @@ def minimize(
     the sets.
 
     Args:
-        cost: A `Linear`, a `Quadratic`, a `LeastSquares`, or a list of them, which is summed.
+        cost: A `Linear`, `Quadratic`, `LeastSquares` or `Smooth`, or a list of them, which is
+            summed.
         x0: A first guess. It gives the shape and the precision.
         sets: One set or a sequence of them.
         rtol: As for `find_point`. The duality gap may be 20 rtol of the cost.
@@ -174,11 +175,23 @@ def minimize(
         >>> print(found.x.round(3), found.cost.round(3))
         [1.  0.5] -1.5
     """
-    arrays = Arrays(
+    options = Options(Hybrid(), StepLimits(max_steps), multipliers=multipliers)
+    return _call(x0, sets, _with_cost(cost, rtol, atol, warm_start, smoothing), options)
+
+
+def minimize_or_refute(
+    cost: Sequence[_costs.Cost], x0: Any, sets: Sets, max_steps: int | None = None, **others: Any
+) -> Solution:
+    """As `minimize` with multipliers. For `INFEASIBLE` those are the duals of the certificate."""
+    options = Options(Hybrid(), StepLimits(max_steps), multipliers=True, farkas=True)
+    return _call(x0, sets, _with_cost(cost, **others), options)
+
+
+def _with_cost(
+    cost: Any, rtol: Any = None, atol: Any = None, warm_start: Any = None, smoothing: Any = None
+) -> Arrays:
+    return Arrays(
         rtol, atol, _stored(warm_start), smoothing=_smoothing(smoothing), costs=_costs.listed(cost)
-    )
-    return _call(
-        x0, sets, arrays, Options(Hybrid(), StepLimits(max_steps), multipliers=multipliers)
     )
 
 
@@ -260,6 +273,8 @@ def _dispatch(options: Options, point: Any, sets: Sets, arrays: Arrays) -> Solut
     with exact_products():
         space, costed = Space.of(point).widened(), arrays.costs is not None
         groups = gather(sets, space, in_order=options.solver._in_order, costed=costed)
+        if arrays.costs is not None:
+            arrays = arrays._replace(costs=_costs.bound(arrays.costs, space))
     defers = not transformed((point, groups, arrays))
     hints = Hints((groups, arrays.costs), reads_constants=not defers)
     if arrays.costs is not None or hints.has_sparse_matrix:

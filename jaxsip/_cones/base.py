@@ -29,6 +29,8 @@ _DEPTH_POWER = 0.8
 # A multiplier of zero has no rounding, and is moved less by eps to this power. Its cone then adds
 # no curvature, even beside that of an entry which hardly affects the cost.
 _SLACK_POWER = 1.0
+# A start is well inside a cone from this depth. From nearer, a path takes many steps to centre.
+WELL_INSIDE = 1e-6
 
 
 class Pair(NamedTuple):
@@ -135,6 +137,10 @@ class Cone:
         """Returns a pair with product one, whose slacks are at least as large as these."""
         size = jnp.maximum(column_maxima(jnp.abs(slacks))[None], 1)
         return Pair(size * self.centre(slacks), self.centre(slacks) / size)
+
+    def start_within(self, slacks: Array) -> Pair:
+        """As `start`, but may keep slacks that are `WELL_INSIDE`. Then x never leaves the cone."""
+        return self.start(slacks)
 
     def scaling(self, pair: Pair) -> Scaling:
         raise NotImplementedError

@@ -8,7 +8,7 @@ multiplier of any sign.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsip._cones.base import Cone, Pair, Recovery, Scaling
+from jaxsip._cones.base import WELL_INSIDE, Cone, Pair, Recovery, Scaling
 from jaxsip._linalg.arithmetic import divide
 from jaxsip._tracing.records import record
 
@@ -54,6 +54,10 @@ class Nonnegative(Cone):
 
     def start(self, slacks: Array) -> Pair:
         size = jnp.maximum(jnp.abs(slacks), 1)
+        return Pair(jnp.where(self.barred, size, 0), jnp.where(self.barred, 1 / size, 0))
+
+    def start_within(self, slacks: Array) -> Pair:
+        size = jnp.where(slacks > WELL_INSIDE, slacks, jnp.maximum(jnp.abs(slacks), 1))
         return Pair(jnp.where(self.barred, size, 0), jnp.where(self.barred, 1 / size, 0))
 
     def scaling(self, pair: Pair) -> "Ratios":

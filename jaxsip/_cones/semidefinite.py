@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsip._cones.base import Cone, Pair, Recovery, Scaling, depth_at
+from jaxsip._cones.base import WELL_INSIDE, Cone, Pair, Recovery, Scaling, depth_at
 from jaxsip._linalg.arithmetic import epsilon
-from jaxsip._tracing.instances import one_at_a_time
+from jaxsip._tracing.instances import one_at_a_time, select
 from jaxsip._tracing.records import record, static
 
 
@@ -31,6 +31,13 @@ class Semidefinite(Cone):
     def centre(self, like: Array) -> Array:
         entries = np.eye(self.order)[:, :, None] * np.eye(1 + self.complex)[0]
         return jnp.asarray(entries.reshape(-1, *[1] * (like.ndim - 1)), like.dtype)
+
+    def start_within(self, slacks: Array) -> Pair:
+        matrix = _hermitian(self.matrices(slacks))
+        values, vectors = _eigh(matrix)
+        inverse = (vectors / values[..., None, :].astype(vectors.dtype)) @ _adjoint(vectors)
+        kept = Pair(self.entries(matrix), self.entries(_hermitian(inverse)))
+        return select(values[None, ..., 0] > WELL_INSIDE, kept, self.start(slacks))
 
     def scaling(self, pair: Pair) -> "_Congruence":
         return _Congruence(self, pair)

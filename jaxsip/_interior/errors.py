@@ -49,6 +49,8 @@ def errors_at(state: State, point: Point, residuals: Residuals) -> Errors:
     each = zip(residuals.primal, point.pairs, strict=True)
     primal = peak(own / (like(x_size, own) + jnp.abs(pair.slacks)) for own, pair in each)
     dual = peak([residuals.dual]) / dual_size
+    if residuals.stiffness is not None:
+        dual = peak([residuals.dual / (dual_size[None] + residuals.stiffness)])
     mean_gap = jnp.where(state.is_trying, 0, residuals.gap / state.degree)
     error = jnp.maximum(
         jnp.maximum(primal, dual), mean_gap / jnp.minimum(x_size * dual_size, cost_size)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsip._cones.base import Pair
+from jaxsip._interior import nonlinear
 from jaxsip._interior.errors import Errors, errors_at
 from jaxsip._interior.program import Goal, Point, Program, residuals_at
 from jaxsip._interior.state import TRIAL_POINTS, Shown, State, Trial, Verdict
@@ -67,6 +68,10 @@ def _iterate(data: tuple[Program, Array], state: State) -> State:
         lambda: on_path,
     )
     goal = jnp.where(trying, state.trial.goal, Goal.OPTIMUM.value)
+    if program.nonlinear is not None:
+        # A certificate is a direction, at which the objective means nothing.
+        x = jnp.where(state.seeks_certificate[None], state.point.x, point.x)
+        program = nonlinear.modelled(program, x)
     residuals = residuals_at(program, point, goal)
     errors = errors_at(state, point, residuals)
     state = _assessed(state, rtol, goal, Shown(point.x, residuals.duals, errors.optimum))
@@ -91,6 +96,8 @@ def _iterate(data: tuple[Program, Array], state: State) -> State:
     state = state._replace(trial=state.trial._replace(left=left))
     moves = jnp.any(at.follows | at.polishes)
     step = lax.cond(moves, functools.partial(step_from, program), no_step, at)
+    if program.nonlinear is not None:
+        step = nonlinear.shortened(program, at, step)
     return _moved(state, at, errors, step)
 
 

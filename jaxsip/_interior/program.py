@@ -9,7 +9,7 @@ gradient are all of about unit size.
 
 import enum
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,15 @@ class Shape(NamedTuple):
         return self.width * self.cones
 
 
+class Nonlinear(Protocol):
+    """An objective that is not quadratic, as a function of one instance's x. It is a pytree."""
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
+
+    def model(self, x: Array) -> tuple[Array, Array | None, Matrix | None]:
+        """Returns `linear`, `diagonal` and `hessian` for its quadratic model at x."""
+
+
 @record
 class Program:
     """The data.
@@ -55,6 +64,7 @@ class Program:
         targets: See above.
         curvatures: The whole diagonal of the objective's Hessian, with the part that F adds.
         weight: Multiplies the whole objective. It is one or zero.
+        nonlinear: If it is given, it is the objective, and the arrays above are only its model.
         shapes: One for each block.
         owners: The number of blocks, from the first, whose rows are variables of their own.
     """
@@ -69,6 +79,7 @@ class Program:
     targets: Array | None
     curvatures: Array | None
     weight: Array
+    nonlinear: Nonlinear | None
     shapes: tuple[Shape, ...] = static()
     owners: int = static()
 
@@ -117,6 +128,7 @@ class Residuals(NamedTuple):
     Attributes:
         dual: The gradient plus A' y.
         primal: For each block, its slacks less those that x gives.
+        stiffness: For an objective that is not quadratic, the Hessian times x, in magnitude.
         duals: y.
         x_size: The largest entry of x.
         dual_size: That of y or of the gradient's parts.
@@ -129,6 +141,7 @@ class Residuals(NamedTuple):
 
     dual: Array
     primal: list[Array]
+    stiffness: Array | None
     duals: Array
     x_size: Array
     dual_size: Array
@@ -170,12 +183,18 @@ def residuals_at(program: Program, point: Point, goal: Array) -> Residuals:
         program.curvature(point.x),
     )
     linear = program.weight[None] * program.linear
+    parts, stiffness = [tau * linear, curvature], None
+    if program.nonlinear is not None:
+        # Beside a singular bound both parts of the model's gradient are huge, in one entry only.
+        stiffness = jnp.abs(curvature)
+        parts = [tau * linear + curvature, jnp.minimum(stiffness, 1)]
     return Residuals(
         dual=tau * linear + curvature + normal,
         primal=primal,
+        stiffness=stiffness,
         duals=duals,
         x_size=peak([point.x]),
-        dual_size=peak([duals, misses, tau * linear, curvature]),
+        dual_size=peak([duals, misses, *parts]),
         gap=total(pair.slacks * pair.multipliers for pair in point.pairs),
         descent=-total([linear * point.x]),
         depth=-total(offset * pair.multipliers for _, offset, pair in blocks),

@@ -125,7 +125,10 @@ def start(
         return [cone.slacks(own, offset) for (cone, offset), own in each]
 
     def inside(cone: Cone, slacks: Array) -> Pair:
-        pair = cone.start(slacks / like(depth, slacks))
+        # A constraint that holds at x may be what keeps x in the objective's domain.
+        pair = (cone.start if program.nonlinear is None else cone.start_within)(
+            slacks / like(depth, slacks)
+        )
         return Pair(like(depth, slacks) * pair.slacks, pair.multipliers)
 
     pairs = tuple(map(inside, program.cones, slacks(x)))

@@ -87,6 +87,9 @@ def relative_error(problem: Problem, function: ConvexFunction, candidate: Candid
     constraints = _of_all_terms(problem, candidate)
     residual = function.gradient(x) + constraints.normal
     noise = _ROUNDINGS * epsilon(x) * (cost.gradient_sizes(x) + constraints.sizes)
+    if not function.is_quadratic:
+        # The terms of such a gradient are unknown. For a sum of losses they are of this size.
+        noise += _ROUNDINGS * epsilon(x) * jnp.sqrt(cost.diagonal * jnp.abs(function.value(x)))
     beyond_rounding = jnp.maximum(jnp.abs(residual) - noise, 0)
     allowed = _allowed_dual_residual(problem, cost, x, candidate.duals, constraints.sizes)
     dual_error = jnp.where(beyond_rounding == 0, 0, beyond_rounding / allowed)
@@ -135,11 +138,13 @@ def _allowed_dual_residual(
 
     which is the gradient that the other entries' rounding, or a move by atol, would cause there.
     The last part applies only where a constraint acts, and is less for an entry with a small
-    gradient.
+    gradient. Beside a singular bound a `Smooth` cost has a huge curvature that lasts for less than
+    atol, so there sum(h) is the entry's own h.
     """
     noise, gradient_sizes = _ROUNDINGS * epsilon(x), cost.gradient_sizes(x)
     roots, slack = jnp.sqrt(cost.diagonal), _Absolute.at(problem, x).for_dual_residual
-    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * jnp.sqrt(_trace(cost)))
+    moved = jnp.sqrt(_trace(cost)) if problem.objective.is_quadratic else roots
+    floors = roots * (noise * largest([roots * jnp.abs(x)], x) + slack * moved)
     strongest = jnp.minimum(largest(map(jnp.abs, duals), x), largest([normal_sizes], x))
     floors += jnp.where(normal_sizes > 0, noise * strongest * jnp.sqrt(cost.gradient_shares(x)), 0)
     most = _MOST_CANCELLATION * largest([gradient_sizes], x)
@@ -158,7 +163,7 @@ def _allowed_gap(problem: Problem, function: ConvexFunction, x: Array) -> Array:
     cost, tolerances = function.quadratic_model(x), problem.tolerances
     soft = (term for term in problem.terms_at(x) if term.soft)
     value = function.value(x) + sum(term.penalty(term.apply(x)) for term in soft)
-    allowed = _GAP_TOLERANCES * tolerances.rtol * jnp.abs(value) + _ROUNDINGS * cost.rounding(x)
+    allowed = _GAP_TOLERANCES * tolerances.rtol * jnp.abs(value) + _ROUNDINGS * function.rounding(x)
     is_nonzero = jnp.any((cost.diagonal > 0) & (jnp.abs(x) > tolerances.atol))
     in_proportion = tolerances.atol**2 * jnp.maximum(cost.curvature(x), 0)
     of_a_move = _Absolute.at(problem, x).for_gap ** 2 * _trace(cost)

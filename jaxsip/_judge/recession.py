@@ -36,22 +36,38 @@ def within_bounds(problem: Problem, ray: Array) -> Array:
 
 
 def is_unbounded_along(problem: Problem, x: Array, direction: Array) -> Array:
-    """Says whether the cost has no curvature along a direction, and a clearly negative slope.
+    """Says whether the cost has a clearly negative slope along a direction, however far it goes.
 
     Leaving a soft set adds its penalty to the slope, and leaving a hard one adds infinity.
     """
-    cost, tolerance = problem.quadratic_model(x), epsilon(direction) ** _SLOPE_POWER
-    linear, image = cost.weight * cost.linear, cost.hessian_product(direction)
-    slope, size, square = dots((linear, direction), (abs(linear), abs(direction)), (image, image))
+    tolerance = epsilon(direction) ** _SLOPE_POWER
+    of_cost = _slope_of_quadratic if problem.objective.is_quadratic else _slope_far_out
+    slope, size = of_cost(problem, x, direction)
     for term in problem.terms:
         rates, sizes = _rates_of_leaving(problem, term, direction)
         share = min(tolerance, _MOST_ROW_SLOPE) if isinstance(term, RowTerm) else tolerance
         rates = jnp.where(rates <= share * sizes, 0, rates)
         caps = jnp.inf if term.caps is None else term.caps
         slope += jnp.sum(jnp.where(rates == 0, 0, caps * rates))
+    return slope < -_MARGIN * tolerance * size
+
+
+def _slope_of_quadratic(problem: Problem, x: Array, direction: Array) -> tuple[Array, Array]:
+    """Returns the slope in the long run, and the size of what was summed for it."""
+    cost, tolerance = problem.quadratic_model(x), epsilon(direction) ** _SLOPE_POWER
+    linear, image = cost.weight * cost.linear, cost.hessian_product(direction)
+    slope, size, square = dots((linear, direction), (abs(linear), abs(direction)), (image, image))
     # Along a flat direction the Hessian may still add a slope, which rounding leaves unknown.
     size = jnp.maximum(size, problem.scale * jnp.sqrt(square) / tolerance)
-    return cost.is_flat(direction) & (slope < -_MARGIN * tolerance * size)
+    return jnp.where(cost.is_flat(direction), slope, jnp.inf), size
+
+
+def _slope_far_out(problem: Problem, x: Array, direction: Array) -> tuple[Array, Array]:
+    """A convex function that still falls at a distant point has fallen all the way there."""
+    far = problem.precision.escape * jnp.maximum(problem.scale, norm(x))
+    gradient = -problem.negative_gradient(x + far * direction)
+    slope, size = dots((gradient, direction), (abs(gradient), abs(direction)))
+    return slope, size
 
 
 def is_conclusive(problem: Problem) -> bool:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsip._derivatives import solved as derivative
 from jaxsip._derivatives.context import WithCost
 from jaxsip._derivatives.solved import Solved
-from jaxsip._judge import gap, polish
+from jaxsip._judge import gap, polish, smooth
 from jaxsip._judge.candidate import Candidate, Optimality
 from jaxsip._linalg.arithmetic import norm
 from jaxsip._objectives import hessian, weighting
@@ -22,6 +22,7 @@ from jaxsip._problem.kinds import ByKind
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.quadratic import QuadraticFunction, diagonal_of
 from jaxsip._problem.regularised import ProximalCost
+from jaxsip._problem.smooth import SmoothFunction
 from jaxsip._problem.terms import Term, Violations
 from jaxsip._problem.warm_start import Earlier, Remembered
 from jaxsip._solution import Status
@@ -119,6 +120,9 @@ class CostObjective(Objective):
 
     def polished(self, problem: Problem, candidate: Candidate, eligible: Array | bool) -> Candidate:
         x = problem.clipped(polish.snapped(problem, candidate.x, candidate.duals))
+        if isinstance(self.function, SmoothFunction):
+            candidate = smooth.polished(problem, self.function, candidate, x, eligible)
+            x = candidate.x
         if candidate.cuts is not None:
             return candidate._replace(x=x)
         # The duals of a candidate that is not eligible may be a certificate, and must be kept.
@@ -151,6 +155,12 @@ class CostObjective(Objective):
             bounded | (status != phase.status_if_feasible)
         )
         status = jnp.where(unfounded, Status.STALLED.value, status)
+        if isinstance(self.function, SmoothFunction):
+            # Without a feasible point the cost does not matter, and x may be outside its domain.
+            concave = (status != Status.INFEASIBLE.value) & smooth.is_concave_somewhere(
+                self.function, problem.start, progress.x, problem.scale
+            )
+            status = jnp.where(concave, Status.INVALID_INPUT.value, status)
         return status, jnp.where(status == phase.status_if_feasible, phase.direction, 0)
 
     def remembered(self, progress: Progress, earlier: Earlier | None) -> Remembered:
@@ -164,13 +174,15 @@ class CostObjective(Objective):
         problem, progress = solved.problem, solved.progress
         factor = weighting.at_answer(problem, progress.x, progress.duals)
         problem = self._with_weight(problem, factor)
-        weight = problem.objective.weight
+        weight, converged = problem.objective.weight, progress.status == Status.CONVERGED.value
+        frozen: Any = problem.objective
+        model = frozen.function.to_differentiate(converged).quadratic_model(progress.x)
         return solved._replace(
             problem=problem,
             progress=progress._replace(duals=progress.duals.map(lambda dual: factor * dual)),
-            function=self.function.weighted(weight),
+            function=self.function.weighted(weight).to_differentiate(converged),
             terms=solved.terms.map(lambda term: term.weighted(weight)),
-            cost=WithCost(problem.quadratic_model(progress.x), linear_solver, layout),
+            cost=WithCost(model, linear_solver, layout),
         )
 
     def outputs(self, solved: Solved, *, with_x: bool, with_duals: bool) -> Outputs:

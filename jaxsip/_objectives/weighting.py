@@ -1,5 +1,7 @@
 """Weights a cost so that its gradient has the unit of x, which the stages and the judge assume."""
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,9 +14,19 @@ from jaxsip._sets.conic import ENDLESS
 
 def typical_scale(problem: Problem) -> Array:
     """Returns the problem's scale. x0 may say nothing of it, so the sets' own numbers count too."""
-    typical = jnp.min(jnp.stack([_typical_size(term, problem.start) for term in problem.terms]))
-    scale = jnp.maximum(problem.scale, jnp.where(typical < jnp.inf, typical, 0))
-    return jnp.where(scale > 0, scale, 1)
+    return _at_least_typical(problem.scale, problem.terms)
+
+
+def typical_entry(terms: Iterable[Term], x0: Array) -> Array:
+    """Returns the size that x0 and the sets suggest for an entry of x."""
+    return _at_least_typical(largest([jnp.abs(x0)], x0), terms)
+
+
+def _at_least_typical(size: Array, terms: Iterable[Term]) -> Array:
+    sizes = [_typical_size(term, size) for term in terms]
+    typical = jnp.min(jnp.array(sizes, size.dtype), initial=jnp.inf)
+    size = jnp.maximum(size, jnp.where(typical < jnp.inf, typical, 0))
+    return jnp.where(size > 0, size, 1)
 
 
 def at_start(problem: Problem) -> Array:

@@ -13,7 +13,7 @@ from jaxsip._cones.intervals import Intervals
 from jaxsip._cones.nonnegative import Nonnegative, farthest
 from jaxsip._interior.program import Program
 from jaxsip._linalg import jacobian
-from jaxsip._linalg.arithmetic import divide, take
+from jaxsip._linalg.arithmetic import divide, dot, take
 from jaxsip._linalg.sparse import DENSE_PRODUCT_SPEED, Matrix, Sparse, dense, row_norms, rows_times
 from jaxsip._problem.conic_layout import Layout
 from jaxsip._problem.conic_outline import arranged, rows_at, stated_matrix
@@ -21,6 +21,7 @@ from jaxsip._problem.conic_rows import Statement, statement_of
 from jaxsip._problem.kinds import ByKind, Duals
 from jaxsip._problem.linear_terms import RowTerm
 from jaxsip._problem.quadratic import QuadraticFunction, diagonal_of
+from jaxsip._problem.smooth import SmoothFunction
 from jaxsip._problem.terms import Term
 from jaxsip._sets.conic import ENDLESS
 from jaxsip._tracing.records import record, static
@@ -75,8 +76,19 @@ class ConicProgram:
             if cost.has_hessian
             else None,
             weight=jnp.ones_like(unit),
+            nonlinear=None,
         )
         return cls(program=program, factors=factors, unit=unit, layout=layout)
+
+    def with_objective(self, function: SmoothFunction, size: int) -> "ConicProgram":
+        """Makes a function the objective, of which the program was given only a model.
+
+        `size` is that of the problem's x.
+        """
+        nonlinear = _Nonlinear(function, self.program.linear[size:], self.unit, self.layout)
+        return dataclasses.replace(
+            self, program=dataclasses.replace(self.program, nonlinear=nonlinear)
+        )
 
     def variables(self, terms: ByKind[Term], x: Array, *, at_answer: bool) -> Array:
         """Returns the program's variables. Except `at_answer`, the auxiliary ones are zero."""
@@ -102,6 +114,27 @@ class ConicProgram:
         )
         each = zip(statements, jnp.split(natural, np.cumsum(counts)[:-1]), strict=True)
         return terms.like(statement.term_dual(own) for statement, own in each)
+
+
+@record
+class _Nonlinear:
+    """A `Smooth` cost in the program's variables. `prices` are those of the auxiliary ones."""
+
+    function: SmoothFunction
+    prices: Array
+    unit: Array
+    layout: Layout = static()
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        own, auxiliary = jnp.split(x, [len(x) - len(self.prices)])
+        value, gradient = self.function.value_and_gradient(self.unit * own)
+        value = value / self.unit**2 + dot(self.prices, auxiliary)
+        return value, jnp.append(gradient / self.unit, self.prices)
+
+    def model(self, x: Array) -> tuple[Array, Array | None, Matrix | None]:
+        model = self.function.quadratic_model(self.unit * x[: len(x) - len(self.prices)])
+        diagonal, hessian = _hessian(self.layout, model)
+        return jnp.append(model.weight * model.linear / self.unit, self.prices), diagonal, hessian
 
 
 def on_patterns(terms: ByKind[Term], layout: Layout) -> ByKind[Term]:

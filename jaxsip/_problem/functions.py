@@ -10,8 +10,7 @@ from jaxsip._problem.quadratic import QuadraticFunction
 class ConvexFunction(Protocol):
     """A convex, twice differentiable function of a flat x, times a weight. It is a pytree.
 
-    Second derivatives are only ever read from `quadratic_model`, so a function that is not
-    quadratic needs no other Hessian. The table of routes sends such a function to Newton's method.
+    It is a `QuadraticFunction` or a `SmoothFunction`.
     """
 
     # Whether `quadratic_model` is the function itself, wherever it is taken.
@@ -24,6 +23,12 @@ class ConvexFunction(Protocol):
     def value(self, x: Array) -> Array: ...
 
     def gradient(self, x: Array) -> Array: ...
+
+    def curvature_times(self, x: Array, vector: Array) -> Array:
+        """Multiplies by the Hessian at x."""
+
+    def rounding(self, x: Array) -> Array:
+        """Returns how much rounding x and the data would change the value."""
 
     def quadratic_model(self, x: Array) -> QuadraticFunction:
         """Returns a quadratic with the same weight, and the same gradient and Hessian at x."""
@@ -38,3 +43,6 @@ class ConvexFunction(Protocol):
 
     def frozen(self) -> Self:
         """Returns this function without derivatives with respect to its data."""
+
+    def to_differentiate(self, solved: Array) -> Self:
+        """Returns this function as the derivative of an answer needs it, if that is `solved`."""

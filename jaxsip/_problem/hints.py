@@ -60,6 +60,10 @@ class Hints:
             for own in self._codes
         ]
 
+    def of_last(self, tree: Any) -> list[np.ndarray | None]:
+        """Returns the `values` for the last part of the pytree."""
+        return self.values()[len(self._codes) - len(jax.tree.leaves(tree)) :]
+
 
 def _coded(leaf: Any, stored: np.ndarray | None, reads_constants: bool) -> np.ndarray | None:
     if stored is not None:

@@ -34,7 +34,7 @@ _LEAST_ROUNDINGS = 2
 
 @record
 class QuadraticFunction:
-    """weight (linear . x + x' matrix x / 2 + norm(rows x - targets)^2 / 2).
+    """weight (linear . x + x' matrix x / 2 + norm(rows x - targets)^2 / 2 + constant).
 
     Attributes:
         matrix: Symmetric. A diagonal one is held as a vector.
@@ -47,12 +47,19 @@ class QuadraticFunction:
     matrix: Matrix = None
     rows: Matrix = None
     targets: Any = None
+    constant: Any = None
     weight: Any = 1.0
     factor: Factor | None = None
 
     is_quadratic: ClassVar[bool] = True
 
     def quadratic_model(self, x: Array) -> "QuadraticFunction":
+        return self
+
+    def curvature_times(self, x: Array, vector: Array) -> Array:
+        return self.hessian_product(vector)
+
+    def to_differentiate(self, solved: Array) -> "QuadraticFunction":
         return self
 
     @property
@@ -76,7 +83,9 @@ class QuadraticFunction:
 
     def plus(self, other: "QuadraticFunction") -> "QuadraticFunction":
         fits = [own for own in (self, other) if own.rows is not None]
+        constants = [own.constant for own in (self, other) if own.constant is not None]
         return QuadraticFunction(
+            constant=sum(constants) if constants else None,
             linear=self.linear + other.linear,
             matrix=_sum(self.matrix, other.matrix),
             rows=stacked([own.rows for own in fits]) if fits else None,
@@ -98,12 +107,14 @@ class QuadraticFunction:
 
     def cleaned(self) -> tuple["QuadraticFunction", Array]:
         """Replaces what is not finite, which would reach shared gradients, and says if any was."""
-        parts: Any = self.linear, self.matrix, self.rows, self.targets
+        parts: Any = self.linear, self.matrix, self.rows, self.targets, self.constant
         return QuadraticFunction(*finite_entries(parts)), not_finite(*parts)
 
     def frozen(self) -> "QuadraticFunction":
         """Returns the cost without derivatives or subnormal entries, which no weight can lift."""
-        parts = lax.stop_gradient((self.linear, self.matrix, self.rows, self.targets))
+        parts = lax.stop_gradient(
+            (self.linear, self.matrix, self.rows, self.targets, self.constant)
+        )
         return QuadraticFunction(*jax.tree.map(flushed, parts))
 
     def value(self, x: Array) -> Array:
@@ -111,7 +122,7 @@ class QuadraticFunction:
         if self.rows is not None:
             residuals = self.rows @ x - self.targets
             total += dot(residuals, residuals) / 2
-        return self.weight * total
+        return self.weight * (total if self.constant is None else total + self.constant)
 
     def gradient(self, x: Array) -> Array:
         total = self.linear + self._product(x)

@@ -82,7 +82,7 @@ class ProximalCost:
         return self.damping * (x - self.center) + self.cost.gradient(x)
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
-        return self.damping * vector + self.cost.quadratic_model(x).hessian_product(vector)
+        return self.damping * vector + self.cost.curvature_times(x, vector)
 
     def hessian_diagonal(self, x: Array) -> Array:
         return self.cost.quadratic_model(x).diagonal + self.damping

@@ -44,6 +44,11 @@ class Described:
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in fields)
         return f"{type(self).__name__}({shown})"
 
+    def _replace(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
 
 class ConvexSet(Described, abc.ABC):
     """A closed convex set, and a pytree whose leaves are the set's arrays.
@@ -89,11 +94,6 @@ class ConvexSet(Described, abc.ABC):
     def _whole(self) -> "ConvexSet":
         """Returns this set with no `Simplex` in it taken apart into bounds and a row."""
         return self._replace(set=vars(self)["set"]._whole()) if "set" in self._dynamic else self
-
-    def _replace(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(fields)
-        return changed
 
 
 def require_set(value: Any, name: str) -> ConvexSet:

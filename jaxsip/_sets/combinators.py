@@ -1,7 +1,6 @@
 """Sets made from other sets."""
 
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,16 +15,15 @@ from jaxsip._linalg.sparse import DENSE_PRODUCT_SPEED, Indices, Sparse, has_spar
 from jaxsip._sets import lifting
 from jaxsip._sets.base import ConvexSet, bound_within, require_axis, require_set
 from jaxsip._sets.linear import Box
+from jaxsip._sets.maps import affine_parts, image_of, stage_map
 from jaxsip._sets.parts import Flaws, Part, not_finite
 from jaxsip._sets.reading import as_matrix, as_tree, stored_entries
 from jaxsip._sets.rows import read_matrix
 from jaxsip._sets.simplex import Simplex
 from jaxsip._sets.slices import Slices
 from jaxsip._sets.space import Space, is_complex
-from jaxsip._tracing.fusion import in_own_shapes
 from jaxsip._tracing.meshes import at_once
 from jaxsip._tracing.program import operations
-from jaxsip._tracing.staging import Staged, stage
 
 
 class Preimage(ConvexSet):
@@ -79,19 +77,8 @@ class Preimage(ConvexSet):
             image = space.with_shape(self._matrix.shape[:-1] or (1,))
             image = image.all_paired(space.complex or is_complex(self._matrix))
             return self._replace(set=bound_within(self.set, image), _image=image)
-        function = self._function
-
-        def call(vector: Array) -> Any:
-            image = jax.tree.map(jnp.asarray, function(space.unflatten(vector)))
-            return jax.tree.map(
-                lambda leaf: leaf.astype(
-                    jnp.result_type(space.dtype, 1j if is_complex(leaf) else 1.0)
-                ),
-                image,
-            )
-
-        staged = stage(call, jax.ShapeDtypeStruct((space.size,), space.dtype))
-        image = Space.of(staged.program.outputs)
+        staged = stage_map(self._function, space)
+        image = image_of(staged)
         return self._replace(
             set=bound_within(self.set, image), _function=None, _staged=staged, _image=image
         )
@@ -107,10 +94,7 @@ class Preimage(ConvexSet):
             invalid |= not_finite(matrix)
         else:
             # A constant term in the function belongs with the offset.
-            zero = jnp.zeros(space.size, space.dtype)
-            _require_linear(self._staged, zero)
-            constant = _flat_image(self._staged, zero)
-            linear = Partial(functools.partial(_linear_part, space), self._staged)
+            linear, constant = affine_parts(self._staged, space, "Preimage", "Sublevel")
             offset += constant
         parts = self.set._parts(self._image)
         lifted = [lifting.behind_map(part, linear, offset, matrix) for part in parts]
@@ -120,30 +104,6 @@ class Preimage(ConvexSet):
         parts = lifting.constraints(self.set._parts(self._image))
         own = [lifting.dual_of(part, duals, split=self._staged is None) for part in parts]
         return self.set._multipliers(self._image, iter(own))
-
-
-def _flat_image(staged: Staged, x: Array) -> Array:
-    image = staged(x)
-    return Space.of(image).flatten(image)
-
-
-def _linear_part(space: Space, staged: Staged, x: Array) -> Array:
-    def linear(point: Any) -> Any:
-        return jax.jvp(staged, (jnp.zeros_like(x),), (space.flatten(point),))[1]
-
-    image = in_own_shapes(linear, space.unflatten(x))
-    return Space.of(image).flatten(image)
-
-
-def _require_linear(staged: Staged, zero: Array) -> None:
-    try:
-        transpose = jax.linear_transpose(lambda x: _flat_image(staged, x), zero)
-        jax.eval_shape(transpose, jax.eval_shape(_flat_image, staged, zero))
-    except (AssertionError, NotImplementedError, TypeError, ValueError) as error:
-        raise TypeError(
-            "Preimage: the function is not linear in x, or JAX cannot transpose it. For a convex "
-            "function use Sublevel."
-        ) from error
 
 
 class At(ConvexSet):

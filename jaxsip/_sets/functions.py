@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from types import FunctionType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsip._sets.base import ConvexSet
+from jaxsip._sets.base import ConvexSet, Described
 from jaxsip._sets.parts import Level, Part, Projected
 from jaxsip._sets.reading import check_dense, from_table, is_numbers
 from jaxsip._sets.space import Space, is_complex
@@ -19,10 +19,11 @@ from jaxsip._tracing.smoothness import is_smooth
 from jaxsip._tracing.staging import Staged, stage
 
 
-class _FromFunction(ConvexSet):
+class WithFunction(Described):
+    """Holds a user's function of x with its parameters, and traces it."""
+
     _dynamic = ("params", "_staged")
     _static = ("fn",)
-    _takes_complex = True
 
     def __init__(self, fn: Callable[..., Any], *params: Any) -> None:
         if not callable(fn):
@@ -33,7 +34,7 @@ class _FromFunction(ConvexSet):
         )
         self._staged: Any = None
 
-    def _bind(self, space: Space) -> ConvexSet:
+    def _bind(self, space: Space) -> Self:
         def cast(leaf: Any) -> Any:
             return space.cast(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
@@ -50,6 +51,17 @@ class _FromFunction(ConvexSet):
         staged = stage(call, vector, self.params)
         return self._replace(fn=None, _staged=staged)
 
+    def _check(self, result: Any, space: Space) -> None:
+        raise NotImplementedError
+
+    def _flat(self, values: Space) -> Partial:
+        """Returns the bound function on flat vectors, given the space of its values."""
+        return Partial(functools.partial(_call, values), self._staged, self.params)
+
+
+class _FromFunction(WithFunction, ConvexSet):
+    _takes_complex = True
+
     def _bind_among(self, traces: dict[Any, Any], space: Space) -> ConvexSet:
         leaves, tree = jax.tree.flatten(self.params)
         if not all(isinstance(leaf, Array | np.ndarray) for leaf in leaves):
@@ -58,12 +70,6 @@ class _FromFunction(ConvexSet):
         if key not in traces:
             traces[key] = self._bind(space)
         return self._replace(fn=None, _staged=traces[key]._staged)
-
-    def _check(self, result: Any, space: Space) -> None:
-        raise NotImplementedError
-
-    def _function(self, space: Space) -> Partial:
-        return Partial(functools.partial(_call, space), self._staged, self.params)
 
 
 def _identity(fn: Any) -> tuple[int, ...]:
@@ -99,7 +105,7 @@ class Projection(_FromFunction):
             )
 
     def _parts(self, space: Space) -> list[Part]:
-        return [Projected(self._function(space), space.size, builtin=False, flat_sided=True)]
+        return [Projected(self._flat(space), space.size, builtin=False, flat_sided=True)]
 
 
 class Sublevel(_FromFunction):
@@ -127,9 +133,7 @@ class Sublevel(_FromFunction):
     def _parts(self, space: Space) -> list[Part]:
         program = self._staged.program
         values = Space.of(program.outputs)
-        return [
-            Level(self._function(values), values.size, is_smooth(program.jaxpr, program.captured))
-        ]
+        return [Level(self._flat(values), values.size, is_smooth(program.jaxpr, program.captured))]
 
     def _multipliers(self, space: Space, duals: Iterator[Array]) -> Any:
         return Space.of(self._staged.program.outputs).unflatten(next(duals))

@@ -122,7 +122,15 @@ def better_dense(rows: int, columns: int) -> bool:
 
 
 def from_table(value: Any) -> Any:
-    """Reads a data frame or a column of numbers, whatever their kinds. A missing one is NaN."""
+    """Reads a data frame or a column of numbers, whatever their kinds. A missing one is NaN.
+
+    All that a user gives passes through here, so this is also where PyTorch's graph is refused.
+    """
+    if any(getattr(leaf, "requires_grad", False) for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            "jaxsip was given a PyTorch tensor that requires a gradient. Write the solve as a "
+            "function of JAX arrays, and call that through jaxsip.torch.wrap."
+        )
     if not hasattr(value, "to_numpy"):
         return value
     array, kinds = np.asarray(value), getattr(value, "dtypes", getattr(value, "dtype", ()))

@@ -160,9 +160,27 @@ class Space:
             )
         except ValueError:
             raise ValueError(
-                f"{name} has shape {Space.of(value)}; expected a scalar or the shape of x, "
+                self.missing_keys(value, name)
+                or f"{name} has shape {Space.of(value)}; expected a scalar or the shape of x, "
                 f"{self}. {BATCH_HINT}"
             ) from None
+
+    def missing_keys(self, value: Any, name: str) -> str | None:
+        """Returns the complaint if a dictionary in `value` has other keys than the point's has."""
+        pending = [("", value, self.example())]
+        while pending:
+            path, given, wanted = pending.pop()
+            if not (isinstance(given, dict) and isinstance(wanted, dict)):
+                continue
+            if extra := [key for key in given if key not in wanted]:
+                return f"{name}{path} has the key {extra[0]!r}, which x{path} lacks."
+            if missing := [key for key in wanted if key not in given]:
+                return (
+                    f"{name}{path} lacks the key {missing[0]!r} of x{path}. To act on a part of x, "
+                    "put a set At it, or give a cost of=."
+                )
+            pending += [(f"{path}[{key!r}]", given[key], wanted[key]) for key in wanted]
+        return None
 
     def weights(self, value: Any, name: str) -> Array:
         """Flattens real weights that broadcast to the point. Both parts of an entry share one."""

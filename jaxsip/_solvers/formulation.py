@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxsip import _costs
 from jaxsip._linalg.arithmetic import epsilon, norm
+from jaxsip._objectives import weighting
 from jaxsip._objectives.base import Objective
 from jaxsip._objectives.cost import CostObjective
 from jaxsip._objectives.distance import Distance
@@ -17,6 +18,7 @@ from jaxsip._objectives.feasibility import Feasibility
 from jaxsip._problem import equilibration
 from jaxsip._problem.conic_layout import Layout, layout_of
 from jaxsip._problem.domain import with_domains
+from jaxsip._problem.functions import ConvexFunction
 from jaxsip._problem.gathering import Group
 from jaxsip._problem.hints import Hints
 from jaxsip._problem.kinds import ByKind
@@ -24,6 +26,8 @@ from jaxsip._problem.lowering import Lowered, lower
 from jaxsip._problem.metric import Metric
 from jaxsip._problem.problem import Problem
 from jaxsip._problem.quadratic import QuadraticFunction
+from jaxsip._problem.smooth import SmoothFunction
+from jaxsip._problem.smooth_start import placed
 from jaxsip._problem.terms import Term
 from jaxsip._problem.tolerances import Tolerances
 from jaxsip._qp.linear import Clipped
@@ -68,7 +72,10 @@ def formulate(
     if arrays.costs is None:
         found = _with_distance(x0, groups, space.widened(), arrays, options)
     else:
-        found = _with_cost(lax.stop_gradient(x0), groups, space.widened(), arrays.costs)
+        assert options.hints is not None
+        costs, hints = unfolded(arrays.costs), options.hints.of_last(arrays.costs)
+        function = _costs.summed(costs, space.widened(), hints)
+        found = _with_cost(lax.stop_gradient(x0), groups, space.widened(), function)
     return found._replace(invalid=found.invalid | invalid)
 
 
@@ -94,13 +101,17 @@ def _with_distance(
 
 
 def _with_cost(
-    x0: Array, groups: tuple[Group, ...], space: Space, costs: tuple[_costs.Cost, ...]
+    x0: Array, groups: tuple[Group, ...], space: Space, function: ConvexFunction
 ) -> Formulation:
     """The variables are equilibrated, so that the user's units do not matter."""
     lowering = functools.partial(lower, space=space, in_order=False, costed=True)
     lowered, variables = lowering(groups), Variables()
-    function, not_finite = _costs.summed(unfolded(costs), space).cleaned()
+    function, not_finite = function.cleaned()
     invalid = lowered.invalid | not_finite
+    if isinstance(function, SmoothFunction):
+        size = weighting.typical_entry(lax.stop_gradient(lowered.terms), x0)
+        function, x0, is_defined = placed(function, lowered.terms, x0, size)
+        invalid |= ~is_defined
     all_terms = [*lowered.terms, *lowered.restated]
     if (scales := equilibration.scales_for(function.quadratic_model(x0), all_terms)) is not None:
         scaled = lowering(groups, scales=scales)
@@ -125,7 +136,9 @@ def lay_out(
     def restate(data: Any) -> tuple[ByKind[Term], QuadraticFunction]:
         groups, costs = data
         lowering = functools.partial(lower, space=space, in_order=False, costed=costs is not None)
-        cost = model if costs is None else _costs.summed(costs, space).quadratic_model(x0)
+        cost = model
+        if costs is not None and hints is not None and objective.is_quadratic:
+            cost = _costs.summed(costs, space, hints.of_last(costs)).quadratic_model(x0)
         return variables.lowered(lowering, groups).terms, cost
 
     values = [None] * len(jax.tree.leaves(data)) if hints is None else hints.values()
@@ -150,7 +163,7 @@ def pose(formulation: Formulation, route: Route, arrays: Arrays) -> Posed:
     """Puts the rows in the route's format, and factorises the objective if the route needs that."""
     objective, lowered, x0, variables, invalid = formulation
     rounding = max(epsilon(x0), data_precision(arrays.costs))
-    if route.layout is not None and route.layout.has_diagonal_hessian:
+    if route.layout is not None and route.layout.has_diagonal_hessian and objective.is_quadratic:
         assert isinstance(objective, CostObjective)
         objective = objective.as_diagonal()
     objective, not_convex = objective.factorised(lowered.terms, route.factorises_hessian, rounding)

@@ -24,7 +24,7 @@ from jaxsip._problem.regularised import SquaredDistance
 from jaxsip._problem.terms import Term
 from jaxsip._problem.warm_start import Earlier, Stored
 from jaxsip._sets.space import Space, from_pairs
-from jaxsip._solution import Certificate, History, Solution
+from jaxsip._solution import Certificate, History, Solution, Status
 from jaxsip._solvers import log, smoothing
 from jaxsip._solvers.formulation import Formulation, formulate, lay_out, pose
 from jaxsip._solvers.request import Arrays, Options
@@ -33,6 +33,7 @@ from jaxsip._solvers.structure import Structure
 from jaxsip._stages import history, initialisation, loop, termination
 from jaxsip._stages.initialisation import InputFlaws
 from jaxsip._stages.stage import Progress
+from jaxsip._tracing.instances import select
 from jaxsip._tracing.products import exact_products
 from jaxsip._tracing.whole import as_a_whole
 
@@ -177,9 +178,10 @@ def _differentiable(
         outputs = outputs._replace(x=x)
     if outputs.duals is None:
         return outputs, None
-    weighted = multipliers.of_sets(
-        problem, formulation.lowered, space, solved.progress.x, outputs.duals
-    )
+    progress, duals = solved.progress, outputs.duals
+    if options.farkas:
+        duals = select(progress.status == Status.INFEASIBLE.value, progress.duals, duals)
+    weighted = multipliers.of_sets(problem, formulation.lowered, space, progress.x, duals)
     return outputs, jax.tree.map(lambda own: own / problem.objective.weight, weighted)
 
 

@@ -18,6 +18,7 @@ class Options(NamedTuple):
         limits: On the steps.
         history: Whether to record the iterates.
         multipliers: Whether to return them.
+        farkas: Whether those of an infeasible instance are its certificate, rather than zero.
         hints: For the sets and costs, where the interior-point method may use them.
         defers_fallback: Whether to stop after the first stage, and leave the rest to a later call.
     """
@@ -26,6 +27,7 @@ class Options(NamedTuple):
     limits: StepLimits
     history: bool = False
     multipliers: bool = False
+    farkas: bool = False
     hints: Hints | None = None
     defers_fallback: bool = False
 

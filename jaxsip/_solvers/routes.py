@@ -143,7 +143,7 @@ def wants_any_point(structure: Structure) -> bool:
 
 
 def is_cone_program(structure: Structure) -> bool:
-    """A quadratic cost over built-in sets, unless its factorisation would take too long."""
+    """A cost over built-in sets, unless its factorisation would take too long."""
     layout = None if structure.projects else structure.layout
     return layout is not None and layout.work <= _MAX_INTERIOR_WORK
 
@@ -313,10 +313,14 @@ def newton(structure: Structure) -> Route:
     has_sparse_rows = structure.rows and (
         rows is RowFormat.SPARSE or (rows is RowFormat.AS_GIVEN and structure.has_large_sparse_rows)
     )
+    linear_form = linear_forms.for_cuts if structure.projects else linear_forms.for_equalities
+    if not structure.objective.is_quadratic:
+        # The jump onto eliminated equalities could leave the cost's domain.
+        linear_form = linear_forms.nothing
     return Route(
         (Newton(solver), *(() if has_sparse_rows else _fallback_for_kinks(structure))),
         rows=rows,
-        linear_form=linear_forms.for_cuts if structure.projects else linear_forms.for_equalities,
+        linear_form=linear_form,
         factorises_hessian=isinstance(solver, DenseFactor),
         linear_solver=solver,
     )

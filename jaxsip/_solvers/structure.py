@@ -45,7 +45,7 @@ class Structure:
     @functools.cached_property
     def layout(self) -> Layout | None:
         """That of the interior-point method, or None if it cannot take this problem."""
-        fits = self.objective.is_quadratic and all(map(has_rows, self.terms)) and len(self.terms)
+        fits = all(map(has_rows, self.terms)) and len(self.terms)
         return self.lay_out() if self.lay_out and fits else None
 
     @property

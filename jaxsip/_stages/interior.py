@@ -61,9 +61,13 @@ class InteriorPoint(Stage):
         # A power of two changes no digit of x.
         unit = jnp.ldexp(jnp.ones_like(problem.scale), jnp.frexp(problem.scale)[1])
         cost = problem.quadratic_model(problem.start)
-        return dataclasses.replace(
-            self, conic=ConicProgram.of(problem.terms, cost, unit, self.layout)
+        conic, objective = (
+            ConicProgram.of(problem.terms, cost, unit, self.layout),
+            problem.objective,
         )
+        if not objective.is_quadratic:
+            conic = conic.with_objective(objective.function, problem.start.size)  # type: ignore[attr-defined]
+        return dataclasses.replace(self, conic=conic)
 
     def init(self, problem: Problem, progress: Progress) -> State:
         conic: ConicProgram = self.conic
@@ -128,10 +132,14 @@ class InteriorPoint(Stage):
         if problem.objective.unit_hessian:
             # A cost does this for every stage.
             x = polish.snapped(problem, x, duals)
+        is_long = verdict == Verdict.RAY.value
+        if not problem.objective.is_quadratic:
+            # A cost such as a logarithm falls without end, but along no ray of its model.
+            is_long |= problem.escaped(x) | (verdict == Verdict.STALLED.value)
         return Offer(
             Candidate(jnp.where(is_certificate, problem.start, x), duals),
             eligible=~is_certificate,
-            ray=problem.objective.possible_ray(x, is_long=verdict == Verdict.RAY.value),
+            ray=problem.objective.possible_ray(x, is_long),
         )
 
     def proof(self, problem: Problem, state: State, progress: Progress) -> Proof:

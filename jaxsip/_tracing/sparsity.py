@@ -301,7 +301,15 @@ def _product(left: Entries, right: Entries, axes: Any, shape: tuple[int, ...]) -
     reached = nonzero[0].astype(np.float32) @ nonzero[1].astype(np.float32).mT > 0
     places, parts = np.arange(reached.size).reshape(reached.shape), []
     for side, other, outputs in zip(sides, nonzero[::-1], (places.mT, places), strict=True):
-        if side[0].reads is not None:
+        if side[0].reads is not None and other.all():
+            # Every row of a full matrix reads the same entries, so they are gathered only once.
+            labels = arranged(side, side[0].labels())
+            lines = Entries(labels.shape[:2]).labels()
+            gathered = _sums(
+                lines.shape, [(np.broadcast_to(lines[..., None], labels.shape), labels, side[0])]
+            )
+            parts.append((outputs, np.broadcast_to(lines[:, None], outputs.shape), gathered))
+        elif side[0].reads is not None:
             labels, (batch, free, summed) = arranged(side, side[0].labels()), np.nonzero(other)
             if len(batch) * labels.shape[1] > MAX_ENTRIES:
                 raise TooDense
