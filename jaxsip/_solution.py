@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import enum
+import math
 from typing import Any, Self
 
 import jax
@@ -168,7 +169,7 @@ def require_converged(status: Array) -> None:
         )
     if failures := {s: count for s, count in _counts(status).items() if s != Status.CONVERGED}:
         lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
-        total = f"{sum(failures.values())} of {sum(_counts(status).values())} instances did not converge:"
+        total = f"{sum(failures.values())} of {math.prod(status.shape)} instances did not converge:"
         raise SolveError("\n".join([total, *lines]))
 
 

@@ -47,6 +47,18 @@ class _Search(NamedTuple):
     trials: Array
 
 
+def _work_of_constraints(at: Linearisation, step: Step) -> Array:
+    """Returns what the multipliers pay for the changes in the slacks and for the primal residuals.
+
+    That is the barrier's share of the predicted decrease. The whole gap would also count distant
+    constraints, and so let the iterates cycle.
+    """
+    each = list(zip(at.point.pairs, step.direction.pairs, at.residuals.primal, strict=True))
+    products = [pair.multipliers * change.slacks for pair, change, _ in each]
+    products += [(pair.multipliers + change.multipliers) * own for pair, change, own in each]
+    return total(map(jnp.abs, products))
+
+
 def shortened(program: Program, at: Linearisation, step: Step) -> Step:
     """Halves the length until the objective is finite, and little above its model."""
     x, direction = at.point.x, step.direction.x
@@ -60,8 +72,7 @@ def shortened(program: Program, at: Linearisation, step: Step) -> Step:
 
     value, slope = along(jnp.zeros_like(step.length))
     curvature = total([direction * program.curvature(direction)])
-    # The barrier's own curvature along a step is about the gap.
-    decrease = curvature + at.residuals.gap
+    decrease = curvature + _work_of_constraints(at, step)
 
     def tried(last: _Search) -> _Search:
         share = last.length / (1 + last.length * step.tau)

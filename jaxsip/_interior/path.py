@@ -42,6 +42,9 @@ _NEAR = 30
 _TRIAL_GAIN = 4
 # The path is given up after this many steps that do not halve its error.
 _PATIENCE = 20
+# An objective that is not quadratic gets this many. Far from the answer its models hold only for
+# short steps, which lower the objective long before they lower the error.
+_NONLINEAR_PATIENCE = 100
 # It makes a trial regardless after every so many of them, since rounding may keep one from ever
 # being due.
 _IDLE_STEPS = 5
@@ -74,7 +77,8 @@ def _iterate(data: tuple[Program, Array], state: State) -> State:
         program = nonlinear.modelled(program, x)
     residuals = residuals_at(program, point, goal)
     errors = errors_at(state, point, residuals)
-    state = _assessed(state, rtol, goal, Shown(point.x, residuals.duals, errors.optimum))
+    patience = _PATIENCE if program.nonlinear is None else _NONLINEAR_PATIENCE
+    state = _assessed(state, rtol, patience, goal, Shown(point.x, residuals.duals, errors.optimum))
 
     at = Linearisation(
         point=point,
@@ -115,7 +119,7 @@ def _on_boundary(program: Program, trial: Trial) -> tuple[Point, tuple[Pair, ...
     return Point(trial.x, exact), inside
 
 
-def _assessed(state: State, rtol: Array, goal: Array, found: Shown) -> State:
+def _assessed(state: State, rtol: Array, patience: int, goal: Array, found: Shown) -> State:
     """Gives a lane its verdict, keeps its best point, and ends a trial that has overflowed."""
     trial, error, eps = state.trial, found.error, epsilon(found.x)
     running, trying, certifies = state.is_running, state.is_trying, state.seeks_certificate
@@ -131,7 +135,7 @@ def _assessed(state: State, rtol: Array, goal: Array, found: Shown) -> State:
     # A lane resumes at the point that the judge has refused, and must not show that again.
     shows = good & ~state.has_shown
 
-    stalled = ~trying & (state.waited > _PATIENCE)
+    stalled = ~trying & (state.waited > patience)
     verdict = jnp.where(stalled, Verdict.STALLED.value, Verdict.NOTHING.value)
     fails = trying & ~(error < jnp.inf)
     return state._replace(
@@ -155,7 +159,7 @@ def _moved(state: State, at: Linearisation, errors: Errors, step: Step) -> State
 
     error = jnp.minimum(errors.optimum, errors.certificate)
     halved = error < state.least_error / 2
-    waited = jnp.where(sound, jnp.where(halved, 0, state.waited + 1), _PATIENCE + 1)
+    waited = jnp.where(sound, jnp.where(halved, 0, state.waited + 1), _NONLINEAR_PATIENCE + 1)
     idle = (waited % _IDLE_STEPS == 0) & (waited > 0) & (error < state.due**0.5) | ~sound
     looks_like_certificate = errors.certificate < errors.optimum
     certifies = at.follows & (

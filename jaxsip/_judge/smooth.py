@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +21,8 @@ from jaxsip._tracing.instances import select
 _CURVATURE_POWER = 0.4
 # It must also exceed eps to this power of the largest curvature, for an entry that has none.
 _SHARED_POWER = 0.75
+# The slope is compared at this many points between the start and the end.
+_CHORD_POINTS = 8
 # The Hessian is factorised for that test up to this many variables. Beyond, its diagonal is tested.
 _MAX_FACTORISED = 2000
 
@@ -47,7 +50,8 @@ def polished(
 
     is_on_bound = (snapped == box.lower) | (snapped == box.upper)
     x = jnp.where(is_on_bound & ~best_multipliers(snapped)[1], x, snapped)
-    x = jnp.where(jnp.isfinite(function.unextended(x)), x, problem.clipped(function.held(x)))
+    value, slopes = jax.value_and_grad(function.unextended)(x)
+    x = jnp.where(jnp.isfinite(value) | jnp.isfinite(slopes), x, problem.clipped(function.held(x)))
     wanted, valid = best_multipliers(x)
     # A bound that has no multiplier keeps none, or rounding would make it look active.
     own: Any = duals.box
@@ -60,18 +64,18 @@ def polished(
 def is_concave_somewhere(function: SmoothFunction, start: Array, end: Array, scale: Array) -> Array:
     """Says whether the function is seen not to be convex at either point, or between the two."""
 
-    def examined(x: Array) -> tuple[Array, Array, Array]:
-        value, gradient = function.value_and_gradient(x)
-        return value, gradient, _is_indefinite(function, x, largest([jnp.abs(gradient)], x) / scale)
+    def is_indefinite(x: Array) -> Array:
+        return _is_indefinite(function, x, largest([jnp.abs(function.gradient(x))], x) / scale)
 
-    points = function.held(start), function.held(end)
-    values, gradients, indefinite = lax.map(examined, jnp.stack(points))
-    # The rise along a chord lies between what the slopes at its two ends predict.
-    way = points[1] - points[0]
-    rise, (least, most) = values[1] - values[0], dot(gradients, way[None])
-    sizes = jnp.sum(jnp.abs(values)) + jnp.sum(jnp.abs(gradients) @ (abs(way) + abs(points[0])))
-    noise = epsilon(start) ** _CURVATURE_POWER * (sizes + dot(way, way) + scale**2 * 1e-3)
-    return jnp.any(indefinite) | (rise < least - noise) | (rise > most + noise)
+    start, end = function.held(start), function.held(end)
+    shares = jnp.linspace(0, 1, _CHORD_POINTS, dtype=start.dtype)[:, None]
+    gradients = lax.map(function.gradient, (1 - shares) * start[None] + shares * end[None])
+    # The slope along a chord never falls. The cost is weighted to a curvature of about one.
+    way = end - start
+    sizes = jnp.max(jnp.abs(gradients), axis=0) + largest([abs(start), abs(end)], start)
+    noise = epsilon(start) ** _CURVATURE_POWER * dot(sizes, jnp.abs(way))
+    falls = jnp.any(jnp.diff(gradients @ way) < -noise)
+    return falls | jnp.any(lax.map(is_indefinite, jnp.stack([start, end])))
 
 
 def _is_indefinite(function: SmoothFunction, x: Array, typical: Array) -> Array:

@@ -38,7 +38,8 @@ def at_start(problem: Problem) -> Array:
         # The penalties may be all the cost there is, as in a median regression.
         heaviest = largest((jnp.where(own < jnp.inf, own, 0) for own in caps), scale)
         steepness = jnp.where(steepness > 0, steepness, heaviest / scale)
-    return divide(1, steepness, 1)
+    # A cost that is not finite at the start is invalid, and its weight must not spread that.
+    return jnp.where(steepness < jnp.inf, divide(1, steepness, 1), 1)
 
 
 def at_answer(problem: Problem, x: Array, duals: Duals) -> Array:

@@ -38,7 +38,7 @@ class SmoothFunction:
         pattern: That of the Hessian, or None if it is full.
         weight: See `QuadraticFunction`.
         scales: If they are given, the argument is x / scales.
-        inside: The bounds on z, in the units of the argument.
+        inside: The bounds on z.
         transposition: If it is given, the user's functions see only the symmetric part of those
             matrices. A log determinant is convex on no others.
         rigid: Whether z follows every change in x, as it must for the derivative of an answer,
@@ -115,8 +115,7 @@ class SmoothFunction:
         return dataclasses.replace(self, weight=self.weight * factor)
 
     def on_scaled(self, scales: Array) -> "SmoothFunction":
-        inside = jax.tree.map(lambda bound: bound / scales, self.inside)
-        return dataclasses.replace(self, scales=scales, inside=inside)
+        return dataclasses.replace(self, scales=scales)
 
     def cleaned(self) -> tuple["SmoothFunction", Array]:
         """A function may have a use for an infinite parameter, so only NaN is a flaw there."""

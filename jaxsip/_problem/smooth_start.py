@@ -42,7 +42,6 @@ class Placed(NamedTuple):
 
 def placed(function: SmoothFunction, terms: ByKind[Term], x0: Array, size: Array) -> Placed:
     """`size` is that of a typical entry of x, as far as x0 and the sets tell."""
-    terms = lax.stop_gradient(terms)
     if (transposition := _transposition(terms, x0)) is not None:
         function = dataclasses.replace(function, transposition=transposition, pattern=None)
 

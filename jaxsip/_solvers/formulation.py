@@ -108,19 +108,21 @@ def _with_cost(
     lowered, variables = lowering(groups), Variables()
     function, not_finite = function.cleaned()
     invalid = lowered.invalid | not_finite
-    if isinstance(function, SmoothFunction):
-        size = weighting.typical_entry(lax.stop_gradient(lowered.terms), x0)
-        function, x0, is_defined = placed(function, lowered.terms, x0, size)
-        invalid |= ~is_defined
-    all_terms = [*lowered.terms, *lowered.restated]
-    if (scales := equilibration.scales_for(function.quadratic_model(x0), all_terms)) is not None:
+    # The Hessian of a `Smooth` cost at x0 says little of that at the answer, and may not exist.
+    model = function.quadratic_model(x0) if function.is_quadratic else QuadraticFunction(x0)
+    if (scales := equilibration.scales_for(model, [*lowered.terms, *lowered.restated])) is not None:
         scaled = lowering(groups, scales=scales)
         variables = Equilibrated(scales, *lax.stop_gradient((lowered, scaled.terms)))
         lowered, function = scaled, function.on_scaled(scales)
+    x0 = variables.to_solver(x0)
+    if isinstance(function, SmoothFunction):
+        terms = lax.stop_gradient(lowered.terms)
+        function, x0, is_defined = placed(function, terms, x0, weighting.typical_entry(terms, x0))
+        invalid |= ~is_defined
     return Formulation(
         objective=CostObjective(function),
         lowered=lowered,
-        x0=variables.to_solver(x0),
+        x0=x0,
         variables=variables,
         invalid=invalid,
     )

@@ -94,6 +94,8 @@ def _smoothed(stage: Newton, solved: Solved, whole: ByKind[Term], weight: Array)
     barrier = solved._replace(problem=problem, terms=terms)
     last = _attempted(stage, lax.stop_gradient(barrier), size)
     barrier = _at(stage, barrier, last.terms, last.progress, size)
+    if not exact_problem.objective.is_quadratic:
+        barrier = _modelled_at(stage, barrier, last.answer.x)
     _, scaled, context = linearised(barrier)
     context = dataclasses.replace(context, reliable=last.reliable & ~last.pending)
     x = attach(last.answer, barrier.function, scaled, context).x
@@ -114,7 +116,7 @@ def _at(
     problem = dataclasses.replace(problem, terms=terms)
     barrier = barrier._replace(problem=problem, progress=progress._replace(status=exact.status))
     if not isinstance(function, SquaredDistance):
-        return barrier
+        return _modelled_at(stage, barrier, progress.x)
     weight = jnp.minimum(divide(size, norm(exact.x - problem.start), 1), 1)
 
     def cost(x0: Array) -> QuadraticFunction:
@@ -132,6 +134,12 @@ def _at(
         terms=weighted(barrier.terms),
         cost=WithCost(cost(problem.start), stage.linear_solver, None),
     )
+
+
+def _modelled_at(stage: Newton, barrier: Solved, x: Array) -> Solved:
+    """A barrier has no conic form, so its derivative is by Newton's system whatever the route."""
+    model = barrier.problem.quadratic_model(x)
+    return barrier._replace(cost=WithCost(model, stage.linear_solver, None))
 
 
 class _Attempt(NamedTuple):

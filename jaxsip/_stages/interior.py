@@ -120,6 +120,7 @@ class InteriorPoint(Stage):
                 ),
                 Status.INFEASIBLE,
             ),
+            (self._has_run_away(problem, state), Status.DIVERGED),
             (verdict == Verdict.STALLED.value, Status.STALLED),
             ((verdict == Verdict.OPTIMUM.value) | (verdict == Verdict.RAY.value), OFFERED),
         )
@@ -132,19 +133,29 @@ class InteriorPoint(Stage):
         if problem.objective.unit_hessian:
             # A cost does this for every stage.
             x = polish.snapped(problem, x, duals)
-        is_long = verdict == Verdict.RAY.value
-        if not problem.objective.is_quadratic:
-            # A cost such as a logarithm falls without end, but along no ray of its model.
-            is_long |= problem.escaped(x) | (verdict == Verdict.STALLED.value)
+        ray = problem.objective.possible_ray(x, is_long=verdict == Verdict.RAY.value)
+        if ray is not None and not problem.objective.is_quadratic:
+            on_path = self._on_path(problem, state)
+            ray = jnp.where(problem.escaped(on_path), on_path, ray)
         return Offer(
             Candidate(jnp.where(is_certificate, problem.start, x), duals),
             eligible=~is_certificate,
-            ray=problem.objective.possible_ray(x, is_long),
+            ray=ray,
         )
 
     def proof(self, problem: Problem, state: State, progress: Progress) -> Proof:
         near = problem.clipped(problem.start)
         return certificate.of_farkas(problem, near, self._hard_duals(problem, state))
+
+    def _on_path(self, problem: Problem, state: State) -> Array:
+        return self.conic.unit * state.point.x[: problem.start.size, 0]
+
+    def _has_run_away(self, problem: Problem, state: State) -> Array:
+        """A cost such as a logarithm falls without end, but along no ray of its quadratic model."""
+        if problem.objective.is_quadratic:
+            return jnp.array(False)
+        stalled = state.verdict[0] == Verdict.STALLED.value
+        return stalled & problem.escaped(self._on_path(problem, state))
 
     def _hard_duals(self, problem: Problem, state: State) -> Duals:
         duals = self.conic.term_duals(problem.terms, only_lane(state.shown.duals))

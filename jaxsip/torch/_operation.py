@@ -52,7 +52,7 @@ class Operation:
 
     @_kept
     def pushforward(self, moving: Places) -> "Operation":
-        """Takes the inputs and the tangents of some. Returns those of the floating-point outputs."""
+        """Takes the inputs and the tangents of some, and returns those of the inexact outputs."""
 
         def tangents(*arrays: Array) -> list[Array]:
             inputs, given = arrays[: -len(moving)], arrays[-len(moving) :]
@@ -63,7 +63,7 @@ class Operation:
 
     @_kept
     def pullback(self, moving: Places, used: Places, count: int) -> "Operation":
-        """Takes `count` inputs, the cotangents of the `used` outputs, and any that were recorded."""
+        """Takes `count` inputs, the cotangents of the `used` outputs, and any record."""
 
         def gradients(*arrays: Array) -> list[Array]:
             inputs, cotangents = arrays[:count], arrays[count : count + len(used)]
@@ -130,8 +130,8 @@ class _Recording(Operation):
         for array in joined:
             sizes = [kind.size for kind in self._kinds if kind.dtype == array.dtype]
             parts[array.dtype] = iter(jnp.split(array, np.cumsum(sizes)[:-1]))
-        return self._tree.unflatten(
-            next(parts[own.dtype]).reshape(own.shape) for own in self._kinds
+        return jax.tree.unflatten(
+            self._tree, [next(parts[own.dtype]).reshape(own.shape) for own in self._kinds]
         )
 
 

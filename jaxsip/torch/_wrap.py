@@ -44,7 +44,7 @@ def wrap(fn: Callable[..., Any]) -> Callable[..., Any]:
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         leaves, tree = jax.tree.flatten((args, kwargs))
         arrays = [_unshared(leaf) for leaf in leaves if isinstance(leaf, _TRACED)]
-        x64 = jax.config.jax_enable_x64 or any(
+        x64 = jax.enable_x64.value or any(
             isinstance(own, torch.Tensor) and own.dtype in (torch.float64, torch.complex128)
             for own in arrays
         )

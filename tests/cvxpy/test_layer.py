@@ -17,13 +17,13 @@ from jaxsip import Status
 from jaxsip.cvxpy import Layer
 
 RNG = np.random.default_rng()
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy", "ignore:Solution may be")
+pytestmark = pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY", "ignore::UserWarning")
 
 
 def by_cvxpy(problem, values):
     for parameter, value in values.items():
         parameter.value = value
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(cp.SCS, eps=1e-10, warm_start=False)
     each = (own.value for own in problem.variables())
     return tuple(own.toarray() if scipy.sparse.issparse(own) else own for own in each)
 
@@ -37,9 +37,7 @@ def assert_trees_close(found, wanted, atol):
 
 def assert_agrees(problem, values, atol=2e-5):
     layer = Layer(problem, list(values), problem.variables())
-    assert all(
-        own.dual_value is None for own in problem.constraints[:1] if own.dual_variables[1:] == []
-    )
+    assert all(own.value is None for one in problem.constraints for own in one.dual_variables)
     found = layer(*values.values(), multipliers=True).check()
     assert_trees_close(found.x, by_cvxpy(problem, values), atol)
     assert_trees_close(
@@ -144,8 +142,9 @@ def test_a_batch_of_each_model(name):
         *(np.stack([own[key] for own in instances]) for key in instances[0])
     )
     for cost, values in zip(found.check().cost, instances, strict=True):
-        by_cvxpy(problem, values)
-        assert_allclose(cost, problem.value, rtol=1e-6)
+        for parameter, value in values.items():
+            parameter.value = value
+        assert_allclose(cost, problem.solve(cp.CLARABEL), rtol=1e-6)
 
 
 def with_attributes():
