@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 comma := ,
 
-.PHONY: demo test test-slow test-long test-gpu test-gpu-here test-newest test-sample lint docs benchmark paper
+.PHONY: demo test test-slow test-long test-gpu test-gpu-here test-torch test-torch-here test-newest test-sample lint docs benchmark paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -59,6 +59,15 @@ test-gpu-here: $(VENV)/.has-test-gpu $(if $(HAS_GPU),$(VENV)/.has-cuda,$(VENV)/.
 	JAX_PLATFORMS=$(if $(HAS_GPU),cuda$(comma))cpu XLA_PYTHON_CLIENT_PREALLOCATE=false \
 	XLA_FLAGS=--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL \
 	$(PYTEST) tests/accelerator -m gpu
+
+# PyTorch is large, so it gets an environment of its own. That also has the oldest CVXPY that works.
+TORCH_VENV ?= .venv-torch
+
+test-torch:
+	$(MAKE) test-torch-here VENV=$(TORCH_VENV)
+
+test-torch-here: $(VENV)/.has-test-torch
+	$(PYTEST) tests/torch jaxsip/torch tests/cvxpy -m "not slow"
 
 # The newest JAX needs Python 3.12. A name on PATH may be a shim that does not run, so each is tried.
 NEW_PYTHON ?= $(shell for python in python3 $$(seq -f python3.%g 20 -1 12) \

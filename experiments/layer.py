@@ -1,11 +1,14 @@
-"""Times a jitted training step through a QP layer, beside qpax and Moreau.
+"""Times a jitted training step through a QP layer, beside qpax, Moreau and cvxpylayers.
 
     python -m experiments.layer
 
 The layer has 30 variables, 5 equalities and 25 rows. It learns its Hessian and its limits, and each
-of 256 instances has its own linear cost. The data is float32; Moreau solves in float64.
+of 256 instances has its own linear cost. The data is float32; Moreau solves in float64. A
+contestant whose package is not installed is reported as failed.
 """
 
+import functools
+import importlib
 import json
 import subprocess
 import sys
@@ -88,7 +91,52 @@ def _with_moreau() -> list[Layer]:
     return [layer_for(method) for method in ("active_set", "ipm")]
 
 
-CONTESTANTS = {"jaxsip": _with_jaxsip, "qpax": _with_qpax, "moreau": _with_moreau}
+def _model() -> tuple[Any, list[Any], list[Any]]:
+    """Returns the layer as a CVXPY problem, with its parameters and its variable."""
+    import cvxpy as cp
+
+    x, Q = cp.Variable(SIZE), cp.Parameter((SIZE, SIZE), PSD=True)
+    q, h = cp.Parameter(SIZE), cp.Parameter(ROWS)
+    cost = cp.quad_form(x, Q) / 2 + q @ x
+    return cp.Problem(cp.Minimize(cost), [A @ x == 0, G @ x <= h]), [Q, q, h], [x]
+
+
+def _with_jaxsip_layer() -> list[Layer]:
+    import jaxsip.cvxpy
+
+    layer = jaxsip.batch(jaxsip.cvxpy.Layer(*_model()), (None, 0, None))
+    return [lambda *values: layer(*values).x[0]]
+
+
+def _with_jaxsip_in_torch() -> list[Layer]:
+    import jaxsip.torch
+
+    return list(map(jaxsip.torch.wrap, _with_jaxsip_layer()))
+
+
+def _with_cvxpylayers(framework: str) -> list[Layer]:
+    """Moreau is its fastest back end, and the only one that takes a Hessian as a parameter."""
+    jax.config.update("jax_enable_x64", True)
+    module = importlib.import_module(f"cvxpylayers.{framework}")
+
+    def layer_for(method: str) -> Layer:
+        layer = module.CvxpyLayer(*_model(), solver="MOREAU", solver_args={"solver": method})
+        if framework == "torch":
+            return lambda *values: layer(*(own.double() for own in values))[0]
+        return lambda *values: layer(*(own.astype(float) for own in values))[0]
+
+    return [layer_for(method) for method in ("active_set", "ipm")]
+
+
+CONTESTANTS: dict[str, Callable[[], list[Layer]]] = {
+    "jaxsip": _with_jaxsip,
+    "qpax": _with_qpax,
+    "moreau": _with_moreau,
+    "jaxsip-layer": _with_jaxsip_layer,
+    "cvxpylayers": functools.partial(_with_cvxpylayers, "jax"),
+    "jaxsip-layer-torch": _with_jaxsip_in_torch,
+    "cvxpylayers-torch": functools.partial(_with_cvxpylayers, "torch"),
+}
 
 
 def reference() -> tuple[np.ndarray, np.ndarray]:
@@ -105,17 +153,34 @@ def reference() -> tuple[np.ndarray, np.ndarray]:
     return np.array(answers), gradient
 
 
-def measure(layer: Layer) -> dict[str, float]:
+def _step_in_jax(layer: Layer) -> Callable[[], Any]:
     def loss(root: Any, prices: Any, h: Any) -> tuple[Any, Any]:
         x = layer(_hessian(root), prices, h)
         return jnp.sum(x**2) / BATCH, x
 
-    step, data = (
-        jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True)),
-        jax.device_put((ROOT, PRICES, LIMITS)),
-    )
-    first, (gradients, x) = timing.once(lambda: step(*data))
-    seconds, (answers, gradient) = timing.repeated(lambda: step(*data)).median, reference()
+    step = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+    return functools.partial(step, *jax.device_put((ROOT, PRICES, LIMITS)))
+
+
+def _step_in_torch(layer: Layer) -> Callable[[], Any]:
+    import torch
+
+    root, prices, h = data = [
+        torch.tensor(own, requires_grad=True) for own in (ROOT, PRICES, LIMITS)
+    ]
+
+    def step() -> tuple[Any, Any]:
+        x = layer(root @ root.T + 0.1 * torch.eye(SIZE), prices, h)
+        gradients = torch.autograd.grad(x.square().sum() / BATCH, data)
+        return [own.numpy() for own in gradients], x.detach().numpy()
+
+    return step
+
+
+def measure(layer: Layer, in_torch: bool = False) -> dict[str, float]:
+    step = (_step_in_torch if in_torch else _step_in_jax)(layer)
+    first, (gradients, x) = timing.once(step)
+    seconds, (answers, gradient) = timing.repeated(step).median, reference()
     return {
         "step, ms": 1e3 * seconds,
         "compilation, s": first - seconds,
@@ -128,7 +193,7 @@ def measure(layer: Layer) -> dict[str, float]:
 
 def main() -> None:
     if len(sys.argv) > 1:
-        rows = map(measure, CONTESTANTS[sys.argv[1]]())
+        rows = [measure(own, sys.argv[1].endswith("torch")) for own in CONTESTANTS[sys.argv[1]]()]
         print(json.dumps(min(rows, key=lambda row: (row["share wrong"], row["step, ms"]))))
         return
     for name in CONTESTANTS:

@@ -205,11 +205,14 @@ _CONES: dict[str, Any] = {
     "exponential": jaxsip.ExponentialCone,
 }
 
-MODELS: dict[str, Callable[..., Workload]] = {
-    model.__name__.replace("_", "-"): functools.partial(workload, model)
+BY_NAME: dict[str, Callable[..., Model]] = {
+    model.__name__.replace("_", "-"): model
     for model in (
         fuel, risk_limit, control, trend, robust_fit, shortest_path, logistic, top_k, max_cut
     )
 }  # fmt: skip
+MODELS: dict[str, Callable[..., Workload]] = {
+    name: functools.partial(workload, model) for name, model in BY_NAME.items()
+}
 for _order in 60, 100:
     MODELS[f"max-cut-{_order}"] = functools.partial(workload, max_cut, batch=1, order=_order)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,20 @@ import jaxsip
 from experiments import sparse_problems
 
 Data = dict[str, Any]
+
+
+class Restatement(NamedTuple):
+    """The same problems in other variables, in which jaxsip solves them.
+
+    Attributes:
+        values: Arrays with a leading batch axis.
+        solve: Takes one instance's values and `rtol`, and returns a flat point and a status.
+        measure: Takes an instance's index and such a point, and returns its cost and violation.
+    """
+
+    values: tuple[np.ndarray, ...]
+    solve: Callable[..., tuple[Any, Any]]
+    measure: Callable[[int, np.ndarray], tuple[float, float]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +41,7 @@ class Workload:
         sets: Builds one instance's sets from `shared` and its slice of `per_instance`.
         metric: Weights on the entries of x, if they are not all one.
         cost: For `minimize`, builds one instance's cost as `sets` does its sets.
+        restatement: If it is given, only the peers solve the problems as they are stated above.
     """
 
     name: str
@@ -36,6 +51,7 @@ class Workload:
     sets: Callable[[Data, Data], list[jaxsip.ConvexSet]]
     metric: np.ndarray | None = None
     cost: Callable[[Data, Data], Any] | None = None
+    restatement: Restatement | None = None
 
     def instance(self, index: int) -> Data:
         return {key: value[index] for key, value in self.per_instance.items()}

@@ -6,6 +6,7 @@ problems: supporting hyperplanes and quadratic programming", arXiv 1212.6843.
 
 from jaxsip._batch import batch
 from jaxsip._costs import LeastSquares, Linear, Quadratic, Smooth
+from jaxsip._explain.report import Explanation, explain
 from jaxsip._optax import ConstrainState, constrain
 from jaxsip._sets.ball import Ball
 from jaxsip._sets.base import ConvexSet
@@ -42,6 +43,7 @@ __all__ = [
     "Dykstra",
     "Each",
     "Ellipsoid",
+    "Explanation",
     "ExponentialCone",
     "GroupL1Ball",
     "Halfspaces",
@@ -70,6 +72,7 @@ __all__ = [
     "Sublevel",
     "batch",
     "constrain",
+    "explain",
     "find_point",
     "minimize",
     "nearest_point",

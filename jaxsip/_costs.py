@@ -262,12 +262,12 @@ def _sum(
     quadratics, functions, rest = [], [], iter(hints)
     for index, cost in enumerate(costs):
         own = [next(rest) for _ in jax.tree.leaves(cost)]
-        if isinstance(cost, _QuadraticCost):
-            quadratics.append(
-                _named(costs, index, functools.partial(cost._function, hints=own), space)
-            )
-        elif isinstance(cost, Smooth):
+        if isinstance(cost, Smooth):
             functions.append(cost._flat(Space.of(cost._staged.program.outputs)))
+        else:
+            assert isinstance(cost, _QuadraticCost)
+            describe = functools.partial(cost._function, hints=own)
+            quadratics.append(_named(costs, index, describe, space))
     total = functools.reduce(QuadraticFunction.plus, quadratics) if quadratics else None
     if functions:
         return SmoothFunction(tuple(functions), total)

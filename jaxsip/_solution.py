@@ -35,23 +35,23 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.INFEASIBLE: "the sets have no common point; certificate.conflict says which to relax",
+    Status.INFEASIBLE: "the sets have no common point; certificate.conflict says which take part",
     Status.DIVERGED: (
         "the iterates escape along certificate.direction; the sets meet far away or not at all, "
         "or a cost has no minimum, so add a bounded set or relax one"
     ),
     Status.STALLED: (
-        "no progress is left at this precision; use float64, loosen rtol, or use the default solver"
+        "no progress is left; the sets may narrowly miss each other, or the problem may need "
+        "float64 or the default solver"
     ),
     Status.MAX_STEPS: "raise max_steps, loosen rtol, or use the default solver",
-    Status.INVALID_INPUT: (
-        "look for NaN, infinity or overflow in x0, a set or a cost, a function that returns NaN, "
-        "a Projection that is not convex, an Ellipsoid or a Quadratic with an indefinite Q, "
-        "a CircularCone with a zero axis or an angle above pi / 2, a PowerCone with alpha outside "
-        "[0, 1], a metric that is not positive definite, or a penalty or smoothing below zero"
-    ),
+    Status.INVALID_INPUT: "x0, a set, the cost or an option holds NaN, or is not convex",
     Status.UNBOUNDED: "the cost is unbounded along certificate.direction; bound x that way",
 }
+_TO_EXPLAIN = (
+    "print(jaxsip.explain(solution, sets, cost)) finds the cause for one instance, and says what "
+    "to change."
+)
 
 
 class SolveError(RuntimeError):
@@ -170,7 +170,7 @@ def require_converged(status: Array) -> None:
     if failures := {s: count for s, count in _counts(status).items() if s != Status.CONVERGED}:
         lines = [f"  {count} {s.name}: {_ADVICE[s]}." for s, count in failures.items()]
         total = f"{sum(failures.values())} of {math.prod(status.shape)} instances did not converge:"
-        raise SolveError("\n".join([total, *lines]))
+        raise SolveError("\n".join([total, *lines, _TO_EXPLAIN]))
 
 
 def _counts(status: Array) -> dict[Status, int]:

@@ -1,7 +1,10 @@
 """Pins what outside programs may rely on. A change here needs a reason that they can accept."""
 
 import dataclasses
+import importlib
 import inspect
+import subprocess
+import sys
 
 import jaxsip
 
@@ -12,8 +15,10 @@ SIGNATURES = {
     "nearest_point": f"({OPTIONS}, warm_start=None, {LAYER_OPTIONS})",
     "minimize": "(cost, x0, sets, *, rtol=None, atol=None, max_steps=None, warm_start=None, "
     "multipliers=False, smoothing=None)",
-    "Linear": "(q)",
-    "Quadratic": "(Q, q=0.0)",
+    "Linear": "(q, *, of=None)",
+    "Quadratic": "(Q, q=0.0, *, of=None)",
+    "Smooth": "(fn, *params)",
+    "explain": "(solution, sets, cost=None)",
     "LeastSquares": "(A, b)",
     "batch": "(fn, in_axes=0, *, chunk_size=None, devices=None, progress=False)",
     "constrain": "(sets, **options)",
@@ -46,7 +51,7 @@ SIGNATURES = {
     "PowerCone": "(alpha)",
     "GroupL1Ball": "(radius, axis=-1)",
 }
-TYPES = {"ConstrainState", "ConvexSet", "Solution", "SolveError", "Status"}
+TYPES = {"ConstrainState", "ConvexSet", "Explanation", "Solution", "SolveError", "Status"}
 
 
 def without_annotations(value):
@@ -56,7 +61,33 @@ def without_annotations(value):
 
 def test_exported_names():
     assert set(jaxsip.__all__) == SIGNATURES.keys() | TYPES
-    assert {name for name in vars(jaxsip) if not name.startswith("_")} == set(jaxsip.__all__)
+    public = {name for name in vars(jaxsip) if not name.startswith("_")}
+    assert public - {"cvxpy", "torch"} == set(jaxsip.__all__)
+
+
+def test_the_names_for_cvxpy():
+    module = importlib.import_module("jaxsip.cvxpy")
+    assert {name for name in vars(module) if not name.startswith("_")} == {"Layer", "SOLVER"}
+    assert without_annotations(module.Layer) == "(problem, parameters, variables)"
+    assert without_annotations(module.Layer.__call__) == (
+        "(self, *values, rtol=None, atol=None, max_steps=None, warm_start=None, multipliers=False, "
+        "smoothing=None)"
+    )
+
+
+def test_the_extras_are_not_imported_and_say_how_to_install_them():
+    program = """if True:
+        import sys, jaxsip
+        assert not {"cvxpy", "torch"} & set(sys.modules)
+        sys.modules.update(cvxpy=None, torch=None)
+        for name in "cvxpy", "torch":
+            try:
+                __import__(f"jaxsip.{name}")
+            except ImportError as error:
+                print(error)
+    """
+    said = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert "pip install 'jaxsip[cvxpy]'" in said and "pip install 'jaxsip[torch]'" in said
 
 
 def test_signatures():
@@ -70,4 +101,8 @@ def test_statuses_and_fields():
     fields = {field.name for field in dataclasses.fields(jaxsip.Solution)}
     assert fields >= {"x", "status", "steps", "violation", "residual", "certificate", "history"}
     assert fields >= {"multipliers", "cost"}
+    assert {own.name for own in dataclasses.fields(jaxsip.Explanation)} >= {
+        "violations",
+        "relaxation",
+    }
     assert jaxsip.ConstrainState._fields == ("status", "solution")

@@ -67,13 +67,17 @@ CASES = (
     Case(MINIMIZE, "cvar", ("piqp", "daqp", "clarabel"), 2, 10),
     Case(MINIMIZE, "dispatch", ("piqp", "daqp", "clarabel"), 2, 10),
     *(
-        Case(MINIMIZE, name, _CONIC_PEERS, 1, 4, on_equal_cores=True)
+        Case(MINIMIZE, name + form, _CONIC_PEERS, 1, 4, on_equal_cores=True)
+        for form in ("", "-layer")
         for name in ("fuel", "risk-limit", "control", "trend", "robust-fit", "shortest-path")
     ),
     *(
-        Case(MINIMIZE, name, _CONIC_PEERS, 0.5, 3, on_equal_cores=True)
+        Case(MINIMIZE, name + form, _CONIC_PEERS, 0.5, 3, on_equal_cores=True)
+        for form in ("", "-layer")
         for name in ("logistic", "top-k", "max-cut")
     ),
+    Case(MINIMIZE, "logistic-smooth", _CONIC_PEERS, 2, 10, on_equal_cores=True),
+    Case(MINIMIZE, "top-k-smooth", _CONIC_PEERS, 2, 10, on_equal_cores=True),
     Case(MINIMIZE, "max-cut-60", ("scs",), 0.1, 1, on_equal_cores=True),
     Case(MINIMIZE, "max-cut-100", ("scs",), 0.1, 1, on_equal_cores=True),
 )

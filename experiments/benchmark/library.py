@@ -24,6 +24,8 @@ _TRAINING_BATCH = 256
 
 def solver_of(job: str, workload: Workload) -> Callable[..., tuple[Any, Any]]:
     """Returns the function that takes one instance's start and arrays to its x and its status."""
+    if (restatement := workload.restatement) is not None:
+        return lambda _, values, rtol=None: restatement.solve(*values, rtol=rtol)
     solver: Any = {FIND: jaxsip.find_point, MINIMIZE: jaxsip.minimize}.get(
         job, jaxsip.nearest_point
     )
@@ -58,7 +60,12 @@ def _job_of(problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:
 def _call(
     problem: Problem, mapped: Callable[..., Any], count: int, *shared: Any
 ) -> Callable[[], Any]:
-    data = problem.workload.x0, problem.workload.per_instance
+    work = problem.workload
+    data = (
+        (work.x0, work.per_instance)
+        if work.restatement is None
+        else (None, work.restatement.values)
+    )
     own = jax.block_until_ready(
         jax.device_put(mapping.leading(data, count, problem.task.precision))
     )
@@ -80,7 +87,8 @@ def measure(problem: Problem) -> Iterator[dict[str, Any]]:
         if task.job == GRADIENT:
             (_, result), gradient = result
         x, status = result
-        return Answer(x, np.asarray(status) == jaxsip.Status.CONVERGED, gradient)
+        is_restated = problem.workload.restatement is not None
+        return Answer(x, np.asarray(status) == jaxsip.Status.CONVERGED, gradient, is_restated)
 
     def warm_seconds(run: Callable[[], Any]) -> float:
         timing.once(run)

@@ -73,6 +73,16 @@ def errors(workload: Workload, points: np.ndarray, least: np.ndarray) -> dict[st
     return dict(zip(("cost", "violation"), np.transpose(found), strict=True))
 
 
+def restated_errors(
+    workload: Workload, points: np.ndarray, least: np.ndarray
+) -> dict[str, np.ndarray]:
+    assert workload.restatement is not None
+    costs, violations = np.transpose(
+        list(map(workload.restatement.measure, range(len(least)), points))
+    )
+    return {"cost": abs(costs - least) / np.maximum(abs(least), 1), "violation": violations}
+
+
 def _least_cost(form: Form) -> float:
     for fraction in _STEP_FRACTIONS:
         found = clarabel_solver(form, 1e-10, max_step_fraction=fraction).solve()

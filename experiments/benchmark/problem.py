@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments import models, programs
+from experiments import front_ends, models, programs
 from experiments.benchmark import least_cost, model_costs, reference
 from experiments.benchmark.cases import ACCURACY, FIND, GRADIENT, MINIMIZE, SAMPLE
 from experiments.benchmark.constraints import Constraints, constraints_of
 from experiments.workloads import WORKLOADS, Workload
 
-GENERATORS = WORKLOADS | programs.PROGRAMS | models.MODELS
+GENERATORS = WORKLOADS | programs.PROGRAMS | models.MODELS | front_ends.FRONT_ENDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +45,8 @@ class Answer(NamedTuple):
     x: Any
     converged: Any = None
     gradient: Any = None
+    # Whether x is in the variables of the workload's restatement.
+    is_restated: bool = False
 
 
 class Problem:
@@ -54,7 +56,7 @@ class Problem:
         sizes = task.sizes | ({} if task.batch is None else {"batch": task.batch})
         self.task = task
         self.workload: Workload = GENERATORS[task.workload](seed=task.seed, **sizes)
-        self.is_model = task.workload in models.MODELS
+        self.is_model = task.workload in models.MODELS | front_ends.FRONT_ENDS
         self.costs: Any = model_costs if self.is_model else least_cost
         self.batch = len(self.workload.x0)
         self.sample = min(SAMPLE, self.batch)
@@ -75,6 +77,10 @@ class Problem:
         """The worst violation for `find_point`; otherwise the worst errors on the sample."""
         if self.task.job == FIND:
             found = {"x": self.constraints.violation(np.asarray(answer.x, float))}
+        elif answer.is_restated:
+            found = model_costs.restated_errors(
+                self.workload, np.asarray(answer.x, float), self.expected["cost"]
+            )
         elif self.task.job == MINIMIZE:
             found = self.costs.errors(
                 self.workload, np.asarray(answer.x, float), self.expected["cost"]

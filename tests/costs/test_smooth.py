@@ -228,6 +228,36 @@ def test_the_derivative_of_a_log_determinant():
 
 
 @pytest.mark.slow
+def test_a_logistic_fit_has_the_answer_and_the_derivative_of_scipys():
+    rng = np.random.default_rng(0)
+    margins, row = rng.standard_normal((40, 5)) + np.linspace(-1, 1, 5), rng.standard_normal(5)
+
+    def solve(margins):
+        sets = [Box(-0.8, 0.8), jaxsip.Affine(row, 0.3)]
+        return minimize(Smooth(logistic_loss, margins), jnp.zeros(5), sets)
+
+    def reference(margins):
+        return optimize.minimize(
+            lambda x: np.logaddexp(0, -margins @ x).sum(),
+            np.zeros(5),
+            jac=lambda x: -special.expit(-margins @ x) @ margins,
+            bounds=[(-0.8, 0.8)] * 5,
+            constraints=optimize.LinearConstraint(row, 0.3, 0.3),
+            method="SLSQP",
+            tol=1e-15,
+        )
+
+    change, step = rng.standard_normal(margins.shape), 1e-3
+    found, slope = jax.jit(lambda m: jax.jvp(solve, (m,), (change,)))(margins)
+    expected, ahead, behind = (reference(margins + t * step * change) for t in (0, 1, -1))
+    assert found.converged and 0 < np.sum(np.abs(found.x) == 0.8) < 4
+    assert_allclose(found.x, expected.x, atol=1e-6)
+    assert_allclose(found.cost, expected.fun, rtol=1e-9)
+    assert_allclose(slope.x, (ahead.x - behind.x) / (2 * step), atol=1e-4)
+    assert_allclose(slope.cost, (ahead.fun - behind.fun) / (2 * step), rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_warm_start_and_smoothing():
     scores = SCORES[1:]
     cold = capped(scores, 0.5)

@@ -311,6 +311,15 @@ def test_numpy_confirms_the_answer_to_a_model_and_no_other_point(name):
     assert not model_costs.is_optimal(form, x, 1.001 * z)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["trend-layer", "logistic-smooth", "top-k-smooth"])
+def test_a_restated_model_has_the_least_cost_of_its_conic_form(name):
+    problem = Problem(Task("minimize", name, 3))
+    x, _ = library.whole_batch(problem)()
+    assert problem.error(Answer(x, is_restated=True)) < 1e-7
+    assert problem.error(Answer(0.99 * x, is_restated=True)) > 1e-6
+
+
 def test_a_ratio_by_turns_is_of_each_clock_for_one_instance(monkeypatch):
     clocks = {"perf_counter": 0.0, "process_time": 0.0}
     for name in clocks:

@@ -140,6 +140,8 @@ def by_jax(x):
     return jaxsip.nearest_point(x, jaxsip.Ball(0.0, 1.0)).x
 
 
+# PyTorch trips over this warning of its own between two graphs, and hides it from its users.
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")
 def test_within_a_compiled_model():
     def model(x, project):
         return project(3 * x.sin() + 4, 1.5).square()[0]

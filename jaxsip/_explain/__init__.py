@@ -1,0 +1,1 @@
+"""`explain`, which looks into one solve on the host. No solve depends on it."""
