@@ -27,6 +27,13 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - Tutorials:
+      - tutorial.md
+      - tutorials/constrained-network.md
+      - tutorials/decisions.md
+      - tutorials/learn-a-set.md
+      - tutorials/safety-filter.md
+      - tutorials/portfolio.md
   - Doing a job:
       - choosing.md
       - Recipes:
@@ -35,6 +42,8 @@ nav:
           - Robots and control: recipes-control.md
           - Portfolios and networks: recipes-markets.md
           - Images, fits and matrices: recipes-signals.md
+      - cvxpy.md
+      - pytorch.md
       - troubleshooting.md
       - moving-over.md
   - Manual:
@@ -42,12 +51,14 @@ nav:
       - sets.md
       - costs.md
       - custom-sets.md
-      - Layers: layers.md
+      - Options: layers.md
       - Training: training.md
       - statuses.md
       - derivatives.md
       - scaling.md
       - accelerators.md
+      - float32.md
+      - glossary.md
       - reference.md
   - Background:
       - method.md

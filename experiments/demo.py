@@ -1,12 +1,15 @@
-"""Solves thousands of starts on a thin intersection of six balls, with both functions."""
+"""Shows Algorithm 5.1 beside alternating projections, and then solves thousands of starts."""
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 
 import jaxsip
 from experiments import workloads
+from experiments.paper import plane
+from experiments.paper.figures import cuts
 
 
 def run(function: Callable[..., jaxsip.Solution], work: workloads.Workload) -> jaxsip.Solution:
@@ -24,8 +27,18 @@ def run(function: Callable[..., jaxsip.Solution], work: workloads.Workload) -> j
     return solution.check()
 
 
+def compare(path: Path) -> None:
+    print(f"Steps to come within {plane.ACCURACY:.0e} of two discs that barely meet:")
+    print(f"  alternating projections  {plane.steps(plane.alternating()):4g}")
+    print(f"  Algorithm 5.1            {plane.steps(plane.with_cuts()):4g}")
+    path.parent.mkdir(exist_ok=True)
+    cuts.draw().savefig(path, dpi=100)
+    print(f"The picture of both is in {path}.\n")
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
+    compare(Path("results") / "demo.png")
     work = workloads.lens()
     count, size = work.x0.shape
     print(f"{count:,} starts in {size} dimensions; six unit balls that overlap by 0.001.")

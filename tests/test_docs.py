@@ -15,6 +15,8 @@ EXAMPLES = {
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
 PAGES = [pytest.param(p, marks=() if p == "README.md" else pytest.mark.slow) for p in EXAMPLES]
+# `make test-torch` runs that page.
+PAGES = [own for own in PAGES if own.values != ("pytorch.md",)]
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -27,11 +29,11 @@ def test_examples_run_and_their_assertions_hold(page):
 
 
 def test_links_between_pages_resolve():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
 def test_the_reference_has_every_exported_name():
-    listed = re.findall(r"::: jaxsip\.(\w+)", (ROOT / "docs/reference.md").read_text())
+    listed = re.findall(r"::: jaxsip\.(\w+)\n", (ROOT / "docs/reference.md").read_text())
     assert sorted(listed) == sorted(jaxsip.__all__)

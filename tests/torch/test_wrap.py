@@ -1,5 +1,8 @@
 """`jaxsip.torch.wrap`, against PyTorch's own checks and closed forms. Run by `make test-torch`."""
 
+import re
+from pathlib import Path
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -170,6 +173,13 @@ def test_a_network_learns_through_a_batch_of_a_layer():
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < 1e-3 * losses[0] and found.min() >= 0 and found.max() <= 0.6
+
+
+def test_the_manuals_example():
+    page = (Path(__file__).parents[2] / "docs/pytorch.md").read_text()
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(example, names := {})
+    assert names["solution"].converged.all()
 
 
 @pytest.mark.parametrize(
