@@ -71,6 +71,17 @@ def test_a_linear_programs_answer_is_constant_in_its_prices_until_it_is_smoothed
     np.testing.assert_allclose(jax.jacrev(first)(q, 0.1), [[-slope, slope], [1, 0]], atol=1e-6)
 
 
+def test_a_quadratic_cost_beside_a_cone_is_smoothed():
+    def entry(q):
+        sets = [Box(0.0, np.inf), jaxsip.Ball(0.0, 1e3)]
+        return minimize(Quadratic(2 * np.eye(2), q), np.zeros(2), sets, smoothing=0.1).x[0]
+
+    # The ball is too wide to matter, so the smoothed entry t solves 2 t + q - 0.1 / t = 0.
+    t = (np.sqrt(1 + 0.8) - 1) / 4
+    slopes = jax.grad(entry)(np.array([1.0, -1.0]))
+    np.testing.assert_allclose(slopes, [-1 / (2 + 0.1 / t**2), 0], atol=1e-6)
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("other", [[], [jaxsip.Ball(0.0, 9.0)]])
 def test_an_answer_that_is_not_unique_has_finite_derivatives(dtype, other):

@@ -17,7 +17,8 @@ from jaxsip import Status
 from jaxsip.cvxpy import Layer
 
 RNG = np.random.default_rng()
-pytestmark = pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY", "ignore::UserWarning")
+# CVXPY warns when the reference sets or reads a sparse leaf as a dense array.
+pytestmark = pytest.mark.filterwarnings("ignore:.* a sparse CVXPY", "ignore::UserWarning")
 
 
 def by_cvxpy(problem, values):

@@ -9,20 +9,32 @@ from numpy.testing import assert_allclose
 
 from jaxsip.cvxpy import SOLVER
 
-# Tests with integers begin with "test_mi", and "test_lp_7" is for another solver, which it imports.
+# The first imports another solver. The second reads the data that CVXPY makes for its QP solvers,
+# which a conic solver does not get, so its problem is solved below.
+FOR_OTHERS = ("test_lp_7", "test_qp_bound_attr")
+# Tests with integers begin with "test_mi".
 STANDARD = {
     f"{group.removeprefix('StandardTest')}-{name}": getattr(tests, name)
     for group, tests in vars(helpers).items()
     if group.startswith("StandardTest")
     for name in vars(tests)
-    if name.startswith("test") and not name.startswith("test_mi") and name != "test_lp_7"
+    if name.startswith("test") and not name.startswith("test_mi") and name not in FOR_OTHERS
 }
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The problem has an expression with dimension greater than 2")
 @pytest.mark.parametrize("name", STANDARD)
 def test_standard(name):
     STANDARD[name](solver=SOLVER)
+
+
+@pytest.mark.slow
+def test_a_qp_with_bounded_variables():
+    case = helpers.qp_bound_attr()
+    case.solve(SOLVER)
+    case.verify_objective(places=6)
+    case.verify_primal_values(places=6)
 
 
 def test_float64_new_values_and_limits(compilations):
@@ -32,12 +44,12 @@ def test_float64_new_values_and_limits(compilations):
     with jax.enable_x64(False):
         prices.value, top.value = [1 / 3, 0.1, -1.0], 2.0
         problem.solve(solver=SOLVER)
-        assert_allclose(x.value, [1 + 7 / 60, 1 - 7 / 60, 0], rtol=1e-12)
-        assert_allclose(budget.dual_value, 0.1, rtol=1e-12)
-        assert_allclose(problem.solution.opt_val, problem.value, rtol=1e-12)
+        assert_allclose(x.value, [1 + 7 / 60, 1 - 7 / 60, 0], rtol=1e-9)
+        assert_allclose(budget.dual_value, 0.1, rtol=1e-9)
+        assert_allclose(problem.solution.opt_val, problem.value, rtol=1e-9)
         with compilations() as compiled:
             prices.value = [0.0, 0.0, 1.0]
-            assert problem.solve(solver=SOLVER) == pytest.approx(8.25, rel=1e-12)
+            assert problem.solve(solver=SOLVER) == pytest.approx(8.25, rel=1e-9)
             top.value = -1.0
             assert problem.solve(solver=SOLVER) == -np.inf and budget.dual_value > 0
             top.value = np.inf

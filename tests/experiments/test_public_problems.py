@@ -51,6 +51,14 @@ if directory := os.environ.get("JAXSIP_PROBLEMS"):
         assert results and all(result.outcome == Outcome.RIGHT for result in results), results
 
 
+def test_the_demo_compares_the_methods(capsys, tmp_path):
+    demo.compare(tmp_path / "results" / "demo.png")
+    lines = capsys.readouterr().out.splitlines()
+    alternating, with_cuts = (float(line.split()[-1]) for line in lines[1:3])
+    assert alternating > 10 * with_cuts
+    assert (tmp_path / "results" / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_demo_reports_its_batch(capsys):
     work = workloads.lens(16)
     solution = jax.device_get(demo.run(jaxsip.find_point, work))
