@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsip._interior.program import Program
 from jaxsip._interior.step import Linearisation, Step
-from jaxsip._linalg.arithmetic import epsilon
+from jaxsip._linalg.arithmetic import divide, epsilon
 from jaxsip._linalg.lanewise import total
 from jaxsip._tracing.lanes import each_lane, like
 
@@ -50,11 +50,16 @@ class _Search(NamedTuple):
 def _work_of_constraints(at: Linearisation, step: Step) -> Array:
     """Returns what the multipliers pay for the changes in the slacks and for the primal residuals.
 
-    That is the barrier's share of the predicted decrease. The whole gap would also count distant
-    constraints, and so let the iterates cycle.
+    That is the barrier's share of the predicted decrease. Like the barrier's curvature, it is of
+    second order in a slack that hardly changes. Otherwise distant constraints would excuse any rise
+    in the objective, and the iterates could cycle or stray to where it is flat.
     """
+
+    def felt(slacks: Array, change: Array) -> Array:
+        return change * jnp.minimum(divide(jnp.abs(change), jnp.abs(slacks), 1), 1)
+
     each = list(zip(at.point.pairs, step.direction.pairs, at.residuals.primal, strict=True))
-    products = [pair.multipliers * change.slacks for pair, change, _ in each]
+    products = [pair.multipliers * felt(pair.slacks, change.slacks) for pair, change, _ in each]
     products += [(pair.multipliers + change.multipliers) * own for pair, change, own in each]
     return total(map(jnp.abs, products))
 
