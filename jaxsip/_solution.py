@@ -50,7 +50,7 @@ _ADVICE = {
 }
 _TO_EXPLAIN = (
     "print(jaxsip.explain(solution, sets, cost)) finds the cause for one instance, and says what "
-    "to change."
+    "to change. It takes any solution but that of a CVXPY Layer."
 )
 
 

@@ -113,6 +113,10 @@ def test_the_other_endings():
         (Halfspaces([[1.0, np.inf]], np.inf), "its A holds infinity at index [0, 1]"),
         (jaxsip.Ellipsoid(0.0, np.diag([1.0, -1.0])), "its Q is not positive semidefinite"),
         (Preimage(np.eye(3, 2), jaxsip.PowerCone(1.5)), "its alpha is outside"),
+        (
+            Preimage(lambda x: np.array([1.0, np.nan]) * x, Ball(0.0, 1.0)),
+            "an array that its function uses holds NaN",
+        ),
         (Soft(Box(0.0, 1.0), -1.0), "its penalty is negative"),
         (jaxsip.Sublevel(lambda x: jnp.sqrt(x[0] - 9)), "its function is NaN"),
         (jaxsip.Projection(lambda x: x / jnp.linalg.norm(x)), "its function is not the projection"),

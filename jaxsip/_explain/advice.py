@@ -39,8 +39,9 @@ def advice(found: Findings) -> str:
         return (
             "The sets do not meet, and no tolerance or precision will change that. They do meet "
             f"once you relax {_names(found.to_relax)} by the amounts in the last column, which "
-            "Explanation.relaxation has in full. To leave that to the solve, wrap the sets that "
-            "may give way in Soft."
+            "Explanation.relaxation has in full. Other sets could give way instead, at no less in "
+            "total. To leave that to the solve, wrap the sets that may give way in Soft, with a "
+            "large penalty: under a small one they give way more than they must."
         )
     if status == Status.CONVERGED:
         return "The solve converged."

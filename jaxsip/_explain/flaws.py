@@ -48,7 +48,8 @@ def examined(given: ConvexSet, point: Any) -> Examined:
     if hard.invalid:
         kinds = (type(own).__name__ for own in reversed(chain(given)))
         known = next((_REQUIREMENTS[own] for own in kinds if own in _REQUIREMENTS), None)
-        return Examined(False, _not_finite(given, _LIMITS) or known or "its numbers overflow")
+        flaw = _not_finite(given, _LIMITS) or _captured_nan(given, point)
+        return Examined(False, flaw or known or "its numbers overflow")
     if is_soft(given) and _lowered(given, point).invalid:
         flaw = "the set inside Soft is empty" if is_empty else "its penalty is negative or infinite"
         return Examined(is_empty, _not_finite(given, _LIMITS) or flaw)
@@ -104,6 +105,14 @@ def flaw_of_smooth(costs: tuple[_costs.Cost, ...], point: Any) -> str | None:
 def _lowered(given: ConvexSet, point: Any) -> Lowered:
     space = Space.of(point)
     return lower(gather([given], space, in_order=False), space, in_order=False)
+
+
+def _captured_nan(given: ConvexSet, point: Any) -> str | None:
+    """The arrays that a function uses become leaves only once it has been traced."""
+    traced = [group.sets for group in gather([given], Space.of(point), in_order=False)]
+    if any(jnp.any(leaf != leaf) for leaf in jax.tree.leaves(traced)):
+        return "an array that its function uses holds NaN. Remove that outside the function"
+    return None
 
 
 def _function(costs: tuple[_costs.Cost, ...], point: Any) -> Any:

@@ -199,9 +199,11 @@ def _assembled(
     text: str,
 ) -> Explanation:
     amounts = jax.tree.map(np.asarray, amounts)
-    rows = [("Set", "Kind", "Distance from x", "Must give way by")]
+    rows: list[tuple[str, ...]] = [("Set", "Kind", "Distance from x", "Must give way by")]
     for place, (given, violation, amount) in enumerate(zip(sets, violations, amounts, strict=True)):
         rows.append((f"sets[{place}]", kind_of(given), f"{violation:.3g}", _summary(amount)))
+    if solution.status == Status.INVALID_INPUT:
+        rows = [row[:-1] for row in rows]
     widths = np.max([list(map(len, row)) for row in rows], axis=0)
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     report = "\n".join([str(solution), "", *table, "", textwrap.fill(text, _WIDTH)])

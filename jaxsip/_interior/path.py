@@ -40,6 +40,8 @@ _EXACT_SHARE = 1e-2
 _NEAR = 30
 # A step of a trial is slow unless it divides the error by this.
 _TRIAL_GAIN = 4
+# A step of the last trial costs none of its points if it leaves at most this share of the error.
+_LAST_TRIAL_RATE = 0.95
 # The path is given up after this many steps that do not halve its error.
 _PATIENCE = 20
 # An objective that is not quadratic gets this many. Far from the answer its models hold only for
@@ -77,6 +79,7 @@ def _iterate(data: tuple[Program, Array], state: State) -> State:
         program = nonlinear.modelled(program, x)
     residuals = residuals_at(program, point, goal)
     errors = errors_at(state, point, residuals)
+    is_spent = state.is_running & trying & ~_is_last_trial_gaining(state, errors)
     patience = _PATIENCE if program.nonlinear is None else _NONLINEAR_PATIENCE
     state = _assessed(state, rtol, patience, goal, Shown(point.x, residuals.duals, errors.optimum))
 
@@ -96,13 +99,24 @@ def _iterate(data: tuple[Program, Array], state: State) -> State:
         # A ray is flat only to rounding. The full regularisation keeps a step from removing it.
         own = jnp.where(goal[None] == Goal.RAY.value, 0, program.curvatures)
         program = dataclasses.replace(program, curvatures=own)
-    left = state.trial.left - (state.is_running & trying)
+    left = state.trial.left - (state.is_running & is_spent)
     state = state._replace(trial=state.trial._replace(left=left))
     moves = jnp.any(at.follows | at.polishes)
     step = lax.cond(moves, functools.partial(step_from, program), no_step, at)
     if program.nonlinear is not None:
         step = nonlinear.shortened(program, at, step)
     return _moved(state, at, errors, step)
+
+
+def _is_last_trial_gaining(state: State, errors: Errors) -> Array:
+    """Says whether a trial should go on, since rounding keeps the path from preparing another.
+
+    The path's own point would then be shown. Its cost is right, but it leaves entries with little
+    curvature unsettled, and with them the active set on which a derivative depends.
+    """
+    is_last = (state.due < epsilon(state.due)) & ~state.seeks_certificate
+    gains = (errors.optimum < _LAST_TRIAL_RATE * state.trial.error) & (state.trial.error < jnp.inf)
+    return is_last & gains & (state.trial.left > 1)
 
 
 def _on_boundary(program: Program, trial: Trial) -> tuple[Point, tuple[Pair, ...]]:

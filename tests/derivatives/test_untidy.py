@@ -199,3 +199,10 @@ def test_no_derivative_is_wrong(names, record_property):
         assert endings["right"] >= LEAST_COMPARED * EXAMPLES, (dtype, endings)
         most = MORE_NAN.get((*names, dtype), MOST_NAN[dtype])
         assert endings["NaN"] <= most * EXAMPLES, (dtype, endings)
+
+
+def test_the_light_entries_of_a_cost_are_settled():
+    """These weights span six orders, so the least cost is reached long before the active set."""
+    combination = Combination("noisy trend", "cost", "sparse")
+    for seed in 49, 108, 214, 225:
+        assert combination.errors(seed, "float32")[0] == "right", seed
