@@ -280,7 +280,8 @@ def test_a_soft_bound_gives_exact_zeros():
 ENDINGS = {
     "concave": (lambda x: -x @ x, Status.INVALID_INPUT),
     "saddle": (lambda x: x @ x + 3 * x[0] * x[1], Status.INVALID_INPUT),
-    "wavy": (lambda x: jnp.sum(jnp.cos(x) - 0.8 * x) + x @ x / 50, Status.INVALID_INPUT),
+    # This is convex around the start and each local minimum, but falls through two waves first.
+    "wavy": (lambda x: jnp.sum(jnp.cos(x) - 1.5 * x) + x @ x / 50, Status.INVALID_INPUT),
     "nowhere finite": (lambda x: jnp.sum(jnp.log(-1 - x**2)), Status.INVALID_INPUT),
     "logarithm": (lambda x: (x[0] - 3) ** 2 - jnp.log(x[1]), Status.DIVERGED),
     "linear tail": (lambda x: jnp.exp(-x[0]) + jnp.hypot(1, x[0] - x[1]) - x[1], Status.DIVERGED),
