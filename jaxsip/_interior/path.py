@@ -40,15 +40,15 @@ _EXACT_SHARE = 1e-2
 _NEAR = 30
 # A step of a trial is slow unless it divides the error by this.
 _TRIAL_GAIN = 4
-# A step of the last trial costs none of its points if it leaves at most this share of the error.
+# The last trial may exceed `TRIAL_POINTS` by any steps that leave at most this share of the error.
 _LAST_TRIAL_RATE = 0.95
 # The path is given up after this many steps that do not halve its error.
 _PATIENCE = 20
 # An objective that is not quadratic gets this many. Far from the answer its models hold only for
 # short steps, which lower the objective long before they lower the error.
 _NONLINEAR_PATIENCE = 100
-# It makes a trial regardless after every so many of them, since rounding may keep one from ever
-# being due.
+# A trial is made regardless after every so many steps that do not halve the error, since rounding
+# may keep one from ever being due.
 _IDLE_STEPS = 5
 # A trial starts from the end of a whole step, where tau counts as at least this much.
 _LEAST_TAU = 0.5
